@@ -1,0 +1,1 @@
+"""Checkpoints to engine folders. Its interface is the tdnet-export command."""

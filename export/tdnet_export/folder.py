@@ -1,0 +1,93 @@
+"""Writing an engine folder: whole, or not at all."""
+
+import hashlib
+import io
+import shutil
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+
+from tdnet.errors import TDNetError
+from tdnet.files import temporary_beside, write_atomically, writing
+from tdnet.model import GRAPH_PORTS, MANIFEST, TABLES, Manifest, Model
+from tdnet_export.checks import check_graphs
+from tdnet_export.graphs import export_graph, graph_names
+from tdnet_train.integer_tables import Tables, integer_tables
+from tdnet_train.trainable import TrainableCodec
+
+# With the shipped model, quality 5, 50 and 95 give about 0.13, 0.5 and 1.8 bits a pixel.
+QUALITY_STEPS = ((0, 1.0), (5, 0.56), (50, 0.19), (95, 0.048), (100, 0.008))
+
+
+def model_id(codec: TrainableCodec, tables: Tables) -> str:
+    """A hash of all that decoding depends on, and of nothing else."""
+    settings = codec.settings
+    digest = hashlib.sha256(f"{settings.arch} {settings.layer}".encode())
+    parts = codec.network.decoder_parts()
+    weights = [weight.detach().numpy() for part in parts for weight in part.parameters()]
+    for array in (*weights, *(tables[name] for name in sorted(tables))):
+        digest.update(array.astype(array.dtype.newbyteorder("<")).tobytes())
+    return digest.hexdigest()[:8]
+
+
+def export_folder(codec: TrainableCodec, folder: Path, precision: str, force: bool) -> Model:
+    network, tables = codec.network, integer_tables(codec)
+    identity = model_id(codec, tables)
+    _check_target(folder, identity, force)
+    graphs = {name: export_graph(network, name, precision) for name in graph_names(network)}
+    check_graphs(network, graphs, precision)
+    archive = io.BytesIO()
+    np.savez_compressed(archive, allow_pickle=False, **tables)
+    files = {f"{name}.onnx": graph for name, graph in graphs.items()} | {TABLES: archive.getvalue()}
+    manifest = Manifest(
+        model_id=identity,
+        arch=codec.settings.arch,
+        layer=codec.settings.layer,
+        precision=precision,
+        channels=network.channels,
+        base_channels=network.base_channels,
+        mean_planes=network.mean_planes,
+        encoder_halo=network.encoder_halo,
+        decoder_halo=network.decoder_halo,
+        piece_tiles=network.piece_tiles,
+        groups=codec.settings.groups,
+        quality_steps=QUALITY_STEPS,
+        sha256={name: hashlib.sha256(content).hexdigest() for name, content in files.items()},
+    )
+    _install(files | {MANIFEST: manifest.to_json().encode()}, folder)
+    return Model(folder)
+
+
+def _check_target(folder: Path, identity: str, force: bool) -> None:
+    if folder.exists() and not folder.is_dir():
+        raise TDNetError(f"{folder} is a file; give -o a folder.")
+    ours = (MANIFEST, TABLES, *(f"{name}.onnx" for name in GRAPH_PORTS))
+    if force or not any((folder / name).exists() for name in ours):
+        return
+    try:
+        if Model(folder).manifest.model_id == identity:
+            return
+    except TDNetError:
+        pass
+    raise TDNetError(
+        f"{folder} holds another model, and its .tdn files need it; give another -o, or --force."
+    )
+
+
+def _install(files: Mapping[str, bytes], folder: Path) -> None:
+    """All files are on disk before any takes its place. Others in the folder are left alone."""
+    existing = folder.is_dir()
+    staging = temporary_beside(folder / MANIFEST if existing else folder)
+    try:
+        with writing(folder):
+            staging.mkdir(parents=True)
+            for name, content in files.items():
+                write_atomically(staging / name, content)
+            if existing:
+                for name in files:
+                    (staging / name).replace(folder / name)
+            else:
+                staging.rename(folder)
+    finally:
+        shutil.rmtree(staging, ignore_errors=True)

@@ -1,0 +1,17 @@
+cmake_minimum_required(VERSION 3.18)
+project(tdnet_kernels LANGUAGES NONE)
+
+include(CheckLanguage)
+check_language(CXX)
+if(NOT CMAKE_CXX_COMPILER)
+  message(FATAL_ERROR "TDNet needs a C++17 compiler: install g++ or clang++ and try again.")
+endif()
+enable_language(CXX)
+set(CMAKE_CXX_STANDARD 17)
+
+find_package(Python 3.11 REQUIRED COMPONENTS Interpreter Development.Module)
+find_package(nanobind CONFIG REQUIRED)
+
+nanobind_add_module(_native NOMINSIZE
+  native/bindings.cpp native/integer_ops.cpp native/tables.cpp native/tile_coder.cpp)
+install(TARGETS _native LIBRARY DESTINATION tdnet_kernels)

@@ -1,0 +1,179 @@
+// Predicts each symbol of a grid from those before it, in integers only, and codes it.
+//
+// Most symbols are zero, so a position is kept as the list of its non-zero ones, and each layer
+// adds one weight row per entry. Values are whole numbers, squashed values and hidden units are
+// in 2^-6, weights in 2^-12.
+#pragma once
+
+#include <array>
+
+#include "symbol_model.h"
+#include "tables.h"
+
+namespace tdnet {
+
+// Which symbols of a grid are in the stream; the others are zero.
+struct Gaps {
+  std::vector<bool> rows, columns, channels;  // true: dropped by the Tucker layer
+  int base = 0;                               // channels below this are never dropped
+};
+
+struct Grid {
+  int height, width, stride;
+  int16_t* symbols;     // [height][width][stride]; a reader's start as zeros
+  const int32_t* side;  // [height][width][side inputs]
+};
+
+class ContextModel {
+ public:
+  ContextModel(const Tables& shared, const ContextTables& net, IntegerOps ops, int rate)
+      : shared_(shared),
+        net_(net),
+        ops_(ops),
+        rate_(static_cast<int16_t>(std::clamp(rate, shared.rate_low, shared.rate_high))),
+        symbols_(net.start_states.data(), shared.shifts.data()),
+        mean_terms_(net.side + kNear * net.width + 1),
+        scale_terms_(mean_terms_.size()),
+        summary_terms_(2 * net.side + (kNear + kNeighbours) * net.width + 2),
+        means_(net.width),
+        scales_(net.width) {}
+
+  const State* states() const { return symbols_.states(); }
+
+  template <class Coder>
+  void code(Coder& coder, const Grid& grid, const Gaps& gaps) {
+    entries_.clear();
+    starts_.assign(1, 0);
+    std::vector<uint8_t> dropped(gaps.channels.begin(), gaps.channels.end());
+    int used = net_.channels;
+    while (used > 0 && dropped[used - 1]) --used;
+    for (int y = 0; y < grid.height; ++y) {
+      for (int x = 0; x < grid.width; ++x) {
+        const int count = gaps.rows[y] || gaps.columns[x] ? gaps.base : used;
+        if (count) {
+          read_neighbours(grid, y, x);
+          code_position(coder, grid.symbols + (y * grid.width + x) * grid.stride, count,
+                        dropped.data());
+        }
+        starts_.push_back(static_cast<int>(entries_.size()));
+      }
+    }
+  }
+
+ private:
+  struct Entry {
+    int16_t channel, value, squashed, magnitude;
+  };
+
+  Entry make_entry(int channel, int value) const {
+    value = std::clamp(value, -kMaxFeature, kMaxFeature);
+    const int16_t magnitude = shared_.squash[std::abs(value)];
+    return {static_cast<int16_t>(channel), static_cast<int16_t>(value),
+            static_cast<int16_t>(value < 0 ? -magnitude : magnitude), magnitude};
+  }
+
+  void add(int32_t* sums, const std::vector<int16_t>& matrix, int width, Term* first,
+           Term* last) const {
+    *last = {0, 0};
+    ops_.add_terms(sums, matrix.data(), width, first, static_cast<int>(last - first));
+  }
+
+  // Starts the linear sums and the hidden state of a position from what lies around it.
+  void read_neighbours(const Grid& grid, int y, int x) {
+    static constexpr int kOffsets[kNeighbours][2] = {{0, -1}, {-1, 0}, {-1, -1},
+                                                     {-1, 1}, {0, -2}, {-2, 0}};
+    const int here = y * grid.width + x, width = net_.width, side = net_.side;
+    const int magnitudes = side + kNear * width;  // where the summary's magnitude rows start
+    Term *mean = mean_terms_.data(), *scale = scale_terms_.data(), *summary = summary_terms_.data();
+    for (int i = 0; i < side; ++i) {
+      if (!grid.side[here * side + i]) continue;
+      const Entry entry = make_entry(i, grid.side[here * side + i]);
+      *mean++ = {i, entry.value};
+      *scale++ = {i, entry.magnitude};
+      *summary++ = {i, entry.squashed};
+      *summary++ = {magnitudes + i, entry.magnitude};
+    }
+    for (int n = 0; here > 0 && n < kNeighbours; ++n) {
+      const int row = y + kOffsets[n][0], column = x + kOffsets[n][1];
+      const bool inside = row >= 0 && column >= 0 && column < grid.width;
+      // A missing neighbour borrows the magnitudes of W, or else of N, and has no values.
+      const int from = inside ? row * grid.width + column : x > 0 ? here - 1 : here - grid.width;
+      const int first_row = side + n * width;
+      const Entry *first = entries_.data() + starts_[from], *last = entries_.data() + starts_[from + 1];
+      for (const Entry* e = first; e != last; ++e) {
+        *summary++ = {magnitudes + first_row + e->channel, e->magnitude};
+      }
+      if (n >= kNear) continue;
+      for (const Entry* e = first; e != last; ++e) *scale++ = {first_row + e->channel, e->magnitude};
+      for (const Entry* e = first; inside && e != last; ++e) {
+        *mean++ = {first_row + e->channel, e->value};
+        *summary++ = {first_row + e->channel, e->squashed};
+      }
+    }
+    *summary++ = {magnitudes + side + kNeighbours * width, rate_};
+
+    std::fill(means_.begin(), means_.end(), 0);
+    scales_ = net_.scale_bias;
+    std::array<int32_t, kMaxUnits> sums;
+    std::fill_n(sums.begin(), net_.summary_units, 0);
+    add(means_.data(), net_.mean, width, mean_terms_.data(), mean);
+    add(scales_.data(), net_.scale, width, scale_terms_.data(), scale);
+    add(sums.data(), net_.summary, net_.summary_units, summary_terms_.data(), summary);
+    ops_.relu_layer(state_.data(), sums.data(), net_.summary_bias.data(), net_.summary_units,
+                    net_.state.data(), net_.state_units);
+  }
+
+  template <class Coder>
+  void code_position(Coder& coder, int16_t* symbols, int count, const uint8_t* dropped) {
+    const int units = net_.state_units;
+    for (int first = 0; first < count; first += kStage) {
+      const int stage = first / kStage;
+      int32_t correction[2 * kStage];
+      ops_.relu_layer(correction, state_.data(), &net_.stage_bias[stage * units], units,
+                      &net_.output[stage * units * 2 * kStage], 2 * kStage);
+      const size_t known = entries_.size();
+      for (int c = first; c < std::min(first + kStage, count); ++c) {
+        if (dropped[c]) continue;
+        const int32_t mean = wrapping_add(means_[c], correction[c - first] >> 6);
+        const int32_t scale = wrapping_add(scales_[c], correction[c - first + kStage]);
+        const int entry = std::clamp((scale >> 12) + kScaleOrigin, 0, kScaleEntries - 1);
+        const int value = symbols_.code(coder, symbols[c], mean, shared_.scale_bins[entry]);
+        if (!value) continue;
+        if (std::abs(value) > INT16_MAX) throw DamagedStream("a symbol in a tile is out of range");
+        if constexpr (Coder::kReads) symbols[c] = static_cast<int16_t>(value);
+        entries_.push_back(make_entry(c, value));
+        update_linear_sums(entries_.back());
+      }
+      if (entries_.size() > known) update_state(known);
+    }
+  }
+
+  void update_linear_sums(const Entry& entry) {
+    const int row = net_.side + kNear * net_.width + entry.channel;
+    const Term value[2] = {{row, entry.value}, {}}, magnitude[2] = {{row, entry.magnitude}, {}};
+    ops_.add_terms(means_.data(), net_.mean.data(), net_.width, value, 1);
+    ops_.add_terms(scales_.data(), net_.scale.data(), net_.width, magnitude, 1);
+  }
+
+  void update_state(size_t known) {
+    Term terms[2 * kStage + 1], *last = terms;
+    for (size_t i = known; i < entries_.size(); ++i) {
+      *last++ = {entries_[i].channel, entries_[i].squashed};
+      *last++ = {net_.width + entries_[i].channel, entries_[i].magnitude};
+    }
+    add(state_.data(), net_.own, net_.state_units, terms, last);
+  }
+
+  const Tables& shared_;
+  const ContextTables& net_;
+  const IntegerOps ops_;
+  const int16_t rate_;
+  SymbolModel symbols_;
+  std::vector<Entry> entries_;  // the non-zero symbols so far, position after position
+  std::vector<int> starts_;     // where each position's entries begin
+  std::vector<Term> mean_terms_, scale_terms_, summary_terms_;
+  std::vector<int32_t> means_, scales_;  // in 2^-12 and 2^-18
+  std::array<int32_t, kMaxUnits> state_;
+};
+
+}  // namespace tdnet

@@ -1,0 +1,60 @@
+// Turns one symbol into binary decisions, given its predicted mean and scale.
+#pragma once
+
+#include <cstdlib>
+
+#include "cabac.h"
+
+namespace tdnet {
+
+constexpr int kMaxSymbol = 16383;
+constexpr int kScaleBins = 64;
+constexpr int kFractionBins = 8;
+constexpr int kUnarySteps = 11;
+// Per (scale bin, fraction bin): is it the centre, which side, then a unary run on each side.
+constexpr int kDecisions = 2 + 2 * kUnarySteps;
+constexpr int kStateCount = kScaleBins * kFractionBins * kDecisions;
+
+class SymbolModel {
+ public:
+  // `start` holds kStateCount chances of a zero in 2^-16; `shifts` the raw bits of each scale bin.
+  SymbolModel(const int32_t* start, const int32_t* shifts) : shifts_(shifts), states_(kStateCount) {
+    for (int i = 0; i < kStateCount; ++i) states_[i] = static_cast<State>(start[i]) << 16;
+  }
+
+  const State* states() const { return states_.data(); }
+
+  // `mean` is in 2^-12.
+  template <class Coder>
+  int code(Coder& coder, int value, int32_t mean, int scale_bin) {
+    // Mirroring puts the mean above the centre, so both signs of its fraction share states.
+    const int sixteenths = (mean >> 8) + 8;
+    const int centre = sixteenths >> 4, above = (sixteenths & 15) - 8;
+    const int towards = above < 0 ? -1 : 1, fraction = above < 0 ? ~above : above;
+    State* states = &states_[(scale_bin * kFractionBins + fraction) * kDecisions];
+    const int offset = (value - centre) * towards;
+    if (!coder.template bit<kRate>(states[0], offset != 0)) return centre;
+    return centre + towards * code_offset(coder, offset, states, shifts_[scale_bin]);
+  }
+
+ private:
+  template <class Coder>
+  int code_offset(Coder& coder, int offset, State* states, int shift) {
+    const bool away = coder.template bit<kRate>(states[1], offset < 0);
+    State* run = states + 2 + away * kUnarySteps;
+    const uint32_t excess = static_cast<uint32_t>(std::abs(offset) - 1);
+    uint32_t high = 0;
+    while (high < kUnarySteps && coder.template bit<kRate>(run[high], excess >> shift > high)) ++high;
+    if (high == kUnarySteps) high += escape_.code(coder, (excess >> shift) - kUnarySteps);
+    if (high > (1u << 20) >> shift) throw DamagedStream("a symbol in a tile is out of range");
+    const int size = static_cast<int>(high << shift | code_bits(coder, excess, shift)) + 1;
+    return away ? -size : size;
+  }
+
+  static constexpr int kRate = 8;
+  const int32_t* shifts_;
+  std::vector<State> states_;
+  NumberModel escape_;
+};
+
+}  // namespace tdnet

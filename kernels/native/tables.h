@@ -1,0 +1,52 @@
+// A model's integer tables, checked once so that the coder can index them freely.
+#pragma once
+
+#include <map>
+#include <optional>
+#include <string>
+#include <vector>
+
+#include "integer_ops.h"
+
+namespace tdnet {
+
+constexpr int kStage = 8;            // channels coded between two readings of the hidden state
+constexpr int kNear = 4;             // W, N, NW, NE: these give values and magnitudes
+constexpr int kNeighbours = 6;       // WW and NN give magnitudes only
+constexpr int kMaxFeature = 8191;    // inputs are clipped to this size
+constexpr int kScaleEntries = 2048;  // scale sums, in 2^-6 and offset by kScaleOrigin
+constexpr int kScaleOrigin = 256;
+constexpr int kMeanPlanes = 3;
+constexpr int kMeanBlock = 4;  // positions a side in one block of the mean planes' transform
+constexpr int kMeanChannels = kMeanPlanes * kMeanBlock * kMeanBlock;
+constexpr int kMeanTaps = 2 * kMeanBlock;
+constexpr int kSideInputs = 8 * kMeanPlanes;
+
+struct Table {
+  std::vector<size_t> shape;
+  std::vector<int32_t> values;
+};
+using NamedTables = std::map<std::string, Table>;
+
+// One context network. Row orders are given in docs/format.md.
+struct ContextTables {
+  ContextTables(const NamedTables& tables, const std::string& prefix, int channels, int side);
+
+  int channels, side;
+  int width;  // channels, padded to whole SIMD vectors
+  int summary_units, state_units;
+  std::vector<int16_t> mean, scale, summary, state, own, output;
+  std::vector<int32_t> scale_bias, summary_bias, stage_bias, start_states;
+};
+
+struct Tables {
+  explicit Tables(const NamedTables& tables);
+
+  int channels, base_channels, mean_planes;
+  int rate_low, rate_high;
+  std::vector<int16_t> squash, mean_synthesis;
+  std::vector<int32_t> scale_bins, shifts;
+  std::optional<ContextTables> means, detail;
+};
+
+}  // namespace tdnet

@@ -1,0 +1,57 @@
+"""CABAC with the integer context model: one tile to one independent stream, and back."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tdnet_kernels import _native
+from tdnet_kernels.tiles import TileCode, Truncation
+
+DECISIONS = 2 + 2 * _native.UNARY_STEPS
+# [mean planes, detail][scale bin][fraction bin][decision][zeros, ones]
+COUNTS_SHAPE = (2, _native.SCALE_BINS, _native.FRACTION_BINS, DECISIONS, 2)
+
+
+class TileCoder:
+    """Safe to share between threads, and releases the GIL. `rate` is 64 x log2 of the step."""
+
+    def __init__(self, tables: Mapping[str, NDArray[np.integer]], simd: bool = True) -> None:
+        widened = {name: np.ascontiguousarray(table, np.int32) for name, table in tables.items()}
+        self._native = _native.TileCoder(widened, simd)
+        self._channels = int(tables["layout"][0])
+
+    def encode(self, code: TileCode, rate: int, truncation: Truncation | None) -> bytes:
+        return self._native.encode(np.ascontiguousarray(code.symbols), rate, _part(code, truncation))
+
+    def decode(
+        self,
+        stream: bytes,
+        size: tuple[int, int],
+        rate: int,
+        truncation: Truncation | None,
+        means_only: bool = False,
+    ) -> TileCode:
+        """`size` is (height, width). Raises DamagedStreamError for what no encoder writes."""
+        code = TileCode(np.zeros((*size, self._channels), np.int16))
+        if truncation is not None:
+            sides = (*size, self._channels - truncation.base_channels)
+            factors = tuple(np.zeros((side, side), np.int16) for side in sides)
+            code = TileCode(code.symbols, factors, np.zeros((truncation.chunks, 2), np.int32))
+        self._native.decode(stream, code.symbols, rate, _part(code, truncation), means_only)
+        return code
+
+    def tally(
+        self, code: TileCode, rate: int, truncation: Truncation | None, counts: NDArray[np.int64]
+    ) -> None:
+        """Add the tile's binary decisions to `counts`, which has COUNTS_SHAPE."""
+        symbols = np.ascontiguousarray(code.symbols)
+        self._native.tally(symbols, rate, _part(code, truncation), counts)
+
+
+def _part(code: TileCode, truncation: Truncation | None) -> "_native._Part":
+    if truncation is None:
+        return None
+    ranks = truncation.tile_ranks(*code.symbols.shape)
+    factors = [np.ascontiguousarray(factor) for factor in code.factors]
+    return truncation.aligned, ranks, factors, np.ascontiguousarray(code.ranges)

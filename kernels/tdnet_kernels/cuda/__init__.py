@@ -1,0 +1,1 @@
+"""The CUDA twin of the Tucker layer: its kernels, their compiler and their launcher."""

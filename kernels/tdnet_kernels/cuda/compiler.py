@@ -1,0 +1,79 @@
+"""The kernels' source, and its compilation with NVRTC. Neither nvcc nor a GPU is needed."""
+
+from pathlib import Path
+from typing import Any
+
+from tdnet_kernels import _native, factors, tucker
+
+THREADS = 256
+MAX_DEPTH = 124  # Jacobi gives 4 threads to a pair of columns, and sm_75 has 64 KiB to hold them
+_SOURCES = ("common.cu", "tucker.cu", "factors.cu", "quantizer.cu")
+
+
+class CompileError(Exception):
+    pass
+
+
+def matrix_pitch(depth: int) -> int:
+    return max(depth, _native.TILE)
+
+
+def column_pitch(depth: int) -> int:
+    """An odd multiple of 4, so that the 8 pairs of a warp fall in different banks."""
+    return -(-matrix_pitch(depth) // 4) * 4 | 4
+
+
+def kernel_source(channels: int, base_channels: int) -> str:
+    depth = channels - base_channels
+    if depth > MAX_DEPTH:
+        raise CompileError(f"the kernels decompose at most {MAX_DEPTH} channels, not {depth}")
+    native = ("TILE", "ALIGNED_ONE", "MAX_SLOPE", "MAX_SYMBOL", "MAX_CHUNKS", "MAX_RANGE")
+    constants = {name: getattr(_native, name) for name in (*native, "RANGE_UNIT")} | {
+        "CHANNELS": channels,
+        "BASE": base_channels,
+        "THREADS": THREADS,
+        "COLUMN_PITCH": column_pitch(depth),
+        "TIE_BREAK": f"{tucker.TIE_BREAK}f",
+        "PIVOT_PREFERENCE": f"{factors.PIVOT_PREFERENCE}f",
+        "SLOPE_ROUNDING": f"{factors.SLOPE_ROUNDING}f",
+        "LEAST_SCALE": f"{factors.PRINCIPAL_SCALES[0]}f",
+        "MOST_SCALE": f"{factors.PRINCIPAL_SCALES[1]}f",
+        "RIDGE": f"{factors.RIDGE}f",
+    }
+    lines = [f"#define {name} {value}" for name, value in constants.items()]
+    for name in _SOURCES:
+        lines += [f'#line 1 "{name}"', Path(__file__).with_name(name).read_text()]
+    return "\n".join(lines)
+
+
+def nvrtc_version() -> tuple[int, int]:
+    from cuda.bindings import nvrtc
+
+    major, minor = _checked(nvrtc.nvrtcVersion())
+    return major, minor
+
+
+def compile_cubin(source: str, architecture: int) -> tuple[bytes, str]:
+    """A cubin for sm_<architecture>, and the assembler's report on each kernel."""
+    from cuda.bindings import nvrtc
+
+    options = [f"--gpu-architecture=sm_{architecture}".encode(), b"--ptxas-options=-v"]
+    (program,) = _checked(nvrtc.nvrtcCreateProgram(source.encode(), b"tdnet.cu", 0, [], []))
+    try:
+        (status,) = nvrtc.nvrtcCompileProgram(program, len(options), options)
+        log = bytearray(*_checked(nvrtc.nvrtcGetProgramLogSize(program)))
+        _checked(nvrtc.nvrtcGetProgramLog(program, log))
+        report = log.rstrip(b"\0").decode(errors="replace")
+        if status:
+            raise CompileError(report or status.name)
+        cubin = bytearray(*_checked(nvrtc.nvrtcGetCUBINSize(program)))
+        _checked(nvrtc.nvrtcGetCUBIN(program, cubin))
+        return bytes(cubin), report
+    finally:
+        nvrtc.nvrtcDestroyProgram(program)
+
+
+def _checked(result: tuple[Any, ...]) -> tuple[Any, ...]:
+    if result[0]:
+        raise CompileError(result[0].name)
+    return result[1:]

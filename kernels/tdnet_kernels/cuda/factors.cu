@@ -1,0 +1,123 @@
+// Factors as integers, and back: the twin of factors.py. One block a factor: blockIdx.x is the mode.
+
+// Eliminates on [dropped directions | identity]. The first block is in shared memory, the second
+// in `work`.
+KERNEL aligned_factor(const Tile* __restrict__ tiles, const float* __restrict__ bases, float* work,
+                      short* __restrict__ factors) {
+  DYNAMIC_SHARED(dropped);  // [size][COLUMN_PITCH]
+  __shared__ float weights[PITCH], shares[PITCH], pivot_dropped[PITCH], pivot_rest[PITCH];
+  const int mode = blockIdx.x, thread = threadIdx.x;
+  const int size = tiles[blockIdx.z].size[mode], rank = tiles[blockIdx.z].rank[mode];
+  const int count = size - rank;
+  float* rest = work + matrix_at(mode);
+  for (int i = thread; i < size * size; i += THREADS) {
+    const int row = i / size, j = i % size;
+    rest[row * PITCH + j] = row == j;
+    if (j < count) dropped[row * COLUMN_PITCH + j] = bases[matrix_at(mode) + row * PITCH + rank + j];
+  }
+  __syncthreads();
+  const float* mine = dropped + (thread < size ? thread : 0) * COLUMN_PITCH;
+  for (int step = 0; step < count; ++step) {
+    if (thread < size) {
+      float weight = 0;
+      for (int j = 0; j < count; ++j) weight += mine[j] * mine[j];
+      weights[thread] = weight;
+    }
+    __syncthreads();
+    if (thread < size) {
+      int pivot = 0;
+      for (int row = 1; row < size; ++row) {
+        const float rival = weights[pivot] * (1 + PIVOT_PREFERENCE * pivot);
+        if (weights[row] * (1 + PIVOT_PREFERENCE * row) > rival) pivot = row;
+      }
+      const float* lead = dropped + pivot * COLUMN_PITCH;
+      float overlap = 0;
+      for (int j = 0; j < count; ++j) overlap += mine[j] * lead[j];
+      shares[thread] = thread == pivot ? 1.0f : overlap / weights[pivot];
+      pivot_rest[thread] = rest[pivot * PITCH + thread];
+      if (thread < count) pivot_dropped[thread] = lead[thread];
+    }
+    __syncthreads();
+    for (int i = thread; i < size * size; i += THREADS) {
+      const int row = i / size, j = i % size;
+      rest[row * PITCH + j] -= shares[row] * pivot_rest[j];
+      if (j < count) dropped[row * COLUMN_PITCH + j] -= shares[row] * pivot_dropped[j];
+    }
+    __syncthreads();
+  }
+  for (int i = thread; i < size * size; i += THREADS) {
+    const float slope = rest[i % size * PITCH + i / size] * ALIGNED_ONE;
+    const float rounded = fminf(floorf(fabsf(slope) + SLOPE_ROUNDING), MAX_SLOPE);
+    factors[matrix_at(mode) + i / size * PITCH + i % size] = (short)copysignf(rounded, slope);
+  }
+}
+
+// One thread a column.
+KERNEL principal_factor(const Tile* __restrict__ tiles, const float* __restrict__ bases,
+                        const float* __restrict__ energies, short* __restrict__ factors) {
+  const int mode = blockIdx.x, column = threadIdx.x, size = tiles[blockIdx.z].size[mode];
+  if (column >= size) return;
+  const float* basis = bases + matrix_at(mode) + column;
+  float peak = 0;
+  for (int row = 0; row < size; ++row) {
+    if (fabsf(basis[row * PITCH]) > fabsf(peak)) peak = basis[row * PITCH];
+  }
+  const float wanted = 2 * sqrtf(energies[(blockIdx.z * 3 + mode) * PITCH + column]);
+  const float scale = fminf(fmaxf(wanted, LEAST_SCALE * sqrtf(size)), MOST_SCALE);
+  const float gain = column < tiles[blockIdx.z].rank[mode] ? copysignf(scale, peak) : 0.0f;
+  for (int row = 0; row < size; ++row) {
+    factors[matrix_at(mode) + row * PITCH + column] = (short)rintf(basis[row * PITCH] * gain);
+  }
+}
+
+// Gram-Schmidt through Cholesky. Writes the result plain, to project, and transposed, to expand.
+KERNEL orthonormalise(const Tile* __restrict__ tiles, const short* __restrict__ factors,
+                      float* __restrict__ plain, float* transposed) {
+  DYNAMIC_SHARED(lower);  // [size][COLUMN_PITCH]
+  __shared__ float scales[PITCH], diagonal[PITCH];
+  const int mode = blockIdx.x, thread = threadIdx.x, size = tiles[blockIdx.z].size[mode];
+  const short* factor = factors + matrix_at(mode);
+  if (thread < size) {
+    int squares = 0;  // exact: entries have at most 12 bits
+    for (int row = 0; row < size; ++row) {
+      squares += factor[row * PITCH + thread] * factor[row * PITCH + thread];
+    }
+    scales[thread] = squares ? 1 / sqrtf(squares) : 0.0f;
+  }
+  __syncthreads();
+  for (int i = thread; i < size * size; i += THREADS) {
+    const int a = i / size, b = i % size;
+    int overlap = 0;
+    for (int row = 0; b <= a && row < size; ++row) {
+      overlap += factor[row * PITCH + a] * factor[row * PITCH + b];
+    }
+    lower[a * COLUMN_PITCH + b] = overlap * scales[a] * scales[b] + (a == b ? RIDGE : 0.0f);
+  }
+  __syncthreads();
+  // Column j, one thread a row. Every thread works out the diagonal, which saves a barrier.
+  for (int j = 0; j < size; ++j) {
+    if (thread >= j && thread < size) {
+      const float* lead = lower + j * COLUMN_PITCH;
+      float* mine = lower + thread * COLUMN_PITCH;
+      float pivot = lead[j], value = mine[j];
+      for (int k = 0; k < j; ++k) {
+        pivot -= lead[k] * lead[k];
+        value -= mine[k] * lead[k];
+      }
+      pivot = sqrtf(fmaxf(pivot, RIDGE));
+      if (thread == j) diagonal[j] = pivot;
+      else mine[j] = value / pivot;
+    }
+    __syncthreads();
+  }
+  float* solved = transposed + matrix_at(mode);
+  for (int j = 0; thread < size && j < size; ++j) {
+    float value = factor[thread * PITCH + j] * scales[j];
+    for (int k = 0; k < j; ++k) value -= lower[j * COLUMN_PITCH + k] * solved[k * PITCH + thread];
+    solved[j * PITCH + thread] = value / diagonal[j];
+  }
+  __syncthreads();
+  for (int i = thread; i < size * size; i += THREADS) {
+    plain[matrix_at(mode) + i / size * PITCH + i % size] = solved[i % size * PITCH + i / size];
+  }
+}

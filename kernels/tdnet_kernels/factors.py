@@ -1,0 +1,63 @@
+"""Factor matrices as integers, and back.
+
+Both layers send a square integer matrix whose dropped columns are zero, and both read it the same
+way, by orthonormalising its columns. They differ in which matrix they send.
+"""
+
+from array_api_compat import array_namespace, device
+
+from tdnet_kernels._native import ALIGNED_ONE, MAX_SLOPE
+from tdnet_kernels.tiles import Array
+
+SLOPE_ROUNDING = 0.3  # below a half: a dead zone, since most small slopes cost more than they save
+PIVOT_PREFERENCE = 1e-5  # for late rows: it settles ties the same way on every device
+PRINCIPAL_SCALES = (2.0, 2048.0)  # the least is relative to the root of the column's length
+RIDGE = 1e-4  # keeps a zero or repeated column harmless
+
+
+def aligned_factor(basis: Array, rank: int) -> Array:
+    """The span of the first `rank` columns, as the identity plus slopes into the dropped rows.
+
+    Gaussian elimination on [dropped directions | identity], with the pivots of a pivoted QR,
+    clears the first block and leaves the transposed factor in the second.
+    """
+    xp = array_namespace(basis)
+    size = basis.shape[-1]
+    count = size - rank
+    identity = xp.eye(size, dtype=basis.dtype, device=device(basis))
+    rows = xp.concat([basis[..., rank:], xp.broadcast_to(identity, basis.shape)], axis=-1)
+    places = xp.arange(size, dtype=basis.dtype, device=device(basis))[:, None]
+    preference = 1 + PIVOT_PREFERENCE * places
+    for _ in range(count):
+        dropped = rows[..., :count]
+        weights = xp.sum(dropped * dropped, axis=-1, keepdims=True)
+        pivot = xp.argmax(weights * preference, axis=-2, keepdims=True)
+        pivot_row = identity[pivot[..., 0]] @ rows
+        lead = pivot_row[..., :count]
+        rows = rows - (dropped @ (lead.mT / (lead @ lead.mT))) * pivot_row
+    slopes = rows[..., count:].mT * ALIGNED_ONE
+    sizes = xp.clip(xp.floor(xp.abs(slopes) + SLOPE_ROUNDING), max=MAX_SLOPE)
+    return xp.astype(xp.sign(slopes) * sizes, xp.int16)
+
+
+def principal_factor(basis: Array, energies: Array, rank: int) -> Array:
+    """The first `rank` columns, each rounded as finely as its slice's energy deserves."""
+    xp = array_namespace(basis)
+    size = basis.shape[-1]
+    peaks = xp.take_along_axis(basis, xp.argmax(xp.abs(basis), axis=-2, keepdims=True), axis=-2)
+    # An error e in a column puts an error e * sqrt(energy) in the tile: aim at half a step.
+    least, most = PRINCIPAL_SCALES
+    scales = xp.clip(2 * xp.sqrt(xp.abs(energies)), least * size**0.5, most)
+    kept = xp.arange(size, device=device(basis)) < rank
+    return xp.astype(xp.round(basis * xp.sign(peaks) * (scales * kept)[..., None, :]), xp.int16)
+
+
+def orthonormalise(factor: Array) -> Array:
+    """Gram-Schmidt on the columns of a sent factor, through Cholesky; zero columns stay zero."""
+    xp = array_namespace(factor)
+    columns = xp.astype(factor, xp.float64)
+    lengths = xp.sqrt(xp.sum(columns * columns, axis=-2, keepdims=True))
+    columns = columns / xp.where(lengths > 0, lengths, 1.0)
+    ridge = RIDGE * xp.eye(factor.shape[-1], dtype=xp.float64, device=device(factor))
+    lower = xp.linalg.cholesky(columns.mT @ columns + ridge)
+    return xp.astype(xp.linalg.solve(lower, columns.mT).mT, xp.float32)

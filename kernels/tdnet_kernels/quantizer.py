@@ -1,0 +1,110 @@
+"""The variable-bits quantizer, on cores shaped (..., height, width, channels) in units of the step.
+
+Magnitudes fall into M chunks. Chunk m has the 2^m levels min + k (max - min) / 2^m. A symbol is
+the number of the nearest level, counted through all chunks, with the value's sign.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from array_api_compat import array_namespace, device
+from numpy.typing import NDArray
+
+from tdnet_kernels._native import MAX_RANGE, MAX_SYMBOL, RANGE_UNIT
+from tdnet_kernels.tiles import Array
+
+_TILE_AXES = (-3, -2, -1)
+
+
+def round_uniformly(values: Array) -> Array:
+    """The quantizer at full rank and on base channels: one level at every whole step."""
+    xp = array_namespace(values)
+    rounded = xp.round(values).clip(-MAX_SYMBOL, MAX_SYMBOL)
+    return xp.astype(rounded, xp.int16)
+
+
+def even_ranges(core: Array, chunks: int) -> Array:
+    """Ranges that put a level at every whole step; the last stretches to reach the tile's peak."""
+    xp = array_namespace(core)
+    edges = [[2**m - 2, 2 ** (m + 1) - 2] for m in range(1, chunks + 1)]
+    start, end = edges[-1]
+    peak = xp.max(xp.abs(core), axis=_TILE_AXES)[..., None, None]
+    stretched = start + (peak - start) * (2**chunks / (2**chunks - 1))
+    even = xp.asarray(edges, dtype=core.dtype, device=device(core))
+    return _fixed_point(xp.where((even == end) & (peak > end - 0.5), stretched, even))
+
+
+def measured_ranges(core: Array, boundaries: Sequence[float]) -> Array:
+    """Each chunk's own minimum and maximum; the first starts at zero, which needs no sign."""
+    xp = array_namespace(core)
+    sizes = xp.abs(core)
+    top = xp.zeros_like(sizes[..., 0, 0, 0])
+    ranges = []
+    for start, end in zip((0.0, *boundaries), (*boundaries, np.inf), strict=True):
+        lowest = xp.min(xp.where(sizes >= start, sizes, np.inf), axis=_TILE_AXES)
+        # An empty chunk collapses onto the end of the one before.
+        bottom = xp.where(lowest < end, lowest, top) if ranges else top
+        top = xp.max(xp.where(sizes < end, sizes, 0.0), axis=_TILE_AXES)
+        ranges.append(xp.stack([bottom, top], axis=-1))
+    return _fixed_point(xp.stack(ranges, axis=-2))
+
+
+def _fixed_point(ranges: Array) -> Array:
+    xp = array_namespace(ranges)
+    return xp.astype(xp.round(ranges * RANGE_UNIT).clip(0, MAX_RANGE), xp.int32)
+
+
+def levels(ranges: Array) -> Array:
+    """All levels of a tile in rising order, (..., 2^(M+1) - 2)."""
+    xp = array_namespace(ranges)
+    ends = xp.astype(ranges, xp.float32) / RANGE_UNIT
+    chunks = []
+    for index in range(ranges.shape[-2]):
+        count = 2 ** (index + 1)
+        low, high = ends[..., index, :1], ends[..., index, 1:]
+        places = xp.arange(count, dtype=xp.float32, device=device(ranges)) / count
+        chunks.append(low + places * (high - low))
+    return xp.concat(chunks, axis=-1)
+
+
+def quantize(core: Array, ranges: Array) -> Array:
+    xp = array_namespace(core)
+    table = levels(ranges)
+    thresholds = ((table[..., 1:] + table[..., :-1]) / 2).reshape(-1, table.shape[-1] - 1)
+    values = core.reshape(thresholds.shape[0], -1)
+    symbols = xp.zeros(values.shape, dtype=xp.int16, device=device(core))
+    for tile in range(values.shape[0]):
+        # Most values are zero at the first threshold, and need no search.
+        (large,) = xp.nonzero(xp.abs(values[tile]) > thresholds[tile, 0])
+        chosen = values[tile][large]
+        number = xp.searchsorted(thresholds[tile], xp.abs(chosen))
+        symbols[tile][large] = xp.astype(xp.where(chosen < 0, -number, number), xp.int16)
+    return symbols.reshape(core.shape)
+
+
+def dequantize(symbols: Array, ranges: Array) -> Array:
+    """Symbols past the last level, which only a damaged file holds, take that level."""
+    xp = array_namespace(symbols)
+    table = levels(ranges)
+    last = table.shape[-1] - 1
+    signed = xp.concat([-xp.flip(table[..., 1:], axis=-1), table], axis=-1).reshape(-1, 2 * last + 1)
+    places = xp.astype(symbols.clip(-last, last) + last, xp.int64).reshape(signed.shape[0], -1)
+    tiles = [signed[tile][places[tile]] for tile in range(signed.shape[0])]
+    return xp.stack(tiles).reshape(symbols.shape)
+
+
+def lloyd_boundaries(magnitudes: NDArray[np.floating], chunks: int) -> tuple[float, ...]:
+    """The inner decision boundaries of Lloyd's quantizer with `chunks` intervals."""
+    ordered = np.sort(magnitudes, axis=None).astype(np.float64)
+    sums = np.concatenate([[0.0], np.cumsum(ordered)])
+    # Starting evenly over the whole range finds the rare, large values that dominate the error.
+    centres = ordered[-1] * np.linspace(0, 1, chunks) ** 4
+    for _ in range(500):
+        boundaries = (centres[1:] + centres[:-1]) / 2
+        cuts = np.concatenate([[0], np.searchsorted(ordered, boundaries), [len(ordered)]])
+        counts = np.diff(cuts)
+        moved = np.where(counts > 0, np.diff(sums[cuts]) / np.maximum(counts, 1), centres)
+        if np.array_equal(moved, centres):
+            break
+        centres = moved
+    return tuple(boundaries.tolist())

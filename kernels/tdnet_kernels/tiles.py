@@ -1,0 +1,46 @@
+"""What the Tucker layer is asked to do with a tile, and the integers that it makes of one."""
+
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+from tdnet_kernels._native import TILE
+
+# A NumPy array or a torch tensor: the layer is written once, on the array API standard.
+Array: TypeAlias = Any
+
+REFERENCE_CHANNELS = 32  # ranks are stated for the paper's 40 x 40 x 32 latent
+MEAN_BLOCK = 4  # positions a side in one block of the mean planes' own transform
+
+
+@dataclass(frozen=True)
+class Truncation:
+    """One use of the Tucker layer. Wherever one is optional, None means full rank."""
+
+    ranks: tuple[int, int, int]
+    chunks: int
+    base_channels: int  # these go round the decomposition
+    aligned: bool  # False: the paper's principal factors and measured chunk ranges
+    boundaries: tuple[float, ...] = ()  # between the chunks, in steps; the paper's encoder only
+
+    @property
+    def sweeps(self) -> int:
+        """HOOI sweeps. Rounding an aligned factor undoes what a second sweep would gain."""
+        return 1 if self.aligned else 3
+
+    def tile_ranks(self, height: int, width: int, channels: int) -> tuple[int, int, int]:
+        """The ranks of a tile whose latent has `channels` channels, base included."""
+        rows, columns, depth = self.ranks
+        return (
+            -(-rows * height // TILE),
+            -(-columns * width // TILE),
+            -(-depth * (channels - self.base_channels) // REFERENCE_CHANNELS),
+        )
+
+
+@dataclass(frozen=True)
+class TileCode:
+    """Everything that CABAC writes for a tile. Arrays may share leading batch axes."""
+
+    symbols: Array  # int16 (height, width, channels); zero where the layer dropped a slice
+    factors: tuple[Array, ...] = ()  # int16, square, one a mode; dropped columns are zero
+    ranges: Array = None  # int32 (chunks, 2): minimum and maximum, in 1/256 steps

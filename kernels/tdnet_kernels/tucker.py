@@ -1,0 +1,69 @@
+"""Tucker decomposition of tensors shaped (..., height, width, channels): HOSVD, then HOOI."""
+
+from collections.abc import Sequence
+
+from array_api_compat import array_namespace, device
+
+from tdnet_kernels.tiles import Array
+
+# Added along a Gram matrix's diagonal, falling with the index and relative to the mean energy.
+# It settles ties, so an empty tile keeps its first rows instead of arbitrary mixtures.
+TIE_BREAK = 1e-5
+# The channel mode is the costly eigenproblem. Updating it first spares its HOSVD start.
+MODE_ORDER = (2, 0, 1)
+
+
+def mode_product(tensor: Array, matrix: Array, mode: int) -> Array:
+    """The paper's tensor x_mode matrix: `matrix` is (..., new size, old size)."""
+    *batch, height, width, channels = tensor.shape
+    if mode == 0:
+        product = matrix @ tensor.reshape(*batch, height, width * channels)
+        return product.reshape(*batch, -1, width, channels)
+    if mode == 1:
+        return matrix[..., None, :, :] @ tensor
+    product = tensor.reshape(*batch, height * width, channels) @ matrix.mT
+    return product.reshape(*batch, height, width, -1)
+
+
+def project(tensor: Array, factors: Sequence[Array]) -> Array:
+    """The core of `tensor` in orthonormal factors."""
+    return expand(tensor, [factor.mT for factor in factors])
+
+
+def expand(core: Array, factors: Sequence[Array]) -> Array:
+    """Tucker reconstruction, core x1 U1 x2 U2 x3 U3."""
+    for mode, factor in enumerate(factors):
+        core = mode_product(core, factor, mode)
+    return core
+
+
+def principal_directions(tensor: Array, mode: int) -> tuple[Array, Array]:
+    """The energies, falling, and left singular vectors of the mode's unfolding."""
+    xp = array_namespace(tensor)
+    size = tensor.shape[mode - 3]
+    if mode == 2:
+        unfolded = tensor.reshape(*tensor.shape[:-3], -1, size).mT
+    else:
+        unfolded = xp.moveaxis(tensor, mode - 3, -3).reshape(*tensor.shape[:-3], size, -1)
+    gram = xp.astype(unfolded @ unfolded.mT, xp.float64)
+    ramp = xp.arange(size, 0, -1, dtype=xp.float64, device=device(tensor)) / size
+    nudge = TIE_BREAK * (xp.linalg.trace(gram) / size + 1)
+    identity = xp.eye(size, dtype=xp.float64, device=device(tensor))
+    energies, vectors = xp.linalg.eigh(gram + nudge[..., None, None] * identity * ramp)
+    energies, vectors = xp.flip(energies, axis=-1), xp.flip(vectors, axis=-1)
+    return xp.astype(energies, tensor.dtype), xp.astype(vectors, tensor.dtype)
+
+
+def hooi(tensor: Array, ranks: Sequence[int], sweeps: int) -> list[tuple[Array, Array]]:
+    """Per mode, energies (..., n) and a whole basis (..., n, n) led by the factor's columns."""
+    found = {mode: principal_directions(tensor, mode) for mode in MODE_ORDER[1:]}
+
+    def truncated(part: Array, mode: int) -> Array:
+        return mode_product(part, found[mode][1][..., : ranks[mode]].mT, mode)
+
+    for _ in range(sweeps):
+        found[2] = principal_directions(truncated(truncated(tensor, 0), 1), 2)
+        thin = truncated(tensor, 2)
+        found[0] = principal_directions(truncated(thin, 1), 0)
+        found[1] = principal_directions(truncated(thin, 0), 1)
+    return [found[mode] for mode in range(3)]

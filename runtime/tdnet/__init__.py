@@ -1,0 +1,28 @@
+"""TDNet, a learned image codec. Importing it also teaches Pillow to open and save .tdn files."""
+
+from tdnet import pillow_plugin as _pillow_plugin
+from tdnet.batch import decode_files, encode_files
+from tdnet.codec import Codec
+from tdnet.default_codec import decode, encode, preview
+from tdnet.errors import TDNetError, TDNetWarning
+from tdnet.header_info import Info, info
+from tdnet.limits import Limits
+from tdnet.planning import Outcome
+
+__version__ = "0.1.0"
+__all__ = [
+    "Codec",
+    "Info",
+    "Limits",
+    "Outcome",
+    "TDNetError",
+    "TDNetWarning",
+    "decode",
+    "decode_files",
+    "encode",
+    "encode_files",
+    "info",
+    "preview",
+]
+
+_pillow_plugin.register()

@@ -1,0 +1,66 @@
+"""Where the graphs and the Tucker layer run. A backend does nothing else."""
+
+from collections.abc import Mapping, Sequence
+from importlib.util import find_spec
+from typing import Protocol
+
+from tdnet.colour import Pixels
+from tdnet.errors import TDNetError, notify
+from tdnet.geometry import Box
+from tdnet.model import Model
+from tdnet.workers import Workers
+from tdnet_kernels.tiles import TileCode, Truncation
+
+BACKENDS = ("tensorrt", "cuda", "cpu")  # best first
+
+
+class UnavailableError(TDNetError):
+    """This machine lacks a GPU, a driver or a package that the backend needs."""
+
+
+class Backend(Protocol):
+    """Calls may come from several threads at once. Boxes are in the picture's latent."""
+
+    name: str
+
+    def analyse(
+        self,
+        pixels: Pixels,
+        window: Box,
+        tiles: Sequence[Box],
+        step: float,
+        truncation: Truncation | None,
+    ) -> list[TileCode]:
+        """Run the encoder on the pixels of `window`, then the layer on `tiles`, which lie in it."""
+
+    def synthesise(
+        self, codes: Mapping[Box, TileCode], window: Box, step: float, truncation: Truncation | None
+    ) -> Pixels:
+        """Undo the layer on tiles that cover `window`, then run the decoder on it."""
+
+    def close(self) -> None: ...
+
+
+def open_backend(name: str | None, model: Model, workers: Workers, device: int | None) -> Backend:
+    """The backend asked for, or with None the best that works. Asking for a device means a GPU."""
+    if name is not None and name not in BACKENDS:
+        raise TDNetError(f"there is no backend {name!r}; choose from {', '.join(BACKENDS)}.")
+    if name == "cpu":
+        if device is not None:
+            raise TDNetError("the cpu backend has no device to pick; drop --device.")
+        from tdnet.backends.cpu import CpuBackend
+
+        return CpuBackend(model, workers)
+    if name is not None:
+        from tdnet.backends.gpu import GpuBackend
+
+        return GpuBackend(name, model, device or 0)
+    *preferred, last = BACKENDS if device is None else BACKENDS[:-1]
+    for candidate in preferred if find_spec("pycuda") else ():  # spares a CPU install the imports
+        try:
+            return open_backend(candidate, model, workers, device)
+        except UnavailableError:
+            continue
+        except TDNetError as error:
+            notify(f"the {candidate} backend is installed but was passed over: {error}")
+    return open_backend(last, model, workers, device)

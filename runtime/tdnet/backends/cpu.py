@@ -1,0 +1,125 @@
+"""The graphs in ONNX Runtime's CPU provider, and the Tucker layer in NumPy."""
+
+import threading
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
+from functools import cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tdnet import timing
+from tdnet.backends.onnx_runtime import open_session, session_options
+from tdnet.colour import Pixels
+from tdnet.geometry import Box
+from tdnet.model import GRAPH_PORTS, Model
+from tdnet.workers import Workers
+from tdnet_kernels import layer
+from tdnet_kernels.tiles import TileCode, Truncation
+
+
+class CpuGraph:
+    """One of a model's graphs, loaded on first use for each thread count."""
+
+    def __init__(self, model: Model, name: str) -> None:
+        self._model, self._name = model, name
+        self._sessions: dict[int, Any] = {}
+        self._lock = threading.Lock()
+
+    def run(self, array: NDArray[Any], step: float, threads: int) -> Any:
+        with self._lock:
+            if threads not in self._sessions:
+                with timing.stage("load"):
+                    self._sessions[threads] = open_session(
+                        self._model, self._name, session_options(threads), "CPUExecutionProvider"
+                    )
+        session = self._sessions[threads]
+        inputs = {GRAPH_PORTS[self._name][0]: array[None], "step": np.array([step], np.float32)}
+        with timing.stage(self._name):
+            return session.run(None, inputs)[0][0]
+
+    def close(self) -> None:
+        self._sessions.clear()
+
+
+class CpuBackend:
+    name = "cpu"
+
+    def __init__(self, model: Model, workers: Workers) -> None:
+        self._channels = model.manifest.channels
+        self._workers = workers
+        self._encoder, self._decoder = CpuGraph(model, "encoder"), CpuGraph(model, "decoder")
+
+    def analyse(
+        self,
+        pixels: Pixels,
+        window: Box,
+        tiles: Sequence[Box],
+        step: float,
+        truncation: Truncation | None,
+    ) -> list[TileCode]:
+        latent = self._encoder.run(pixels, step, self._workers.available)
+        with timing.stage("tucker"), _serial_blas.held() if truncation else nullcontext():
+            parts = self._workers.map(
+                lambda tile: layer.decompose(latent[tile.within(window)], truncation), tiles
+            )
+        with timing.stage("quantizer"):
+            return self._workers.map(lambda part: layer.quantize(part, truncation), parts)
+
+    def synthesise(
+        self, codes: Mapping[Box, TileCode], window: Box, step: float, truncation: Truncation | None
+    ) -> Pixels:
+        latent = np.empty((window.height, window.width, self._channels), np.float32)
+
+        def restore(tile: Box) -> None:
+            shared, code = tile.overlap(window), codes[tile]
+            if truncation is None:  # at full rank, only the part in the window need be touched
+                with timing.stage("quantizer"):
+                    latent[shared.within(window)] = code.symbols[shared.within(tile)]
+                return
+            with timing.stage("quantizer"):
+                parts = layer.dequantize(code)
+            with timing.stage("tucker"), _serial_blas.held():
+                latent[shared.within(window)] = layer.reconstruct(parts)[shared.within(tile)]
+
+        self._workers.map(restore, list(codes))
+        pixels: Pixels = self._decoder.run(latent, step, self._workers.available)
+        return pixels
+
+    def close(self) -> None:
+        self._encoder.close()
+        self._decoder.close()
+
+
+@cache
+def _thread_pools() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+class _SerialBlas:
+    """Tiles are the unit of parallel work, so BLAS keeps to one thread while any is under way."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._users = 0
+        self._limit: Any = None
+
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        with self._lock:
+            if not self._users:
+                self._limit = _thread_pools().limit(limits=1, user_api="blas")
+            self._users += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._users -= 1
+                if not self._users:
+                    self._limit.restore_original_limits()
+
+
+_serial_blas = _SerialBlas()

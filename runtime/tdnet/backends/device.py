@@ -1,0 +1,103 @@
+"""A GPU, through pycuda and the device's primary context, which TensorRT and torch use too."""
+
+import ctypes
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib import import_module
+from typing import Any
+
+from tdnet.backends import UnavailableError
+from tdnet.errors import TDNetError, reason
+
+GPU_EXTRA = 'install the gpu extra: in a checkout, `pip install ".[gpu]"`'
+_OLDEST_ARCHITECTURE = 75
+_OLDEST_DRIVER = 13000  # a cubin from NVRTC 13 needs a driver for CUDA 13
+
+
+def gpu_module(name: str) -> Any:
+    try:
+        return import_module(name)
+    except ImportError as error:
+        raise UnavailableError(f"{name} does not load ({reason(error)}); {GPU_EXTRA}.") from None
+
+
+def driver_version() -> int:
+    """The newest CUDA that the driver supports, as 1000 x major + 10 x minor."""
+    library = "nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1"
+    version = ctypes.c_int()
+    try:
+        ctypes.CDLL(library).cuDriverGetVersion(ctypes.byref(version))
+    except OSError:
+        raise UnavailableError(
+            f"no NVIDIA GPU driver was found (CUDA's {library} does not load); "
+            "install the driver, or use --backend cpu."
+        ) from None
+    return version.value
+
+
+def cuda_driver() -> Any:
+    """pycuda.driver, started."""
+    if (version := driver_version()) < _OLDEST_DRIVER:
+        raise UnavailableError(
+            f"the NVIDIA driver supports CUDA {version // 1000} and TDNet needs 13; update it."
+        )
+    driver = gpu_module("pycuda.driver")
+    try:
+        driver.init()
+    except driver.Error as error:
+        raise UnavailableError(
+            f"CUDA finds no usable GPU ({reason(error)}); check nvidia-smi and "
+            "CUDA_VISIBLE_DEVICES, and start child processes with spawn, not fork."
+        ) from None
+    return driver
+
+
+class Device:
+    def __init__(self, index: int) -> None:
+        self.driver = cuda_driver()
+        self.index = index
+        if not 0 <= index < (count := self.driver.Device.count()):
+            raise UnavailableError(
+                f"there is no GPU {index}: CUDA sees {count}, counted from 0; check --device."
+            )
+        with self._errors():
+            device = self.driver.Device(index)
+            major, minor = device.compute_capability()
+            self.name: str = device.name()
+            self.architecture: int = 10 * major + minor
+            if self.architecture < _OLDEST_ARCHITECTURE:
+                raise UnavailableError(
+                    f"the GPU {self.name} is sm_{self.architecture} and CUDA 13 needs "
+                    f"sm_{_OLDEST_ARCHITECTURE}; use --backend cpu."
+                )
+            self._context = device.retain_primary_context()
+
+    @contextmanager
+    def current(self) -> Iterator[None]:
+        """Make the context current on this thread, whichever thread it is."""
+        with self._errors():
+            self._context.push()
+            try:
+                yield
+            finally:
+                self.driver.Context.pop()
+
+    def release(self) -> None:
+        self._context = None
+
+    @contextmanager
+    def _errors(self) -> Iterator[None]:
+        try:
+            yield
+        except self.driver.MemoryError as error:
+            raise out_of_memory(reason(error)) from None
+        except self.driver.Error as error:
+            raise TDNetError(f"CUDA failed ({reason(error)}); run `tdnet doctor`.") from None
+
+
+def out_of_memory(detail: str) -> TDNetError:
+    return TDNetError(
+        f"the GPU is out of memory ({detail}); free some, pick another --device, "
+        "or use --backend cpu."
+    )

@@ -1,0 +1,108 @@
+"""The tensorrt and cuda backends: a graph runner and our kernels, on the same streams."""
+
+import threading
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from queue import LifoQueue
+from typing import TYPE_CHECKING
+
+from tdnet import timing
+from tdnet.backends.cache import cache_key, cached, user_cache
+from tdnet.backends.device import GPU_EXTRA, Device, gpu_module
+from tdnet.backends.gpu_graphs import CudaProviderGraphs, Graphs, TensorRtGraphs
+from tdnet.colour import Pixels
+from tdnet.errors import TDNetError, reason
+from tdnet.geometry import Box
+from tdnet.model import Model
+from tdnet_kernels.cuda import compiler
+from tdnet_kernels.tiles import TileCode, Truncation
+
+if TYPE_CHECKING:
+    from tdnet.backends.gpu_lane import Lane
+
+_LANES = 2  # one computes while the other copies
+
+
+class GpuBackend:
+    def __init__(self, name: str, model: Model, device_index: int) -> None:
+        self.name = name
+        self._device = device = Device(device_index)
+        gpu_module("nvtx")
+        # These import pycuda, which Device has just shown to work.
+        from tdnet.backends.gpu_lane import Lane
+        from tdnet_kernels.cuda.launcher import Kernels
+
+        self._loading = threading.Lock()
+        # Last in, first out: a lone thread stays on one lane, and the other costs no memory.
+        self._lanes: LifoQueue[Lane] = LifoQueue()
+        with device.current(), ExitStack() as resources:
+            kind = TensorRtGraphs if name == "tensorrt" else CudaProviderGraphs
+            self._graphs: Graphs = kind(model, device)
+            resources.callback(self._graphs.close)
+            manifest = model.manifest
+            kernels = Kernels(_cubin(model, device), manifest.channels, manifest.base_channels)
+            resources.callback(kernels.unload)
+            for _ in range(_LANES):
+                lane = Lane(kernels)
+                resources.callback(lane.close)
+                self._lanes.put(lane)
+            for graph in ("encoder", "decoder"):  # fail now, while another backend can be chosen
+                self._load(lane, graph)
+            self._resources = resources.pop_all()
+
+    def analyse(
+        self,
+        pixels: Pixels,
+        window: Box,
+        tiles: Sequence[Box],
+        step: float,
+        truncation: Truncation | None,
+    ) -> list[TileCode]:
+        with self._lane("encoder") as lane:
+            return lane.analyse(pixels, window, tiles, step, truncation)
+
+    def synthesise(
+        self, codes: Mapping[Box, TileCode], window: Box, step: float, truncation: Truncation | None
+    ) -> Pixels:
+        with self._lane("decoder") as lane:
+            return lane.synthesise(codes, window, step, truncation)
+
+    def close(self) -> None:
+        """Execution contexts, buffers and streams; kernels; engines; the CUDA context last."""
+        with self._device.current():
+            self._resources.close()
+        self._device.release()
+
+    @contextmanager
+    def _lane(self, graph: str) -> Iterator["Lane"]:
+        lane = self._lanes.get()
+        try:
+            with self._device.current():
+                self._load(lane, graph)
+                yield lane
+        finally:
+            self._lanes.put(lane)
+
+    def _load(self, lane: "Lane", graph: str) -> None:
+        if graph not in lane.runners:
+            with self._loading, timing.stage("load"):
+                lane.runners[graph] = self._graphs.runner(graph, lane.stream)
+
+
+def _cubin(model: Model, device: Device) -> bytes:
+    gpu_module("cuda.bindings.nvrtc")
+    try:
+        source = compiler.kernel_source(model.manifest.channels, model.manifest.base_channels)
+        name = f"layer-{cache_key(source, compiler.nvrtc_version(), device.architecture)}.cubin"
+        cubin = cached(
+            [user_cache()],
+            [name],
+            lambda: compiler.compile_cubin(source, device.architecture)[0],
+            lambda content: content,
+        )
+    except (compiler.CompileError, RuntimeError) as error:
+        raise TDNetError(
+            f"NVRTC cannot compile the CUDA kernels ({reason(error)}); {GPU_EXTRA}."
+        ) from None
+    assert cubin is not None
+    return cubin

@@ -1,0 +1,1 @@
+"""The commands of the plain install, and what all commands share."""

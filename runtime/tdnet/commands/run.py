@@ -1,0 +1,97 @@
+"""The `tdnet-run` command: one picture through an engine and back, with its figures."""
+
+import io
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from tdnet import timing
+from tdnet.codec import Codec
+from tdnet.commands import options as shared
+from tdnet.commands.terminal import Version, examples, new_app, run_app, say, to_json
+from tdnet.errors import TDNetError
+from tdnet.files import write_atomically
+from tdnet.limits import Limits
+from tdnet.pictures import lift_pillow_limit, read_picture
+from tdnet.planning import Outcome, vet
+from tdnet.quality import bits_per_pixel, psnr
+from tdnet.saving import save_picture
+
+app = new_app()
+
+
+@app.command(
+    epilog=examples(
+        "tdnet-run engine/ img.png --group 3", "tdnet-run engine/ img.png -q 70 -o out --json"
+    )
+)
+def run(
+    engine: Annotated[Path, Argument(help="An engine folder from tdnet-export.")],
+    image: Annotated[Path, Argument(help="The picture.")],
+    group: shared.Group = None,
+    quality: shared.Quality = None,
+    output: Annotated[Path, Option("--output", "-o", metavar="DIR", help="Where to write.")] = Path(),
+    frame: shared.Frame = None,
+    force: shared.Force = False,
+    json: shared.Json = False,
+    quiet: shared.Quiet = False,
+    backend: shared.Backend = None,
+    threads: shared.Threads = None,
+    device: shared.Device = None,
+    max_pixels: shared.MaxPixels = Limits.max_pixels,
+    max_side: shared.MaxSide = Limits.max_side,
+    max_metadata: shared.MaxMetadata = Limits.max_metadata,
+    version: Version = False,
+) -> None:
+    """Write NAME.tdn and NAME.decoded.png, and report rate, PSNR and the time of each stage."""
+    limits = Limits(max_pixels, max_side, max_metadata)
+    lift_pillow_limit(limits)
+    file, decoded_file = (output / f"{image.stem}{end}" for end in (".tdn", ".decoded.png"))
+    with Codec(engine, threads, backend, device=device, limits=limits) as codec:
+        if group is not None:
+            codec._model.group(group)
+        for entry in vet([Outcome(image, file), Outcome(image, decoded_file)], force):
+            if entry.error:
+                raise TDNetError(f"{image}: {entry.error}")
+        with timing.recording() as encoding, timing.stage("total"):
+            try:
+                with timing.stage("read"):
+                    picture = read_picture(image, limits, frame)
+            except TDNetError as error:
+                raise TDNetError(f"{image}: {error}") from error
+            data = codec.encode(picture, group=group, quality=quality)
+        with timing.recording() as decoding, timing.stage("total"):
+            decoded = codec.decode(data)
+    png = io.BytesIO()
+    save_picture(decoded, png, "PNG")
+    write_atomically(decoded_file, png.getvalue())
+    try:
+        write_atomically(file, data)
+    except TDNetError:
+        decoded_file.unlink()  # half a result would pass for a whole one
+        raise
+
+    result = {
+        "file": file,
+        "decoded": decoded_file,
+        "width": decoded.width,
+        "height": decoded.height,
+        "group": group,
+        "backend": codec.backend,
+        "bytes": len(data),
+        "bpp": bits_per_pixel(len(data), *decoded.size),
+        "psnr": psnr(picture.pixels, read_picture(decoded, limits).pixels),
+        "milliseconds": {"encode": encoding, "decode": decoding},
+    }
+    if json:
+        say(to_json(result))
+    elif not quiet:
+        say("{file}: {bytes:,} bytes, {bpp:.4f} bpp, backend {backend}".format(**result))
+        say("{decoded}: {width}x{height}, PSNR {psnr:.3f} dB".format(**result))
+        for name, stages in (("encode", encoding), ("decode", decoding)):
+            say(f"{name} ms: " + ", ".join(f"{stage} {ms:.1f}" for stage, ms in stages.items()))
+
+
+def main() -> None:
+    run_app(app)

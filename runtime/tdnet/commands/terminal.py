@@ -1,0 +1,131 @@
+"""What every command shares: safe printing, progress, and failures as one line."""
+
+import json
+import math
+import os
+import signal
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from importlib.util import find_spec
+from typing import Annotated, Any, NoReturn
+
+import typer
+
+import tdnet
+from tdnet.errors import TDNetError, reason
+
+INTERRUPTED = 130
+
+
+def printable(text: object) -> str:
+    """One line with no control codes, whatever a file or its name held."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(text))
+
+
+def say(text: object) -> None:
+    print(printable(text), flush=True)
+
+
+def tell(text: object) -> None:
+    """For notices and errors, which stay out of piped output."""
+    print(printable(text), file=sys.stderr, flush=True)
+
+
+def to_json(value: Any, indent: int | None = None) -> str:
+    """Strict JSON: an infinite PSNR becomes null."""
+
+    def plain(item: Any) -> Any:
+        if isinstance(item, dict):
+            return {key: plain(entry) for key, entry in item.items()}
+        if isinstance(item, list | tuple):
+            return [plain(entry) for entry in item]
+        return None if isinstance(item, float) and not math.isfinite(item) else item
+
+    return json.dumps(plain(value), default=str, indent=indent)
+
+
+@contextmanager
+def progress(label: str, total: int | None, shown: bool = True) -> Iterator[Callable[..., None]]:
+    """A bar on a terminal's stderr. The function given advances it, and may set a new label."""
+    if not (shown and sys.stderr.isatty()):
+        yield lambda *_, **__: None
+        return
+    from rich import progress as bars
+    from rich.console import Console
+
+    columns = (
+        bars.TextColumn("{task.description}", markup=False),
+        bars.BarColumn(),
+        bars.MofNCompleteColumn(),
+        bars.TimeRemainingColumn(),
+    )
+    console = Console(stderr=True)
+    redirect = sys.stdout.isatty()  # piped output must not end up beside the bar
+    with bars.Progress(*columns, console=console, transient=True, redirect_stdout=redirect) as bar:
+        task = bar.add_task(printable(label), total=total)
+        yield lambda text=label, advance=1: bar.update(
+            task, advance=advance, description=printable(text)
+        )
+
+
+def require_extra(extra: str, *modules: str) -> None:
+    for module in modules:
+        if find_spec(module) is None:
+            raise TDNetError(
+                f"{module} is not installed; install TDNet with its {extra} extra, "
+                f'tdnet[{extra}]: in a checkout, `pip install ".[{extra}]"`.'
+            )
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        say(f"tdnet {tdnet.__version__}")
+        raise typer.Exit
+
+
+Version = Annotated[
+    bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+]
+
+
+def new_app() -> typer.Typer:
+    return typer.Typer(
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+        context_settings={"help_option_names": ["-h", "--help"]},
+    )
+
+
+def examples(*lines: str) -> str:
+    return "\b\nExamples:\n" + "\n".join(f"  {line}" for line in lines)
+
+
+def run_app(app: typer.Typer) -> NoReturn:
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so temporary files are removed
+    warnings.showwarning = lambda message, *_, **__: tell(f"notice: {message}")
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    sys.exit(_exit_code(app))
+
+
+def _exit_code(app: typer.Typer) -> int:
+    try:
+        code = app(standalone_mode=False)
+    except TDNetError as error:
+        tell(f"error: {error}")
+    except typer.TyperException as error:
+        tell(f"error: {error.format_message().rstrip('.')}; see --help.")
+        return 2
+    except MemoryError:
+        tell("error: out of memory; use fewer --threads or a larger machine.")
+    except OSError as error:
+        tell(f"error: {error.filename or 'output'}: {reason(error)}; check the path and the disk.")
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or exit would flush again
+    else:
+        if code == INTERRUPTED:
+            tell("interrupted.")
+        return code if isinstance(code, int) else 0
+    return 1

@@ -1,0 +1,119 @@
+"""Pixels to tile streams and back, piece by piece, on any backend."""
+
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
+import numpy as np
+
+from tdnet import timing
+from tdnet.backends import Backend
+from tdnet.backends.cpu import CpuGraph
+from tdnet.colour import Pixels
+from tdnet.container import Container, Header, damaged, step_of
+from tdnet.geometry import STRIDE, Box, latent_grid, pieces, tile_number, tiles_touching
+from tdnet.model import Model, context_rate
+from tdnet.workers import Workers
+from tdnet_kernels._native import DamagedStreamError
+from tdnet_kernels.tiles import TileCode
+
+Result = TypeVar("Result")
+
+
+class Pipeline:
+    def __init__(self, model: Model, backend: Backend, workers: Workers) -> None:
+        self.model = model
+        self.backend = backend
+        self._workers = workers
+        self._preview = CpuGraph(model, "preview")
+
+    def encode(self, rgb: Pixels, header: Header) -> list[bytes]:
+        """One stream a tile, row by row."""
+        manifest, coder, group = self.model.manifest, self.model.coder, header.group
+        boundaries = self.model.group(group.number).boundaries if group else ()
+        truncation = self.model.truncation(group, boundaries)
+        grid = latent_grid(header.width, header.height, header.block)
+        step, rate = step_of(header.step_code), context_rate(header.step_code)
+
+        def encode_piece(piece: Box) -> dict[int, bytes]:
+            window = piece.grown(manifest.encoder_halo, header.block).overlap(grid)
+            tiles = tiles_touching(piece, grid)
+            with timing.stage("read"):
+                pixels = _padded_crop(rgb, window.to_pixels())
+            codes = self.backend.analyse(pixels, window, tiles, step, truncation)
+            with timing.stage("cabac"):
+                streams = self._workers.map(lambda code: coder.encode(code, rate, truncation), codes)
+            return {tile_number(t, grid): s for t, s in zip(tiles, streams, strict=True)}
+
+        done = self._each_piece(encode_piece, list(pieces(grid, manifest.piece_tiles)))
+        return [stream for _, stream in sorted(item for part in done for item in part.items())]
+
+    def decode(self, container: Container, region: Box) -> Pixels:
+        """The RGB pixels of `region`, from the tiles that can reach it and no others."""
+        header, manifest = container.header, self.model.manifest
+        grid = latent_grid(header.width, header.height, header.block)
+        rgb = np.empty((region.height, region.width, 3), np.uint8)
+        truncation = self.model.truncation(header.group)
+        codes: dict[Box, TileCode] = {}
+
+        def window_of(piece: Box) -> Box:
+            return piece.grown(manifest.decoder_halo, header.block).overlap(grid)
+
+        def decode_piece(piece: Box) -> None:
+            window = window_of(piece)
+            needed = {tile: codes[tile] for tile in tiles_touching(window, grid)}
+            pixels = self.backend.synthesise(needed, window, step_of(header.step_code), truncation)
+            wanted = piece.to_pixels().overlap(region)
+            with timing.stage("assemble"):
+                rgb[wanted.within(region)] = pixels[wanted.within(window.to_pixels())]
+
+        remaining = list(pieces(region.to_positions(), manifest.piece_tiles))
+        at_once = 4 * self._workers.available  # bounds the symbols held, yet fills the threads
+        while remaining:
+            batch, remaining = remaining[:at_once], remaining[at_once:]
+            top = window_of(batch[0]).top
+            codes = {tile: code for tile, code in codes.items() if tile.bottom > top}
+            touched = {tile for piece in batch for tile in tiles_touching(window_of(piece), grid)}
+            codes |= self._parse(container, sorted(touched - codes.keys()), grid)
+            self._each_piece(decode_piece, batch)
+        return rgb
+
+    def preview(self, container: Container) -> Pixels:
+        """One pixel a position, from the mean planes at the head of each tile."""
+        header = container.header
+        grid = latent_grid(header.width, header.height, header.block)
+        means = np.empty((grid.height, grid.width, self.model.manifest.mean_planes), np.float32)
+        for piece in pieces(grid, self.model.manifest.piece_tiles):
+            tiles = tiles_touching(piece, grid)
+            for tile, code in self._parse(container, tiles, grid, means_only=True).items():
+                means[tile.within(grid)] = code.symbols[..., : means.shape[2]]
+        small: Pixels = self._preview.run(means, step_of(header.step_code), threads=1)
+        return small[: -(-header.height // STRIDE), : -(-header.width // STRIDE)]
+
+    def _parse(
+        self, container: Container, tiles: Sequence[Box], grid: Box, means_only: bool = False
+    ) -> dict[Box, TileCode]:
+        coder, rate = self.model.coder, context_rate(container.header.step_code)
+        truncation = self.model.truncation(container.header.group)
+
+        def parse(tile: Box) -> TileCode:
+            stream = container.tiles[tile_number(tile, grid)]
+            try:
+                return coder.decode(stream, (tile.height, tile.width), rate, truncation, means_only)
+            except DamagedStreamError as error:
+                raise damaged(str(error)) from error
+
+        with timing.stage("cabac"):
+            return dict(zip(tiles, self._workers.map(parse, tiles), strict=True))
+
+    def _each_piece(self, work: Callable[[Box], Result], boxes: Sequence[Box]) -> list[Result]:
+        """Pieces side by side if they fill the threads; if not, the threads go inside each."""
+        if len(boxes) >= self._workers.available:
+            return self._workers.map(work, boxes)
+        return [work(box) for box in boxes]
+
+
+def _padded_crop(rgb: Pixels, box: Box) -> Pixels:
+    """Past the picture's right and bottom edges, the last pixel repeats."""
+    crop = rgb[box.top : box.bottom, box.left : box.right]
+    missing = ((0, box.height - crop.shape[0]), (0, box.width - crop.shape[1]), (0, 0))
+    return np.ascontiguousarray(np.pad(crop, missing, "edge") if np.any(missing) else crop)

@@ -1,0 +1,39 @@
+"""Where the time of one encode or decode goes, stage by stage."""
+
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_milliseconds: ContextVar[dict[str, float] | None] = ContextVar("milliseconds", default=None)
+_lock = threading.Lock()
+
+
+@contextmanager
+def recording() -> Iterator[dict[str, float]]:
+    """Collect milliseconds by stage. Pieces that run side by side add up."""
+    stages: dict[str, float] = {}
+    token = _milliseconds.set(stages)
+    try:
+        yield stages
+    finally:
+        _milliseconds.reset(token)
+
+
+def is_recording() -> bool:
+    return _milliseconds.get() is not None
+
+
+def record(name: str, milliseconds: float) -> None:
+    stages = _milliseconds.get()
+    if stages is not None:
+        with _lock:
+            stages[name] = stages.get(name, 0.0) + milliseconds
+
+
+@contextmanager
+def stage(name: str) -> Iterator[None]:
+    start = time.perf_counter()
+    yield
+    record(name, (time.perf_counter() - start) * 1000)

@@ -1,0 +1,65 @@
+"""A Codec's threads. The outermost loop that can fill them gets them; inner loops run inline."""
+
+import contextvars
+import os
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from typing import TypeVar
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_on_worker = contextvars.ContextVar("on_worker", default=False)
+
+
+def usable_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def in_order(futures: Iterable[Future[Result]], ahead: int) -> Iterator[Result]:
+    """Results of lazily submitted work, with at most `ahead` items under way or waiting."""
+    pending: deque[Future[Result]] = deque()
+    try:
+        for future in futures:
+            pending.append(future)
+            if len(pending) >= ahead:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        for future in pending:
+            future.cancel()
+
+
+class Workers:
+    def __init__(self, threads: int) -> None:
+        self.threads = threads
+        self._pool: Executor = ThreadPoolExecutor(threads, thread_name_prefix="tdnet")
+
+    @property
+    def available(self) -> int:
+        """How many threads the calling code may keep busy."""
+        return 1 if _on_worker.get() else self.threads
+
+    def map(self, work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+        if self.available == 1 or len(items) == 1:
+            return [work(item) for item in items]
+        return list(self.stream(work, items, len(items)))
+
+    def stream(
+        self, work: Callable[[Item], Result], items: Iterable[Item], ahead: int
+    ) -> Iterator[Result]:
+        def on_worker(item: Item) -> Result:
+            _on_worker.set(True)
+            return work(item)
+
+        futures = (
+            self._pool.submit(contextvars.copy_context().run, on_worker, item) for item in items
+        )
+        return in_order(futures, ahead)
+
+    def close(self) -> None:
+        self._pool.shutdown()

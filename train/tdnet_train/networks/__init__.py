@@ -1,0 +1,11 @@
+"""The architectures, by name."""
+
+from tdnet_train.networks.base import Network
+from tdnet_train.networks.compact import CompactNetwork
+from tdnet_train.networks.paper import PaperNetwork
+
+
+def build_network(arch: str, layer: str, width: float) -> Network:
+    if arch == "compact":
+        return CompactNetwork(width)
+    return PaperNetwork(width, aligned=layer == "aligned")

@@ -1,0 +1,115 @@
+"""A trainable lapped transform that starts as the best of its kind for smooth signals."""
+
+import math
+from collections.abc import Sequence
+from functools import cache
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+from torch.nn.utils import parametrize
+
+from tdnet_train.networks.base import channels_last
+
+
+@cache
+def lapped_basis(block: int, correlation: float) -> tuple[Tensor, Tensor, Tensor]:
+    """Analysis and synthesis vectors, (block, 2 block), and each coefficient's variance.
+
+    A DCT after a filter across block borders, whose free matrix is tuned for the coding gain of
+    an AR(1) source (Tran, Liang and Tu's time-domain lapped transform). Synthesis has unit norm.
+    """
+    half = block // 2
+    eye = torch.eye(half, dtype=torch.float64)
+    butterfly = torch.cat([torch.cat([eye, eye.flip(0)], 1), torch.cat([eye.flip(0), -eye], 1)])
+    index = torch.arange(block, dtype=torch.float64)
+    dct = F.normalize(torch.cos(math.pi / block * index[:, None] * (index + 0.5)), dim=1)
+    taps = torch.arange(2 * block, dtype=torch.float64)
+    covariance = correlation ** (taps[:, None] - taps).abs()
+    free = eye.clone().requires_grad_()
+
+    def diagonal(upper: Tensor, lower: Tensor) -> Tensor:
+        size = len(upper)
+        return F.pad(upper, (0, size, 0, size)) + F.pad(lower, (size, 0, size, 0))
+
+    def vectors() -> tuple[Tensor, Tensor, Tensor]:
+        before = butterfly @ diagonal(eye, free) @ butterfly / 2
+        analysis, synthesis = (
+            dct @ diagonal(border, border)[half : half + block]
+            for border in (before, before.inverse().T)
+        )
+        norms = synthesis.square().sum(1, keepdim=True).sqrt()
+        analysis = analysis * norms
+        return analysis, synthesis / norms, (analysis @ covariance * analysis).sum(1)
+
+    with torch.enable_grad():
+        for _ in range(300):
+            (slope,) = torch.autograd.grad(vectors()[2].log().mean(), free)
+            free.data -= 0.5 * slope
+    analysis, synthesis, variances = (part.detach().float() for part in vectors())
+    return analysis, synthesis, variances
+
+
+class _Mirrored(nn.Module):
+    """Keeps each filter even or odd, as it began, so that mirrored borders stay exact.
+
+    Weights are stored `block` times too large, so that one learning rate suits all layers.
+    """
+
+    def __init__(self, row_signs: Tensor, column_signs: Tensor, block: int) -> None:
+        super().__init__()
+        self.row_signs, self.column_signs = nn.Buffer(row_signs), nn.Buffer(column_signs)
+        self.block = block
+
+    def forward(self, filters: Tensor) -> Tensor:
+        filters = filters + self.row_signs * filters.flip(2)
+        return (filters + self.column_signs * filters.flip(3)) / (4 * self.block)
+
+
+class _Filters(nn.Module):
+    """(coefficients, 3, 2 block, 2 block), started from the separable `vectors`."""
+
+    def __init__(self, vectors: Tensor, colours: Tensor, kept: Sequence[tuple[int, int, int]]):
+        super().__init__()
+        self.block = len(vectors)
+        plane, row, column = torch.tensor(kept).T
+        spatial = vectors[row][:, None, :, None] * vectors[column][:, None, None, :]
+        self.filters = nn.Parameter(colours[plane][:, :, None, None] * spatial * self.block)
+        self.row_signs, self.column_signs = (
+            nn.Buffer((1.0 - 2 * (frequency % 2)).view(-1, 1, 1), persistent=False)
+            for frequency in (row, column)
+        )
+        mirrored = _Mirrored(self.row_signs[:, None], self.column_signs[:, None], self.block)
+        parametrize.register_parametrization(self, "filters", mirrored)
+
+
+class Analysis(_Filters):
+    """Planes to coefficients. `kept` lists each one's colour, row and column frequency."""
+
+    def forward(self, planes: Tensor) -> Tensor:
+        half = self.block // 2
+        for axis in (2, 3):
+            first, last = planes.narrow(axis, 0, half), planes.narrow(axis, -half, half)
+            planes = torch.cat([first.flip(axis), planes, last.flip(axis)], axis)
+        with torch.autocast(planes.device.type, enabled=False):
+            blocks = channels_last(F.pixel_unshuffle(planes, self.block))
+            return F.conv2d(blocks, F.pixel_unshuffle(self.filters, self.block))
+
+
+class Synthesis(_Filters):
+    """Coefficients to planes, with half a block of mirrored border all round."""
+
+    def forward(self, coefficients: Tensor, cell: int = 1) -> Tensor:
+        """Each output position holds `cell` x `cell` samples of each plane."""
+        for axis, signs in ((2, self.row_signs), (3, self.column_signs)):
+            first, last = coefficients.narrow(axis, 0, 1), coefficients.narrow(axis, -1, 1)
+            coefficients = torch.cat([first * signs, coefficients, last * signs], axis)
+        factor = self.block // cell
+        weights = F.pixel_unshuffle(F.pixel_unshuffle(self.filters, cell), factor)
+        with torch.autocast(coefficients.device.type, enabled=False):
+            blocks = F.conv2d(channels_last(coefficients), weights.flip(2, 3).transpose(0, 1))
+        return F.pixel_shuffle(blocks, factor)
+
+    def planes(self, coefficients: Tensor) -> Tensor:
+        half = self.block // 2
+        return self.forward(coefficients)[:, :, half:-half, half:-half]

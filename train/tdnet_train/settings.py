@@ -1,0 +1,108 @@
+"""What a model is and how it is trained, with each architecture's defaults. No torch in here."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+from tdnet.container import ranks_fit
+from tdnet.errors import TDNetError
+from tdnet.geometry import STRIDE
+from tdnet.model import Group
+from tdnet_kernels._native import MAX_CHUNKS, TILE
+from tdnet_kernels.tiles import MEAN_BLOCK, REFERENCE_CHANNELS
+
+ARCHS = ("compact", "paper")
+LAYERS = ("aligned", "paper")
+LOSSES = ("mse", "ms-ssim")
+TILE_PIXELS = TILE * STRIDE
+
+# The ranks and M are the paper's. The steps are ours: the paper has none.
+PAPER_GROUPS = (
+    Group((38, 37, 28), 5, 0.14),
+    Group((36, 35, 26), 4, 0.2),
+    Group((35, 32, 23), 4, 0.28),
+    Group((34, 31, 23), 3, 0.36),
+    Group((34, 30, 22), 3, 0.46),
+    Group((34, 30, 22), 2, 0.6),
+)
+PAPER_TRAINING_GROUPS = (1, 2, 4, 5)
+_MS_SSIM_LEAST_CROP = 161  # five scales, and an 11-pixel window in the smallest
+
+DEFAULTS: dict[str, dict[str, Any]] = {
+    "paper": {"crop": TILE_PIXELS, "batch": 7, "learning_rate": 1e-4, "augment": False},
+    "compact": {"crop": 128, "batch": 8, "learning_rate": 2.5e-3, "augment": True},
+}
+DEFAULT_COMPACT_STEPS = 50_000
+
+
+@dataclass(frozen=True)
+class ModelSettings:
+    arch: str = "compact"
+    layer: str = "aligned"
+    width: float = 1.0
+    groups: tuple[Group, ...] = PAPER_GROUPS
+
+    def __post_init__(self) -> None:
+        _check_choice("--arch", self.arch, ARCHS)
+        _check_choice("--layer", self.layer, LAYERS)
+        if not 0 < self.width <= 8:
+            raise TDNetError(f"--width {self.width} is out of range; give more than 0, up to 8.")
+
+
+@dataclass(frozen=True)
+class RunSettings:
+    """All that shapes a run's result besides its model and its length."""
+
+    crop: int
+    batch: int  # on each process
+    learning_rate: float
+    augment: bool
+    loss: str
+    training_groups: tuple[int, ...]
+    seed: int
+    held_out: float  # share of the pictures
+    validate_every: int  # steps
+    pretrain: float | None = None  # share of the budget; None: the architecture's
+
+    def check_against(self, model: ModelSettings) -> None:
+        _check_choice("--loss", self.loss, LOSSES)
+        multiple = STRIDE * (MEAN_BLOCK if model.arch == "compact" else 1)
+        if self.crop % multiple or not multiple <= self.crop <= TILE_PIXELS:
+            raise TDNetError(
+                f"--crop {self.crop} does not suit the {model.arch} network; "
+                f"give a multiple of {multiple}, up to {TILE_PIXELS}."
+            )
+        if self.loss == "ms-ssim" and self.crop < _MS_SSIM_LEAST_CROP:
+            least = -(-_MS_SSIM_LEAST_CROP // multiple) * multiple
+            raise TDNetError(f"--crop {self.crop} is too small for MS-SSIM; give {least} or more.")
+        if not 0 < self.learning_rate < math.inf:
+            raise TDNetError(f"--lr {self.learning_rate} is out of range; give more than 0.")
+        for number in self.training_groups:
+            if not 1 <= number <= len(model.groups):
+                raise TDNetError(
+                    f"there is no group {number} to train on; pick from 1 to {len(model.groups)}."
+                )
+
+
+def parse_group(text: str) -> Group:
+    """R1,R2,R3,M and an optional step. The default step lets 2^M levels cover a photograph."""
+    fields = text.split(",")
+    try:
+        rows, columns, depth, chunks = map(int, fields[:4])
+        steps = [float(field) for field in fields[4:]]
+    except ValueError:
+        raise TDNetError(f"--group {text} is not a group; give R1,R2,R3,M[,STEP].") from None
+    if not ranks_fit((rows, columns, depth), chunks):
+        raise TDNetError(
+            f"--group {text} does not fit the {TILE}x{TILE}x{REFERENCE_CHANNELS} latent; "
+            f"give ranks from 1 up to those sizes, and M from 1 to {MAX_CHUNKS}."
+        )
+    group = Group((rows, columns, depth), chunks, round(1.5 * 0.62**chunks, 3))
+    if len(steps) > 1 or not all(0.01 <= step <= 2 for step in steps):
+        raise TDNetError(f"--group {text} has an unusable step; give one, from 0.01 to 2.")
+    return replace(group, step=steps[0]) if steps else group
+
+
+def _check_choice(option: str, value: str, choices: tuple[str, ...]) -> None:
+    if value not in choices:
+        raise TDNetError(f"{option} {value} is unknown; choose {' or '.join(choices)}.")
