@@ -1,0 +1,1 @@
+"""Benchmarks beside other codecs. Its interface is the tdnet-bench command."""

@@ -40,7 +40,11 @@ def check_graphs(network: Network, graphs: Mapping[str, bytes], precision: str) 
                 continue
             bounds = (latent_tolerance, relative) if name == "encoder" else (pixel_tolerance, 0)
             if not _agrees(graphs[name], name, array, steps, expected(name, array), *bounds):
-                cure = "--precision fp32" if precision == "fp16" else "other versions of torch and onnx"
+                cure = (
+                    "--precision fp32"
+                    if precision == "fp16"
+                    else "other versions of torch and onnx"
+                )
                 raise TDNetError(f"the exported {name} does not match PyTorch; try {cure}.")
 
 

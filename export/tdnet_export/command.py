@@ -16,13 +16,21 @@ app = new_app()
 
 
 @app.command(
-    epilog=examples("tdnet-export --ckpt best.pt", "tdnet-export --ckpt best.pt --precision fp16 -o half")
+    epilog=examples(
+        "tdnet-export --ckpt best.pt", "tdnet-export --ckpt best.pt --precision fp16 -o half"
+    )
 )
 def export(
     ckpt: Annotated[Path, Option(metavar="FILE", help="A checkpoint from tdnet-train.")],
-    output: Annotated[Path, Option("--output", "-o", metavar="DIR", help="The engine folder.")] = Path("engine"),
-    precision: Annotated[str, Option(metavar="fp32|fp16", help="Written into the graphs.")] = "fp32",
-    tensorrt: Annotated[bool, Option(help="Build TensorRT engines now, if it is installed.")] = True,
+    output: Annotated[
+        Path, Option("--output", "-o", metavar="DIR", help="The engine folder.")
+    ] = Path("engine"),
+    precision: Annotated[
+        str, Option(metavar="fp32|fp16", help="Written into the graphs.")
+    ] = "fp32",
+    tensorrt: Annotated[
+        bool, Option(help="Build TensorRT engines now, if it is installed.")
+    ] = True,
     device: shared.Device = None,
     force: shared.Force = False,
     quiet: shared.Quiet = False,

@@ -12,7 +12,7 @@ from tdnet.errors import TDNetError
 from tdnet.files import temporary_beside, write_atomically, writing
 from tdnet.model import GRAPH_PORTS, MANIFEST, TABLES, Manifest, Model
 from tdnet_export.checks import check_graphs
-from tdnet_export.graphs import export_graph, graph_names
+from tdnet_export.graphs import decoder_macs, export_graph, graph_names
 from tdnet_train.integer_tables import Tables, integer_tables
 from tdnet_train.trainable import TrainableCodec
 
@@ -51,6 +51,7 @@ def export_folder(codec: TrainableCodec, folder: Path, precision: str, force: bo
         encoder_halo=network.encoder_halo,
         decoder_halo=network.decoder_halo,
         piece_tiles=network.piece_tiles,
+        decoder_macs=decoder_macs(network),
         groups=codec.settings.groups,
         quality_steps=QUALITY_STEPS,
         sha256={name: hashlib.sha256(content).hexdigest() for name, content in files.items()},

@@ -10,6 +10,7 @@ import onnx
 import torch
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
+from torch.utils.flop_counter import FlopCounterMode
 
 from tdnet.geometry import STRIDE
 from tdnet.model import GRAPH_PORTS
@@ -36,6 +37,16 @@ def graph_names(network: Network) -> list[str]:
     return [name for name in GRAPH_PORTS if name != "preview" or network.mean_planes]
 
 
+@torch.no_grad()
+def decoder_macs(network: Network) -> int:
+    """Multiply-accumulates a pixel, counted on the shapes of a large picture."""
+    side = 1024
+    latent = torch.empty(1, side, side, network.channels, device="meta")
+    with FlopCounterMode(display=False) as counter:
+        Graph(copy.deepcopy(network).to("meta"), "decoder")(latent, latent.new_empty(1))
+    return round(counter.get_total_flops() / 2 / (side * STRIDE) ** 2)
+
+
 def export_graph(network: Network, name: str, precision: str) -> bytes:
     block = MEAN_BLOCK if network.mean_planes else 1
     if name == "encoder":
@@ -52,7 +63,10 @@ def export_graph(network: Network, name: str, precision: str) -> bytes:
             example,
             input_names=[source, "step"],
             output_names=[target],
-            dynamic_shapes=({a: multiple * n if multiple > 1 else n for a, n in sizes.items()}, None),
+            dynamic_shapes=(
+                {a: multiple * n if multiple > 1 else n for a, n in sizes.items()},
+                None,
+            ),
             opset_version=OPSET,
             external_data=False,
             verbose=False,
@@ -81,13 +95,11 @@ def _frozen(network: Network, precision: str) -> Network:
 def _cleaned(model: onnx.ModelProto) -> onnx.ModelProto:
     """Without the exporter's notes, which name source files and would change the graph's hash."""
     graph = model.graph
-    del graph.value_info[:]
-    for item in (model, graph, *graph.node, *graph.input, *graph.output, *graph.initializer):
+    # value_info stays: ONNX Runtime fuses only what it can prove to be of one shape.
+    values = (*graph.input, *graph.output, *graph.value_info, *graph.initializer)
+    for item in (model, graph, *graph.node, *values):
         item.ClearField("metadata_props")
         item.ClearField("doc_string")
-    for port in (graph.input[0], graph.output[0]):
-        for side, axis in zip(port.type.tensor_type.shape.dim[1:3], ("height", "width"), strict=True):
-            side.dim_param = f"{port.name}_{axis}"
     if [(entry.domain, entry.version) for entry in model.opset_import] != [("", OPSET)]:
         raise RuntimeError(f"the exporter left the standard operators of opset {OPSET}")
     onnx.checker.check_model(model, full_check=True)

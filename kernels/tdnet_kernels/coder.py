@@ -22,7 +22,9 @@ class TileCoder:
         self._channels = int(tables["layout"][0])
 
     def encode(self, code: TileCode, rate: int, truncation: Truncation | None) -> bytes:
-        return self._native.encode(np.ascontiguousarray(code.symbols), rate, _part(code, truncation))
+        return self._native.encode(
+            np.ascontiguousarray(code.symbols), rate, _part(code, truncation)
+        )
 
     def decode(
         self,

@@ -4,10 +4,8 @@ Both layers send a square integer matrix whose dropped columns are zero, and bot
 way, by orthonormalising its columns. They differ in which matrix they send.
 """
 
-from array_api_compat import array_namespace, device
-
 from tdnet_kernels._native import ALIGNED_ONE, MAX_SLOPE
-from tdnet_kernels.tiles import Array
+from tdnet_kernels.tiles import Array, array_namespace
 
 SLOPE_ROUNDING = 0.3  # below a half: a dead zone, since most small slopes cost more than they save
 PIVOT_PREFERENCE = 1e-5  # for late rows: it settles ties the same way on every device
@@ -24,9 +22,9 @@ def aligned_factor(basis: Array, rank: int) -> Array:
     xp = array_namespace(basis)
     size = basis.shape[-1]
     count = size - rank
-    identity = xp.eye(size, dtype=basis.dtype, device=device(basis))
+    identity = xp.eye(size, dtype=basis.dtype, device=basis.device)
     rows = xp.concat([basis[..., rank:], xp.broadcast_to(identity, basis.shape)], axis=-1)
-    places = xp.arange(size, dtype=basis.dtype, device=device(basis))[:, None]
+    places = xp.arange(size, dtype=basis.dtype, device=basis.device)[:, None]
     preference = 1 + PIVOT_PREFERENCE * places
     for _ in range(count):
         dropped = rows[..., :count]
@@ -48,7 +46,7 @@ def principal_factor(basis: Array, energies: Array, rank: int) -> Array:
     # An error e in a column puts an error e * sqrt(energy) in the tile: aim at half a step.
     least, most = PRINCIPAL_SCALES
     scales = xp.clip(2 * xp.sqrt(xp.abs(energies)), least * size**0.5, most)
-    kept = xp.arange(size, device=device(basis)) < rank
+    kept = xp.arange(size, device=basis.device) < rank
     return xp.astype(xp.round(basis * xp.sign(peaks) * (scales * kept)[..., None, :]), xp.int16)
 
 
@@ -58,6 +56,6 @@ def orthonormalise(factor: Array) -> Array:
     columns = xp.astype(factor, xp.float64)
     lengths = xp.sqrt(xp.sum(columns * columns, axis=-2, keepdims=True))
     columns = columns / xp.where(lengths > 0, lengths, 1.0)
-    ridge = RIDGE * xp.eye(factor.shape[-1], dtype=xp.float64, device=device(factor))
+    ridge = RIDGE * xp.eye(factor.shape[-1], dtype=xp.float64, device=factor.device)
     lower = xp.linalg.cholesky(columns.mT @ columns + ridge)
     return xp.astype(xp.linalg.solve(lower, columns.mT).mT, xp.float32)

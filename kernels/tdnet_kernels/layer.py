@@ -6,11 +6,9 @@ Its four steps are decompose, quantize, dequantize and reconstruct. Tiles are
 
 from typing import NamedTuple
 
-from array_api_compat import array_namespace
-
 from tdnet_kernels import quantizer, tucker
 from tdnet_kernels.factors import aligned_factor, orthonormalise, principal_factor
-from tdnet_kernels.tiles import Array, TileCode, Truncation
+from tdnet_kernels.tiles import Array, TileCode, Truncation, array_namespace
 
 
 class Decomposed(NamedTuple):

@@ -7,11 +7,10 @@ the number of the nearest level, counted through all chunks, with the value's si
 from collections.abc import Sequence
 
 import numpy as np
-from array_api_compat import array_namespace, device
 from numpy.typing import NDArray
 
 from tdnet_kernels._native import MAX_RANGE, MAX_SYMBOL, RANGE_UNIT
-from tdnet_kernels.tiles import Array
+from tdnet_kernels.tiles import Array, array_namespace
 
 _TILE_AXES = (-3, -2, -1)
 
@@ -30,7 +29,7 @@ def even_ranges(core: Array, chunks: int) -> Array:
     start, end = edges[-1]
     peak = xp.max(xp.abs(core), axis=_TILE_AXES)[..., None, None]
     stretched = start + (peak - start) * (2**chunks / (2**chunks - 1))
-    even = xp.asarray(edges, dtype=core.dtype, device=device(core))
+    even = xp.asarray(edges, dtype=core.dtype, device=core.device)
     return _fixed_point(xp.where((even == end) & (peak > end - 0.5), stretched, even))
 
 
@@ -62,7 +61,7 @@ def levels(ranges: Array) -> Array:
     for index in range(ranges.shape[-2]):
         count = 2 ** (index + 1)
         low, high = ends[..., index, :1], ends[..., index, 1:]
-        places = xp.arange(count, dtype=xp.float32, device=device(ranges)) / count
+        places = xp.arange(count, dtype=xp.float32, device=ranges.device) / count
         chunks.append(low + places * (high - low))
     return xp.concat(chunks, axis=-1)
 
@@ -72,7 +71,7 @@ def quantize(core: Array, ranges: Array) -> Array:
     table = levels(ranges)
     thresholds = ((table[..., 1:] + table[..., :-1]) / 2).reshape(-1, table.shape[-1] - 1)
     values = core.reshape(thresholds.shape[0], -1)
-    symbols = xp.zeros(values.shape, dtype=xp.int16, device=device(core))
+    symbols = xp.zeros(values.shape, dtype=xp.int16, device=core.device)
     for tile in range(values.shape[0]):
         # Most values are zero at the first threshold, and need no search.
         (large,) = xp.nonzero(xp.abs(values[tile]) > thresholds[tile, 0])
@@ -87,7 +86,9 @@ def dequantize(symbols: Array, ranges: Array) -> Array:
     xp = array_namespace(symbols)
     table = levels(ranges)
     last = table.shape[-1] - 1
-    signed = xp.concat([-xp.flip(table[..., 1:], axis=-1), table], axis=-1).reshape(-1, 2 * last + 1)
+    signed = xp.concat([-xp.flip(table[..., 1:], axis=-1), table], axis=-1).reshape(
+        -1, 2 * last + 1
+    )
     places = xp.astype(symbols.clip(-last, last) + last, xp.int64).reshape(signed.shape[0], -1)
     tiles = [signed[tile][places[tile]] for tile in range(signed.shape[0])]
     return xp.stack(tiles).reshape(symbols.shape)

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
+import numpy as np
+
 from tdnet_kernels._native import TILE
 
 # A NumPy array or a torch tensor: the layer is written once, on the array API standard.
@@ -10,6 +12,14 @@ Array: TypeAlias = Any
 
 REFERENCE_CHANNELS = 32  # ranks are stated for the paper's 40 x 40 x 32 latent
 MEAN_BLOCK = 4  # positions a side in one block of the mean planes' own transform
+
+
+def array_namespace(array: Array) -> Any:
+    if isinstance(array, np.ndarray):  # NumPy follows the standard itself, and loads faster so
+        return np
+    import array_api_compat
+
+    return array_api_compat.array_namespace(array)
 
 
 @dataclass(frozen=True)

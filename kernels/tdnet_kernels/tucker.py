@@ -2,9 +2,7 @@
 
 from collections.abc import Sequence
 
-from array_api_compat import array_namespace, device
-
-from tdnet_kernels.tiles import Array
+from tdnet_kernels.tiles import Array, array_namespace
 
 # Added along a Gram matrix's diagonal, falling with the index and relative to the mean energy.
 # It settles ties, so an empty tile keeps its first rows instead of arbitrary mixtures.
@@ -46,9 +44,9 @@ def principal_directions(tensor: Array, mode: int) -> tuple[Array, Array]:
     else:
         unfolded = xp.moveaxis(tensor, mode - 3, -3).reshape(*tensor.shape[:-3], size, -1)
     gram = xp.astype(unfolded @ unfolded.mT, xp.float64)
-    ramp = xp.arange(size, 0, -1, dtype=xp.float64, device=device(tensor)) / size
+    ramp = xp.arange(size, 0, -1, dtype=xp.float64, device=tensor.device) / size
     nudge = TIE_BREAK * (xp.linalg.trace(gram) / size + 1)
-    identity = xp.eye(size, dtype=xp.float64, device=device(tensor))
+    identity = xp.eye(size, dtype=xp.float64, device=tensor.device)
     energies, vectors = xp.linalg.eigh(gram + nudge[..., None, None] * identity * ramp)
     energies, vectors = xp.flip(energies, axis=-1), xp.flip(vectors, axis=-1)
     return xp.astype(energies, tensor.dtype), xp.astype(vectors, tensor.dtype)

@@ -104,7 +104,9 @@ class Codec:
             with timing.stage("assemble"):
                 image = _to_image(pixels)
                 if (alpha := _alpha_of(container)) is not None:
-                    image.putalpha(Image.fromarray(alpha[box.top : box.bottom, box.left : box.right]))
+                    image.putalpha(
+                        Image.fromarray(alpha[box.top : box.bottom, box.left : box.right])
+                    )
                 image.info.update(stored_info(container))
             return image
 

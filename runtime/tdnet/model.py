@@ -59,6 +59,7 @@ class Manifest:
     encoder_halo: int  # positions beyond a piece that can reach into it
     decoder_halo: int
     piece_tiles: int  # tiles a side in the largest piece that the graphs are given
+    decoder_macs: int  # multiply-accumulates a pixel
     groups: tuple[Group, ...]
     quality_steps: tuple[tuple[float, float], ...]  # (quality, step), geometric in between
     sha256: dict[str, str]  # of each other file in the folder
@@ -79,7 +80,7 @@ class Manifest:
     @classmethod
     def from_fields(cls, fields: dict[str, Any]) -> "Manifest":
         names = ("model_id", "arch", "layer", "precision")
-        counts = ("channels", "base_channels", "mean_planes", "piece_tiles")
+        counts = ("channels", "base_channels", "mean_planes", "piece_tiles", "decoder_macs")
         halos = ("encoder_halo", "decoder_halo")
         plain: dict[str, Any] = {name: str(fields[name]) for name in names}
         manifest = cls(

@@ -41,7 +41,9 @@ class Pipeline:
                 pixels = _padded_crop(rgb, window.to_pixels())
             codes = self.backend.analyse(pixels, window, tiles, step, truncation)
             with timing.stage("cabac"):
-                streams = self._workers.map(lambda code: coder.encode(code, rate, truncation), codes)
+                streams = self._workers.map(
+                    lambda code: coder.encode(code, rate, truncation), codes
+                )
             return {tile_number(t, grid): s for t, s in zip(tiles, streams, strict=True)}
 
         done = self._each_piece(encode_piece, list(pieces(grid, manifest.piece_tiles)))

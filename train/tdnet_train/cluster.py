@@ -69,5 +69,7 @@ def _device(name: str | None) -> torch.device:
     if kind != "cuda" or not number.isdecimal():
         raise TDNetError(f"--device {name} is unknown; give cpu, cuda or cuda:N.")
     if int(number) >= torch.cuda.device_count():
-        raise TDNetError(f"PyTorch finds no CUDA GPU {number}; check the driver, or give --device cpu.")
+        raise TDNetError(
+            f"PyTorch finds no CUDA GPU {number}; check the driver, or give --device cpu."
+        )
     return torch.device("cuda", int(number))

@@ -35,13 +35,17 @@ app = new_app()
 )
 def train(
     data: Annotated[Path, Argument(help="A folder of pictures; subfolders are searched.")],
-    output: Annotated[Path, Option("--output", "-o", metavar="DIR", help="The run's folder.")] = Path("run"),
+    output: Annotated[
+        Path, Option("--output", "-o", metavar="DIR", help="The run's folder.")
+    ] = Path("run"),
     arch: Annotated[str | None, Option(metavar="compact|paper", help="Default: compact.")] = None,
     layer: Annotated[str | None, Option(metavar="aligned|paper", help="Default: aligned.")] = None,
     width: Annotated[float | None, Option(help="Scales the hidden channels. Default: 1.")] = None,
     group: Annotated[
         list[str] | None,
-        Option(metavar="R1,R2,R3,M[,STEP]", help="Your own group, repeatable. Default: the paper's."),
+        Option(
+            metavar="R1,R2,R3,M[,STEP]", help="Your own group, repeatable. Default: the paper's."
+        ),
     ] = None,
     only_group: Annotated[int | None, Option(metavar="N", help="Train for one rate.")] = None,
     loss: Annotated[str, Option(metavar="mse|ms-ssim", help="The distortion.")] = "mse",
@@ -51,10 +55,13 @@ def train(
         float | None, Option(min=0, max=1, help="Share of the budget without the layer.")
     ] = None,
     crop: Annotated[int | None, Option(help="Pixels a side. Default: 128; paper 320.")] = None,
-    batch: Annotated[int | None, Option(min=1, help="Crops a process. Default: 8; paper 7.")] = None,
+    batch: Annotated[
+        int | None, Option(min=1, help="Crops a process. Default: 8; paper 7.")
+    ] = None,
     lr: Annotated[float | None, Option(help="Learning rate. Default: 2.5e-3; paper 1e-4.")] = None,
     augment: Annotated[
-        bool | None, Option(help="Vary scale and colour, add generated text. Default: compact only.")
+        bool | None,
+        Option(help="Vary scale and colour, add generated text. Default: compact only."),
     ] = None,
     init: Annotated[
         str | None, Option(metavar="FILE|shipped", help="A checkpoint to fine-tune.")
@@ -103,7 +110,9 @@ def train(
         machine = Machine(cluster, loaders, precision, quiet)
         budget = Budget(steps, minutes)
         try:
-            finished = prepare(data, output, init, model_options, run_options, budget, machine).train()
+            finished = prepare(
+                data, output, init, model_options, run_options, budget, machine
+            ).train()
         except torch.OutOfMemoryError:
             raise TDNetError("the device is out of memory; lower --batch or --crop.") from None
     if cluster.leads and not quiet:

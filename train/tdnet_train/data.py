@@ -46,7 +46,10 @@ def scan(folder: Path, held_out_share: float, show_progress: bool = False) -> Pi
     candidates = [path for path in files if has_picture_suffix(path)]
     pixels: dict[Path, int] = {}
     threads = min(usable_cores(), 8)
-    with ThreadPoolExecutor(threads) as pool, progress("checking", len(candidates), show_progress) as advance:
+    with (
+        ThreadPoolExecutor(threads) as pool,
+        progress("checking", len(candidates), show_progress) as advance,
+    ):
         counts = in_order((pool.submit(_pixel_count, path) for path in candidates), 2 * threads)
         for path, count in zip(candidates, counts, strict=True):
             if count:
@@ -68,7 +71,9 @@ def scan(folder: Path, held_out_share: float, show_progress: bool = False) -> Pi
         training_pixels=sum(pixels[path] for path in training),
         broken=len(candidates) - len(pixels),
         strays=len(files) - len(candidates),
-        fingerprint=hashlib.sha256(repr([(name(p), pixels[p]) for p in order]).encode()).hexdigest(),
+        fingerprint=hashlib.sha256(
+            repr([(name(p), pixels[p]) for p in order]).encode()
+        ).hexdigest(),
     )
 
 

@@ -12,7 +12,11 @@ _LETTERS = list(string.ascii_letters + string.digits + " " * 14 + ".,:-/()")
 
 def generated_picture(size: int, random: np.random.Generator) -> Pixels:
     def colour() -> tuple[int, ...]:
-        kinds = ([random.integers(40)] * 3, [random.integers(220, 256)] * 3, random.integers(256, size=3))
+        kinds = (
+            [random.integers(40)] * 3,
+            [random.integers(220, 256)] * 3,
+            random.integers(256, size=3),
+        )
         return tuple(map(int, kinds[random.integers(len(kinds))]))
 
     corners = [colour() for _ in range(4)] if random.random() < 0.3 else [colour()] * 4

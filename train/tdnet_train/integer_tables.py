@@ -32,7 +32,9 @@ def integer_tables(codec: TrainableCodec) -> Tables:
     # Beyond a scale of 2 the lowest bits are nearly even, and are written raw.
     shifts = torch.log2(_bin_scales()).floor().clamp(min=0).long()
     tables: Tables = {
-        "layout": np.array([network.channels, network.base_channels, network.mean_planes], np.int16),
+        "layout": np.array(
+            [network.channels, network.base_channels, network.mean_planes], np.int16
+        ),
         "rate_range": np.array([context_rate(step_code(step)) for step in TRAINED_STEPS], np.int16),
         "squash": np.array([math.isqrt(2 * (_UNIT * v) ** 2 // (2 + v)) for v in sizes], np.int16),
         "scale_bins": bins.numpy().astype(np.uint8),

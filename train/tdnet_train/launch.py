@@ -66,7 +66,9 @@ def prepare(
             f"{alone}; skipped {pictures.broken} broken and {pictures.strays} other files"
         )
         start = f"resuming at step {trainer.schedule.position.step}" if resumed else "starting"
-        tell(f"{start}: {codec.settings.arch} network, {codec.settings.layer} layer, on {machine.cluster.device}")
+        tell(
+            f"{start}: {codec.settings.arch} network, {codec.settings.layer} layer, on {machine.cluster.device}"
+        )
     return trainer
 
 

@@ -138,7 +138,9 @@ class Trainer:
         truncation = None if group is None else codec.truncation(group)
         precision = self._machine.mixed_precision
         with torch.autocast(self._device.type, precision, enabled=precision is not None):
-            output = self._parallel(pictures, steps, truncation, unlayered, schedule.phase != "decoder")
+            output = self._parallel(
+                pictures, steps, truncation, unlayered, schedule.phase != "decoder"
+            )
         loss = self._loss(output, pictures, steps).mean()
         self._optimiser.zero_grad()
         # The paper's context model is fitted on the side: its gradient reaches nothing else.
@@ -159,7 +161,9 @@ class Trainer:
     def _draw_steps(self, unlayered: int, count: int, group: int | None) -> Tensor:
         """Log-uniform and evenly spread for the unlayered crops; the group's own for the others."""
         seed = [self._run.seed, self._cluster.rank, self.schedule.position.step, 1]
-        spread = (np.arange(unlayered) + np.random.default_rng(seed).random(unlayered)) / max(unlayered, 1)
+        spread = (np.arange(unlayered) + np.random.default_rng(seed).random(unlayered)) / max(
+            unlayered, 1
+        )
         low, high = TRAINED_STEPS
         fixed = [self.codec.settings.groups[group - 1].step] * (count - unlayered) if group else []
         steps = [*(low * (high / low) ** spread), *fixed]
@@ -264,7 +268,9 @@ class Trainer:
         def ask_to_stop(*_: object) -> None:
             self._stop_asked = True
 
-        previous = {kind: signal.signal(kind, ask_to_stop) for kind in (signal.SIGINT, signal.SIGTERM)}
+        previous = {
+            kind: signal.signal(kind, ask_to_stop) for kind in (signal.SIGINT, signal.SIGTERM)
+        }
         try:
             yield
         finally:

@@ -121,7 +121,9 @@ class DeviceLayer:
             self._launch("aligned_factor", 3, bases, work, self._factors.address)
             self._gather(latent, latent_width)
         else:
-            self._launch("principal_factor", 3, bases, self._energies.address, self._factors.address)
+            self._launch(
+                "principal_factor", 3, bases, self._energies.address, self._factors.address
+            )
         self._apply_factors(transposed=False)
 
     def quantize(self, latent: int, latent_width: int) -> None:

@@ -26,7 +26,7 @@ _LANES = 2  # one computes while the other copies
 class GpuBackend:
     def __init__(self, name: str, model: Model, device_index: int) -> None:
         self.name = name
-        self._device = device = Device(device_index)
+        self.device = device = Device(device_index)
         gpu_module("nvtx")
         # These import pycuda, which Device has just shown to work.
         from tdnet.backends.gpu_lane import Lane
@@ -69,15 +69,15 @@ class GpuBackend:
 
     def close(self) -> None:
         """Execution contexts, buffers and streams; kernels; engines; the CUDA context last."""
-        with self._device.current():
+        with self.device.current():
             self._resources.close()
-        self._device.release()
+        self.device.release()
 
     @contextmanager
     def _lane(self, graph: str) -> Iterator["Lane"]:
         lane = self._lanes.get()
         try:
-            with self._device.current():
+            with self.device.current():
                 self._load(lane, graph)
                 yield lane
         finally:

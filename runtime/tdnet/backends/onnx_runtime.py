@@ -18,7 +18,9 @@ def onnx_runtime() -> Any:
 
         onnxruntime.get_available_providers()  # absent when one package has removed the other
     except (ImportError, AttributeError) as error:
-        raise UnavailableError(f"ONNX Runtime does not load ({reason(error)}); {REINSTALL}") from None
+        raise UnavailableError(
+            f"ONNX Runtime does not load ({reason(error)}); {REINSTALL}"
+        ) from None
     return onnxruntime
 
 

@@ -76,7 +76,9 @@ def build_engine(library: Any, model: Model, graph: str, device: Device | None) 
     polygraphy = gpu_module("polygraphy.backend.trt")
     logger = gpu_module("polygraphy.logger").G_LOGGER
     target = device.name if device else "any RTX GPU"
-    notify(f"building the TensorRT {graph} for {target}: no cached engine fits; it may take minutes.")
+    notify(
+        f"building the TensorRT {graph} for {target}: no cached engine fits; it may take minutes."
+    )
     profile = polygraphy.Profile().add(GRAPH_PORTS[graph][0], *profile_shapes(model, graph))
     onnx = model.graph(graph)
     try:

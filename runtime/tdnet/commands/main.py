@@ -43,7 +43,9 @@ def encode(
     output: Output = None,
     quality: shared.Quality = None,
     group: shared.Group = None,
-    bpp: Annotated[float | None, Option(metavar="B", help="At most this many bits a pixel.")] = None,
+    bpp: Annotated[
+        float | None, Option(metavar="B", help="At most this many bits a pixel.")
+    ] = None,
     size: Annotated[int | None, Option(metavar="BYTES", help="At most this many bytes.")] = None,
     psnr: Annotated[float | None, Option(metavar="DB", help="At least this PSNR.")] = None,
     strip: Annotated[bool, Option("--strip", help="Leave out ICC, EXIF and XMP.")] = False,

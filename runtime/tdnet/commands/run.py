@@ -31,7 +31,9 @@ def run(
     image: Annotated[Path, Argument(help="The picture.")],
     group: shared.Group = None,
     quality: shared.Quality = None,
-    output: Annotated[Path, Option("--output", "-o", metavar="DIR", help="Where to write.")] = Path(),
+    output: Annotated[
+        Path, Option("--output", "-o", metavar="DIR", help="Where to write.")
+    ] = Path(),
     frame: shared.Frame = None,
     force: shared.Force = False,
     json: shared.Json = False,

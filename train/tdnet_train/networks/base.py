@@ -33,13 +33,29 @@ class Network(nn.Module, ABC):
 
     def encode_pixels(self, pixels: Tensor, step: Tensor) -> Tensor:
         """As deployed: uint8 (1, H, W, 3) to a latent with channels last."""
-        picture = pixels.float().permute(0, 3, 1, 2) / 255
-        return self.encode(picture, step).permute(0, 2, 3, 1)
+        return to_interleaved(self.encode(to_planar(pixels.float()) / 255, step))
 
     def decode_pixels(self, latent: Tensor, step: Tensor) -> Tensor:
         """As deployed: a latent with channels last to uint8 (1, H, W, 3)."""
-        _, picture = self.decode(latent.permute(0, 3, 1, 2), step)
-        return to_bytes(picture.permute(0, 2, 3, 1) * 255 + 0.5)
+        _, picture = self.decode(to_planar(latent), step)
+        return to_bytes(to_interleaved(picture) * 255 + 0.5)
+
+
+def to_planar(array: Tensor) -> Tensor:
+    """(B, H, W, C) as (B, C, H, W)."""
+    return array.permute(0, 3, 1, 2)
+
+
+def to_interleaved(array: Tensor) -> Tensor:
+    """(B, C, H, W) as (B, H, W, C)."""
+    return array.permute(0, 2, 3, 1)
+
+
+def spread_cells(cells: Tensor, side: int) -> Tensor:
+    """A pixel shuffle with channels last: (B, H, W, side x side x C) to (B, side H, side W, C)."""
+    batch, height, width, _ = cells.shape
+    rows = cells.reshape(batch * height, width, side, -1).transpose(1, 2)
+    return rows.reshape(batch, height * side, width * side, -1)
 
 
 def channels_last(features: Tensor) -> Tensor:

@@ -15,7 +15,15 @@ from torch.nn.utils import parametrize
 from tdnet.geometry import STRIDE
 from tdnet_kernels.tiles import MEAN_BLOCK
 from tdnet_train.context import squash
-from tdnet_train.networks.base import Network, channels_last, scaled, to_bytes
+from tdnet_train.networks.base import (
+    Network,
+    channels_last,
+    scaled,
+    spread_cells,
+    to_bytes,
+    to_interleaved,
+    to_planar,
+)
 from tdnet_train.networks.lapped import Analysis, Synthesis, lapped_basis
 
 CHANNELS = 128
@@ -39,6 +47,17 @@ def _conv(inputs: int, outputs: int, size: int, zero: bool = False) -> nn.Conv2d
     if zero:
         nn.init.zeros_(conv.weight)
     return conv
+
+
+class _Scaled(nn.Module):
+    """A constant factor on a layer's weights, which export works into them."""
+
+    def __init__(self, factor: float, makes_cells: bool = False) -> None:
+        super().__init__()
+        self.factor, self.makes_cells = factor, makes_cells
+
+    def forward(self, weight: Tensor) -> Tensor:
+        return self.factor * (_by_pixel(weight, 0) if self.makes_cells else weight)
 
 
 class _Body(nn.Module):
@@ -79,27 +98,28 @@ class _Corrector(nn.Module):
         self.summary, self.gates = _conv(width, summary, 3), _conv(summary, width, 1)
         self.last = _conv(width, CHANNELS, 1, zero=True)
         self.rate = nn.Parameter(torch.zeros(summary, 1, 1))
+        parametrize.register_parametrization(self.estimates, "weight", _Scaled(2 * 2**0.5))
+        for name in ("weight", "bias"):
+            parametrize.register_parametrization(self.last, name, _Scaled(0.5))
 
     def forward(self, features: Tensor, rate: Tensor) -> tuple[Tensor, Tensor]:
         dtype = self.rate.dtype
-        estimates = self.estimates(2 * features.to(dtype))
+        estimates = self.estimates(features.to(dtype))
         summary = F.relu(self.summary(estimates.abs()) + self.rate * rate.to(dtype))
-        return 0.5 * self.last(estimates * torch.sigmoid(self.gates(summary))).float(), summary
+        return self.last(estimates * torch.sigmoid(self.gates(summary))).float(), summary
 
 
-class _IgnoresFlatColour(nn.Module):
+def _by_pixel(weight: Tensor, axis: int) -> Tensor:
+    """Weights are stored colour by colour, and a cell's channels run pixel by pixel."""
+    return weight.unflatten(axis, (PLANES, -1)).transpose(axis, axis + 1).flatten(axis, axis + 1)
+
+
+class _CellFilters(nn.Module):
+    """Filters on cells that give nothing on a flat colour."""
+
     def forward(self, weight: Tensor) -> Tensor:
         by_colour = weight.reshape(len(weight), PLANES, -1)
-        return 3 * (by_colour - by_colour.mean(2, keepdim=True)).view_as(weight)
-
-
-class _Scaled(nn.Module):
-    def __init__(self, factor: float) -> None:
-        super().__init__()
-        self.factor = factor
-
-    def forward(self, weight: Tensor) -> Tensor:
-        return weight * self.factor
+        return _by_pixel(3 * (by_colour - by_colour.mean(2, keepdim=True)).view_as(weight), 1)
 
 
 class _Reconstructor(nn.Module):
@@ -110,7 +130,8 @@ class _Reconstructor(nn.Module):
         self.squeeze, self.hint = _conv(width, inner, 1), _conv(summary, inner, 1, zero=True)
         self.mix, self.gates = _conv(inner, inner, 3), _conv(inner, width, 3)
         self.last = _conv(width, PLANES * CELL**2, 3, zero=True)
-        parametrize.register_parametrization(self.last, "weight", _Scaled(0.5))
+        parametrize.register_parametrization(self.last, "weight", _Scaled(0.5, makes_cells=True))
+        parametrize.register_parametrization(self.last, "bias", _Scaled(1, makes_cells=True))
         parametrize.register_parametrization(self.squeeze, "weight", _Scaled(4))
 
     def forward(self, responses: Tensor, summary: Tensor) -> Tensor:
@@ -134,7 +155,9 @@ def _strongest(variances: Tensor) -> list[tuple[int, int, int]]:
 
 
 def _frequencies(block: int) -> list[tuple[int, int, int]]:
-    return [(p, row, column) for p in range(PLANES) for row in range(block) for column in range(block)]
+    return [
+        (p, row, column) for p in range(PLANES) for row in range(block) for column in range(block)
+    ]
 
 
 class CompactNetwork(Network):
@@ -167,7 +190,7 @@ class CompactNetwork(Network):
         self.mean_corrector = _Body(_MEAN_CHANNELS, wide(48), _MEAN_CHANNELS, 1)
         self.corrector = _Corrector(wide(96), wide(48))
         self.responses = nn.Conv2d(PLANES * CELL**2, wide(64), 3)
-        parametrize.register_parametrization(self.responses, "weight", _IgnoresFlatColour())
+        parametrize.register_parametrization(self.responses, "weight", _CellFilters())
         self.reconstructor = _Reconstructor(wide(64), wide(32), wide(48))
 
     def encode(self, picture: Tensor, step: Tensor) -> Tensor:
@@ -175,22 +198,27 @@ class CompactNetwork(Network):
         coefficients = self.analysis(picture - 0.5) / (step * self._gains(rate))
         means = self.mean_analysis(coefficients[:, :PLANES])
         means = means + self.varying * self.mean_shaper(means, squash(means * self.varying), rate)
-        shaped = coefficients + self.shaper(coefficients, _detail(coefficients), rate)
+        relative = torch.cat([_relative(coefficients[:, :PLANES]), coefficients[:, PLANES:]], 1)
+        shaped = coefficients + self.shaper(coefficients, squash(channels_last(relative)), rate)
         return channels_last(torch.cat([F.pixel_shuffle(means, MEAN_BLOCK), shaped[:, PLANES:]], 1))
 
     def decode(self, latent: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
-        coarse, residual = self._cells(latent, rate_input(step))
-        return (
-            F.pixel_shuffle(coarse, CELL) * step + 0.5,
-            F.pixel_shuffle(coarse + residual, CELL) * step + 0.5,
+        coarse, final = (
+            to_planar(spread_cells(cells, CELL)) * step + 0.5
+            for cells in self._cells(to_interleaved(latent), rate_input(step))
         )
+        return coarse, final
+
+    def decode_pixels(self, latent: Tensor, step: Tensor) -> Tensor:
+        _, cells = self._cells(latent, rate_input(step))
+        return to_bytes(spread_cells(cells * (255 * step) + 128, CELL))
 
     def preview_pixels(self, means: Tensor, step: Tensor) -> Tensor:
         """The latent's mean planes, channels last, to uint8 with one pixel a position."""
         rate = rate_input(step)
-        planes = self._mean_planes(means.permute(0, 3, 1, 2), rate) * self._gains(rate)[:, :PLANES]
+        planes = self._mean_planes(to_planar(means), rate) * self._gains(rate)[:, :PLANES]
         colours = self.synthesis.filters[:PLANES].sum((2, 3)) / STRIDE**2
-        return to_bytes(planes.permute(0, 2, 3, 1) @ colours * (255 * step) + 128)
+        return to_bytes(to_interleaved(planes) @ colours * (255 * step) + 128)
 
     @torch.no_grad()
     def symbol_energies(self, step: Tensor) -> tuple[Tensor, Tensor]:
@@ -225,18 +253,24 @@ class CompactNetwork(Network):
         return self.mean_synthesis.planes(means + 0.5 * self.varying * correction)
 
     def _cells(self, latent: Tensor, rate: Tensor) -> tuple[Tensor, Tensor]:
-        """The coarse picture and its residual, in steps from mid-grey, as cells."""
-        planes = self._mean_planes(latent[:, :PLANES], rate)
-        coefficients = channels_last(torch.cat([planes, latent[:, PLANES:]], 1))
-        correction, summary = self.corrector(_detail(coefficients), rate)
-        bordered = self.synthesis((coefficients + correction) * self._gains(rate), CELL)
+        """The coarse and final pictures as cells, in steps from mid-grey. Channels are last."""
+        packed, detail = latent.split([PLANES, CHANNELS - PLANES], 3)
+        planes = self._mean_planes(to_planar(packed), rate)
+        coefficients, relative = (
+            torch.cat([to_interleaved(means), detail], 3) for means in (planes, _relative(planes))
+        )
+        # The corrector's first weights hold the rest of squash(): each pass over memory counts.
+        features = relative / torch.sqrt(2 + relative.abs())
+        correction, summary = self.corrector(to_planar(features), rate)
+        coefficients = (coefficients + to_interleaved(correction)) * to_interleaved(
+            self._gains(rate)
+        )
+        bordered = self.synthesis(coefficients, CELL)
         with torch.autocast(latent.device.type, enabled=False):
-            responses = self.responses(bordered)
-        return bordered[:, :, 1:-1, 1:-1], self.reconstructor(responses, summary)
+            responses = self.responses(to_planar(bordered))
+        coarse = bordered[:, 1:-1, 1:-1]
+        return coarse, coarse + to_interleaved(self.reconstructor(responses, summary))
 
 
-def _detail(coefficients: Tensor) -> Tensor:
-    """Squashed coefficients, with each mean relative to those around it."""
-    means = coefficients[:, :PLANES]
-    around = F.avg_pool2d(means, 3, 1, 1, count_include_pad=False)
-    return squash(channels_last(torch.cat([means - around, coefficients[:, PLANES:]], 1)))
+def _relative(means: Tensor) -> Tensor:
+    return means - F.avg_pool2d(means, 3, 1, 1, count_include_pad=False)

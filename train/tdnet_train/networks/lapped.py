@@ -9,7 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
-from tdnet_train.networks.base import channels_last
+from tdnet_train.networks.base import channels_last, spread_cells, to_interleaved, to_planar
 
 
 @cache
@@ -97,19 +97,23 @@ class Analysis(_Filters):
 
 
 class Synthesis(_Filters):
-    """Coefficients to planes, with half a block of mirrored border all round."""
+    """Coefficients to planes. Both have channels last, where regrouping moves whole runs."""
 
     def forward(self, coefficients: Tensor, cell: int = 1) -> Tensor:
-        """Each output position holds `cell` x `cell` samples of each plane."""
-        for axis, signs in ((2, self.row_signs), (3, self.column_signs)):
+        """Cells of `cell` x `cell` x 3 samples, with half a block of mirrored border all round."""
+        for axis, signs in ((1, self.row_signs), (2, self.column_signs)):
             first, last = coefficients.narrow(axis, 0, 1), coefficients.narrow(axis, -1, 1)
-            coefficients = torch.cat([first * signs, coefficients, last * signs], axis)
+            mirror = signs.flatten()
+            coefficients = torch.cat([first * mirror, coefficients, last * mirror], axis)
+        # Each output block lies across four coefficient blocks, and takes a quarter of each.
         factor = self.block // cell
-        weights = F.pixel_unshuffle(F.pixel_unshuffle(self.filters, cell), factor)
+        quarters = self.filters.view(-1, 3, 2, factor, cell, 2, factor, cell).flip(2, 5)
+        weights = quarters.permute(3, 6, 4, 7, 1, 0, 2, 5).flatten(0, 4)
         with torch.autocast(coefficients.device.type, enabled=False):
-            blocks = F.conv2d(channels_last(coefficients), weights.flip(2, 3).transpose(0, 1))
-        return F.pixel_shuffle(blocks, factor)
+            blocks = F.conv2d(to_planar(coefficients), weights)
+        return spread_cells(to_interleaved(blocks), factor)
 
     def planes(self, coefficients: Tensor) -> Tensor:
+        """With channels first, and no border."""
         half = self.block // 2
-        return self.forward(coefficients)[:, :, half:-half, half:-half]
+        return to_planar(self.forward(to_interleaved(coefficients))[:, half:-half, half:-half])

@@ -1,0 +1,87 @@
+"""Results as tables of text, for the terminal and the report alike."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from rich.console import Console
+from rich.table import Table as RichTable
+from rich.text import Text
+
+from tdnet.commands.terminal import printable
+
+METRIC_NAMES = {"psnr": "PSNR", "ms_ssim": "MS-SSIM", "ssimulacra2": "SSIMULACRA 2"}
+_LATENCY_TITLES = {
+    "throughput": "Throughput, megapixels a second",
+    "cold": "Cold start, seconds",
+    "sizes": "By picture size",
+    "endurance": "Memory over many pictures",
+}
+
+
+class Table(NamedTuple):
+    title: str
+    columns: Sequence[str]
+    rows: Sequence[Sequence[str]]
+
+
+def table(title: str, records: Sequence[dict[str, Any]]) -> Table:
+    def cell(value: Any) -> str:
+        if isinstance(value, float):
+            return f"{value:.4g}" if abs(value) < 1000 else f"{value:.0f}"
+        return "-" if value is None else printable(value)
+
+    columns = list(dict.fromkeys(name for record in records for name in record))
+    rows = [[cell(record.get(name)) for name in columns] for record in records]
+    return Table(title, [METRIC_NAMES.get(name, name) for name in columns], rows)
+
+
+def tables_of(result: dict[str, Any]) -> list[Table]:
+    found = _rd_tables(result) if result["kind"] == "rd" else _latency_tables(result)
+    found.append(_pairs("Skipped peers", result["skipped"], "why"))
+    return [entry for entry in found if entry.rows]
+
+
+def _pairs(title: str, values: dict[str, Any], heading: str = "value") -> Table:
+    return table(title, [{"": name, heading: value} for name, value in values.items()])
+
+
+def _rd_tables(result: dict[str, Any]) -> list[Table]:
+    measured = {name: curve for name, curve in result["curves"].items() if not curve["published"]}
+    points = [
+        {"codec": name, **point} for name, curve in measured.items() for point in curve["points"]
+    ]
+    comparisons: dict[tuple[str, str], dict[str, str]] = {}
+    for entry in result["bd_rates"]:
+        names = {"curve": entry["test"], "against": entry["anchor"]}
+        row = comparisons.setdefault((entry["test"], entry["anchor"]), names)
+        row[entry["metric"]] = f"{entry['percent']:+.1f} % ({entry['overlap']:.0%})"
+    return [
+        table(f"Means over {result['pictures']} pictures", points),
+        table(
+            "BD-rate (overlap of the quality ranges); negative is smaller",
+            list(comparisons.values()),
+        ),
+    ]
+
+
+def _latency_tables(result: dict[str, Any]) -> list[Table]:
+    stages = [
+        {"operation": operation, "stage": stage, **summary}
+        for operation, by_stage in result.get("stages", {}).items()
+        for stage, summary in by_stage.items()
+    ]
+    return [
+        table(f"Warm latency in ms; TDNet's threads: {result['threads']}, the peers': 1", stages),
+        _pairs("Time ratios", result.get("ratios", {})),
+        _pairs("Efficiency", result.get("efficiency", {})),
+        *(table(title, result.get(part, [])) for part, title in _LATENCY_TITLES.items()),
+    ]
+
+
+def show(tables: Sequence[Table]) -> None:
+    console = Console()
+    for title, columns, rows in tables:
+        drawn = RichTable(*columns, box=None, header_style="underline")
+        for row in rows:
+            drawn.add_row(*map(Text, row))
+        console.print(Text(f"\n{title}", style="bold"), drawn, sep="\n")

@@ -1,0 +1,3 @@
+from tdnet.commands.main import main
+
+main()
