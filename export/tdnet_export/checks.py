@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from polygraphy.backend.onnxrt import OnnxrtRunner, SessionFromOnnx
-from polygraphy.comparator import CompareFunc, IterationResult
+from polygraphy.comparator import IterationResult, SimpleCompareFunc
 from polygraphy.logger import G_LOGGER
 
 from tdnet.errors import TDNetError
@@ -62,4 +62,4 @@ def _agrees(
         with OnnxrtRunner(SessionFromOnnx(graph, providers=["cpu"])) as runner:
             found = runner.infer({source: array, "step": step})[target]
         results = (IterationResult({target: out.astype(np.float32)}) for out in (found, expected))
-        return bool(CompareFunc.simple(atol=absolute, rtol=relative)(*results)[target])
+        return bool(SimpleCompareFunc(atol=absolute, rtol=relative)(*results)[target])

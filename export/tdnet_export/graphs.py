@@ -1,13 +1,13 @@
 """The networks as ONNX graphs of standard operators, with dynamic sizes."""
 
 import copy
-import logging
+import io
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 
 import onnx
 import torch
+from onnxruntime.tools.symbolic_shape_infer import SymbolicShapeInference
+from onnxscript.optimizer import optimize
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 from torch.utils.flop_counter import FlopCounterMode
@@ -18,6 +18,7 @@ from tdnet_kernels.tiles import MEAN_BLOCK
 from tdnet_train.networks.base import Network
 
 OPSET = 18  # within the range of every TensorRT from 10.0
+_FOLDED_VALUES = 1 << 20
 _METHODS = {"encoder": "encode_pixels", "decoder": "decode_pixels", "preview": "preview_pixels"}
 
 
@@ -39,12 +40,17 @@ def graph_names(network: Network) -> list[str]:
 
 @torch.no_grad()
 def decoder_macs(network: Network) -> int:
-    """Multiply-accumulates a pixel, counted on the shapes of a large picture."""
-    side = 1024
-    latent = torch.empty(1, side, side, network.channels, device="meta")
-    with FlopCounterMode(display=False) as counter:
-        Graph(copy.deepcopy(network).to("meta"), "decoder")(latent, latent.new_empty(1))
-    return round(counter.get_total_flops() / 2 / (side * STRIDE) ** 2)
+    """Multiply-accumulates a pixel."""
+
+    def count(height: int, width: int) -> int:
+        with FlopCounterMode(display=False) as counter:
+            network.decode_pixels(
+                torch.zeros(1, height, width, network.channels), torch.ones(1, 1, 1, 1)
+            )
+        return int(counter.get_total_flops()) // 2
+
+    # This difference is 4 x 4 positions, with no border.
+    return (count(8, 8) - count(4, 8) - count(8, 4) + count(4, 4)) // (4 * STRIDE) ** 2
 
 
 def export_graph(network: Network, name: str, precision: str) -> bytes:
@@ -55,24 +61,23 @@ def export_graph(network: Network, name: str, precision: str) -> bytes:
         depth = network.channels if name == "decoder" else network.mean_planes
         multiple, dtype = block, torch.float32
     example = torch.zeros(1, 3 * multiple, 5 * multiple, depth, dtype=dtype), torch.ones(1)
-    sizes = {axis: torch.export.Dim(f"blocks{axis}", min=1) for axis in (1, 2)}
     source, target = GRAPH_PORTS[name]
-    with _quiet():
-        program = torch.onnx.export(
+    sizes = {port: {1: f"{port}_height", 2: f"{port}_width"} for port in (source, target)}
+    buffer = io.BytesIO()
+    with warnings.catch_warnings(action="ignore"):
+        # The tracing exporter takes a second where torch.export takes a minute over the symbolic
+        # sizes. It cannot prove that a size stays dynamic, so checks.py tries other sizes.
+        torch.onnx.export(
             Graph(_frozen(network, precision), name).eval(),
             example,
+            buffer,  # type: ignore[arg-type]
+            dynamo=False,
             input_names=[source, "step"],
             output_names=[target],
-            dynamic_shapes=(
-                {a: multiple * n if multiple > 1 else n for a, n in sizes.items()},
-                None,
-            ),
+            dynamic_axes=sizes,
             opset_version=OPSET,
-            external_data=False,
-            verbose=False,
         )
-    assert program is not None
-    return _cleaned(program.model_proto).SerializeToString()
+    return _simplified(onnx.load_from_string(buffer.getvalue())).SerializeToString()
 
 
 def _frozen(network: Network, precision: str) -> Network:
@@ -92,25 +97,14 @@ def _frozen(network: Network, precision: str) -> Network:
     return frozen
 
 
-def _cleaned(model: onnx.ModelProto) -> onnx.ModelProto:
-    """Without the exporter's notes, which name source files and would change the graph's hash."""
-    graph = model.graph
-    # value_info stays: ONNX Runtime fuses only what it can prove to be of one shape.
-    values = (*graph.input, *graph.output, *graph.value_info, *graph.initializer)
-    for item in (model, graph, *graph.node, *values):
-        item.ClearField("metadata_props")
-        item.ClearField("doc_string")
+def _simplified(model: onnx.ModelProto) -> onnx.ModelProto:
+    """Constants are folded here, so that no session has to when it starts."""
+    model = optimize(model, input_size_limit=_FOLDED_VALUES, output_size_limit=_FOLDED_VALUES)
+    # ONNX Runtime fuses only what it can prove to be of one shape.
+    model = SymbolicShapeInference.infer_shapes(model, auto_merge=True)
+    for node in model.graph.node:
+        node.ClearField("metadata_props")
     if [(entry.domain, entry.version) for entry in model.opset_import] != [("", OPSET)]:
         raise RuntimeError(f"the exporter left the standard operators of opset {OPSET}")
-    onnx.checker.check_model(model, full_check=True)
+    onnx.checker.check_model(model)
     return model
-
-
-@contextmanager
-def _quiet() -> Iterator[None]:
-    logging.disable(logging.WARNING)
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            yield
-    finally:
-        logging.disable(logging.NOTSET)

@@ -21,9 +21,11 @@ using State = uint32_t;
 constexpr State kEvenOdds = 1u << 31;
 constexpr uint32_t kRangeFloor = 1u << 24;
 
-inline uint32_t split(uint32_t range, State state) {
-  return static_cast<uint32_t>(uint64_t{range} * std::max(state >> 16, 1u) >> 16);
-}
+// 32-bit values held in 64 bits: a store to a State then cannot alias them, and they stay in
+// registers from one symbol to the next.
+using Register = uint64_t;
+
+inline Register split(Register range, State state) { return range * std::max(state >> 16, 1u) >> 16; }
 
 template <int Rate>
 inline void adapt(State& state, bool bit) {
@@ -56,7 +58,7 @@ class Encoder {
   }
 
  private:
-  void put(uint32_t zero_share, bool value) {
+  void put(Register zero_share, bool value) {
     if (value) {
       low_ += zero_share;
       range_ -= zero_share;
@@ -78,8 +80,8 @@ class Encoder {
     }
   }
 
-  uint64_t low_ = 0;
-  uint32_t range_ = 0xFFFFFFFFu;
+  Register low_ = 0;
+  Register range_ = 0xFFFFFFFFu;
   std::vector<uint8_t> bytes_;
 };
 
@@ -105,7 +107,7 @@ class Decoder {
   }
 
  private:
-  bool get(uint32_t zero_share) {
+  bool get(Register zero_share) {
     const bool value = offset_ >= zero_share;
     if (value) {
       offset_ -= zero_share;
@@ -120,12 +122,12 @@ class Decoder {
     return value;
   }
 
-  void shift_in() { offset_ = offset_ << 8 | (next_ != end_ ? *next_++ : 0u); }
+  void shift_in() { offset_ = (offset_ << 8 & 0xFFFFFFFFu) | (next_ != end_ ? *next_++ : 0u); }
 
   const uint8_t* next_;
   const uint8_t* end_;
-  uint32_t offset_ = 0;
-  uint32_t range_ = 0xFFFFFFFFu;
+  Register offset_ = 0;
+  Register range_ = 0xFFFFFFFFu;
 };
 
 // Counts the zeros and ones seen by each of a table's states: training fits start states to them.

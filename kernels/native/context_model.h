@@ -44,12 +44,12 @@ class ContextModel {
   void code(Coder& coder, const Grid& grid, const Gaps& gaps) {
     entries_.clear();
     starts_.assign(1, 0);
-    std::vector<uint8_t> dropped(gaps.channels.begin(), gaps.channels.end());
-    int used = net_.channels;
-    while (used > 0 && dropped[used - 1]) --used;
+    const int used = std::min(code_used_stages(coder, grid) * kStage, net_.channels);
+    columns_ = (used + kLanes - 1) / kLanes * kLanes;
+    const std::vector<uint8_t> dropped(gaps.channels.begin(), gaps.channels.end());
     for (int y = 0; y < grid.height; ++y) {
       for (int x = 0; x < grid.width; ++x) {
-        const int count = gaps.rows[y] || gaps.columns[x] ? gaps.base : used;
+        const int count = gaps.rows[y] || gaps.columns[x] ? std::min(gaps.base, used) : used;
         if (count) {
           read_neighbours(grid, y, x);
           code_position(coder, grid.symbols + (y * grid.width + x) * grid.stride, count,
@@ -65,6 +65,19 @@ class ContextModel {
     int16_t channel, value, squashed, magnitude;
   };
 
+  // The weakest channels are often zero throughout, and then need not be visited.
+  template <class Coder>
+  int code_used_stages(Coder& coder, const Grid& grid) const {
+    int used = 0;
+    for (int i = 0; !Coder::kReads && i < grid.height * grid.width; ++i) {
+      const int16_t* symbols = grid.symbols + i * grid.stride;
+      int any = 0;
+      for (int c = used; c < net_.channels; ++c) any |= symbols[c];
+      for (int c = used; any && c < net_.channels; ++c) used = symbols[c] ? c + 1 : used;
+    }
+    return static_cast<int>(code_bits(coder, (used + kStage - 1) / kStage, kStageCountBits));
+  }
+
   Entry make_entry(int channel, int value) const {
     value = std::clamp(value, -kMaxFeature, kMaxFeature);
     const int16_t magnitude = shared_.squash[std::abs(value)];
@@ -72,10 +85,10 @@ class ContextModel {
             static_cast<int16_t>(value < 0 ? -magnitude : magnitude), magnitude};
   }
 
-  void add(int32_t* sums, const std::vector<int16_t>& matrix, int width, Term* first,
+  void add(int32_t* sums, int columns, const Weights& matrix, int width, Term* first,
            Term* last) const {
     *last = {0, 0};
-    ops_.add_terms(sums, matrix.data(), width, first, static_cast<int>(last - first));
+    ops_.add_terms(sums, columns, matrix.data(), width, first, static_cast<int>(last - first));
   }
 
   // Starts the linear sums and the hidden state of a position from what lies around it.
@@ -114,11 +127,12 @@ class ContextModel {
 
     std::fill(means_.begin(), means_.end(), 0);
     scales_ = net_.scale_bias;
-    std::array<int32_t, kMaxUnits> sums;
+    alignas(32) std::array<int32_t, kMaxUnits> sums;
     std::fill_n(sums.begin(), net_.summary_units, 0);
-    add(means_.data(), net_.mean, width, mean_terms_.data(), mean);
-    add(scales_.data(), net_.scale, width, scale_terms_.data(), scale);
-    add(sums.data(), net_.summary, net_.summary_units, summary_terms_.data(), summary);
+    add(means_.data(), columns_, net_.mean, width, mean_terms_.data(), mean);
+    add(scales_.data(), columns_, net_.scale, width, scale_terms_.data(), scale);
+    add(sums.data(), net_.summary_units, net_.summary, net_.summary_units, summary_terms_.data(),
+        summary);
     ops_.relu_layer(state_.data(), sums.data(), net_.summary_bias.data(), net_.summary_units,
                     net_.state.data(), net_.state_units);
   }
@@ -132,17 +146,22 @@ class ContextModel {
       ops_.relu_layer(correction, state_.data(), &net_.stage_bias[stage * units], units,
                       &net_.output[stage * units * 2 * kStage], 2 * kStage);
       const size_t known = entries_.size();
-      for (int c = first; c < std::min(first + kStage, count); ++c) {
+      Predictions predicted;
+      auto predict = [&] {
+        ops_.predict(predicted, &means_[first], &scales_[first], correction,
+                     shared_.scale_bins.data());
+      };
+      predict();
+      for (int k = 0, last = std::min(kStage, count - first); k < last; ++k) {
+        const int c = first + k;
         if (dropped[c]) continue;
-        const int32_t mean = wrapping_add(means_[c], correction[c - first] >> 6);
-        const int32_t scale = wrapping_add(scales_[c], correction[c - first + kStage]);
-        const int entry = std::clamp((scale >> 12) + kScaleOrigin, 0, kScaleEntries - 1);
-        const int value = symbols_.code(coder, symbols[c], mean, shared_.scale_bins[entry]);
+        const int value = symbols_.code(coder, symbols[c], predicted, k);
         if (!value) continue;
         if (std::abs(value) > INT16_MAX) throw DamagedStream("a symbol in a tile is out of range");
         if constexpr (Coder::kReads) symbols[c] = static_cast<int16_t>(value);
         entries_.push_back(make_entry(c, value));
         update_linear_sums(entries_.back());
+        predict();
       }
       if (entries_.size() > known) update_state(known);
     }
@@ -151,8 +170,9 @@ class ContextModel {
   void update_linear_sums(const Entry& entry) {
     const int row = net_.side + kNear * net_.width + entry.channel;
     const Term value[2] = {{row, entry.value}, {}}, magnitude[2] = {{row, entry.magnitude}, {}};
-    ops_.add_terms(means_.data(), net_.mean.data(), net_.width, value, 1);
-    ops_.add_terms(scales_.data(), net_.scale.data(), net_.width, magnitude, 1);
+    const int past = entry.channel / kLanes * kLanes, columns = columns_ - past;
+    ops_.add_terms(&means_[past], columns, &net_.mean[past], net_.width, value, 1);
+    ops_.add_terms(&scales_[past], columns, &net_.scale[past], net_.width, magnitude, 1);
   }
 
   void update_state(size_t known) {
@@ -161,7 +181,7 @@ class ContextModel {
       *last++ = {entries_[i].channel, entries_[i].squashed};
       *last++ = {net_.width + entries_[i].channel, entries_[i].magnitude};
     }
-    add(state_.data(), net_.own, net_.state_units, terms, last);
+    add(state_.data(), net_.state_units, net_.own, net_.state_units, terms, last);
   }
 
   const Tables& shared_;
@@ -172,8 +192,9 @@ class ContextModel {
   std::vector<Entry> entries_;  // the non-zero symbols so far, position after position
   std::vector<int> starts_;     // where each position's entries begin
   std::vector<Term> mean_terms_, scale_terms_, summary_terms_;
-  std::vector<int32_t> means_, scales_;  // in 2^-12 and 2^-18
-  std::array<int32_t, kMaxUnits> state_;
+  Sums means_, scales_;  // in 2^-12 and 2^-18
+  int columns_ = 0;      // of those, how many this grid needs
+  alignas(32) std::array<int32_t, kMaxUnits> state_;
 };
 
 }  // namespace tdnet

@@ -10,12 +10,12 @@
 namespace tdnet {
 namespace {
 
-void add_terms_portable(int32_t* sums, const int16_t* matrix, int width, const Term* terms,
-                        int count) {
+void add_terms_portable(int32_t* sums, int columns, const int16_t* matrix, int width,
+                        const Term* terms, int count) {
   for (const Term* term = terms; term != terms + count; ++term) {
     const int16_t* row = matrix + term->row * width;
     const int16_t value = term->value;
-    for (int j = 0; j < width; ++j) sums[j] = wrapping_add(sums[j], value * row[j]);
+    for (int j = 0; j < columns; ++j) sums[j] = wrapping_add(sums[j], value * row[j]);
   }
 }
 
@@ -32,6 +32,19 @@ void relu_layer_portable(int32_t* out, const int32_t* sums, const int32_t* bias,
     for (int j = 0; j < width; ++j) {
       out[j] = wrapping_add(out[j], first * paired[2 * j] + second * paired[2 * j + 1]);
     }
+  }
+}
+
+void predict_portable(Predictions& out, const int32_t* means, const int32_t* scales,
+                      const int32_t* correction, const int32_t* scale_bins) {
+  for (int k = 0; k < kStage; ++k) {
+    const int sixteenths = (wrapping_add(means[k], correction[k] >> 6) >> 8) + 8;
+    const int above = (sixteenths & 15) - 8;
+    const int entry = (wrapping_add(scales[k], correction[kStage + k]) >> 12) + kScaleOrigin;
+    out.centre[k] = sixteenths >> 4;
+    out.towards[k] = above < 0 ? -1 : 1;
+    out.context[k] = scale_bins[std::clamp(entry, 0, kScaleEntries - 1)] * kFractionBins +
+                     (above < 0 ? ~above : above);
   }
 }
 
@@ -68,16 +81,16 @@ TDNET_AVX2 inline void add_columns(int32_t* sums, const int16_t* matrix, int wid
   }
 }
 
-TDNET_AVX2 void add_terms_avx2(int32_t* sums, const int16_t* matrix, int width, const Term* terms,
-                               int count) {
+TDNET_AVX2 void add_terms_avx2(int32_t* sums, int columns, const int16_t* matrix, int width,
+                               const Term* terms, int count) {
   int j = 0;
-  for (; j + 4 * kLanes <= width; j += 4 * kLanes) {
+  for (; j + 4 * kLanes <= columns; j += 4 * kLanes) {
     add_columns<4>(sums + j, matrix + j, width, terms, count);
   }
-  for (; j + 2 * kLanes <= width; j += 2 * kLanes) {
+  for (; j + 2 * kLanes <= columns; j += 2 * kLanes) {
     add_columns<2>(sums + j, matrix + j, width, terms, count);
   }
-  if (j < width) add_columns<1>(sums + j, matrix + j, width, terms, count);
+  if (j < columns) add_columns<1>(sums + j, matrix + j, width, terms, count);
 }
 
 TDNET_AVX2 void relu_layer_avx2(int32_t* out, const int32_t* sums, const int32_t* bias, int units,
@@ -104,6 +117,24 @@ TDNET_AVX2 void relu_layer_avx2(int32_t* out, const int32_t* sums, const int32_t
     store(out + j + 8, high);
   }
 }
+
+TDNET_AVX2 void predict_avx2(Predictions& out, const int32_t* means, const int32_t* scales,
+                             const int32_t* correction, const int32_t* scale_bins) {
+  const __m256i eight = _mm256_set1_epi32(8);
+  const __m256i mean = _mm256_add_epi32(load(means), _mm256_srai_epi32(load(correction), 6));
+  const __m256i sixteenths = _mm256_add_epi32(_mm256_srai_epi32(mean, 8), eight);
+  const __m256i above = _mm256_sub_epi32(_mm256_and_si256(sixteenths, _mm256_set1_epi32(15)), eight);
+  const __m256i sign = _mm256_srai_epi32(above, 31);
+  const __m256i scale = _mm256_add_epi32(load(scales), load(correction + kStage));
+  __m256i entry = _mm256_add_epi32(_mm256_srai_epi32(scale, 12), _mm256_set1_epi32(kScaleOrigin));
+  entry = _mm256_max_epi32(entry, _mm256_setzero_si256());
+  entry = _mm256_min_epi32(entry, _mm256_set1_epi32(kScaleEntries - 1));
+  const __m256i bin = _mm256_i32gather_epi32(scale_bins, entry, 4);
+  static_assert(kFractionBins == 1 << 3);
+  store(out.centre, _mm256_srai_epi32(sixteenths, 4));
+  store(out.towards, _mm256_or_si256(sign, _mm256_set1_epi32(1)));
+  store(out.context, _mm256_add_epi32(_mm256_slli_epi32(bin, 3), _mm256_xor_si256(above, sign)));
+}
 #endif
 
 }  // namespace
@@ -118,9 +149,9 @@ bool has_simd() {
 
 IntegerOps integer_ops([[maybe_unused]] bool simd) {
 #ifdef TDNET_AVX2
-  if (simd && has_simd()) return {add_terms_avx2, relu_layer_avx2};
+  if (simd && has_simd()) return {add_terms_avx2, relu_layer_avx2, predict_avx2};
 #endif
-  return {add_terms_portable, relu_layer_portable};
+  return {add_terms_portable, relu_layer_portable, predict_portable};
 }
 
 }  // namespace tdnet

@@ -4,12 +4,12 @@
 #include <cstdlib>
 
 #include "cabac.h"
+#include "integer_ops.h"
 
 namespace tdnet {
 
 constexpr int kMaxSymbol = 16383;
 constexpr int kScaleBins = 64;
-constexpr int kFractionBins = 8;
 constexpr int kUnarySteps = 11;
 // Per (scale bin, fraction bin): is it the centre, which side, then a unary run on each side.
 constexpr int kDecisions = 2 + 2 * kUnarySteps;
@@ -24,17 +24,14 @@ class SymbolModel {
 
   const State* states() const { return states_.data(); }
 
-  // `mean` is in 2^-12.
+  // Offsets count towards the mean, so that both signs of its fraction share their states.
   template <class Coder>
-  int code(Coder& coder, int value, int32_t mean, int scale_bin) {
-    // Mirroring puts the mean above the centre, so both signs of its fraction share states.
-    const int sixteenths = (mean >> 8) + 8;
-    const int centre = sixteenths >> 4, above = (sixteenths & 15) - 8;
-    const int towards = above < 0 ? -1 : 1, fraction = above < 0 ? ~above : above;
-    State* states = &states_[(scale_bin * kFractionBins + fraction) * kDecisions];
-    const int offset = (value - centre) * towards;
-    if (!coder.template bit<kRate>(states[0], offset != 0)) return centre;
-    return centre + towards * code_offset(coder, offset, states, shifts_[scale_bin]);
+  int code(Coder& coder, int value, const Predictions& predicted, int k) {
+    const int centre = predicted.centre[k], context = predicted.context[k];
+    State* states = &states_[context * kDecisions];
+    if (!coder.template bit<kRate>(states[0], value != centre)) return centre;
+    const int towards = predicted.towards[k], shift = shifts_[context / kFractionBins];
+    return centre + towards * code_offset(coder, (value - centre) * towards, states, shift);
   }
 
  private:

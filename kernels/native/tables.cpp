@@ -7,7 +7,7 @@
 namespace tdnet {
 namespace {
 
-constexpr int kMaxChannels = 256;
+constexpr int kMaxChannels = ((1 << kStageCountBits) - 1) * kStage;
 
 void require(bool holds, const std::string& name, const char* fault) {
   if (!holds) throw std::invalid_argument("table " + name + " " + fault);
@@ -19,27 +19,27 @@ const Table& find(const NamedTables& tables, const std::string& name) {
   return found->second;
 }
 
-std::vector<int32_t> checked(const NamedTables& tables, const std::string& name,
-                             std::initializer_list<int> shape, int32_t low = INT32_MIN,
-                             int32_t high = INT32_MAX) {
+Sums checked(const NamedTables& tables, const std::string& name,
+             std::initializer_list<int> shape, int32_t low = INT32_MIN,
+             int32_t high = INT32_MAX) {
   const Table& table = find(tables, name);
   require(table.shape == std::vector<size_t>(shape.begin(), shape.end()), name,
           "has the wrong shape");
   for (const int32_t value : table.values) {
     require(low <= value && value <= high, name, "has a value out of range");
   }
-  return table.values;
+  return {table.values.begin(), table.values.end()};
 }
 
-std::vector<int16_t> weights(const NamedTables& tables, const std::string& name,
-                             std::initializer_list<int> shape) {
+Weights weights(const NamedTables& tables, const std::string& name,
+                std::initializer_list<int> shape) {
   const auto values = checked(tables, name, shape, -32767, 32767);
   return {values.begin(), values.end()};
 }
 
 // [rows][width] becomes [rows / 2][width][2], the order in which relu_layer reads it.
-std::vector<int16_t> pair_rows(const std::vector<int16_t>& matrix, size_t width) {
-  std::vector<int16_t> paired(matrix.size());
+Weights pair_rows(const Weights& matrix, size_t width) {
+  Weights paired(matrix.size());
   for (size_t i = 0; i < matrix.size(); ++i) {
     const size_t row = i / width, column = i % width;
     paired[(row / 2 * width + column) * 2 + row % 2] = matrix[i];

@@ -10,12 +10,10 @@
 
 namespace tdnet {
 
-constexpr int kStage = 8;            // channels coded between two readings of the hidden state
+constexpr int kStageCountBits = 5;   // of the count that starts each grid
 constexpr int kNear = 4;             // W, N, NW, NE: these give values and magnitudes
 constexpr int kNeighbours = 6;       // WW and NN give magnitudes only
 constexpr int kMaxFeature = 8191;    // inputs are clipped to this size
-constexpr int kScaleEntries = 2048;  // scale sums, in 2^-6 and offset by kScaleOrigin
-constexpr int kScaleOrigin = 256;
 constexpr int kMeanPlanes = 3;
 constexpr int kMeanBlock = 4;  // positions a side in one block of the mean planes' transform
 constexpr int kMeanChannels = kMeanPlanes * kMeanBlock * kMeanBlock;
@@ -35,8 +33,8 @@ struct ContextTables {
   int channels, side;
   int width;  // channels, padded to whole SIMD vectors
   int summary_units, state_units;
-  std::vector<int16_t> mean, scale, summary, state, own, output;
-  std::vector<int32_t> scale_bias, summary_bias, stage_bias, start_states;
+  Weights mean, scale, summary, state, own, output;
+  Sums scale_bias, summary_bias, stage_bias, start_states;
 };
 
 struct Tables {
@@ -44,8 +42,8 @@ struct Tables {
 
   int channels, base_channels, mean_planes;
   int rate_low, rate_high;
-  std::vector<int16_t> squash, mean_synthesis;
-  std::vector<int32_t> scale_bins, shifts;
+  Weights squash, mean_synthesis;
+  Sums scale_bins, shifts;
   std::optional<ContextTables> means, detail;
 };
 

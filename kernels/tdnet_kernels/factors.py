@@ -7,7 +7,7 @@ way, by orthonormalising its columns. They differ in which matrix they send.
 from tdnet_kernels._native import ALIGNED_ONE, MAX_SLOPE
 from tdnet_kernels.tiles import Array, array_namespace
 
-SLOPE_ROUNDING = 0.3  # below a half: a dead zone, since most small slopes cost more than they save
+SLOPE_ROUNDING = 0.1  # below a half: a dead zone, since most small slopes cost more than they save
 PIVOT_PREFERENCE = 1e-5  # for late rows: it settles ties the same way on every device
 PRINCIPAL_SCALES = (2.0, 2048.0)  # the least is relative to the root of the column's length
 RIDGE = 1e-4  # keeps a zero or repeated column harmless
@@ -23,6 +23,9 @@ def aligned_factor(basis: Array, rank: int) -> Array:
     size = basis.shape[-1]
     count = size - rank
     identity = xp.eye(size, dtype=basis.dtype, device=basis.device)
+    if xp.all(xp.count_nonzero(basis, axis=-2) == 1):  # whole slices are dropped: no slopes
+        kept = xp.any(basis[..., :rank] != 0, axis=-1, keepdims=True)
+        return xp.astype(identity * kept * ALIGNED_ONE, xp.int16)
     rows = xp.concat([basis[..., rank:], xp.broadcast_to(identity, basis.shape)], axis=-1)
     places = xp.arange(size, dtype=basis.dtype, device=basis.device)[:, None]
     preference = 1 + PIVOT_PREFERENCE * places
@@ -56,6 +59,8 @@ def orthonormalise(factor: Array) -> Array:
     columns = xp.astype(factor, xp.float64)
     lengths = xp.sqrt(xp.sum(columns * columns, axis=-2, keepdims=True))
     columns = columns / xp.where(lengths > 0, lengths, 1.0)
+    if xp.all(xp.count_nonzero(factor, axis=-1) <= 1):  # no two columns overlap
+        return xp.astype(columns / (1 + RIDGE) ** 0.5, xp.float32)
     ridge = RIDGE * xp.eye(factor.shape[-1], dtype=xp.float64, device=factor.device)
     lower = xp.linalg.cholesky(columns.mT @ columns + ridge)
     return xp.astype(xp.linalg.solve(lower, columns.mT).mT, xp.float32)

@@ -24,7 +24,8 @@ def decompose(tile: Array, truncation: Truncation | None) -> Decomposed:
     ranks = truncation.tile_ranks(*tile.shape[-3:])
     rest = xp.asarray(tile[..., truncation.base_channels :], copy=True)
     # Values that round to zero are lost in any case, so they get no say in what is dropped.
-    found = tucker.hooi(xp.round(rest) if truncation.aligned else rest, ranks, truncation.sweeps)
+    judged = xp.round(rest) if truncation.aligned else rest
+    found = tucker.hooi(judged, ranks, truncation.sweeps, subspaces_only=truncation.aligned)
     factors = tuple(
         aligned_factor(basis, rank) if truncation.aligned else principal_factor(basis, energy, rank)
         for (energy, basis), rank in zip(found, ranks, strict=True)

@@ -52,16 +52,38 @@ def principal_directions(tensor: Array, mode: int) -> tuple[Array, Array]:
     return xp.astype(energies, tensor.dtype), xp.astype(vectors, tensor.dtype)
 
 
-def hooi(tensor: Array, ranks: Sequence[int], sweeps: int) -> list[tuple[Array, Array]]:
-    """Per mode, energies (..., n) and a whole basis (..., n, n) led by the factor's columns."""
+def hooi(
+    tensor: Array, ranks: Sequence[int], sweeps: int, subspaces_only: bool = False
+) -> list[tuple[Array, Array]]:
+    """Per mode, energies (..., n) and a whole basis (..., n, n) led by the factor's columns.
+
+    With `subspaces_only`, a tile whose non-zero channels fit the rank just keeps those. That is
+    exact and far cheaper, but such a basis is not principal, and the channels' energies are void.
+    """
+    xp = array_namespace(tensor)
     found = {mode: principal_directions(tensor, mode) for mode in MODE_ORDER[1:]}
+    fits, selection = _channels_in_use(tensor, ranks[2])
+    fits = fits & subspaces_only
 
     def truncated(part: Array, mode: int) -> Array:
         return mode_product(part, found[mode][1][..., : ranks[mode]].mT, mode)
 
     for _ in range(sweeps):
-        found[2] = principal_directions(truncated(truncated(tensor, 0), 1), 2)
+        found[2] = (None, selection)
+        if not xp.all(fits):
+            energies, basis = principal_directions(truncated(truncated(tensor, 0), 1), 2)
+            found[2] = (energies, xp.where(fits, selection, basis))
         thin = truncated(tensor, 2)
         found[0] = principal_directions(truncated(thin, 1), 0)
         found[1] = principal_directions(truncated(thin, 0), 1)
     return [found[mode] for mode in range(3)]
+
+
+def _channels_in_use(tensor: Array, rank: int) -> tuple[Array, Array]:
+    """Whether at most `rank` channels are non-zero, and the permutation that puts those first."""
+    xp = array_namespace(tensor)
+    *batch, _, _, channels = tensor.shape
+    used = xp.any(tensor.reshape(*batch, -1, channels) != 0, axis=-2)
+    order = xp.argsort(xp.astype(~used, xp.int8), axis=-1, stable=True)
+    identity = xp.eye(channels, dtype=tensor.dtype, device=tensor.device)
+    return (xp.sum(used, axis=-1) <= rank)[..., None, None], identity[order].mT

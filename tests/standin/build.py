@@ -1,7 +1,4 @@
-"""Builds, and caches, the stand-in driver, the real pycuda against it, and kernels for the CPU.
-
-`python -m tests.standin.build` does the slow part ahead of the tests.
-"""
+"""Builds, and caches, the stand-in driver, the real pycuda against it, and kernels for the CPU."""
 
 import hashlib
 import os
@@ -137,7 +134,3 @@ def sanitizer_environment(sanitizer):
         "TSAN_OPTIONS": "halt_on_error=1",
         "OPENBLAS_NUM_THREADS": "1",
     }
-
-
-if __name__ == "__main__":
-    print(what_is_missing() or f"pycuda for the stand-in driver is in {pycuda_folder()}")

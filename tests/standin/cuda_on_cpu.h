@@ -27,7 +27,7 @@
 #define __global__
 #define __device__
 #define __forceinline__ inline
-#define __launch_bounds__(threads)
+#define __launch_bounds__(threads, blocks)
 #define __shared__ __attribute__((section("standin_shared"))) static
 #define DYNAMIC_SHARED(name) float* const name = standin::dynamic_shared
 // The scheduler's own bookkeeping is no kernel's race.

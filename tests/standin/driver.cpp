@@ -151,12 +151,14 @@ CUresult cuDeviceComputeCapability(int* major, int* minor, CUdevice) {
   return CUDA_SUCCESS;
 }
 CUresult cuDevicePrimaryCtxRetain(CUcontext* context, CUdevice device) {
-  standin_set("last_device", device);
   return *context = &primary[device], CUDA_SUCCESS;
 }
 CUresult cuDevicePrimaryCtxRelease(CUdevice) { return CUDA_SUCCESS; }
 CUresult cuCtxDetach(CUcontext) { return CUDA_SUCCESS; }
-CUresult cuCtxPushCurrent(CUcontext context) { return contexts.push_back(context), CUDA_SUCCESS; }
+CUresult cuCtxPushCurrent(CUcontext context) {
+  standin_set("last_device", context - primary);
+  return contexts.push_back(context), CUDA_SUCCESS;
+}
 CUresult cuCtxPopCurrent(CUcontext* context) {
   IN_CONTEXT;
   if (context) *context = contexts.back();

@@ -16,16 +16,16 @@ import tensorrt_rtx
 
 from tdnet.backends import tensorrt_engines
 
-_CpuSession = onnxruntime.InferenceSession
+CpuSession = onnxruntime.InferenceSession
 _DTYPES = {"tensor(float)": np.float32, "tensor(uint8)": np.uint8}
 _real_build = tensorrt_engines.build_engine
-_engines = {}  # an engine's hash: its graph, and its profile
+ENGINES = {}  # an engine's hash: its graph, and its profile
 
 
 def _cpu_session(graph):
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads = 1
-    return _CpuSession(graph, options, providers=["CPUExecutionProvider"])
+    return CpuSession(graph, options, providers=["CPUExecutionProvider"])
 
 
 def _on_device(driver, address, shape, dtype):
@@ -92,7 +92,7 @@ class Runtime:
 
     def deserialize_cuda_engine(self, serialized_engine):
         assert self._driver["context_depth"], "an engine was loaded outside our CUDA context"
-        known = _engines.get(hashlib.sha256(serialized_engine).digest())
+        known = ENGINES.get(hashlib.sha256(serialized_engine).digest())
         if known is None:
             self._logger.log(tensorrt_rtx.ILogger.Severity.ERROR, "Version tag does not match")
         return known and Engine(self._driver, *known)
@@ -101,7 +101,7 @@ class Runtime:
 def recording_build(library, model, graph, device):
     engine = _real_build(library, model, graph, device)
     profile = tensorrt_engines.profile_shapes(model, graph)
-    _engines[hashlib.sha256(engine).digest()] = model.graph(graph), profile
+    ENGINES[hashlib.sha256(engine).digest()] = model.graph(graph), profile
     return engine
 
 
@@ -138,10 +138,10 @@ class CudaSession:
 
 @contextmanager
 def installed(driver):
-    def session(graph, options=None, providers=(), **more):
+    def session(graph, sess_options=None, providers=(), **more):
         if providers and providers[0][0] == "CUDAExecutionProvider":
             return CudaSession(driver, graph, providers[0][1])
-        return _CpuSession(graph, options, providers=providers, **more)
+        return CpuSession(graph, sess_options, providers=providers, **more)
 
     with ExitStack() as patches:
         for owner, name, double in (

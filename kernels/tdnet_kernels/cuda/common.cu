@@ -7,7 +7,8 @@
 
 #define DEPTH (CHANNELS - BASE)
 #define PITCH (DEPTH > TILE ? DEPTH : TILE)
-#define KERNEL extern "C" __global__ void __launch_bounds__(THREADS)
+// Four blocks to a multiprocessor leave each thread 64 registers.
+#define KERNEL extern "C" __global__ void __launch_bounds__(THREADS, 4)
 #define FULL_WARP 0xFFFFFFFFu
 
 #ifndef DYNAMIC_SHARED

@@ -4,6 +4,7 @@ import ctypes
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from importlib import import_module
 from typing import Any
 
@@ -53,6 +54,12 @@ def cuda_driver() -> Any:
     return driver
 
 
+@cache
+def _primary_context(index: int) -> Any:
+    """Kept for good: pycuda's destructor would leave the context pushed on the calling thread."""
+    return cuda_driver().Device(index).retain_primary_context()
+
+
 class Device:
     def __init__(self, index: int) -> None:
         self.driver = cuda_driver()
@@ -71,7 +78,7 @@ class Device:
                     f"the GPU {self.name} is sm_{self.architecture} and CUDA 13 needs "
                     f"sm_{_OLDEST_ARCHITECTURE}; use --backend cpu."
                 )
-            self._context = device.retain_primary_context()
+            self._context = _primary_context(index)
 
     @contextmanager
     def current(self) -> Iterator[None]:
@@ -82,9 +89,6 @@ class Device:
                 yield
             finally:
                 self.driver.Context.pop()
-
-    def release(self) -> None:
-        self._context = None
 
     @contextmanager
     def _errors(self) -> Iterator[None]:

@@ -68,10 +68,9 @@ class GpuBackend:
             return lane.synthesise(codes, window, step, truncation)
 
     def close(self) -> None:
-        """Execution contexts, buffers and streams; kernels; engines; the CUDA context last."""
+        """Execution contexts, buffers and streams first; then kernels; then engines."""
         with self.device.current():
             self._resources.close()
-        self.device.release()
 
     @contextmanager
     def _lane(self, graph: str) -> Iterator["Lane"]:

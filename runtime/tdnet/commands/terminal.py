@@ -108,10 +108,10 @@ def run_app(app: typer.Typer) -> NoReturn:
     warnings.showwarning = lambda message, *_, **__: tell(f"notice: {message}")
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
-    sys.exit(_exit_code(app))
+    sys.exit(exit_code(app))
 
 
-def _exit_code(app: typer.Typer) -> int:
+def exit_code(app: typer.Typer) -> int:
     try:
         code = app(standalone_mode=False)
     except TDNetError as error:

@@ -51,16 +51,19 @@ def to_interleaved(array: Tensor) -> Tensor:
     return array.permute(0, 2, 3, 1)
 
 
-def spread_cells(cells: Tensor, side: int) -> Tensor:
-    """A pixel shuffle with channels last: (B, H, W, side x side x C) to (B, side H, side W, C)."""
-    batch, height, width, _ = cells.shape
-    rows = cells.reshape(batch * height, width, side, -1).transpose(1, 2)
-    return rows.reshape(batch, height * side, width * side, -1)
+def spread_cells(cells: Tensor, side: int, height: int, width: int) -> Tensor:
+    """A pixel shuffle with channels last: (B, H, W, side x side x C) to (B, side H, side W, C).
+
+    Reading H and W off a convolution's output would cost ONNX Runtime a copy of it.
+    """
+    run = int(cells.shape[3]) // side
+    rows = cells.reshape(-1, width, side, run).transpose(1, 2)
+    return rows.reshape(-1, height * side, width * side, run // side)
 
 
 def channels_last(features: Tensor) -> Tensor:
     """The layout in which convolutions train fastest. Concatenation and shuffles can lose it."""
-    if torch.compiler.is_exporting():
+    if torch.onnx.is_in_onnx_export():
         return features
     return features.contiguous(memory_format=torch.channels_last)
 

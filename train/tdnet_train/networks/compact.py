@@ -204,14 +204,14 @@ class CompactNetwork(Network):
 
     def decode(self, latent: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
         coarse, final = (
-            to_planar(spread_cells(cells, CELL)) * step + 0.5
+            to_planar(_pixels(cells)) * step + 0.5
             for cells in self._cells(to_interleaved(latent), rate_input(step))
         )
         return coarse, final
 
     def decode_pixels(self, latent: Tensor, step: Tensor) -> Tensor:
         _, cells = self._cells(latent, rate_input(step))
-        return to_bytes(spread_cells(cells * (255 * step) + 128, CELL))
+        return to_bytes(_pixels(cells * (255 * step) + 128))
 
     def preview_pixels(self, means: Tensor, step: Tensor) -> Tensor:
         """The latent's mean planes, channels last, to uint8 with one pixel a position."""
@@ -254,7 +254,7 @@ class CompactNetwork(Network):
 
     def _cells(self, latent: Tensor, rate: Tensor) -> tuple[Tensor, Tensor]:
         """The coarse and final pictures as cells, in steps from mid-grey. Channels are last."""
-        packed, detail = latent.split([PLANES, CHANNELS - PLANES], 3)
+        packed, detail = latent[..., :PLANES], latent[..., PLANES:]
         planes = self._mean_planes(to_planar(packed), rate)
         coefficients, relative = (
             torch.cat([to_interleaved(means), detail], 3) for means in (planes, _relative(planes))
@@ -268,8 +268,12 @@ class CompactNetwork(Network):
         bordered = self.synthesis(coefficients, CELL)
         with torch.autocast(latent.device.type, enabled=False):
             responses = self.responses(to_planar(bordered))
-        coarse = bordered[:, 1:-1, 1:-1]
+        coarse = F.pad(bordered, (0, 0, -1, -1, -1, -1))  # one copy, where slicing exports as two
         return coarse, coarse + to_interleaved(self.reconstructor(responses, summary))
+
+
+def _pixels(cells: Tensor) -> Tensor:
+    return spread_cells(cells, CELL, *cells.shape[1:3])
 
 
 def _relative(means: Tensor) -> Tensor:

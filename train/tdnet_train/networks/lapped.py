@@ -50,6 +50,11 @@ def lapped_basis(block: int, correlation: float) -> tuple[Tensor, Tensor, Tensor
     return analysis, synthesis, variances
 
 
+def _ends(array: Tensor, axis: int, count: int) -> tuple[Tensor, Tensor]:
+    before = (slice(None),) * axis
+    return array[(*before, slice(count))], array[(*before, slice(-count, None))]
+
+
 class _Mirrored(nn.Module):
     """Keeps each filter even or odd, as it began, so that mirrored borders stay exact.
 
@@ -89,7 +94,7 @@ class Analysis(_Filters):
     def forward(self, planes: Tensor) -> Tensor:
         half = self.block // 2
         for axis in (2, 3):
-            first, last = planes.narrow(axis, 0, half), planes.narrow(axis, -half, half)
+            first, last = _ends(planes, axis, half)
             planes = torch.cat([first.flip(axis), planes, last.flip(axis)], axis)
         with torch.autocast(planes.device.type, enabled=False):
             blocks = channels_last(F.pixel_unshuffle(planes, self.block))
@@ -102,7 +107,7 @@ class Synthesis(_Filters):
     def forward(self, coefficients: Tensor, cell: int = 1) -> Tensor:
         """Cells of `cell` x `cell` x 3 samples, with half a block of mirrored border all round."""
         for axis, signs in ((1, self.row_signs), (2, self.column_signs)):
-            first, last = coefficients.narrow(axis, 0, 1), coefficients.narrow(axis, -1, 1)
+            first, last = _ends(coefficients, axis, 1)
             mirror = signs.flatten()
             coefficients = torch.cat([first * mirror, coefficients, last * mirror], axis)
         # Each output block lies across four coefficient blocks, and takes a quarter of each.
@@ -111,7 +116,8 @@ class Synthesis(_Filters):
         weights = quarters.permute(3, 6, 4, 7, 1, 0, 2, 5).flatten(0, 4)
         with torch.autocast(coefficients.device.type, enabled=False):
             blocks = F.conv2d(to_planar(coefficients), weights)
-        return spread_cells(to_interleaved(blocks), factor)
+        _, height, width, _ = coefficients.shape
+        return spread_cells(to_interleaved(blocks), factor, height - 1, width - 1)
 
     def planes(self, coefficients: Tensor) -> Tensor:
         """With channels first, and no border."""

@@ -1,0 +1,31 @@
+# `make run` and `make test` each set up what they need in $(VENV).
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+BUILD_INPUTS := pyproject.toml kernels/CMakeLists.txt $(wildcard kernels/native/*)
+
+.PHONY: run test lint
+
+run: $(VENV)/.run
+	$(BIN)/python examples/round_trip.py
+
+test: $(VENV)/.dev
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+$(BIN)/python:
+	@command -v $(firstword $(CXX)) >/dev/null || { echo "TDNet needs a C++17 compiler: install g++ or clang++."; exit 1; }
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.run: $(BUILD_INPUTS) | $(BIN)/python
+	$(BIN)/pip install --quiet --editable . scikit-image
+	@touch $@
+
+$(VENV)/.dev: $(BUILD_INPUTS) | $(BIN)/python
+	$(BIN)/pip install --quiet --no-compile --editable ".[dev]" "torch==2.13.0"
+	@touch $@ $(VENV)/.run

@@ -1,0 +1,140 @@
+import os
+import sys
+from importlib import import_module
+from typing import NamedTuple
+from unittest import mock
+
+# Tests run side by side, so each keeps to one core. This must come before NumPy is imported.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+
+import numpy as np
+import pytest
+from hypothesis import settings
+from PIL import Image
+
+import tdnet
+from tdnet.commands.terminal import exit_code
+from tests.support import CHECKPOINT, photo, skip_outside_ci
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+
+_COMMANDS = {
+    "tdnet": "tdnet.commands.main",
+    "tdnet-run": "tdnet.commands.run",
+    "tdnet-train": "tdnet_train.command",
+    "tdnet-export": "tdnet_export.command",
+    "tdnet-bench": "tdnet_bench.command",
+}
+
+
+class Finished(NamedTuple):
+    code: int
+    out: str
+    err: str
+
+    def refused(self, words):
+        """Whether it failed with exactly one line, which has these words."""
+        return self.code != 0 and self.err.count("\n") == 1 and words in self.err
+
+
+def call(name, *arguments):
+    with mock.patch.object(sys, "argv", [name, *map(str, arguments)]):
+        return exit_code(import_module(_COMMANDS[name]).app)
+
+
+@pytest.fixture
+def cli(capsys, tmp_path, monkeypatch):
+    """Runs a command in this process, in an empty current folder."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(name, *arguments):
+        capsys.readouterr()
+        return Finished(call(name, *arguments), *capsys.readouterr())
+
+    return run
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _private_cache(tmp_path_factory):
+    with mock.patch.dict(os.environ, TDNET_CACHE=str(tmp_path_factory.mktemp("cache"))):
+        yield
+
+
+@pytest.fixture
+def random():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture(scope="session")
+def codec():
+    with tdnet.Codec(threads=1, backend="cpu") as opened:
+        yield opened
+
+
+@pytest.fixture(scope="session")
+def pictures(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("pictures")
+    for index in range(4):
+        Image.fromarray(photo(400, 360)[40 * index :][:200, 30 * index :][:, :192]).save(
+            folder / f"{index}.png"
+        )
+    return folder
+
+
+@pytest.fixture(scope="session")
+def trained(tmp_path_factory, pictures):
+    """Gives the run folder of a tiny model of any pair, with its export in engine/."""
+    folders = {}
+
+    def train(arch, layer):
+        if (arch, layer) not in folders:
+            run = tmp_path_factory.mktemp(f"{arch}-{layer}")
+            model = ("--arch", arch, "--layer", layer, "--width", 0.1, "--pretrain", 0.3)
+            sizes = ("--steps", 6, "--crop", 64, "--batch", 2)
+            assert call("tdnet-train", pictures, "-o", run, *model, *sizes, "--quiet") == 0
+            export = ("--ckpt", run / "best.pt", "-o", run / "engine", "--no-tensorrt", "--quiet")
+            assert call("tdnet-export", *export) == 0
+            folders[arch, layer] = run
+        return folders[arch, layer]
+
+    return train
+
+
+@pytest.fixture(scope="session")
+def half_engine(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("half")
+    assert (
+        call(
+            "tdnet-export",
+            "--ckpt",
+            CHECKPOINT,
+            "-o",
+            folder,
+            "--precision",
+            "fp16",
+            "--no-tensorrt",
+            "--quiet",
+        )
+        == 0
+    )
+    return folder
+
+
+@pytest.fixture
+def driver():
+    """The stand-in driver under the real pycuda, with doubles that run the graphs."""
+    from tests import standin
+
+    skip_outside_ci(standin.build.what_is_missing())
+    from tests.standin import graph_runners
+
+    with standin.installed() as installed, graph_runners.installed(installed):
+        yield installed
+
+
+@pytest.fixture(params=["stand-in", pytest.param("real", marks=pytest.mark.gpu)])
+def gpu(request):
+    """Makes a test run on the stand-in, and under `pytest -m gpu` on a real card."""
+    if request.param == "stand-in":
+        request.getfixturevalue("driver")

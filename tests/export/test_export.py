@@ -1,0 +1,145 @@
+import shutil
+import sys
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+import onnx
+import pytest
+import torch
+
+import tdnet
+from tdnet.model import DEFAULT_MODEL, TABLES, Model
+from tdnet.quality import psnr
+from tdnet_export.checks import check_graphs
+from tdnet_export.folder import QUALITY_STEPS
+from tdnet_train.checkpoint import load_checkpoint
+from tdnet_train.data import to_tensor
+from tests.support import CHECKPOINT, ROOT, levels_apart, photo
+
+GRAPHS = ("encoder", "decoder", "preview")
+
+
+@pytest.fixture(scope="module")
+def shipped():
+    return load_checkpoint(CHECKPOINT)
+
+
+def test_the_packaged_model_is_the_checkpoints(shipped, half_engine):
+    codec, content = shipped
+    packaged, exported = Model(), Model(half_engine)
+    assert "optimiser" not in content
+    assert packaged.manifest.model_id == exported.manifest.model_id  # whatever the precision
+    assert packaged.manifest.groups == codec.settings.groups
+    assert packaged.manifest.quality_steps == QUALITY_STEPS
+    with np.load(DEFAULT_MODEL / TABLES) as ours, np.load(half_engine / TABLES) as theirs:
+        assert all(np.array_equal(ours[name], theirs[name]) for name in theirs)
+    check_graphs(codec.network, {name: packaged.graph(name) for name in GRAPHS}, "fp32")
+
+
+def test_the_check_against_pytorch_can_fail():
+    network = load_checkpoint(CHECKPOINT)[0].network
+    network.reconstructor.mix.weight.data *= -1
+    with pytest.raises(tdnet.TDNetError, match="decoder does not match PyTorch"):
+        check_graphs(network, {"decoder": Model().graph("decoder")}, "fp32")
+
+
+@pytest.mark.parametrize("name", GRAPHS)
+def test_graphs_are_standard_dynamic_and_name_no_source_file(name):
+    content = Model().graph(name)
+    graph = onnx.load_from_string(content)
+    assert [(entry.domain, entry.version) for entry in graph.opset_import] == [("", 18)]
+    assert all(side.dim_param for side in graph.graph.input[0].type.tensor_type.shape.dim[1:3])
+    assert b"tdnet_train/" not in content
+    assert str(ROOT).encode() not in content
+
+
+def test_export_builds_real_tensorrt_engines(cli, trained):
+    pytest.importorskip("tensorrt_rtx")
+    done = cli("tdnet-export", "--ckpt", trained("paper", "aligned") / "best.pt")
+    assert (done.code, "engines are ready" in done.err) == (0, True)
+    assert sorted(path.name[:7] for path in Path("engine/tensorrt").glob("*.engine")) == [
+        "decoder",
+        "encoder",
+    ]
+
+
+def test_without_tensorrt_it_says_so_and_another_model_needs_force(cli, trained):
+    shutil.copytree(DEFAULT_MODEL, "engine")
+    arguments = ("tdnet-export", "--ckpt", trained("paper", "paper") / "best.pt")
+    assert cli(*arguments).refused("holds another model")
+    assert Model("engine").manifest == Model().manifest
+    with mock.patch.dict(sys.modules, tensorrt=None, tensorrt_rtx=None):
+        done = cli(*arguments, "--force")
+    assert (done.code, "no TensorRT engines were built" in done.err) == (0, True)
+    with tdnet.Codec("engine", backend="cpu") as codec:
+        assert codec.decode(codec.encode(photo())).size == (96, 64)
+
+
+def test_a_checkpoint_that_holds_code_is_not_run(cli):
+    class Payload:
+        def __reduce__(self):
+            return Path.touch, (Path("ran"),)
+
+    torch.save({"format": "tdnet-checkpoint", "model": Payload()}, "bad.pt")
+    assert cli("tdnet-export", "--ckpt", "bad.pt").refused("not a TDNet checkpoint")
+    assert not Path("ran").exists()
+
+
+def saturated_pictures():
+    y, x = np.mgrid[:64, :64]
+    patterns = [(x // size + y // size) % 2 for size in (1, 2, 4, 8, 32)] + [x % 2, x * 0]
+    pictures = [np.dstack([p, q, p]) for p in patterns for q in (p, 1 - p)]
+    return [
+        (255 * p).astype(np.uint8)
+        for p in (*pictures, np.random.default_rng(0).integers(2, size=(64, 64, 3)))
+    ]
+
+
+def test_no_half_precision_tensor_comes_near_overflow(half_engine):
+    import onnxruntime
+
+    step, sessions = np.array([QUALITY_STEPS[-1][1]], np.float32), []
+    for name in ("encoder", "decoder"):
+        graph = onnx.load(half_engine / f"{name}.onnx")
+        halves = [
+            v
+            for v in graph.graph.value_info
+            if v.type.tensor_type.elem_type == onnx.TensorProto.FLOAT16
+        ]
+        assert len(halves) > 5
+        graph.graph.output.extend(halves)
+        sessions.append(
+            onnxruntime.InferenceSession(
+                graph.SerializeToString(), providers=["CPUExecutionProvider"]
+            )
+        )
+    for picture in saturated_pictures():
+        latent, *inner = sessions[0].run(None, {"image": picture[None], "step": step})
+        inner += sessions[1].run(None, {"latent": latent.round(), "step": step})[1:]
+        assert all(np.abs(tensor).max() < 65504 / 20 for tensor in inner)
+
+
+@pytest.mark.parametrize("quality", [5, 50, 100])
+def test_half_precision_costs_under_a_twentieth_of_a_db(codec, half_engine, quality):
+    picture = photo(256, 256)
+    with tdnet.Codec(half_engine, backend="cpu") as half:
+        files = [each.encode(picture, quality=quality) for each in (codec, half)]
+        full, reduced = np.asarray(codec.decode(files[0])), np.asarray(half.decode(files[1]))
+        assert levels_apart(half.decode(files[0]), full) <= 2
+    assert psnr(picture, full) - psnr(picture, reduced) < 0.05
+    assert len(files[1]) == pytest.approx(len(files[0]), rel=0.005)
+
+
+def test_true_half_arithmetic_costs_as_little(shipped):
+    """ONNX Runtime's CPU provider may skip roundings between layers; PyTorch does them all."""
+    picture, step = to_tensor([photo(128, 128)]), torch.full((1, 1, 1, 1), 0.02)
+    half = load_checkpoint(CHECKPOINT)[0].network
+    for part in half.reducible_parts():
+        part.half()
+    with torch.no_grad():
+        errors = [
+            (n.decode(n.encode(picture, step).round(), step)[1] - picture).square().mean()
+            for n in (shipped[0].network, half)
+        ]
+    assert 10 * torch.log10(errors[1] / errors[0]) < 0.05

@@ -1,0 +1,138 @@
+"""Runs the CUDA layer on awkward tiles and checks it against the CPU's.
+
+As a script it does so under a sanitizer: python -m tests.gpu.layer_cases address|thread [FAULT]
+"""
+
+import sys
+
+import numpy as np
+from numpy.testing import assert_allclose, assert_array_equal
+
+from tdnet.backends.device import Device
+from tdnet_kernels import layer, tucker
+from tdnet_kernels.cuda import compiler
+from tdnet_kernels.factors import orthonormalise
+from tdnet_kernels.tiles import Truncation
+from tests.support import sparse_tile
+
+# Each spoils the source in a way that one of the checks must notice.
+FAULTS = {
+    "race": ("    __syncthreads();\n    float run = 0;", "    float run = 0;"),
+    "overrun": ("float levels[MAX_LEVELS]", "float levels[5]"),
+    "divergence": ("if (top > left || left >= size) return;", "if (threadIdx.x == 7) return;"),
+}
+
+
+def truncations(base):
+    return [
+        None,
+        Truncation((35, 32, 23), 3, base, True),
+        Truncation((34, 30, 22), 3, base, False, (0.6, 4.0)),
+    ]
+
+
+def awkward_tiles(side, channels):
+    """A whole tile, edge tiles, a zero tile, one of rank two, and one that stretches a chunk."""
+    random = np.random.default_rng(1)
+    tiles = [
+        sparse_tile(random, *size, channels, 8)
+        for size in ((side, side), (7, side), (side, 1), (1, 1))
+    ]
+    deficient = np.einsum("ir,jr,kr->ijk", *(random.normal(size=(n, 2)) for n in (9, 6, channels)))
+    loud = sparse_tile(random, 5, 6, channels, 400)
+    return [*tiles, np.zeros((6, 5, channels), np.float32), deficient.astype(np.float32), loud]
+
+
+def on_device(cubin, tiles, truncation, channels, base):
+    """The tiles' codes, and what those restore to. The tiles lie side by side in one latent."""
+    device = Device(0)
+    from tdnet_kernels.cuda.launcher import DeviceLayer, Kernels
+    from tdnet_kernels.cuda.memory import MirroredBuffer
+
+    lefts = np.cumsum([0] + [tile.shape[1] for tile in tiles]).tolist()
+    places = [(0, left, *tile.shape[:2]) for left, tile in zip(lefts, tiles, strict=False)]
+    height, width = max(map(len, tiles)), lefts[-1]
+    with device.current():
+        stream, kernels = device.driver.Stream(), Kernels(cubin, channels, base)
+        twin, latent = DeviceLayer(kernels, stream), MirroredBuffer(stream)
+        try:
+            latent.reserve((height, width, channels), np.float32)
+            for (_, left, rows, columns), tile in zip(places, tiles, strict=True):
+                latent.host[:rows, left : left + columns] = tile
+            latent.upload()
+            twin.begin(places, 1.0, truncation)
+            twin.decompose(latent.address, width)
+            twin.quantize(latent.address, width)
+            twin.download()
+            stream.synchronize()
+            codes = twin.codes()
+            twin.free()  # decoding must not lean on what encoding left behind
+
+            twin = DeviceLayer(kernels, stream)
+            twin.begin(places, 1.0, truncation)
+            twin.upload(codes)
+            twin.dequantize()
+            twin.reconstruct(latent.address, height, width)
+            latent.download()
+            stream.synchronize()
+            return codes, [
+                latent.host[:rows, left : left + columns].copy()
+                for _, left, rows, columns in places
+            ]
+        finally:
+            twin.free()
+            latent.free()
+            kernels.unload()
+            del stream
+
+
+def check_against_cpu(tiles, codes, restored, truncation):
+    for tile, code, back in zip(tiles, codes, restored, strict=True):
+        peak = np.abs(tile).max()
+        assert_allclose(back, layer.reconstruct(layer.dequantize(code)), atol=1e-4 * peak + 1e-6)
+        cpu = layer.quantize(layer.decompose(tile, truncation), truncation)
+        if truncation is None:
+            assert_array_equal(code.symbols, cpu.symbols)
+            continue
+        # Given the device's factors, the rest is determined but for ties in rounding.
+        base = truncation.base_channels
+        core = tucker.project(tile[..., base:], [orthonormalise(factor) for factor in code.factors])
+        expected = layer.quantize(
+            layer.Decomposed(tile[..., :base], core, code.factors), truncation
+        )
+        assert_allclose(code.ranges, expected.ranges, atol=1, rtol=1e-4)
+        assert np.mean(code.symbols != expected.symbols) <= 0.002
+        # The factors may differ where singular values are close, but must be as good.
+        assert [int(factor.any(axis=0).sum()) for factor in code.factors] == list(
+            truncation.tile_ranks(*tile.shape)
+        )
+        best = np.square(layer.decompose(tile, truncation).core).sum()
+        assert np.square(core).sum() >= 0.99 * best
+
+
+def source_with(fault, channels, base):
+    source = compiler.kernel_source(channels, base)
+    if fault:
+        assert FAULTS[fault][0] in source
+        source = source.replace(*FAULTS[fault])
+    return source
+
+
+def main(sanitizer, fault=None):
+    from tests import standin
+
+    channels, base = 21, 2
+    with standin.installed() as driver:
+        cubin, _ = driver.compile(source_with(fault, channels, base), 86, sanitizer)
+        tiles = awkward_tiles(10, channels)
+        if sanitizer == "thread":  # it is slow, and looks at one block at a time anyway
+            tiles = [tiles[0][:5, :4]]
+        for truncation in truncations(base):
+            check_against_cpu(
+                tiles, *on_device(cubin, tiles, truncation, channels, base), truncation
+            )
+    print("all kernels agree")
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

@@ -1,0 +1,127 @@
+import re
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+from tdnet import TDNetError
+from tdnet.backends.device import Device
+from tdnet_kernels import layer
+from tdnet_kernels.cuda import compiler
+from tests import standin
+from tests.gpu.layer_cases import (
+    awkward_tiles,
+    check_against_cpu,
+    on_device,
+    source_with,
+    truncations,
+)
+from tests.support import ROOT, sparse_tile
+
+
+def cubin_for(channels, base, fault=None):
+    return compiler.compile_cubin(source_with(fault, channels, base), Device(0).architecture)[0]
+
+
+@pytest.mark.parametrize("kind", range(3), ids=["full rank", "aligned", "paper"])
+def test_kernels_agree_with_the_cpu(gpu, kind):
+    tiles, truncation = awkward_tiles(40, 32), truncations(0)[kind]
+    check_against_cpu(tiles, *on_device(cubin_for(32, 0), tiles, truncation, 32, 0), truncation)
+
+
+def test_a_whole_tile_of_the_shipped_model_gets_the_cpus_factors(gpu, random):
+    tiles, truncation = [sparse_tile(random, 40, 40, 128, 60)], truncations(16)[1]
+    codes, restored = on_device(cubin_for(128, 16), tiles, truncation, 128, 16)
+    check_against_cpu(tiles, codes, restored, truncation)
+    for found, expected in zip(
+        codes[0].factors, layer.decompose(tiles[0], truncation).factors, strict=True
+    ):
+        assert_array_equal(np.diag(found), np.diag(expected))
+        assert np.mean(found != expected) < 0.002
+
+
+def in_both_orders(driver, kind, fault=None):
+    results = []
+    for driver["reversed"] in (0, 1):
+        _, restored = on_device(
+            cubin_for(21, 2, fault), awkward_tiles(12, 21), truncations(2)[kind], 21, 2
+        )
+        results.append(b"".join(tile.tobytes() for tile in restored))
+    return results
+
+
+@pytest.mark.parametrize("kind", range(3))
+def test_the_order_of_threads_and_blocks_changes_nothing(driver, kind):
+    forwards, backwards = in_both_orders(driver, kind)
+    assert forwards == backwards
+
+
+def test_the_stand_in_notices_a_barrier_in_divergent_code(driver):
+    with pytest.raises(TDNetError, match="CUDA failed"):
+        in_both_orders(driver, 1, "divergence")
+
+
+@pytest.mark.parametrize(
+    ("sanitizer", "fault", "verdict"),
+    [
+        ("address", None, "all kernels agree"),
+        (
+            "address",
+            "overrun",
+            r"quantizer\.cu:\d+:\d+: runtime error|buffer-overflow.*quantizer\.cu",
+        ),
+        ("thread", None, "all kernels agree"),
+        ("thread", "race", r"data race.*tucker\.cu"),
+    ],
+)
+def test_sanitizers_pass_the_kernels_and_catch_a_planted_fault(driver, sanitizer, fault, verdict):
+    # Built here, so that no compiler runs with the sanitizer preloaded.
+    driver.compile(source_with(fault, 21, 2), 86, sanitizer)
+    command = [sys.executable, "-m", "tests.gpu.layer_cases", sanitizer, *filter(None, [fault])]
+    environment = standin.build.sanitizer_environment(sanitizer)
+    done = subprocess.run(
+        command, env=environment, cwd=ROOT, capture_output=True, text=True, timeout=600
+    )
+    assert re.search(verdict, done.stdout + done.stderr, re.DOTALL), done.stderr[-3000:]
+    assert (done.returncode == 0) == (fault is None)
+
+
+def resources(architecture):
+    """Each kernel's registers, static shared bytes and spilled bytes, from the assembler."""
+    cubin, report = standin.real_cubin(compiler.kernel_source(128, 16), architecture)
+    assert cubin.startswith(b"\x7fELF")
+    found = {}
+    for name, text in re.findall(
+        r"entry function '(\w+)'(.*?)(?=entry function|$)", report, re.DOTALL
+    ):
+        shared = re.search(r"(\d+) bytes smem", text)
+        spilled = sum(map(int, re.findall(r"(\d+) bytes (?:spill|stack)", text)))
+        found[name] = (
+            int(re.search(r"Used (\d+) registers", text)[1]),
+            int(shared[1]) if shared else 0,
+            spilled,
+        )
+    return found
+
+
+@pytest.mark.parametrize("architecture", [75, 80, 86, 89, 90, 100, 120])
+def test_real_cubins_spill_nothing_and_fit_the_smallest_card(driver, architecture):
+    from tdnet_kernels.cuda.launcher import SIGNATURES, dynamic_shared_bytes
+
+    found = resources(architecture)
+    assert found.keys() == SIGNATURES.keys()
+    for name, (registers, shared, spilled) in found.items():
+        assert spilled == 0
+        assert registers <= 64  # four blocks of 256 threads then fit one multiprocessor
+        assert shared + dynamic_shared_bytes(name, compiler.MAX_DEPTH) <= 64 * 1024
+
+
+def test_the_manual_gives_each_kernels_shared_memory(driver):
+    from tdnet_kernels.cuda.launcher import dynamic_shared_bytes
+
+    manual = (ROOT / "docs" / "gpu.md").read_text()
+    for name, (_, shared, _) in resources(86).items():
+        total = shared + dynamic_shared_bytes(name, 112)
+        assert re.search(rf"^\| `{name}` \|.*\| {total:,} \|", manual, re.MULTILINE), (name, total)

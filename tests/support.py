@@ -1,0 +1,66 @@
+"""Helpers that several test modules share."""
+
+import os
+import subprocess
+import sys
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pytest
+import skimage.data
+
+ROOT = Path(__file__).parents[1]
+CHECKPOINT = ROOT / "train" / "checkpoints" / "best.pt"
+
+
+@cache
+def _astronaut():
+    return skimage.data.astronaut()
+
+
+def photo(height=64, width=96):
+    """A photograph of any size, mirrored where it has to be larger than the original."""
+    source = _astronaut()[60:, 150:]
+    missing = [(0, max(height - source.shape[0], 0)), (0, max(width - source.shape[1], 0)), (0, 0)]
+    return np.pad(source, missing, "symmetric")[:height, :width].copy()
+
+
+def sparse_tile(random, height, width, channels, size=3.0):
+    """Like a latent: strong first channels, and a few busy rows and columns."""
+    rows, columns = random.random((height, 1, 1)) ** 2, random.random((width, 1)) ** 0.5
+    scales = size * rows * columns * 0.96 ** np.arange(channels)
+    return (random.laplace(size=scales.shape) * scales).astype(np.float32)
+
+
+def levels_apart(first, second):
+    return int(np.abs(np.asarray(first, np.int16) - np.asarray(second, np.int16)).max())
+
+
+def command_line(name, *arguments):
+    return [str(Path(sys.executable).with_name(name)), *map(str, arguments)]
+
+
+def run_process(name, *arguments, **options):
+    """An installed command, in a process of its own."""
+    return subprocess.run(
+        command_line(name, *arguments), capture_output=True, timeout=600, **options
+    )
+
+
+def run_python(code, *arguments, **options):
+    command = [sys.executable, "-c", code, *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, text=True, timeout=600, cwd=ROOT, **options)
+
+
+def outside_data(name):
+    """A data set that is not in the repository: under $TDNET_TEST_DATA, or beside the checkout."""
+    folder = Path(os.environ.get("TDNET_TEST_DATA", ROOT.parent / "shared" / "data"), name)
+    if not folder.exists():
+        pytest.skip(f"needs the {name} data set; set TDNET_TEST_DATA to the folder that has it")
+    return folder
+
+
+def skip_outside_ci(missing):
+    if missing:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(missing)
