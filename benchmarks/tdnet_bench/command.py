@@ -90,6 +90,7 @@ def rd(
             journal.once((identity, s), partial(equal_size_crops, s, codec, peers)) for s in shown
         ]
     _finish(output, result, views)
+    journal.discard()
 
 
 @app.command(
@@ -131,7 +132,7 @@ def latency(
     journal = Journal(output / "latency.journal")
     scope = Scope(part or PARTS, repeats, megapixels or MEGAPIXELS, endurance)
     _finish(output, measure(samples, settings, peers, scope, journal) | {"skipped": skipped})
-    journal.discard()  # unlike sizes, times are measured anew once a run is complete
+    journal.discard()
 
 
 @app.command(epilog=examples("tdnet-bench compare baseline/ out/"))

@@ -33,4 +33,5 @@ class Journal:
         return self._entries[key]
 
     def discard(self) -> None:
+        """Once a run is complete: the next one must measure the code as it is then."""
         self._path.unlink(missing_ok=True)

@@ -24,10 +24,12 @@ def ms_ssim(original: Pixels, decoded: Pixels) -> float | None:
     """None for a picture that is too small for five scales."""
     if min(original.shape[:2]) < (2 * _RADIUS + 1) << (len(_EXPONENTS) - 1):
         return None
-    pairs = (
-        [picture[..., c] / np.float32(255) for picture in (original, decoded)] for c in range(3)
+    first, second = (
+        picture.astype(np.float32) / np.float32(255) for picture in (original, decoded)
     )
-    return float(np.mean([_plane_ms_ssim(*pair) for pair in pairs]))
+    return float(
+        np.mean([_plane_ms_ssim(first[..., c].copy(), second[..., c].copy()) for c in range(3)])
+    )
 
 
 def _plane_ms_ssim(first: Plane, second: Plane) -> float:

@@ -41,7 +41,7 @@ _SCALES = 6
 def ssimulacra2(original: Pixels, decoded: Pixels) -> float:
     """100 for equal pictures, about 90 for visually lossless, 50 for medium quality."""
     pair = [_linear(original), _linear(decoded)]
-    errors = []  # (scales, 3 planes, 6)
+    errors: list[list[list[float]]] = []  # (scales, 3 planes, 6)
     while len(errors) < _SCALES and min(pair[0].shape[:2]) >= 8:
         errors.append([_errors(*planes) for planes in zip(*map(_xyb, pair), strict=True)])
         pair = [_halved(picture) for picture in pair]

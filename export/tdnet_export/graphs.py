@@ -3,6 +3,7 @@
 import copy
 import io
 import warnings
+from typing import cast
 
 import onnx
 import torch
@@ -77,7 +78,7 @@ def export_graph(network: Network, name: str, precision: str) -> bytes:
             dynamic_axes=sizes,
             opset_version=OPSET,
         )
-    return _simplified(onnx.load_from_string(buffer.getvalue())).SerializeToString()
+    return bytes(_simplified(onnx.load_from_string(buffer.getvalue())).SerializeToString())
 
 
 def _frozen(network: Network, precision: str) -> Network:
@@ -85,7 +86,9 @@ def _frozen(network: Network, precision: str) -> Network:
     frozen = copy.deepcopy(network).requires_grad_(False)
     for module in list(frozen.modules()):
         if parametrize.is_parametrized(module):
-            weights = {name: getattr(module, name) for name in module.parametrizations}
+            weights = {
+                name: getattr(module, name) for name in cast(nn.ModuleDict, module.parametrizations)
+            }
             # remove_parametrizations would edit a class that the copy shares with the original.
             module.__class__ = parametrize.type_before_parametrizations(module)
             del module.parametrizations

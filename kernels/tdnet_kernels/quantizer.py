@@ -38,7 +38,7 @@ def measured_ranges(core: Array, boundaries: Sequence[float]) -> Array:
     xp = array_namespace(core)
     sizes = xp.abs(core)
     top = xp.zeros_like(sizes[..., 0, 0, 0])
-    ranges = []
+    ranges: list[Array] = []
     for start, end in zip((0.0, *boundaries), (*boundaries, np.inf), strict=True):
         lowest = xp.min(xp.where(sizes >= start, sizes, np.inf), axis=_TILE_AXES)
         # An empty chunk collapses onto the end of the one before.

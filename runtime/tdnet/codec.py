@@ -250,7 +250,7 @@ def _in_own_mode(rgb: Pixels, header: Header) -> Pixels:
     if not header.grey:
         return rgb
     total = rgb[..., :1].astype(np.uint16) + rgb[..., 1:2] + rgb[..., 2:]
-    return ((total + 1) // 3).astype(np.uint8)
+    return np.asarray((total + 1) // 3, np.uint8)
 
 
 def _to_image(pixels: Pixels) -> Image.Image:

@@ -83,8 +83,9 @@ class Manifest:
         counts = ("channels", "base_channels", "mean_planes", "piece_tiles", "decoder_macs")
         halos = ("encoder_halo", "decoder_halo")
         plain: dict[str, Any] = {name: str(fields[name]) for name in names}
+        plain |= {name: int(fields[name]) for name in counts + halos}
         manifest = cls(
-            **plain | {name: int(fields[name]) for name in counts + halos},
+            **plain,
             groups=tuple(map(Group.from_fields, fields["groups"])),
             quality_steps=tuple((float(q), float(step)) for q, step in fields["quality_steps"]),
             sha256=dict(fields["sha256"]),

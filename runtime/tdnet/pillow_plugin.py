@@ -56,7 +56,10 @@ class _Decoder(ImageFile.PyDecoder):
 def _save(image: Image.Image, file: IO[bytes], filename: str | bytes) -> None:
     given = image.encoderinfo
     options = {name: given[name] for name in _ENCODE_OPTIONS if name in given}
-    if replaced := {key: given[key] or b"" for key in INFO_KEYS.values() if key in given}:
+    replaced: dict[str, Any] = {
+        key: given[key] or b"" for key in INFO_KEYS.values() if key in given
+    }
+    if replaced:
         if "frame" in options:
             image.seek(options.pop("frame"))
         if isinstance(replaced.get("exif"), Image.Exif):

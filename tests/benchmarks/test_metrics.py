@@ -5,6 +5,7 @@ import pytest
 import pytorch_msssim
 import ssimulacra2 as reference
 from PIL import Image
+from scipy.ndimage import gaussian_filter
 
 from tdnet_bench.bd_rate import bd_rate
 from tdnet_bench.metrics import ms_ssim
@@ -27,12 +28,17 @@ def test_ms_ssim_is_pytorch_msssims(quality):
 
 
 @pytest.mark.parametrize("quality", [10, 50, 95])
-def test_ssimulacra_2_is_the_ssimulacra2_packages(quality, tmp_path):
+def test_ssimulacra_2_is_the_ssimulacra2_packages(quality, tmp_path, monkeypatch):
+    def blur_with_zeros_outside(image):  # the package mirrors two of the four borders
+        return gaussian_filter(image, 1.5, radius=5, mode="constant", axes=(0, 1))
+
+    monkeypatch.setitem(
+        reference.compute_ssimulacra2.__globals__, "blur_image", blur_with_zeros_outside
+    )
     pair, paths = jpeg_pair(quality), [tmp_path / "a.png", tmp_path / "b.png"]
     for picture, path in zip(pair, paths, strict=True):
         Image.fromarray(picture).save(path)
-    # The package mirrors two of the borders, where libjxl and we have zeros.
-    assert ssimulacra2(*pair) == pytest.approx(reference.compute_ssimulacra2(*paths), abs=1)
+    assert ssimulacra2(*pair) == pytest.approx(reference.compute_ssimulacra2(*paths), abs=0.05)
     assert ssimulacra2(pair[0], pair[0]) == 100
 
 

@@ -116,9 +116,10 @@ def test_stages_are_timed_with_events_and_marked_for_nsight(driver):
     with (
         tdnet.Codec(backend="cuda") as codec,
         mock.patch.object(nvtx, "annotate", wraps=nvtx.annotate) as marks,
+        driver.counting("events", "synchronisations") as counts,
+        timing.recording() as stages,
     ):
-        with driver.counting("events", "synchronisations") as counts, timing.recording() as stages:
-            codec.encode(photo())
+        codec.encode(photo())
     on_device = ["upload", "encoder", "tucker", "quantizer", "download"]
     assert [call.args[0] for call in marks.call_args_list] == on_device
     assert counts == {"events": 6, "synchronisations": 1}

@@ -48,7 +48,7 @@ def test_every_truncation_and_every_changed_bit_is_refused(codec, data):
 
 
 def test_a_newer_version_is_refused_by_name(data):
-    with pytest.raises(tdnet.TDNetError, match="format version 2.*upgrade"):
+    with pytest.raises(tdnet.TDNetError, match=r"format version 2.*upgrade"):
         tdnet.info(data[:4] + b"\2" + data[5:])
 
 

@@ -38,7 +38,7 @@ def tagged(orientation=1):
 
 
 def assert_reads_like_pypng(data):
-    with mock.patch.object(png.Reader, "_process_sBIT", lambda *_: None):  # only a hint
+    with mock.patch.object(png.Reader, "_process_sBIT"):  # only a hint
         width, height, rows, about = png.Reader(bytes=data).asDirect()
         samples = np.vstack(list(rows)).reshape(height, width, -1) * (
             255 / (2 ** about["bitdepth"] - 1)

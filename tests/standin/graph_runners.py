@@ -1,4 +1,4 @@
-"""Doubles for the two things that need a real GPU: running a TensorRT engine, and the CUDA provider.
+"""Doubles for what needs a real GPU: running a TensorRT engine, and the CUDA provider.
 
 Both queue a CPU run of the same ONNX graph on the stand-in's stream, at the bound addresses, and
 refuse what the real ones are documented to refuse. Engines are still built by real TensorRT-RTX.

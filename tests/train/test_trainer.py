@@ -4,6 +4,7 @@ import signal
 import socket
 import subprocess
 import sys
+from itertools import pairwise
 from pathlib import Path
 from unittest import mock
 
@@ -59,7 +60,7 @@ def test_ctrl_c_in_any_phase_resumes_exactly(cli, pictures, model):
 
     def interrupted(schedule, *values):
         advance(schedule, *values)
-        if schedule.position.step in (1, 4, 7):
+        if schedule.position.step in (1, 3, 6):
             signal.raise_signal(signal.SIGINT)
 
     with mock.patch.object(Schedule, "advance", interrupted):
@@ -88,7 +89,7 @@ def test_the_last_phase_trains_the_decoder_alone(cli, pictures):
             phase,
             {name.split(".")[0] for name in after if not torch.equal(before[name], after[name])},
         )
-        for (_, before), (phase, after) in zip(snapshots, snapshots[1:], strict=False)
+        for (_, before), (phase, after) in pairwise(snapshots)
     ]
     assert changed[-2] == ("joint", {"encoder", "deconvolution", "reconstruction"})
     assert changed[-1] == ("decoder", {"deconvolution", "reconstruction"})

@@ -1,4 +1,4 @@
-"""What is fitted to a model's symbols and not learned: Lloyd boundaries and CABAC's start states."""
+"""What is fitted to symbols and not learned: Lloyd boundaries and CABAC's start states."""
 
 from collections.abc import Iterator, Sequence
 

@@ -87,7 +87,7 @@ class ContextNet(nn.Module):
         return torch.cat([*rows, self.summary_rate[None]])
 
     def forward(self, symbols: Tensor, side: Tensor, rate: Tensor) -> tuple[Tensor, Tensor]:
-        """`symbols` (B, H, W, channels), `side` (B, H, W, side) and `rate` (B,) to mean and scale."""
+        """`symbols` (B, H, W, C), `side` (B, H, W, side) and `rate` (B,) to mean and scale."""
         batch, height, width, _ = symbols.shape
         count = batch * height * width
         signed_from, sizes_from = _neighbour_indices(height, width, symbols.device)

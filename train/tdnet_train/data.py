@@ -123,7 +123,7 @@ class Batches(Dataset[Tensor | TDNetError]):
     def _sample(self, random: np.random.Generator) -> Pixels:
         if self._augment and random.random() < 0.04:
             return generated_picture(self._crop, random)
-        picture = self._picture(self._paths[random.integers(len(self._paths))])
+        picture = self._picture(self._paths[int(random.integers(len(self._paths)))])
         take = _varied_crop if self._augment else random_crop
         rows, columns = random.choice([1, -1], 2)
         return take(picture, self._crop, random)[::rows, ::columns]
@@ -160,4 +160,4 @@ def _varied_crop(picture: Pixels, size: int, random: np.random.Generator) -> Pix
         values = values * random.uniform(0.5, 1.4)
     if random.random() < 0.15:
         values = values + random.normal(0, random.uniform(0.5, 3), (size, size, 1))
-    return np.rint(values).clip(0, 255).astype(np.uint8)
+    return np.asarray(np.rint(values).clip(0, 255), np.uint8)

@@ -47,7 +47,7 @@ def integer_tables(codec: TrainableCodec) -> Tables:
             own = _context_tables(net) | {"start_states": _start_states(prior, counts)}
             tables |= {f"{name}.{key}": table for key, table in own.items()}
     if isinstance(network, CompactNetwork):
-        by_plane = network.mean_synthesis.filters.unflatten(0, (-1, MEAN_BLOCK**2))
+        by_plane = torch.unflatten(network.mean_synthesis.filters, 0, (-1, MEAN_BLOCK**2))
         tables["mean_synthesis"] = _weights(by_plane.permute(1, 0, 3, 4, 2).flatten(0, 1))
     return tables
 

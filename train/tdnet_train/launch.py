@@ -66,9 +66,8 @@ def prepare(
             f"{alone}; skipped {pictures.broken} broken and {pictures.strays} other files"
         )
         start = f"resuming at step {trainer.schedule.position.step}" if resumed else "starting"
-        tell(
-            f"{start}: {codec.settings.arch} network, {codec.settings.layer} layer, on {machine.cluster.device}"
-        )
+        model, device = codec.settings, machine.cluster.device
+        tell(f"{start}: {model.arch} network, {model.layer} layer, on {device}")
     return trainer
 
 

@@ -1,4 +1,4 @@
-"""Adam for the paper's network, as published; SOAP for the compact one, which it trains far faster."""
+"""Adam for the paper's network, as published; SOAP, which learns faster, for ours."""
 
 import torch
 from pytorch_optimizer import SOAP

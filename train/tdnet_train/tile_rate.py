@@ -46,7 +46,7 @@ def _bits(net: ContextNet, rounding: Rounding, side: Tensor, rate: Tensor) -> Te
 
 def _blocks(planes: Tensor) -> Tensor:
     """Packed mean planes to (B, H/4, W/4, 48), the planes of one coefficient side by side."""
-    blocks = F.pixel_unshuffle(planes, MEAN_BLOCK).unflatten(1, (planes.shape[1], -1))
+    blocks = torch.unflatten(F.pixel_unshuffle(planes, MEAN_BLOCK), 1, (planes.shape[1], -1))
     return blocks.permute(0, 3, 4, 2, 1).flatten(3)
 
 

@@ -234,7 +234,7 @@ class Trainer:
         name = f"step {step}" if group is None else f"group {group}"
         truncation = None if group is None else self.codec.truncation(group)
         steps = crops.new_full((len(crops),), step)
-        parts = zip(crops.split(self._run.batch), steps.split(self._run.batch), strict=True)
+        parts = zip(*(torch.split(whole, self._run.batch) for whole in (crops, steps)), strict=True)
         outputs = [self.codec(*part, truncation) for part in parts]
         output = Output(*map(torch.cat, zip(*outputs, strict=True)))
         decoded = output.final.clamp(0, 1)

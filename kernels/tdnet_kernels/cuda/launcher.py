@@ -176,8 +176,10 @@ class DeviceLayer:
         self._launch("scatter", TILE, *sources, latent, latent_height, latent_width, self._uniform)
 
     def free(self) -> None:
-        for buffer in (*self._mirrored, *self._scratch):
-            buffer.free()
+        for mirrored in self._mirrored:
+            mirrored.free()
+        for scratch in self._scratch:
+            scratch.free()
         self._stream = None
 
     @property

@@ -69,7 +69,7 @@ def _providers() -> str:
 def _test_picture() -> Pixels:
     y, x = np.mgrid[:96, :352]  # two tiles wide
     waves = [np.sin(x * y / 900), np.cos(x / 9 + y / 5), np.sign(np.sin(x / 17) * np.cos(y / 11))]
-    return (128 + 90 * np.dstack(waves)).astype(np.uint8)
+    return np.asarray(128 + 90 * np.dstack(waves), np.uint8)
 
 
 def _try(backend: str, engine: Path | None, device: int | None) -> str:
@@ -88,7 +88,7 @@ def _try(backend: str, engine: Path | None, device: int | None) -> str:
                 decibels = abs(psnr(picture, own) - psnr(picture, expected))
                 if levels > bound or decibels > _PSNR_BOUND:
                     raise TDNetError(
-                        f"it differs from the CPU by {levels} levels in decoding and {decibels:.2f} "
-                        "dB in encoding; use another --backend, and report this output."
+                        f"it differs from the CPU by {levels} levels in decoding and "
+                        f"{decibels:.2f} dB in encoding; use another --backend."
                     )
     return f"agrees with the CPU to {bound} level"

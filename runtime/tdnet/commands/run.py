@@ -2,7 +2,7 @@
 
 import io
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
@@ -74,7 +74,7 @@ def run(
         decoded_file.unlink()  # half a result would pass for a whole one
         raise
 
-    result = {
+    result: dict[str, Any] = {
         "file": file,
         "decoded": decoded_file,
         "width": decoded.width,

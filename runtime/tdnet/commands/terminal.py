@@ -12,6 +12,7 @@ from importlib.util import find_spec
 from typing import Annotated, Any, NoReturn
 
 import typer
+from PIL.Image import DecompressionBombWarning
 
 import tdnet
 from tdnet.errors import TDNetError, reason
@@ -106,6 +107,7 @@ def examples(*lines: str) -> str:
 def run_app(app: typer.Typer) -> NoReturn:
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so temporary files are removed
     warnings.showwarning = lambda message, *_, **__: tell(f"notice: {message}")
+    warnings.simplefilter("ignore", DecompressionBombWarning)  # our own limit follows, as an error
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
     sys.exit(exit_code(app))

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 
 class Network(nn.Module, ABC):
-    """Pictures are (B, 3, H, W) in [0, 1], latents (B, C, H/8, W/8) in steps, steps (B, 1, 1, 1)."""
+    """Pictures are (B, 3, H, W) in [0, 1], latents (B, C, H/8, W/8), steps (B, 1, 1, 1)."""
 
     channels: int
     base_channels: int  # these go round the Tucker decomposition

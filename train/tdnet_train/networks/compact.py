@@ -32,7 +32,9 @@ CELL = 4  # the reconstruction net works on cells of 4 x 4 pixels
 TRAINED_STEPS = (0.035, 1.0)
 _MEAN_CHANNELS = PLANES * MEAN_BLOCK**2
 _OPPONENT_COLOURS = ((1.0, 1.0, 1.0), (1.0, 0.0, -1.0), (1.0, -2.0, 1.0))
-_COLOUR_ENERGIES = (1, 0.03, 0.015)  # typical of photographs; it only orders the channels
+# Typical of photographs. They fix the order of the channels, on which checkpoints depend.
+_COLOUR_ENERGIES = (1, 0.03, 0.015)
+_FREQUENCY_ENERGIES = (5.624, 0.3906, 0.125, 0.06685, 0.04371, 0.03413, 0.03463, 0.03155)
 
 
 def rate_input(step: Tensor) -> Tensor:
@@ -90,7 +92,7 @@ class _Shaper(nn.Module):
 
 
 class _Corrector(nn.Module):
-    """Linear estimates of what rounding lost, each let through as far as the local activity says."""
+    """Linear estimates of what rounding lost, each gated by the local activity."""
 
     def __init__(self, width: int, summary: int) -> None:
         super().__init__()
@@ -111,7 +113,11 @@ class _Corrector(nn.Module):
 
 def _by_pixel(weight: Tensor, axis: int) -> Tensor:
     """Weights are stored colour by colour, and a cell's channels run pixel by pixel."""
-    return weight.unflatten(axis, (PLANES, -1)).transpose(axis, axis + 1).flatten(axis, axis + 1)
+    return (
+        torch.unflatten(weight, axis, (PLANES, -1))
+        .transpose(axis, axis + 1)
+        .flatten(axis, axis + 1)
+    )
 
 
 class _CellFilters(nn.Module):
@@ -143,12 +149,13 @@ class _Reconstructor(nn.Module):
         return residual.float()
 
 
-def _strongest(variances: Tensor) -> list[tuple[int, int, int]]:
+def _strongest() -> list[tuple[int, int, int]]:
     """The kept (colour, row, column) frequencies, in falling order of energy, means first."""
 
     def energy(key: tuple[int, int, int]) -> tuple[bool, float]:
         colour, row, column = key
-        spatial = float(variances[row] * variances[column]) / (1 + row**2 + column**2) ** 0.5
+        spatial = _FREQUENCY_ENERGIES[row] * _FREQUENCY_ENERGIES[column]
+        spatial /= (1 + row**2 + column**2) ** 0.5
         return row == column == 0, spatial * _COLOUR_ENERGIES[colour]
 
     return sorted(_frequencies(STRIDE), key=energy, reverse=True)[:CHANNELS]
@@ -171,9 +178,9 @@ class CompactNetwork(Network):
     def __init__(self, width: float) -> None:
         super().__init__()
         colours = F.normalize(torch.tensor(_OPPONENT_COLOURS), dim=1)
-        forward, inverse, variances = lapped_basis(STRIDE, 0.95)
-        self.analysis = Analysis(forward, colours, _strongest(variances))
-        self.synthesis = Synthesis(inverse, colours, _strongest(variances))
+        forward, inverse, _ = lapped_basis(STRIDE, 0.95)
+        self.analysis = Analysis(forward, colours, _strongest())
+        self.synthesis = Synthesis(inverse, colours, _strongest())
         forward, inverse, _ = lapped_basis(MEAN_BLOCK, 0.9)
         self.mean_analysis = Analysis(forward, torch.eye(PLANES), _frequencies(MEAN_BLOCK))
         self.mean_synthesis = Synthesis(inverse, torch.eye(PLANES), _frequencies(MEAN_BLOCK))
@@ -222,7 +229,7 @@ class CompactNetwork(Network):
 
     @torch.no_grad()
     def symbol_energies(self, step: Tensor) -> tuple[Tensor, Tensor]:
-        """The squared error, in steps, that a unit change makes in each channel and mean channel."""
+        """The squared error, in steps, of a unit change in each channel and mean channel."""
         energies = self.synthesis.filters.square().sum((1, 2, 3)).view(-1, 1, 1)
         energies = energies * self._gains(rate_input(step)) ** 2
         spread = self.mean_synthesis.filters.square().sum((2, 3))  # (mean channels, planes)

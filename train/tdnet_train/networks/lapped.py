@@ -42,10 +42,13 @@ def lapped_basis(block: int, correlation: float) -> tuple[Tensor, Tensor, Tensor
         analysis = analysis * norms
         return analysis, synthesis / norms, (analysis @ covariance * analysis).sum(1)
 
-    with torch.enable_grad():
-        for _ in range(300):
-            (slope,) = torch.autograd.grad(vectors()[2].log().mean(), free)
-            free.data -= 0.5 * slope
+    def log_variance() -> Tensor:
+        loss = vectors()[2].log().mean()
+        free.grad = torch.autograd.grad(loss, free)[0].contiguous()
+        return loss
+
+    search = torch.optim.LBFGS([free], max_iter=100, line_search_fn="strong_wolfe")
+    search.step(log_variance)  # type: ignore[no-untyped-call]
     analysis, synthesis, variances = (part.detach().float() for part in vectors())
     return analysis, synthesis, variances
 
