@@ -1,6 +1,7 @@
 import gc
 import json
 import shutil
+import sys
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from unittest import mock
@@ -202,6 +203,33 @@ def test_a_backend_that_is_installed_but_broken_is_passed_over_aloud(driver):
         codec = tdnet.Codec()
     with codec:
         assert codec.backend == "cuda"
+
+
+def test_a_provider_that_loads_but_cannot_run_is_passed_over_with_stdout_clean(driver, capsys):
+    from tests.standin.graph_runners import CudaSession
+
+    with (
+        mock.patch.dict(sys.modules, tensorrt=None, tensorrt_rtx=None),
+        mock.patch.object(CudaSession, "run_with_iobinding", side_effect=RuntimeError("no cuDNN")),
+        pytest.warns(tdnet.TDNetWarning, match="cuda backend.*no cuDNN"),
+    ):
+        codec = tdnet.Codec()
+    with codec:
+        assert (codec.backend, capsys.readouterr().out) == ("cpu", "")
+
+
+def test_a_failed_build_gives_tensorrts_own_reason():
+    from tdnet.backends import tensorrt_engines
+
+    library = pytest.importorskip("tensorrt_rtx")
+    wrong_depth = mock.patch.object(
+        tensorrt_engines, "profile_shapes", return_value=[(1, 32, 32, 5)] * 3
+    )
+    with (
+        wrong_depth,
+        pytest.raises(tdnet.TDNetError, match=r"cannot build the encoder.*(?i:dimension)"),
+    ):
+        tensorrt_engines.build_engine(library, Model(), "encoder", None)
 
 
 def test_a_stale_engine_is_rebuilt_with_a_notice(driver, trained, tmp_path):

@@ -146,7 +146,7 @@ def installed(driver):
     with ExitStack() as patches:
         for owner, name, double in (
             (onnxruntime, "InferenceSession", session),
-            (onnxruntime, "preload_dlls", lambda: None),
+            (onnxruntime, "preload_dlls", lambda: print("Failed to load libcublas")),
             (tensorrt_rtx, "Runtime", lambda logger: Runtime(driver, logger)),
             (tensorrt_engines, "build_engine", recording_build),
         ):

@@ -6,13 +6,15 @@ from contextlib import ExitStack, contextmanager
 from queue import LifoQueue
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from tdnet import timing
 from tdnet.backends.cache import cache_key, cached, user_cache
 from tdnet.backends.device import GPU_EXTRA, Device, gpu_module
 from tdnet.backends.gpu_graphs import CudaProviderGraphs, Graphs, TensorRtGraphs
 from tdnet.colour import Pixels
 from tdnet.errors import TDNetError, reason
-from tdnet.geometry import Box
+from tdnet.geometry import STRIDE, Box
 from tdnet.model import Model
 from tdnet_kernels.cuda import compiler
 from tdnet_kernels.tiles import TileCode, Truncation
@@ -46,8 +48,12 @@ class GpuBackend:
                 lane = Lane(kernels)
                 resources.callback(lane.close)
                 self._lanes.put(lane)
-            for graph in ("encoder", "decoder"):  # fail now, while another backend can be chosen
+            # Fail now, while another backend can be chosen. Only a run shows that cuDNN is missing.
+            for graph in ("encoder", "decoder"):
                 self._load(lane, graph)
+            box = Box(0, 0, manifest.block, manifest.block)
+            pixels = np.zeros((box.height * STRIDE, box.width * STRIDE, 3), np.uint8)
+            lane.synthesise({box: lane.analyse(pixels, box, [box], 1.0, None)[0]}, box, 1.0, None)
             self._resources = resources.pop_all()
 
     def analyse(

@@ -3,13 +3,14 @@
 The CUDA context must be current in every call.
 """
 
-from functools import cache
+import io
+from contextlib import redirect_stdout
 from typing import Any, NamedTuple, Protocol
 
 from tdnet.backends import UnavailableError
 from tdnet.backends.device import Device, out_of_memory
 from tdnet.backends.onnx_runtime import REINSTALL, onnx_runtime, open_session, session_options
-from tdnet.backends.tensorrt_engines import load_engine, tensorrt_library
+from tdnet.backends.tensorrt_engines import load_engine, tensorrt_library, tensorrt_logger
 from tdnet.errors import TDNetError, reason
 from tdnet.model import Model
 
@@ -37,22 +38,8 @@ class Graphs(Protocol):
     def close(self) -> None: ...
 
 
-@cache
-def _tensorrt_logger(library: Any) -> Any:
-    """Kept for good, since it must outlive all that uses it. It holds errors for our messages."""
-
-    class Logger(library.ILogger):  # type: ignore[misc]
-        last_error = "it gives no reason"
-
-        def log(self, severity: Any, message: str) -> None:
-            if int(severity) <= int(library.ILogger.Severity.ERROR):
-                self.last_error = message
-
-    return Logger()
-
-
 def _failure(what: str, detail: str) -> TDNetError:
-    detail = reason(Exception(detail))
+    detail = reason(Exception(detail or "it gives no reason"))
     if any(words in detail.lower() for words in ("out of memory", "outofmemory", "to allocate")):
         return out_of_memory(detail)
     return TDNetError(f"{what} ({detail}); run `tdnet doctor`.")
@@ -62,7 +49,7 @@ class TensorRtGraphs:
     def __init__(self, model: Model, device: Device) -> None:
         self._model, self._device = model, device
         self._library = tensorrt_library()
-        self._logger = _tensorrt_logger(self._library)
+        self._logger = tensorrt_logger(self._library)
         try:
             self._runtime = self._library.Runtime(self._logger)
         except TypeError:  # how the bindings report a null pointer
@@ -109,7 +96,8 @@ class CudaProviderGraphs:
         runtime = onnx_runtime()
         if CUDA_PROVIDER not in runtime.get_available_providers():
             raise UnavailableError(f"this ONNX Runtime has no CUDA provider; {REINSTALL}")
-        runtime.preload_dlls()  # finds CUDA and cuDNN where pip put them
+        with redirect_stdout(io.StringIO()):  # it prints, and stdout may be carrying a picture
+            runtime.preload_dlls()  # finds CUDA and cuDNN where pip put them
 
     def runner(self, graph: str, stream: Any) -> Runner:
         settings = {

@@ -1,6 +1,7 @@
 """Building TensorRT engines through polygraphy, and keeping them. Export uses this too."""
 
 from collections.abc import Callable
+from functools import cache
 from importlib import import_module
 from typing import Any
 
@@ -25,6 +26,20 @@ def tensorrt_library() -> Any:
         if is_rtx(library) or int(library.__version__.split(".")[0]) >= 10:
             return library
     raise UnavailableError(f"TensorRT 10 or later, or TensorRT-RTX, is not installed; {GPU_EXTRA}.")
+
+
+@cache
+def tensorrt_logger(library: Any) -> Any:
+    """Kept for good, since it must outlive all that uses it. It holds errors for our messages."""
+
+    class Logger(library.ILogger):  # type: ignore[misc]
+        last_error = ""
+
+        def log(self, severity: Any, message: str) -> None:
+            if int(severity) <= int(library.ILogger.Severity.ERROR):
+                self.last_error = message
+
+    return Logger()
 
 
 def is_rtx(library: Any) -> bool:
@@ -75,6 +90,9 @@ def build_engine(library: Any, model: Model, graph: str, device: Device | None) 
     gpu_module("polygraphy.config").USE_TENSORRT_RTX = is_rtx(library)  # before the next import
     polygraphy = gpu_module("polygraphy.backend.trt")
     logger = gpu_module("polygraphy.logger").G_LOGGER
+    # TensorRT keeps the first logger that it is given, so polygraphy gets ours.
+    errors = gpu_module("polygraphy.backend.trt.util").TRT_LOGGER = tensorrt_logger(library)
+    errors.last_error = ""
     target = device.name if device else "any RTX GPU"
     notify(
         f"building the TensorRT {graph} for {target}: no cached engine fits; it may take minutes."
@@ -91,7 +109,8 @@ def build_engine(library: Any, model: Model, graph: str, device: Device | None) 
                 config.set_compute_capability(library.ComputeCapability.SM75, 0)
             return bytes(polygraphy.engine_bytes_from_network(parsed, config=config))
     except Exception as error:  # polygraphy's own, or whatever the bindings raise
+        cause = reason(Exception(errors.last_error) if errors.last_error else error)
         raise TDNetError(
-            f"TensorRT cannot build the {graph} ({reason(error)}); run `tdnet doctor`, "
+            f"TensorRT cannot build the {graph} ({cause}); run `tdnet doctor`, "
             "or use --backend cuda."
         ) from None

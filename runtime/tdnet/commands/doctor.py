@@ -1,8 +1,6 @@
 """`tdnet doctor`: what is installed, what works, and the cure for the rest."""
 
-import io
 from collections.abc import Callable
-from contextlib import redirect_stdout
 from functools import partial
 from importlib import metadata
 from pathlib import Path
@@ -45,8 +43,7 @@ def examine(engine: Path | None, device: int | None) -> bool:
 
 def _report(subject: str, check: Callable[[], str]) -> bool:
     try:
-        with redirect_stdout(io.StringIO()):  # some libraries print as they load
-            finding, works = check(), True
+        finding, works = check(), True
     except TDNetError as error:
         finding, works = str(error), False
     say(f"{'ok  ' if works else 'no  '}{subject}: {finding}")

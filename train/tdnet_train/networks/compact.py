@@ -275,7 +275,7 @@ class CompactNetwork(Network):
         bordered = self.synthesis(coefficients, CELL)
         with torch.autocast(latent.device.type, enabled=False):
             responses = self.responses(to_planar(bordered))
-        coarse = F.pad(bordered, (0, 0, -1, -1, -1, -1))  # one copy, where slicing exports as two
+        coarse = bordered[:, 1:-1, 1:-1]
         return coarse, coarse + to_interleaved(self.reconstructor(responses, summary))
 
 
