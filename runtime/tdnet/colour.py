@@ -27,8 +27,8 @@ def to_eight_bits(image: Image.Image) -> tuple[Pixels, bool]:
     key = image.info.get("transparency")
     if key is not None and image.mode in ("1", "L", "RGB"):
         return _with_colour_key(image, key, stored), True
+    image.load()  # some plugins settle on their mode only now
     grey = image.mode in ("1", "L", "LA", "La") or stored == "LA;16B"
-    image.load()
     mode = ("L" if grey else "RGB") + ("A" if image.has_transparency_data else "")
     return np.atleast_3d(np.asarray(image if image.mode == mode else image.convert(mode))), True
 

@@ -160,6 +160,7 @@ def test_the_best_backend_is_used_and_named_and_the_device_is_picked(driver, cli
     done = cli("tdnet-run", DEFAULT_MODEL, "a.png", "--device", 1, "--json")
     assert json.loads(done.out)["backend"] == "tensorrt"
     assert driver["last_device"] == 1
+    assert not (DEFAULT_MODEL / "tensorrt").exists()  # engines stay out of the package
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ from tdnet.backends.cache import Loaded, cache_key, cached, user_cache
 from tdnet.backends.device import GPU_EXTRA, Device, gpu_module
 from tdnet.errors import TDNetError, notify, reason
 from tdnet.geometry import STRIDE
-from tdnet.model import GRAPH_PORTS, Model
+from tdnet.model import GRAPH_PORTS, SHIPPED_MODELS, Model
 
 ENGINE_CACHE = "tensorrt"
 _TYPICAL_WINDOW = (64, 96)  # positions: a 768 x 512 picture
@@ -80,7 +80,8 @@ def load_engine(
     names = [engine_name(library, model, graph, device)]
     if device and is_rtx(library):
         names.append(engine_name(library, model, graph, None))
-    folders = [] if model.is_default else [model.folder / ENGINE_CACHE]
+    packaged = model.folder.resolve().parent == SHIPPED_MODELS.resolve()  # never written to
+    folders = [] if packaged else [model.folder / ENGINE_CACHE]
     return cached(
         [*folders, user_cache()], names, lambda: build_engine(library, model, graph, device), load
     )

@@ -62,7 +62,7 @@ def progress(label: str, total: int | None, shown: bool = True) -> Iterator[Call
         bars.MofNCompleteColumn(),
         bars.TimeRemainingColumn(),
     )
-    console = Console(stderr=True)
+    console = Console(stderr=True, soft_wrap=True)
     redirect = sys.stdout.isatty()  # piped output must not end up beside the bar
     with bars.Progress(*columns, console=console, transient=True, redirect_stdout=redirect) as bar:
         task = bar.add_task(printable(label), total=total)
