@@ -4,6 +4,9 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 BUILD_INPUTS := pyproject.toml kernels/CMakeLists.txt $(wildcard kernels/native/*)
 
+# The test install leaves bytecode to first use; without it, each process would compile torch anew.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: run test lint
 
 run: $(VENV)/.run
