@@ -18,6 +18,8 @@ from tdnet_kernels.tiles import TileCode
 
 Result = TypeVar("Result")
 
+_SIDE_BY_SIDE = 2  # pieces; each holds about 250 MB, and a picture should need less than 1 GB
+
 
 class Pipeline:
     def __init__(self, model: Model, backend: Backend, workers: Workers) -> None:
@@ -69,7 +71,7 @@ class Pipeline:
                 rgb[wanted.within(region)] = pixels[wanted.within(window.to_pixels())]
 
         remaining = list(pieces(region.to_positions(), manifest.piece_tiles))
-        at_once = 4 * self._workers.available  # bounds the symbols held, yet fills the threads
+        at_once = 4 * _SIDE_BY_SIDE  # bounds the symbols held, yet fills the threads
         while remaining:
             batch, remaining = remaining[:at_once], remaining[at_once:]
             top = window_of(batch[0]).top
@@ -108,8 +110,8 @@ class Pipeline:
             return dict(zip(tiles, self._workers.map(parse, tiles), strict=True))
 
     def _each_piece(self, work: Callable[[Box], Result], boxes: Sequence[Box]) -> list[Result]:
-        """Pieces side by side if they fill the threads; if not, the threads go inside each."""
-        if len(boxes) >= self._workers.available:
+        """Pieces side by side if a few fill the threads; if not, the threads go inside each."""
+        if self._workers.available <= min(len(boxes), _SIDE_BY_SIDE):
             return self._workers.map(work, boxes)
         return [work(box) for box in boxes]
 
