@@ -2,43 +2,40 @@
 
 from functools import partial
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Any
 
-import typer
-from typer import Argument, Option
+from click import argument, option
 
 from tdnet.commands import options as shared
-from tdnet.commands.terminal import Version, examples, new_app, require_extra, run_app, tell
-from tdnet.default_codec import CodecSettings
+from tdnet.commands.options import Real, Whole
+from tdnet.commands.terminal import command, command_group, require_extra, run_app, tell
 from tdnet.errors import TDNetError
 from tdnet_bench.inputs import find_samples
 from tdnet_bench.journal import Journal
 from tdnet_bench.peers import choose_peers
 
-app = new_app()
+app = command_group(
+    "Benchmark TDNet beside other codecs. A run that is stopped resumes where it was.",
+    "tdnet-bench rd kodak/ -o out",
+    "tdnet-bench compare last-week/ out/",
+)
 
 PARTS = ("stages", "throughput", "cold", "sizes", "endurance")
 MEGAPIXELS = (0.1, 0.4, 2.4, 6.0, 24.0)
 
-Data = Annotated[Path, Argument(help="A folder of pictures.")]
-Output = Annotated[
-    Path, Option("--output", "-o", metavar="DIR", help="For JSON, plots and report.")
-]
-Peers = Annotated[
-    list[str] | None,
-    Option(
+_common_options = shared.together(
+    argument("data", type=Path),
+    shared.folder("out", help="For JSON, plots and report."),
+    option(
         "--peer",
+        multiple=True,
         metavar="NAME",
         help="jpeg, jpeg2000, webp, avif, heic, jpegxl or none; repeatable. Default: all.",
     ),
-]
-
-
-@app.callback(
-    epilog=examples("tdnet-bench rd kodak/ -o out", "tdnet-bench compare last-week/ out/")
+    shared.engine,
+    shared.backend,
+    shared.device,
 )
-def overview(version: Version = False) -> None:
-    """Benchmark TDNet beside other codecs. A run that is stopped resumes where it was."""
 
 
 def _require_packages() -> None:
@@ -54,30 +51,20 @@ def _finish(output: Path, result: dict[str, Any], crops: list[Any] | None = None
     tell(f"wrote {output / 'report.html'}; backend {result['environment']['backend']}")
 
 
-@app.command(
-    epilog=examples(
-        "tdnet-bench rd kodak/ -o out", "tdnet-bench rd photos/ --engine engine/ --peer avif"
-    )
+@command(
+    "tdnet-bench rd kodak/ -o out", "tdnet-bench rd photos/ --engine engine/ --peer avif", under=app
 )
-def rd(
-    data: Data,
-    output: Output = Path("out"),
-    peer: Peers = None,
-    crops: Annotated[
-        int, Option(min=0, metavar="N", help="Pictures to show beside the peers.")
-    ] = 2,
-    engine: shared.Engine = None,
-    backend: shared.Backend = None,
-    threads: shared.Threads = None,
-    device: shared.Device = None,
-) -> None:
-    """Measure rate and distortion from real files."""
+@_common_options
+@shared.threads
+@option("--crops", type=Whole(0), default=2, help="Pictures to show beside the peers.")
+def rd(data: Path, output: Path, peer: tuple[str, ...], crops: int, **given: Any) -> None:
+    """Measure rate and distortion from real files, on the pictures in the folder DATA."""
     _require_packages()
     from tdnet_bench.crops import equal_size_crops
     from tdnet_bench.rate_distortion import measure
 
     (peers, skipped), samples = choose_peers(peer), find_samples(data)
-    with CodecSettings(engine, threads, backend, device).open() as codec:
+    with shared.settings_of(given).open() as codec:
         journal = Journal(output / "rd.journal")
         result = measure(samples, codec, peers, journal) | {"skipped": skipped}
         shown = (
@@ -93,60 +80,58 @@ def rd(
     journal.discard()
 
 
-@app.command(
-    epilog=examples(
-        "tdnet-bench latency kodak/ -o out",
-        "tdnet-bench latency kodak/ --backend tensorrt --part stages",
-    )
+@command(
+    "tdnet-bench latency kodak/ -o out",
+    "tdnet-bench latency kodak/ --backend tensorrt --part stages",
+    under=app,
 )
+@_common_options
+@option("--threads", type=Whole(1), default=1, help="For TDNet; the peers get one.")
+@option("--part", multiple=True, help=f"{', '.join(PARTS)}; repeatable. Default: all.")
+@option("--repeats", type=Whole(1), default=3, help="Timings of each picture.")
+@option(
+    "--megapixels",
+    type=Real(0.001, 268),
+    multiple=True,
+    default=MEGAPIXELS,
+    help="Picture sizes; repeatable.",
+)
+@option("--endurance", type=Whole(1), default=1000, help="Pictures through one Codec.")
 def latency(
-    data: Data,
-    output: Output = Path("out"),
-    peer: Peers = None,
-    part: Annotated[
-        list[str] | None,
-        Option(metavar="NAME", help=f"{', '.join(PARTS)}; repeatable. Default: all."),
-    ] = None,
-    repeats: Annotated[int, Option(min=1, metavar="N", help="Timings of each picture.")] = 3,
-    megapixels: Annotated[
-        list[float] | None,
-        Option(min=0.001, max=268, metavar="MP", help="Repeatable. Default: 0.1 to 24."),
-    ] = None,
-    endurance: Annotated[
-        int, Option(min=1, metavar="N", help="Pictures through one Codec.")
-    ] = 1000,
-    engine: shared.Engine = None,
-    backend: shared.Backend = None,
-    threads: Annotated[int, Option(min=1, metavar="N", help="For TDNet; the peers get one.")] = 1,
-    device: shared.Device = None,
+    data: Path,
+    output: Path,
+    peer: tuple[str, ...],
+    part: tuple[str, ...],
+    repeats: int,
+    megapixels: tuple[float, ...],
+    endurance: int,
+    **given: Any,
 ) -> None:
-    """Measure latency, throughput and memory."""
+    """Measure latency, throughput and memory, on the pictures in the folder DATA."""
     _require_packages()
     from tdnet_bench.speed import Scope, measure
 
-    if unknown := set(part or ()) - set(PARTS):
+    if unknown := set(part) - set(PARTS):
         raise TDNetError(f"there is no part {unknown.pop()}; choose from {', '.join(PARTS)}.")
     (peers, skipped), samples = choose_peers(peer), find_samples(data)
-    settings = CodecSettings(engine, threads, backend, device)
+    settings = shared.settings_of(given)
     settings.open().close()  # a refusal comes before any output
     journal = Journal(output / "latency.journal")
-    scope = Scope(part or PARTS, repeats, megapixels or MEGAPIXELS, endurance)
+    scope = Scope(part or PARTS, repeats, megapixels, endurance)
     _finish(output, measure(samples, settings, peers, scope, journal) | {"skipped": skipped})
     journal.discard()
 
 
-@app.command(epilog=examples("tdnet-bench compare baseline/ out/"))
-def compare(
-    before: Annotated[
-        Path, Argument(metavar="A", help="The baseline: an output folder or its JSON.")
-    ],
-    after: Annotated[Path, Argument(metavar="B", help="The new result.")],
-    rate_tolerance: Annotated[float, Option(min=0, metavar="PERCENT", help="Of BD-rate.")] = 0.5,
-    speed_tolerance: Annotated[
-        float, Option(min=0, metavar="PERCENT", help="Of a time ratio.")
-    ] = 15,
-) -> None:
-    """Exit with 1 if B needs more bits than A, or is slower relative to the peers."""
+@command("tdnet-bench compare baseline/ out/", under=app)
+@argument("before", type=Path, metavar="A")
+@argument("after", type=Path, metavar="B")
+@option("--rate-tolerance", type=Real(0), default=0.5, help="Per cent of BD-rate.")
+@option("--speed-tolerance", type=Real(0), default=15, help="Per cent of a time ratio.")
+def compare(before: Path, after: Path, rate_tolerance: float, speed_tolerance: float) -> int:
+    """Exit with 1 if B needs more bits than A, or is slower relative to the peers.
+
+    Each is an output folder or its JSON.
+    """
     _require_packages()
     from tdnet_bench.compare import compare as find_changes
     from tdnet_bench.tables import show, table
@@ -161,7 +146,7 @@ def compare(
         for c in changes
     ]
     show([table("B against A; positive is worse", rows)])
-    raise typer.Exit(any(change.regressed for change in changes))
+    return int(any(change.regressed for change in changes))
 
 
 def main() -> None:

@@ -1,7 +1,7 @@
 """The other codecs, through Pillow, each on one thread and tuned for PSNR where it can be."""
 
 import io
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
 from importlib import import_module
@@ -100,7 +100,7 @@ def _writable_formats() -> set[str]:
     return set(Image.SAVE)
 
 
-def choose_peers(names: list[str] | None) -> tuple[list[Peer], dict[str, str]]:
+def choose_peers(names: Sequence[str] | None) -> tuple[list[Peer], dict[str, str]]:
     """The peers that work here, and for each other one why it is skipped."""
 
     def plain(name: str) -> str:

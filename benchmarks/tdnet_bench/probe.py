@@ -11,8 +11,8 @@ import psutil
 
 from tdnet import Codec
 from tdnet.pictures import read_picture
+from tdnet_bench.latency import QUALITY
 
-_QUALITY = 50
 _MEGABYTE = 1e6
 
 
@@ -34,7 +34,7 @@ def _one_way(codec: Codec, task: str, picture: Path, file: Path) -> dict[str, fl
     list(codec.decode_many(files))
     start = time.perf_counter()
     if task == "encode":
-        file.write_bytes(codec.encode(picture, quality=_QUALITY))
+        file.write_bytes(codec.encode(picture, quality=QUALITY))
     else:
         codec.decode(file.read_bytes())
     return {"seconds": time.perf_counter() - start, "peak": _peak_megabytes()}
@@ -44,7 +44,7 @@ def _endure(codec: Codec, picture: Path, count: int) -> list[dict[str, float]]:
     pixels, random, rows = read_picture(picture).pixels, np.random.default_rng(0), []
     for done in range(1, count + 1):
         (top, left), (height, width) = random.integers(512, size=2), random.integers(1, 160, size=2)
-        rate: dict[str, Any] = {"quality": _QUALITY} if done % 4 else {"group": 1}
+        rate: dict[str, Any] = {"quality": QUALITY} if done % 4 else {"group": 1}
         codec.decode(codec.encode(pixels[top : top + height, left : left + width], **rate))
         if done % max(count // 5, 1) == 0:
             rows.append(

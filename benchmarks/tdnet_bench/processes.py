@@ -17,13 +17,14 @@ from PIL import Image
 
 from tdnet.default_codec import CodecSettings
 from tdnet.errors import TDNetError
+from tdnet.saving import OPTIONS
 from tdnet_bench.inputs import Sample
 from tdnet_bench.latency import QUALITY
 
-_COLD_REPEATS = 7
-_BASELINE = """
+_COLD_REPEATS = 9
+_BASELINE = f"""
 import sys, numpy, onnxruntime, PIL.Image
-PIL.Image.fromarray(numpy.load(sys.argv[1])).save(sys.argv[2])
+PIL.Image.fromarray(numpy.load(sys.argv[1])).save(sys.argv[2], **{OPTIONS["PNG"]})
 """
 
 
@@ -47,7 +48,7 @@ def _codec_arguments(settings: CodecSettings) -> dict[str, Any]:
     }
 
 
-def measure_cold_start(sample: Sample, settings: CodecSettings) -> dict[str, float]:
+def measure_cold_start(sample: Sample, settings: CodecSettings) -> dict[str, Any]:
     """Seconds for whole commands, beside a process that only imports and writes the same PNG."""
     flags = [
         f"--{name}={value}"
@@ -75,7 +76,9 @@ def measure_cold_start(sample: Sample, settings: CodecSettings) -> dict[str, flo
             _python(*command)
             seconds[key].append(time.perf_counter() - start)
     medians = {key: median(values) for key, values in seconds.items()}
-    return medians | {"decode over baseline": medians["decode"] - medians["baseline"]}
+    # Neighbouring runs share the host's load, so their differences vary less.
+    over = float(np.median(np.subtract(seconds["decode"], seconds["baseline"])))
+    return {"threads": settings.threads, **medians, "decode over baseline": over}
 
 
 def measure_size(

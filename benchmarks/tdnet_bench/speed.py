@@ -45,7 +45,10 @@ def measure(
     counts = sorted({1, min(2, usable_cores()), usable_cores()})
     jobs: dict[str, list[partial[Any]]] = {
         "throughput": [partial(measure_throughput, samples, settings, count) for count in counts],
-        "cold": [partial(measure_cold_start, samples[0], settings)],
+        "cold": [
+            partial(measure_cold_start, samples[0], replace(settings, threads=count))
+            for count in sorted({1, usable_cores()})
+        ],
         "sizes": [partial(measure_size, samples, *case) for case in sizes],
         "endurance": [partial(measure_endurance, samples, settings, scope.endurance)],
     }

@@ -2,39 +2,30 @@
 
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Annotated
 
-from typer import Option
+from click import option
 
 from tdnet.backends import UnavailableError
 from tdnet.commands import options as shared
-from tdnet.commands.terminal import Version, examples, new_app, require_extra, run_app, tell
+from tdnet.commands.terminal import command, require_extra, run_app, tell, version
 from tdnet.errors import TDNetError, notices_to
 from tdnet.model import Model
 
-app = new_app()
 
-
-@app.command(
-    epilog=examples(
-        "tdnet-export --ckpt best.pt", "tdnet-export --ckpt best.pt --precision fp16 -o half"
-    )
-)
-def export(
-    ckpt: Annotated[Path, Option(metavar="FILE", help="A checkpoint from tdnet-train.")],
-    output: Annotated[
-        Path, Option("--output", "-o", metavar="DIR", help="The engine folder.")
-    ] = Path("engine"),
-    precision: Annotated[
-        str, Option(metavar="fp32|fp16", help="Written into the graphs.")
-    ] = "fp32",
-    tensorrt: Annotated[
-        bool, Option(help="Build TensorRT engines now, if it is installed.")
-    ] = True,
-    device: shared.Device = None,
-    force: shared.Force = False,
-    quiet: shared.Quiet = False,
-    version: Version = False,
+@command("tdnet-export --ckpt best.pt", "tdnet-export --ckpt best.pt --precision fp16 -o half")
+@option("--ckpt", type=Path, required=True, metavar="FILE", help="A checkpoint from tdnet-train.")
+@shared.folder("engine", help="The engine folder.")
+@option("--precision", default="fp32", metavar="fp32|fp16", help="Written into the graphs.")
+@option("--tensorrt/--no-tensorrt", default=True, help="Build its engines now, if it is installed.")
+@shared.together(shared.device, shared.force, shared.quiet, version)
+def app(
+    ckpt: Path,
+    output: Path,
+    precision: str,
+    tensorrt: bool,
+    device: int | None,
+    force: bool,
+    quiet: bool,
 ) -> None:
     """Turn a checkpoint into an engine folder: ONNX graphs, integer tables, TensorRT engines."""
     if precision not in ("fp32", "fp16"):

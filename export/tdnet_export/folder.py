@@ -38,7 +38,7 @@ def export_folder(codec: TrainableCodec, folder: Path, precision: str, force: bo
     graphs = {name: export_graph(network, name, precision) for name in graph_names(network)}
     check_graphs(network, graphs, precision)
     archive = io.BytesIO()
-    np.savez_compressed(archive, allow_pickle=False, **tables)
+    np.savez(archive, allow_pickle=False, **tables)  # deflating would slow each cold start
     files = {f"{name}.onnx": graph for name, graph in graphs.items()} | {TABLES: archive.getvalue()}
     manifest = Manifest(
         model_id=identity,

@@ -1,7 +1,6 @@
 """Reading and writing files so that a failure is one clear line and leaves nothing half written."""
 
 import os
-import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -19,7 +18,7 @@ def read_bytes(path: Path) -> bytes:
 
 def temporary_beside(path: Path) -> Path:
     """A hidden name on the same file system, short whatever the length of the final one."""
-    return path.with_name(f".tdnet-{secrets.token_hex(6)}.part")
+    return path.with_name(f".tdnet-{os.urandom(6).hex()}.part")
 
 
 @contextmanager

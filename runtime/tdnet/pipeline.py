@@ -71,6 +71,8 @@ class Pipeline:
                 rgb[wanted.within(region)] = pixels[wanted.within(window.to_pixels())]
 
         remaining = list(pieces(region.to_positions(), manifest.piece_tiles))
+        if len(remaining) == 1:  # a small picture, beside which loading the graph takes long
+            self.backend.prepare_to_synthesise()
         at_once = 4 * _SIDE_BY_SIDE  # bounds the symbols held, yet fills the threads
         while remaining:
             batch, remaining = remaining[:at_once], remaining[at_once:]

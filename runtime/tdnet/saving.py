@@ -1,5 +1,6 @@
 """Writing a decoded picture in another format, with what that format can keep of it."""
 
+import zlib
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -11,7 +12,8 @@ from tdnet.pictures import register_optional_plugins
 
 _KEEPS_ALPHA = {"PNG", "WEBP", "TIFF", "AVIF", "HEIF", "JXL", "JPEG2000", "TGA", "QOI"}
 _KEEPS_METADATA = {"PNG", "WEBP", "TIFF", "AVIF", "HEIF", "JXL", "JPEG"}
-_OPTIONS: dict[str, dict[str, Any]] = {
+OPTIONS: dict[str, dict[str, Any]] = {
+    "PNG": {"compress_type": zlib.Z_RLE},  # on photographs as small as the default, and far quicker
     "JPEG": {"quality": 95, "subsampling": 0},
     "WEBP": {"lossless": True, "exact": True},
 }
@@ -45,7 +47,7 @@ def save_picture(image: Image.Image, file: BinaryIO, name: str) -> None:
         tags[700] = options.pop("xmp")
         options["exif"] = tags
     try:
-        image.save(file, name, **options, **_OPTIONS.get(name, {}))
+        image.save(file, name, **options, **OPTIONS.get(name, {}))
     except (ValueError, OSError, RuntimeError, SyntaxError) as error:
         if getattr(error, "errno", None):  # the disk's fault, not the format's
             raise

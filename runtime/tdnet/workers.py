@@ -49,6 +49,10 @@ class Workers:
             return [work(item) for item in items]
         return list(self.stream(work, items, len(items)))
 
+    def start(self, work: Callable[[], object]) -> None:
+        """Run `work` on a thread, and ignore its outcome."""
+        self._pool.submit(work)
+
     def stream(
         self, work: Callable[[Item], Result], items: Iterable[Item], ahead: int
     ) -> Iterator[Result]:

@@ -33,6 +33,9 @@ class Backend(Protocol):
     ) -> list[TileCode]:
         """Run the encoder on the pixels of `window`, then the layer on `tiles`, which lie in it."""
 
+    def prepare_to_synthesise(self) -> None:
+        """Begin, without waiting, whatever a first `synthesise` on this thread would load."""
+
     def synthesise(
         self, codes: Mapping[Box, TileCode], window: Box, step: float, truncation: Truncation | None
     ) -> Pixels:
@@ -52,6 +55,9 @@ def open_backend(name: str | None, model: Model, workers: Workers, device: int |
 
         return CpuBackend(model, workers)
     if name is not None:
+        from tdnet.backends.device import driver_version
+
+        driver_version()  # with no driver, fail before the slow imports
         from tdnet.backends.gpu import GpuBackend
 
         return GpuBackend(name, model, device or 0)

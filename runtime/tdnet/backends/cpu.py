@@ -27,14 +27,20 @@ class CpuGraph:
         self._sessions: dict[int, Any] = {}
         self._lock = threading.Lock()
 
-    def run(self, array: NDArray[Any], step: float, threads: int) -> Any:
+    def session(self, threads: int) -> Any:
         with self._lock:
             if threads not in self._sessions:
                 with timing.stage("load"):
                     self._sessions[threads] = open_session(
                         self._model, self._name, session_options(threads), "CPUExecutionProvider"
                     )
-        session = self._sessions[threads]
+            return self._sessions[threads]
+
+    def is_loaded(self, threads: int) -> bool:
+        return threads in self._sessions
+
+    def run(self, array: NDArray[Any], step: float, threads: int) -> Any:
+        session = self.session(threads)
         inputs = {GRAPH_PORTS[self._name][0]: array[None], "step": np.array([step], np.float32)}
         with timing.stage(self._name):
             return session.run(None, inputs)[0][0]
@@ -66,6 +72,12 @@ class CpuBackend:
             )
         with timing.stage("quantizer"):
             return self._workers.map(lambda part: layer.quantize(part, truncation), parts)
+
+    def prepare_to_synthesise(self) -> None:
+        threads = self._workers.available
+        if threads > 1 and not self._decoder.is_loaded(threads):
+            # If this fails, `synthesise` tries again and reports why.
+            self._workers.start(lambda: self._decoder.session(threads))
 
     def synthesise(
         self, codes: Mapping[Box, TileCode], window: Box, step: float, truncation: Truncation | None

@@ -67,6 +67,9 @@ class GpuBackend:
         with self._lane("encoder") as lane:
             return lane.analyse(pixels, window, tiles, step, truncation)
 
+    def prepare_to_synthesise(self) -> None:
+        """The graphs were loaded when the backend opened."""
+
     def synthesise(
         self, codes: Mapping[Box, TileCode], window: Box, step: float, truncation: Truncation | None
     ) -> Pixels:

@@ -7,8 +7,6 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
-import typer
-
 from tdnet.batch import Conversion, Encoding, run_plan, run_plan_on
 from tdnet.codec import Codec
 from tdnet.commands.terminal import progress, require_extra, say, tell, to_json
@@ -39,10 +37,11 @@ def convert(
     output: str | None,
     settings: CodecSettings,
     habits: Habits,
-) -> None:
+) -> int:
+    """Returns the exit code."""
     if STREAM in (*sources, output):
         _convert_stream(conversion, sources, output or STREAM, settings, habits)
-        return
+        return 0
     plan = make_plan(
         sources, output, conversion.wants, conversion.suffix, habits.force, habits.skip_existing
     )
@@ -56,6 +55,7 @@ def convert(
             backend, results = codec.backend, run_plan(codec, conversion, plan)
         outcomes = _follow(stack.enter_context(closing(r for r in results)), plan, habits)
     _summarise(outcomes, plan.strays, backend, habits)
+    return int(any(outcome.error for outcome in outcomes))
 
 
 def _open_codec(settings: CodecSettings, conversion: Conversion) -> Codec:
@@ -153,5 +153,3 @@ def _summarise(outcomes: Sequence[Outcome], strays: int, backend: str, habits: H
         tell(f"{', '.join(parts)}, {strays} other files ignored; {sizes}")
     elif not failed:
         tell(f"{outcomes[0].source} -> {outcomes[0].output}: {sizes}")
-    if failed:
-        raise typer.Exit(1)

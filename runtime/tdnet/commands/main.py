@@ -1,116 +1,82 @@
 """The `tdnet` command."""
 
-from dataclasses import asdict
-from typing import Annotated
+from dataclasses import asdict, fields
+from pathlib import Path
+from typing import Any
 
-import typer
-from typer import Argument, Option
+from click import argument, option
 
 import tdnet
-from tdnet.batch import Decoding, Encoding
+from tdnet.batch import Conversion, Decoding, Encoding
 from tdnet.codec import Region
 from tdnet.commands import options as shared
 from tdnet.commands.convert import Habits, convert, read_input
-from tdnet.commands.terminal import Version, examples, new_app, run_app, say, tell, to_json
-from tdnet.default_codec import CodecSettings
+from tdnet.commands.terminal import command, command_group, run_app, say, tell, to_json
 from tdnet.errors import TDNetError
-from tdnet.limits import Limits
 from tdnet.rate_control import Rate
 
-app = new_app()
-
-Sources = Annotated[list[str], Argument(metavar="FILES...", help="Files, folders, or - for stdin.")]
-Output = Annotated[
-    str | None,
-    Option("--output", "-o", help="A file, a folder (DIR/), or - for stdout. Default: in place."),
-]
-
-
-@app.callback(epilog=examples("tdnet encode photo.jpg -q 70", "tdnet decode photo.tdn -o back.png"))
-def overview(version: Version = False) -> None:
-    """TDNet, a learned image codec."""
-
-
-@app.command(
-    epilog=examples(
-        "tdnet encode photo.jpg -q 70",
-        "tdnet encode photo.png --size 50000 -o small.tdn",
-        "tdnet encode library/ -o packed/ --skip-existing",
-    )
+app = command_group(
+    "TDNet, a learned image codec.",
+    "tdnet encode photo.jpg -q 70",
+    "tdnet decode photo.tdn -o back.png",
 )
-def encode(
-    sources: Sources,
-    output: Output = None,
-    quality: shared.Quality = None,
-    group: shared.Group = None,
-    bpp: Annotated[
-        float | None, Option(metavar="B", help="At most this many bits a pixel.")
-    ] = None,
-    size: Annotated[int | None, Option(metavar="BYTES", help="At most this many bytes.")] = None,
-    psnr: Annotated[float | None, Option(metavar="DB", help="At least this PSNR.")] = None,
-    strip: Annotated[bool, Option("--strip", help="Leave out ICC, EXIF and XMP.")] = False,
-    frame: shared.Frame = None,
-    force: shared.Force = False,
-    skip_existing: shared.SkipExisting = False,
-    json: shared.Json = False,
-    quiet: shared.Quiet = False,
-    engine: shared.Engine = None,
-    backend: shared.Backend = None,
-    threads: shared.Threads = None,
-    device: shared.Device = None,
-    scheduler: shared.Scheduler = None,
-    max_pixels: shared.MaxPixels = Limits.max_pixels,
-    max_side: shared.MaxSide = Limits.max_side,
-    max_metadata: shared.MaxMetadata = Limits.max_metadata,
-) -> None:
-    """Compress pictures to .tdn files."""
-    rate = Rate(group, quality, bpp, size, psnr)
-    convert(
-        Encoding({**asdict(rate), "strip": strip, "frame": frame}),
-        sources,
-        output,
-        CodecSettings(engine, threads, backend, device, Limits(max_pixels, max_side, max_metadata)),
-        Habits(force, skip_existing, json, quiet, scheduler),
-    )
 
-
-@app.command(
-    epilog=examples(
-        "tdnet decode photo.tdn -o back.png",
-        "tdnet decode photo.tdn --region 100,50,400,250 -o detail.png",
-        "tdnet decode packed/ --preview -o thumbnails/",
-    )
+_sources = argument("sources", nargs=-1, required=True, metavar="FILES...")
+_conversion_options = shared.together(
+    _sources,
+    option("--output", "-o", help="A file, a folder (DIR/), or - for stdout. Default: in place."),
+    shared.force,
+    shared.flag("--skip-existing", help="Leave existing output alone, to resume a job."),
+    shared.json,
+    shared.quiet,
+    shared.engine,
+    shared.machine,
+    option("--scheduler", metavar="ADDRESS", help="Run on the Dask cluster with this scheduler."),
+    shared.limits,
 )
-def decode(
-    sources: Sources,
-    output: Output = None,
-    region: Annotated[
-        str | None, Option(metavar="LEFT,TOP,RIGHT,BOTTOM", help="Decode only these pixels.")
-    ] = None,
-    preview: Annotated[bool, Option("--preview", help="Quickly, at 1/8 size.")] = False,
-    force: shared.Force = False,
-    skip_existing: shared.SkipExisting = False,
-    json: shared.Json = False,
-    quiet: shared.Quiet = False,
-    engine: shared.Engine = None,
-    backend: shared.Backend = None,
-    threads: shared.Threads = None,
-    device: shared.Device = None,
-    scheduler: shared.Scheduler = None,
-    max_pixels: shared.MaxPixels = Limits.max_pixels,
-    max_side: shared.MaxSide = Limits.max_side,
-    max_metadata: shared.MaxMetadata = Limits.max_metadata,
-) -> None:
-    """Restore pictures from .tdn files, as PNG unless the output's name says otherwise."""
+
+
+def _convert(conversion: Conversion, given: dict[str, Any]) -> int:
+    habits = Habits(**{field.name: given[field.name] for field in fields(Habits)})
+    return convert(conversion, given["sources"], given["output"], shared.settings_of(given), habits)
+
+
+@command(
+    "tdnet encode photo.jpg -q 70",
+    "tdnet encode photo.png --size 50000 -o small.tdn",
+    "tdnet encode library/ -o packed/ --skip-existing",
+    under=app,
+)
+@shared.rate
+@option("--bpp", type=float, metavar="B", help="At most this many bits a pixel.")
+@option("--size", type=int, metavar="BYTES", help="At most this many bytes.")
+@option("--psnr", type=float, metavar="DB", help="At least this PSNR.")
+@shared.flag("--strip", help="Leave out ICC, EXIF and XMP.")
+@shared.frame
+@_conversion_options
+def encode(strip: bool, frame: int | None, **given: Any) -> int:
+    """Compress pictures to .tdn files. FILES are files, folders, or - for stdin."""
+    rate = Rate(**{field.name: given[field.name] for field in fields(Rate)})
+    return _convert(Encoding({**asdict(rate), "strip": strip, "frame": frame}), given)
+
+
+@command(
+    "tdnet decode photo.tdn -o back.png",
+    "tdnet decode photo.tdn --region 100,50,400,250 -o detail.png",
+    "tdnet decode packed/ --preview -o thumbnails/",
+    under=app,
+)
+@option("--region", metavar="LEFT,TOP,RIGHT,BOTTOM", help="Decode only these pixels.")
+@shared.flag("--preview", help="Quickly, at 1/8 size.")
+@_conversion_options
+def decode(region: str | None, preview: bool, **given: Any) -> int:
+    """Restore pictures from .tdn files, as PNG unless the output's name says otherwise.
+
+    FILES are files, folders, or - for stdin.
+    """
     if preview and region:
         raise TDNetError("--preview shows the whole picture; drop it or --region.")
-    convert(
-        Decoding(None if region is None else _parse_region(region), preview),
-        sources,
-        output,
-        CodecSettings(engine, threads, backend, device, Limits(max_pixels, max_side, max_metadata)),
-        Habits(force, skip_existing, json, quiet, scheduler),
-    )
+    return _convert(Decoding(None if region is None else _parse_region(region), preview), given)
 
 
 def _parse_region(text: str) -> Region:
@@ -121,16 +87,13 @@ def _parse_region(text: str) -> Region:
     return left, top, right, bottom
 
 
-@app.command(epilog=examples("tdnet info photo.tdn", "tdnet info *.tdn --json"))
-def info(
-    sources: Annotated[list[str], Argument(metavar="FILES...", help="Files, or - for stdin.")],
-    json: shared.Json = False,
-    max_pixels: shared.MaxPixels = Limits.max_pixels,
-    max_side: shared.MaxSide = Limits.max_side,
-    max_metadata: shared.MaxMetadata = Limits.max_metadata,
-) -> None:
-    """Check .tdn files and show their headers. No model is loaded."""
-    limits = Limits(max_pixels, max_side, max_metadata)
+@command("tdnet info photo.tdn", "tdnet info *.tdn --json", under=app)
+@_sources
+@shared.json
+@shared.limits
+def info(sources: tuple[str, ...], json: bool, **given: Any) -> int:
+    """Check .tdn files, or - for stdin, and show their headers. No model is loaded."""
+    limits = shared.limits_of(given)
     failed = False
     for source in sources:
         try:
@@ -140,7 +103,7 @@ def info(
             failed = True
         else:
             say(to_json({"file": source, **asdict(found)}) if json else _describe(source, found))
-    raise typer.Exit(failed)
+    return int(failed)
 
 
 def _describe(source: str, found: tdnet.Info) -> str:
@@ -153,12 +116,14 @@ def _describe(source: str, found: tdnet.Info) -> str:
     )
 
 
-@app.command(epilog=examples("tdnet doctor", "tdnet doctor --engine engine/ --device 1"))
-def doctor(engine: shared.Engine = None, device: shared.Device = None) -> None:
+@command("tdnet doctor", "tdnet doctor --engine engine/ --device 1", under=app)
+@shared.engine
+@shared.device
+def doctor(engine: Path | None, device: int | None) -> int:
     """Show which backends work here, and the cure for each that does not."""
     from tdnet.commands.doctor import examine
 
-    raise typer.Exit(not examine(engine, device))
+    return int(not examine(engine, device))
 
 
 def main() -> None:

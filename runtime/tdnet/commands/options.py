@@ -1,39 +1,89 @@
 """Options that several commands take."""
 
+import math
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Annotated
+from typing import Any, TypeVar
 
-from typer import Option
+import click
+from click import option
 
-Engine = Annotated[
-    Path | None, Option(metavar="DIR", help="An engine folder, in place of the shipped model.")
-]
-Backend = Annotated[
-    str | None, Option(metavar="tensorrt|cuda|cpu", help="Default: the best that works.")
-]
-Threads = Annotated[int | None, Option(min=1, metavar="N", help="CPU threads. Default: all cores.")]
-Device = Annotated[int | None, Option(min=0, metavar="N", help="Which GPU to use.")]
+from tdnet.default_codec import CodecSettings
+from tdnet.limits import Limits
 
-Group = Annotated[
-    int | None, Option(metavar="N", help="A rank group of the Tucker layer; 1 is the largest file.")
-]
-Quality = Annotated[
-    float | None, Option("--quality", "-q", metavar="0..100", help="Quality. Default: 70.")
-]
-Frame = Annotated[
-    int | None, Option(metavar="N", help="Which frame or page to take, counting from 0.")
-]
+Function = TypeVar("Function", bound=Callable[..., Any])
 
-Force = Annotated[bool, Option("--force", "-f", help="Overwrite existing output.")]
-SkipExisting = Annotated[
-    bool, Option("--skip-existing", help="Leave existing output alone, to resume a job.")
-]
-Json = Annotated[bool, Option("--json", help="Print the result as JSON.")]
-Quiet = Annotated[bool, Option("--quiet", help="Print only errors.")]
-Scheduler = Annotated[
-    str | None, Option(metavar="ADDRESS", help="Run on the Dask cluster with this scheduler.")
-]
 
-MaxPixels = Annotated[int, Option(min=1, metavar="N", help="Refuse pictures with more pixels.")]
-MaxSide = Annotated[int, Option(min=1, metavar="N", help="Refuse pictures with a longer side.")]
-MaxMetadata = Annotated[int, Option(min=0, metavar="BYTES", help="Refuse more metadata.")]
+class Whole(click.IntRange):
+    name = "integer"  # as the help shows it
+
+
+class Real(click.FloatRange):
+    """Click's own lets NaN through."""
+
+    name = "number"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        number = super().convert(value, param, ctx)
+        if not math.isfinite(number):
+            self.fail(f"{value} is not a finite number.", param, ctx)
+        return number
+
+
+def flag(*names: str, help: str) -> Callable[[Function], Function]:
+    return option(*names, is_flag=True, help=help)
+
+
+def folder(default: str, help: str) -> Callable[[Function], Function]:
+    return option("--output", "-o", type=Path, default=default, metavar="DIR", help=help)
+
+
+def together(*options: Callable[[Any], Any]) -> Callable[[Function], Function]:
+    def apply(function: Function) -> Function:
+        for decorator in reversed(options):
+            function = decorator(function)
+        return function
+
+    return apply
+
+
+engine = option(
+    "--engine", type=Path, metavar="DIR", help="An engine folder, in place of the shipped model."
+)
+backend = option("--backend", metavar="tensorrt|cuda|cpu", help="Default: the best that works.")
+threads = option("--threads", type=Whole(1), metavar="N", help="Default: all cores.")
+device = option("--device", type=Whole(0), metavar="N", help="Which GPU to use.")
+machine = together(backend, threads, device)
+
+rate = together(
+    option("--quality", "-q", type=float, metavar="0..100", help="Quality. Default: 70."),
+    option("--group", type=int, metavar="N", help="A Tucker rank group; 1 is the largest file."),
+)
+frame = option("--frame", type=int, metavar="N", help="The frame or page to take, counting from 0.")
+
+force = flag("--force", "-f", help="Overwrite existing output.")
+json = flag("--json", help="Print the result as JSON.")
+quiet = flag("--quiet", help="Print only errors.")
+
+limits = together(
+    *(
+        option(name, type=Whole(least), default=default, metavar=unit, help=f"Refuse {what}.")
+        for name, least, default, unit, what in (
+            ("--max-pixels", 1, Limits.max_pixels, "N", "pictures with more pixels"),
+            ("--max-side", 1, Limits.max_side, "N", "pictures with a longer side"),
+            ("--max-metadata", 0, Limits.max_metadata, "BYTES", "more metadata"),
+        )
+    )
+)
+
+
+def limits_of(given: Mapping[str, Any]) -> Limits:
+    return Limits(given["max_pixels"], given["max_side"], given["max_metadata"])
+
+
+def settings_of(given: Mapping[str, Any]) -> CodecSettings:
+    """From the engine and the `machine` options, and the `limits` if the command has them."""
+    bounds = limits_of(given) if "max_pixels" in given else Limits()
+    return CodecSettings(
+        given["engine"], given["threads"], given["backend"], given["device"], bounds
+    )

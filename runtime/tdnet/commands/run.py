@@ -2,55 +2,48 @@
 
 import io
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Any
 
-from typer import Argument, Option
+from click import argument
 
 from tdnet import timing
-from tdnet.codec import Codec
 from tdnet.commands import options as shared
-from tdnet.commands.terminal import Version, examples, new_app, run_app, say, to_json
+from tdnet.commands.terminal import command, run_app, say, to_json, version
 from tdnet.errors import TDNetError
 from tdnet.files import write_atomically
-from tdnet.limits import Limits
 from tdnet.pictures import lift_pillow_limit, read_picture
 from tdnet.planning import Outcome, vet
 from tdnet.quality import bits_per_pixel, psnr
 from tdnet.saving import save_picture
 
-app = new_app()
 
-
-@app.command(
-    epilog=examples(
-        "tdnet-run engine/ img.png --group 3", "tdnet-run engine/ img.png -q 70 -o out --json"
-    )
-)
-def run(
-    engine: Annotated[Path, Argument(help="An engine folder from tdnet-export.")],
-    image: Annotated[Path, Argument(help="The picture.")],
-    group: shared.Group = None,
-    quality: shared.Quality = None,
-    output: Annotated[
-        Path, Option("--output", "-o", metavar="DIR", help="Where to write.")
-    ] = Path(),
-    frame: shared.Frame = None,
-    force: shared.Force = False,
-    json: shared.Json = False,
-    quiet: shared.Quiet = False,
-    backend: shared.Backend = None,
-    threads: shared.Threads = None,
-    device: shared.Device = None,
-    max_pixels: shared.MaxPixels = Limits.max_pixels,
-    max_side: shared.MaxSide = Limits.max_side,
-    max_metadata: shared.MaxMetadata = Limits.max_metadata,
-    version: Version = False,
+@command("tdnet-run engine/ img.png --group 3", "tdnet-run engine/ img.png -q 70 -o out --json")
+@argument("engine", type=Path)
+@argument("image", type=Path)
+@shared.rate
+@shared.folder(".", help="Where to write.")
+@shared.together(shared.frame, shared.force, shared.json, shared.quiet)
+@shared.together(shared.machine, shared.limits, version)
+def app(
+    image: Path,
+    group: int | None,
+    quality: float | None,
+    output: Path,
+    frame: int | None,
+    force: bool,
+    json: bool,
+    quiet: bool,
+    **given: Any,
 ) -> None:
-    """Write NAME.tdn and NAME.decoded.png, and report rate, PSNR and the time of each stage."""
-    limits = Limits(max_pixels, max_side, max_metadata)
+    """Write NAME.tdn and NAME.decoded.png, and report rate, PSNR and the time of each stage.
+
+    ENGINE is a folder from tdnet-export, and IMAGE a picture.
+    """
+    settings = shared.settings_of(given)
+    limits = settings.limits
     lift_pillow_limit(limits)
     file, decoded_file = (output / f"{image.stem}{end}" for end in (".tdn", ".decoded.png"))
-    with Codec(engine, threads, backend, device=device, limits=limits) as codec:
+    with settings.open() as codec:
         if group is not None:
             codec._model.group(group)
         for entry in vet([Outcome(image, file), Outcome(image, decoded_file)], force):

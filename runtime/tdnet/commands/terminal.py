@@ -1,5 +1,6 @@
 """What every command shares: safe printing, progress, and failures as one line."""
 
+import gc
 import json
 import math
 import os
@@ -9,9 +10,9 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from importlib.util import find_spec
-from typing import Annotated, Any, NoReturn
+from typing import Any, NoReturn
 
-import typer
+import click
 from PIL.Image import DecompressionBombWarning
 
 import tdnet
@@ -80,45 +81,55 @@ def require_extra(extra: str, *modules: str) -> None:
             )
 
 
-def _show_version(asked: bool) -> None:
-    if asked:
-        say(f"tdnet {tdnet.__version__}")
-        raise typer.Exit
+class _Command(click.Command):
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except KeyboardInterrupt:  # click would print a line of its own
+            return INTERRUPTED
 
 
-Version = Annotated[
-    bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
-]
+version = click.version_option(
+    tdnet.__version__, message="tdnet %(version)s", help="Show the version."
+)
 
 
-def new_app() -> typer.Typer:
-    return typer.Typer(
-        add_completion=False,
-        pretty_exceptions_enable=False,
-        rich_markup_mode=None,
-        context_settings={"help_option_names": ["-h", "--help"]},
-    )
+def _presentation(examples: tuple[str, ...]) -> dict[str, Any]:
+    return {
+        "epilog": "\b\nExamples:\n" + "\n".join(f"  {line}" for line in examples),
+        "context_settings": {"help_option_names": ["-h", "--help"], "show_default": True},
+    }
 
 
-def examples(*lines: str) -> str:
-    return "\b\nExamples:\n" + "\n".join(f"  {line}" for line in lines)
+def command(
+    *examples: str, under: click.Group | None = None
+) -> Callable[[Callable[..., int | None]], click.Command]:
+    """Makes a command of a function, which may return its exit code."""
+    make = click.command if under is None else under.command
+    return make(cls=_Command, **_presentation(examples))
 
 
-def run_app(app: typer.Typer) -> NoReturn:
+def command_group(summary: str, *examples: str) -> click.Group:
+    return version(click.Group(help=summary, no_args_is_help=False, **_presentation(examples)))
+
+
+def run_app(app: click.Command) -> NoReturn:
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so temporary files are removed
     warnings.showwarning = lambda message, *_, **__: tell(f"notice: {message}")
     warnings.simplefilter("ignore", DecompressionBombWarning)  # our own limit follows, as an error
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
-    sys.exit(exit_code(app))
+    code = exit_code(app)
+    gc.freeze()  # spares the exit a search of every module for cycles
+    sys.exit(code)
 
 
-def exit_code(app: typer.Typer) -> int:
+def exit_code(app: click.Command) -> int:
     try:
         code = app(standalone_mode=False)
     except TDNetError as error:
         tell(f"error: {error}")
-    except typer.TyperException as error:
+    except click.ClickException as error:
         tell(f"error: {error.format_message().rstrip('.')}; see --help.")
         return 2
     except MemoryError:
