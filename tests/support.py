@@ -10,8 +10,11 @@ import numpy as np
 import pytest
 import skimage.data
 
+from tdnet.model import Model
+
 ROOT = Path(__file__).parents[1]
 CHECKPOINT = ROOT / "train" / "checkpoints" / "best.pt"
+CHANNELS, BASE = Model().manifest.channels, Model().manifest.base_channels  # as shipped
 
 
 @cache

@@ -18,7 +18,7 @@ from tests.gpu.layer_cases import (
     source_with,
     truncations,
 )
-from tests.support import ROOT, sparse_tile
+from tests.support import BASE, CHANNELS, ROOT, sparse_tile
 
 
 def cubin_for(channels, base, fault=None):
@@ -32,8 +32,8 @@ def test_kernels_agree_with_the_cpu(gpu, kind):
 
 
 def test_a_whole_tile_of_the_shipped_model_gets_the_cpus_factors(gpu, random):
-    tiles, truncation = [sparse_tile(random, 40, 40, 128, 60)], truncations(16)[1]
-    codes, restored = on_device(cubin_for(128, 16), tiles, truncation, 128, 16)
+    tiles, truncation = [sparse_tile(random, 40, 40, CHANNELS, 60)], truncations(BASE)[1]
+    codes, restored = on_device(cubin_for(CHANNELS, BASE), tiles, truncation, CHANNELS, BASE)
     check_against_cpu(tiles, codes, restored, truncation)
     for found, expected in zip(
         codes[0].factors, layer.decompose(tiles[0], truncation).factors, strict=True
@@ -90,7 +90,7 @@ def test_sanitizers_pass_the_kernels_and_catch_a_planted_fault(driver, sanitizer
 
 def resources(architecture):
     """Each kernel's registers, static shared bytes and spilled bytes, from the assembler."""
-    cubin, report = standin.real_cubin(compiler.kernel_source(128, 16), architecture)
+    cubin, report = standin.real_cubin(compiler.kernel_source(CHANNELS, BASE), architecture)
     assert cubin.startswith(b"\x7fELF")
     found = {}
     for name, text in re.findall(
@@ -115,7 +115,8 @@ def test_real_cubins_spill_nothing_and_fit_the_smallest_card(driver, architectur
     for name, (registers, shared, spilled) in found.items():
         assert spilled == 0
         assert registers <= 64  # four blocks of 256 threads then fit one multiprocessor
-        assert shared + dynamic_shared_bytes(name, compiler.MAX_DEPTH) <= 64 * 1024
+        depths = range(1, compiler.MAX_DEPTH + 1)
+        assert shared + max(dynamic_shared_bytes(name, depth) for depth in depths) <= 64 * 1024
 
 
 def test_the_manual_gives_each_kernels_shared_memory(driver):
@@ -123,5 +124,5 @@ def test_the_manual_gives_each_kernels_shared_memory(driver):
 
     manual = (ROOT / "docs" / "gpu.md").read_text()
     for name, (_, shared, _) in resources(86).items():
-        total = shared + dynamic_shared_bytes(name, 112)
+        total = shared + dynamic_shared_bytes(name, CHANNELS - BASE)
         assert re.search(rf"^\| `{name}` \|.*\| {total:,} \|", manual, re.MULTILINE), (name, total)

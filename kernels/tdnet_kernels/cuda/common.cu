@@ -33,6 +33,11 @@ __device__ __forceinline__ int matrix_at(int mode) {
   return (blockIdx.z * 3 + mode) * PITCH * PITCH;
 }
 
+// Room for [size][COLUMN_PITCH] floats that only this block uses.
+__device__ __forceinline__ float* working_matrix(float* shared, float* spill, int mode, int size) {
+  return size <= SHARED_ROWS ? shared : spill + (blockIdx.z * 3 + mode) * PITCH * COLUMN_PITCH;
+}
+
 __device__ __forceinline__ int mode_stride(int mode) {
   return mode == 0 ? TILE * DEPTH : mode == 1 ? DEPTH : 1;
 }

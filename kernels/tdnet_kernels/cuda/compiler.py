@@ -6,7 +6,8 @@ from typing import Any
 from tdnet_kernels import _native, factors, tucker
 
 THREADS = 256
-MAX_DEPTH = 124  # Jacobi gives 4 threads to a pair of columns, and sm_75 has 64 KiB to hold them
+MAX_DEPTH = THREADS  # several kernels give a thread to each row
+_WIDEST_SHARED = 124  # the largest square matrix that fits in the 64 KiB of sm_75
 _SOURCES = ("common.cu", "tucker.cu", "factors.cu", "quantizer.cu")
 
 
@@ -23,6 +24,11 @@ def column_pitch(depth: int) -> int:
     return -(-matrix_pitch(depth) // 4) * 4 | 4
 
 
+def shared_rows(depth: int) -> int:
+    """How many rows a kernel keeps in shared memory. A larger matrix spills to global memory."""
+    return matrix_pitch(depth) if depth <= _WIDEST_SHARED else _native.TILE
+
+
 def kernel_source(channels: int, base_channels: int) -> str:
     depth = channels - base_channels
     if depth > MAX_DEPTH:
@@ -33,6 +39,7 @@ def kernel_source(channels: int, base_channels: int) -> str:
         "BASE": base_channels,
         "THREADS": THREADS,
         "COLUMN_PITCH": column_pitch(depth),
+        "SHARED_ROWS": shared_rows(depth),
         "TIE_BREAK": f"{tucker.TIE_BREAK}f",
         "PIVOT_PREFERENCE": f"{factors.PIVOT_PREFERENCE}f",
         "SLOPE_ROUNDING": f"{factors.SLOPE_ROUNDING}f",

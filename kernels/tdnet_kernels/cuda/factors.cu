@@ -1,14 +1,14 @@
 // Factors as integers, and back: the twin of factors.py. One block a factor: blockIdx.x is the mode.
 
-// Eliminates on [dropped directions | identity]. The first block is in shared memory, the second
-// in `work`.
+// Eliminates on [dropped directions | identity]. The second block is in `work`.
 KERNEL aligned_factor(const Tile* __restrict__ tiles, const float* __restrict__ bases, float* work,
-                      short* __restrict__ factors) {
-  DYNAMIC_SHARED(dropped);  // [size][COLUMN_PITCH]
+                      float* spill, short* __restrict__ factors) {
+  DYNAMIC_SHARED(room);
   __shared__ float weights[PITCH], shares[PITCH], pivot_dropped[PITCH], pivot_rest[PITCH];
   const int mode = blockIdx.x, thread = threadIdx.x;
   const int size = tiles[blockIdx.z].size[mode], rank = tiles[blockIdx.z].rank[mode];
   const int count = size - rank;
+  float* dropped = working_matrix(room, spill, mode, size);
   float* rest = work + matrix_at(mode);
   for (int i = thread; i < size * size; i += THREADS) {
     const int row = i / size, j = i % size;
@@ -72,11 +72,12 @@ KERNEL principal_factor(const Tile* __restrict__ tiles, const float* __restrict_
 
 // Gram-Schmidt through Cholesky. Writes the result plain, to project, and transposed, to expand.
 KERNEL orthonormalise(const Tile* __restrict__ tiles, const short* __restrict__ factors,
-                      float* __restrict__ plain, float* transposed) {
-  DYNAMIC_SHARED(lower);  // [size][COLUMN_PITCH]
+                      float* spill, float* __restrict__ plain, float* transposed) {
+  DYNAMIC_SHARED(room);
   __shared__ float scales[PITCH], diagonal[PITCH];
   const int mode = blockIdx.x, thread = threadIdx.x, size = tiles[blockIdx.z].size[mode];
   const short* factor = factors + matrix_at(mode);
+  float* lower = working_matrix(room, spill, mode, size);
   if (thread < size) {
     int squares = 0;  // exact: entries have at most 12 bits
     for (int row = 0; row < size; ++row) {

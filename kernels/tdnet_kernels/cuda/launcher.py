@@ -10,7 +10,7 @@ import numpy as np
 from pycuda import driver
 
 from tdnet_kernels._native import MAX_CHUNKS, TILE
-from tdnet_kernels.cuda.compiler import THREADS, column_pitch, matrix_pitch
+from tdnet_kernels.cuda.compiler import THREADS, column_pitch, matrix_pitch, shared_rows
 from tdnet_kernels.cuda.memory import DeviceBuffer, MirroredBuffer
 from tdnet_kernels.tiles import TileCode, Truncation
 from tdnet_kernels.tucker import MODE_ORDER
@@ -22,10 +22,10 @@ SIGNATURES = {
     "scatter": "PPPPiii",
     "mode_product": "PPPPii",
     "gram": "PPPi",
-    "eigenvectors": "PPPPi",
-    "aligned_factor": "PPPP",
+    "eigenvectors": "PPPPPi",
+    "aligned_factor": "PPPPP",
     "principal_factor": "PPPP",
-    "orthonormalise": "PPPP",
+    "orthonormalise": "PPPPP",
     "chunk_ranges": "PPPPii",
     "quantize": "PPPPi",
     "dequantize": "PPPPi",
@@ -36,7 +36,7 @@ _FLOAT = 4  # bytes
 
 
 def dynamic_shared_bytes(kernel: str, depth: int) -> int:
-    return matrix_pitch(depth) * column_pitch(depth) * _FLOAT if kernel in HOLD_A_MATRIX else 0
+    return shared_rows(depth) * column_pitch(depth) * _FLOAT if kernel in HOLD_A_MATRIX else 0
 
 
 class Kernels:
@@ -75,12 +75,9 @@ class DeviceLayer:
         self._pitch = matrix_pitch(kernels.depth)
         self._mirrored = [MirroredBuffer(stream) for _ in range(4)]
         self._control, self._symbols, self._factors, self._ranges = self._mirrored
-        self._scratch = [DeviceBuffer() for _ in range(6)]
-        self._cubes, self._matrices, self._energies = (
-            self._scratch[:3],
-            self._scratch[3:5],
-            self._scratch[5],
-        )
+        self._scratch = [DeviceBuffer() for _ in range(7)]
+        self._cubes, self._matrices = self._scratch[:3], self._scratch[3:5]
+        self._energies, self._spill = self._scratch[5:]
         self._placements: Sequence[Placement] = ()
         self._truncation: Truncation | None = None
 
@@ -102,6 +99,7 @@ class DeviceLayer:
             self._factors.reserve((count, 3, self._pitch, self._pitch), np.int16)
             self._ranges.reserve((count, MAX_CHUNKS, 2), np.int32)
             self._energies.reserve(count * 3 * self._pitch * _FLOAT)
+            self._spill.reserve(count * 3 * self._pitch * column_pitch(depth) * _FLOAT)
             for cube in self._cubes:
                 cube.reserve(count * TILE * TILE * depth * _FLOAT)
             for matrix in self._matrices:
@@ -118,7 +116,9 @@ class DeviceLayer:
         self._hooi(truncation.sweeps)
         bases, work = (matrix.address for matrix in self._matrices)
         if truncation.aligned:
-            self._launch("aligned_factor", 3, bases, work, self._factors.address)
+            self._launch(
+                "aligned_factor", 3, bases, work, self._spill.address, self._factors.address
+            )
             self._gather(latent, latent_width)
         else:
             self._launch(
@@ -215,7 +215,8 @@ class DeviceLayer:
         def update(cube: int, mode: int) -> None:
             squares = -(-(self._kernels.depth if mode == 2 else TILE) // _GRAM_SIDE)
             self._launch("gram", squares, cube, grams, mode, rows=squares)
-            self._launch("eigenvectors", 1, grams, bases, self._energies.address, mode)
+            outputs = bases, self._energies.address
+            self._launch("eigenvectors", 1, grams, self._spill.address, *outputs, mode)
 
         def truncated(cube: int, mode: int, out: int) -> int:
             self._launch("mode_product", TILE, cube, bases, out, mode, True)
@@ -232,7 +233,7 @@ class DeviceLayer:
     def _apply_factors(self, transposed: bool) -> None:
         """Project, or expand, the first cube into the second."""
         matrices = [matrix.address for matrix in self._matrices]
-        self._launch("orthonormalise", 3, self._factors.address, *matrices)
+        self._launch("orthonormalise", 3, self._factors.address, self._spill.address, *matrices)
         source, target = self._cubes[0].address, self._cubes[1].address
         for mode in range(3):
             self._launch("mode_product", TILE, source, matrices[transposed], target, mode, False)

@@ -94,14 +94,15 @@ __device__ __forceinline__ bool rotate_pair(float* p, float* q, int size, bool a
 }
 
 // Eigenvectors of a Gram matrix by parallel one-sided Jacobi, one block a tile. Once the columns
-// are orthogonal each is an eigenvector times its eigenvalue, so one matrix in shared memory is
-// enough; the usual pair of them would not fit on sm_75. Writes them in falling order.
-KERNEL eigenvectors(const Tile* __restrict__ tiles, const float* __restrict__ grams,
+// are orthogonal each is an eigenvector times its eigenvalue, so one matrix is enough,
+// where the usual method keeps two. Writes them in falling order.
+KERNEL eigenvectors(const Tile* __restrict__ tiles, const float* __restrict__ grams, float* spill,
                     float* __restrict__ bases, float* __restrict__ energies, int mode) {
-  DYNAMIC_SHARED(columns);  // [size][COLUMN_PITCH]
+  DYNAMIC_SHARED(room);
   __shared__ float lengths[PITCH];
   __shared__ int order[PITCH];
   const int size = tiles[blockIdx.z].size[mode], thread = threadIdx.x;
+  float* columns = working_matrix(room, spill, mode, size);
   const float* matrix = grams + matrix_at(mode);
   float trace = 0;
   for (int i = 0; i < size; ++i) trace += matrix[i * PITCH + i];
@@ -114,14 +115,15 @@ KERNEL eigenvectors(const Tile* __restrict__ tiles, const float* __restrict__ gr
   __syncthreads();
 
   // A round-robin tournament: each round pairs off all columns, and seat `last` stays put.
-  const int last = size + size % 2 - 1, pair = thread / PAIR_LANES;
-  const bool warp_has_work = thread / 32 * 32 / PAIR_LANES <= last / 2;
+  const int last = size + size % 2 - 1;
   for (int sweep = 0; sweep < JACOBI_SWEEPS; ++sweep) {
     bool rotated = false;
     for (int round = 0; round < last; ++round) {
-      const int p = (round + pair) % last, q = pair ? (round + last - pair % last) % last : last;
-      const bool active = pair <= last / 2 && q < size;
-      if (warp_has_work) {
+      // A whole warp stays in this loop while any of its pairs exists.
+      for (int seat = thread; seat / 32 * 32 / PAIR_LANES <= last / 2; seat += THREADS) {
+        const int pair = seat / PAIR_LANES, p = (round + pair) % last;
+        const int q = pair ? (round + last - pair % last) % last : last;
+        const bool active = pair <= last / 2 && q < size;
         rotated |= rotate_pair(columns + p * COLUMN_PITCH, columns + q * COLUMN_PITCH, size, active);
       }
       __syncthreads();
