@@ -76,6 +76,7 @@ def read_grid(bits, tables, prefix, rate, present, side):
     h, w, channels = present.shape
     grid = np.zeros((h, w, len(t["scale_bias"])), np.int64)
     states, escape, join = t["start_states"] << 16, fresh(), np.concatenate
+    ends = [0xFF000000] * 11
 
     def features(symbols):
         v = np.clip(symbols, -8191, 8191)
@@ -92,22 +93,28 @@ def read_grid(bits, tables, prefix, rate, present, side):
                 around.append((0 * m, 0 * m, m))
         v, q, m = zip(*around, strict=True)
         summary = relu(join([*q[:5], *m, [rate]]) @ t["summary"] + t["summary_bias"])
-        for c in range(used):
-            own_v, own_q, own_m = features(grid[y, x])
-            if c % 8 == 0:
-                state = summary @ t["state"] + join([own_q, own_m]) @ t["own"]
-                correction = wrapped(relu(state + t["stage_bias"][c // 8]) @ t["output"][c // 8])
-            if present[y, x, c]:
-                mean = wrapped(join([*v[:5], own_v]) @ t["mean"][:, c] + (correction[c % 8] >> 6))
-                scale = (
-                    join([*m[:5], own_m]) @ t["scale"][:, c]
-                    + t["scale_bias"][c]
-                    + correction[8 + c % 8]
-                )
-                bin_ = t["scale_bins"][min(max((wrapped(scale) >> 12) + 256, 0), 2047)]
-                grid[y, x, c] = read_symbol(
-                    bits, states[bin_], escape, int(mean), int(t["shifts"][bin_])
-                )
+        may_end = True
+        for first in range(0, used, 8):
+            _, own_q, own_m = features(grid[y, x])
+            state = summary @ t["state"] + join([own_q, own_m]) @ t["own"]
+            stage, rest, bins = first // 8, first + 8, []
+            correction = wrapped(relu(state + t["stage_bias"][stage]) @ t["output"][stage])
+            for k, c in enumerate(range(first, rest)):
+                own_v, _, own_m = features(grid[y, x])
+                mean = wrapped(join([*v[:5], own_v]) @ t["mean"][:, c] + (correction[k] >> 6))
+                scale = join([*m[:5], own_m]) @ t["scale"][:, c] + t["scale_bias"][c]
+                entry = (wrapped(scale + correction[8 + k]) >> 12) + 256
+                bins.append(t["scale_bins"][min(max(entry, 0), 2047)])
+                if c < used and present[y, x, c]:
+                    shift = int(t["shifts"][bins[-1]])
+                    grid[y, x, c] = read_symbol(bits, states[bins[-1]], escape, int(mean), shift)
+            quiet = max(bins) <= 10 and not any(near[rest:].any() for near in v[1:5])
+            if grid[y, x, first:rest].any():
+                may_end = True
+            elif may_end and quiet and present[y, x, rest:used].any():
+                if not bits.bit(ends, max(bins), 7):
+                    break
+                may_end = False
     return grid[..., :channels]
 
 
@@ -115,9 +122,8 @@ def read_means(bits, tables, rate, symbols):
     """Fills the first three channels, and returns the side inputs."""
     h, w, _ = symbols.shape
     shape = (h // 4, w // 4)
-    blocks = read_grid(
-        bits, tables, "means.", rate, np.ones((*shape, 48)), np.zeros((*shape, 0), int)
-    )
+    whole, no_side = np.ones((*shape, 48), bool), np.zeros((*shape, 0), int)
+    blocks = read_grid(bits, tables, "means.", rate, whole, no_side)
     planes = np.zeros((h, w, 3), np.int64)
 
     def folded(k, size):

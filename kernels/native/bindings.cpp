@@ -77,6 +77,16 @@ void decode(const TileCoder& coder, nb::bytes stream, Symbols symbols, int rate,
   coder.decode(data, size, tile, means_only);
 }
 
+void choose_rounding(const TileCoder& coder, Symbols symbols, int rate, const TuckerPart& part,
+                     Array<const int8_t, nb::ndim<3>> offsets, float price) {
+  const Tile tile = view_tile(coder, symbols, rate, part);
+  if (!std::equal(symbols.shape_ptr(), symbols.shape_ptr() + 3, offsets.shape_ptr())) {
+    throw std::invalid_argument("the offsets do not have the shape of the symbols");
+  }
+  nb::gil_scoped_release unlocked;
+  coder.choose_rounding(tile, offsets.data(), price);
+}
+
 void tally(const TileCoder& coder, Symbols symbols, int rate, const TuckerPart& part,
            Array<int64_t, nb::shape<2, kScaleBins, kFractionBins, kDecisions, 2>> counts) {
   const Tile tile = view_tile(coder, symbols, rate, part);
@@ -95,6 +105,8 @@ NB_MODULE(_native, module) {
       .def("encode", encode, "symbols"_a.noconvert(), "rate"_a, "part"_a.none().noconvert())
       .def("decode", decode, "stream"_a, "symbols"_a.noconvert(), "rate"_a,
            "part"_a.none().noconvert(), "means_only"_a)
+      .def("choose_rounding", choose_rounding, "symbols"_a.noconvert(), "rate"_a,
+           "part"_a.none().noconvert(), "offsets"_a.noconvert(), "price"_a)
       .def("tally", tally, "symbols"_a.noconvert(), "rate"_a, "part"_a.none().noconvert(),
            "counts"_a.noconvert());
 
@@ -103,6 +115,7 @@ NB_MODULE(_native, module) {
   module.attr("RANGE_UNIT") = kRangeUnit;
   module.attr("MAX_RANGE") = kMaxRange;
   module.attr("MAX_SYMBOL") = kMaxSymbol;
+  module.attr("OFFSET_UNIT") = kOffsetUnit;
   module.attr("MAX_CHUNKS") = kMaxChunks;
   module.attr("TILE") = kMaxTileSide;
   module.attr("LANES") = kLanes;

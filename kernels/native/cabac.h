@@ -1,10 +1,11 @@
 // The binary arithmetic coder. docs/format.md is its specification.
 //
-// Encoder, Decoder and Tally share one interface: each call takes the value to write and returns
+// Encoder, Decoder, Tally and Meter share one interface: each call takes the value to write and returns
 // the value coded. The syntax of a tile is therefore written once, as templates over the coder.
 #pragma once
 
 #include <algorithm>
+#include <cmath>
 #include <cstddef>
 #include <cstdint>
 #include <stdexcept>
@@ -151,6 +152,31 @@ class Tally {
   uintptr_t first_;
   size_t count_;
   int64_t* counts_;
+};
+
+// Writes nothing. With `Learns` it moves the states as the encoder would; without, it leaves them
+// and adds up what the bits would cost.
+template <bool Learns>
+struct Meter {
+  static constexpr bool kReads = false;
+
+  template <int Rate>
+  bool bit(State& state, bool value) {
+    if constexpr (Learns) {
+      adapt<Rate>(state, value);
+    } else {
+      const uint32_t zero = std::max(state >> 16, 1u);
+      bits += 16 - std::log2(static_cast<float>(value ? 65536 - zero : zero));
+    }
+    return value;
+  }
+
+  bool bypass(bool value) {
+    ++bits;
+    return value;
+  }
+
+  float bits = 0;
 };
 
 template <class Coder>

@@ -61,7 +61,8 @@ TDNET_AVX2 inline void store(void* to, __m256i value) {
 template <int Blocks>
 TDNET_AVX2 inline void add_columns(int32_t* sums, const int16_t* matrix, int width,
                                    const Term* terms, int count) {
-  __m256i low[Blocks] = {}, high[Blocks] = {};
+  __m256i low[Blocks], high[Blocks];
+  for (int b = 0; b < Blocks; ++b) low[b] = high[b] = _mm256_setzero_si256();
   for (int t = 0; t < count; t += 2) {
     const int16_t* first = matrix + terms[t].row * width;
     const int16_t* second = matrix + terms[t + 1].row * width;
@@ -84,8 +85,8 @@ TDNET_AVX2 inline void add_columns(int32_t* sums, const int16_t* matrix, int wid
 TDNET_AVX2 void add_terms_avx2(int32_t* sums, int columns, const int16_t* matrix, int width,
                                const Term* terms, int count) {
   int j = 0;
-  for (; j + 4 * kLanes <= columns; j += 4 * kLanes) {
-    add_columns<4>(sums + j, matrix + j, width, terms, count);
+  for (; j + 3 * kLanes <= columns && columns - j != 4 * kLanes; j += 3 * kLanes) {
+    add_columns<3>(sums + j, matrix + j, width, terms, count);
   }
   for (; j + 2 * kLanes <= columns; j += 2 * kLanes) {
     add_columns<2>(sums + j, matrix + j, width, terms, count);
@@ -93,29 +94,44 @@ TDNET_AVX2 void add_terms_avx2(int32_t* sums, int columns, const int16_t* matrix
   if (j < columns) add_columns<1>(sums + j, matrix + j, width, terms, count);
 }
 
+// Most units are off, so only the pairs marked in `active`, one bit each, are visited.
+template <int Blocks>
+TDNET_AVX2 inline void multiply_pairs(int32_t* out, const int32_t* pairs, uint64_t active,
+                                      const int16_t* paired, int width) {
+  __m256i sums[2 * Blocks];
+  for (__m256i& sum : sums) sum = _mm256_setzero_si256();
+  for (; active; active &= active - 1) {
+    const int i = __builtin_ctzll(active);
+    const __m256i pair = _mm256_set1_epi32(pairs[i]);
+    for (int b = 0; b < 2 * Blocks; ++b) {
+      const __m256i weights = load(paired + 2 * i * width + b * kLanes);
+      sums[b] = _mm256_add_epi32(sums[b], _mm256_madd_epi16(pair, weights));
+    }
+  }
+  for (int b = 0; b < 2 * Blocks; ++b) store(out + 8 * b, sums[b]);
+}
+
 TDNET_AVX2 void relu_layer_avx2(int32_t* out, const int32_t* sums, const int32_t* bias, int units,
                                 const int16_t* paired, int width) {
+  static_assert(kMaxUnits / 2 <= 64);
   alignas(32) int32_t pairs[kMaxUnits / 2];
+  const __m256i zero = _mm256_setzero_si256();
+  uint64_t active = 0;
   for (int i = 0; i < units; i += kLanes) {
     const __m256i first = _mm256_add_epi32(load(sums + i), load(bias + i));
     const __m256i second = _mm256_add_epi32(load(sums + i + 8), load(bias + i + 8));
     const __m256i packed = _mm256_packs_epi32(_mm256_srai_epi32(first, kWeightFraction),
                                               _mm256_srai_epi32(second, kWeightFraction));
-    store(pairs + i / 2,
-          _mm256_permute4x64_epi64(_mm256_max_epi16(packed, _mm256_setzero_si256()), 0xD8));
+    const __m256i rectified = _mm256_permute4x64_epi64(_mm256_max_epi16(packed, zero), 0xD8);
+    store(pairs + i / 2, rectified);
+    const uint64_t on = _mm256_movemask_ps(_mm256_castsi256_ps(_mm256_cmpgt_epi32(rectified, zero)));
+    active |= on << i / 2;
   }
-  for (int j = 0; j < width; j += kLanes) {
-    __m256i low = _mm256_setzero_si256(), high = low;
-    const int16_t* weights = paired + 2 * j;
-#pragma GCC unroll 8
-    for (int i = 0; i < units / 2; ++i, weights += 2 * width) {
-      const __m256i pair = _mm256_set1_epi32(pairs[i]);
-      low = _mm256_add_epi32(low, _mm256_madd_epi16(pair, load(weights)));
-      high = _mm256_add_epi32(high, _mm256_madd_epi16(pair, load(weights + kLanes)));
-    }
-    store(out + j, low);
-    store(out + j + 8, high);
+  int j = 0;
+  for (; j + 4 * kLanes <= width; j += 4 * kLanes) {
+    multiply_pairs<4>(out + j, pairs, active, paired + 2 * j, width);
   }
+  for (; j < width; j += kLanes) multiply_pairs<1>(out + j, pairs, active, paired + 2 * j, width);
 }
 
 TDNET_AVX2 void predict_avx2(Predictions& out, const int32_t* means, const int32_t* scales,

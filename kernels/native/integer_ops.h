@@ -11,7 +11,7 @@ namespace tdnet {
 
 constexpr int kLanes = 16;           // every matrix is a multiple of this many columns wide
 constexpr int kStage = 8;            // channels coded between two readings of the hidden state
-constexpr int kMaxUnits = 256;       // the widest hidden layer
+constexpr int kMaxUnits = 128;       // the widest hidden layer
 constexpr int kWeightFraction = 12;  // weights are in 2^-12
 constexpr int kScaleEntries = 2048;  // scale sums, in 2^-6 and offset by kScaleOrigin
 constexpr int kScaleOrigin = 256;

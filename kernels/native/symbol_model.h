@@ -9,6 +9,7 @@
 namespace tdnet {
 
 constexpr int kMaxSymbol = 16383;
+constexpr int kOffsetUnit = 128;  // what rounding left over is counted in these parts of a step
 constexpr int kScaleBins = 64;
 constexpr int kUnarySteps = 11;
 // Per (scale bin, fraction bin): is it the centre, which side, then a unary run on each side.
@@ -32,6 +33,18 @@ class SymbolModel {
     if (!coder.template bit<kRate>(states[0], value != centre)) return centre;
     const int towards = predicted.towards[k], shift = shifts_[context / kFractionBins];
     return centre + towards * code_offset(coder, (value - centre) * towards, states, shift);
+  }
+
+  // `value`, or the next integer towards the centre if the bits that saves are worth the error.
+  // The unrounded value is value + offset / kOffsetUnit. `price` is in squared steps a bit.
+  int choose(int value, int offset, float price, const Predictions& predicted, int k) {
+    if (value == predicted.centre[k]) return value;
+    const int move = value < predicted.centre[k] ? 1 : -1;
+    Meter<false> staying, moving;
+    code(staying, value, predicted, k);
+    code(moving, value + move, predicted, k);
+    const float error = 1 - 2.0f * move * offset / kOffsetUnit;
+    return error < price * (staying.bits - moving.bits) ? value + move : value;
   }
 
  private:

@@ -37,6 +37,25 @@ Weights weights(const NamedTables& tables, const std::string& name,
   return {values.begin(), values.end()};
 }
 
+// The table has `rows` rows for squashed values, then those for their magnitudes. Each pair of them
+// becomes a row for a positive value and one for a negative, so a symbol costs one row and not two.
+// The magnitudes' rows, and any after them, follow unchanged.
+Weights by_sign(const NamedTables& tables, const std::string& name, size_t rows, int all_rows,
+                int width) {
+  const Weights matrix = weights(tables, name, {all_rows, width});
+  Weights joined(2 * rows * width);
+  for (size_t row = 0; row < rows; ++row) {
+    for (int j = 0; j < width; ++j) {
+      const int squashed = matrix[row * width + j], magnitude = matrix[(rows + row) * width + j];
+      require(std::abs(squashed) + std::abs(magnitude) <= INT16_MAX, name, "has a value out of range");
+      joined[2 * row * width + j] = static_cast<int16_t>(magnitude + squashed);
+      joined[(2 * row + 1) * width + j] = static_cast<int16_t>(magnitude - squashed);
+    }
+  }
+  joined.insert(joined.end(), matrix.begin() + rows * width, matrix.end());
+  return joined;
+}
+
 // [rows][width] becomes [rows / 2][width][2], the order in which relu_layer reads it.
 Weights pair_rows(const Weights& matrix, size_t width) {
   Weights paired(matrix.size());
@@ -64,9 +83,9 @@ ContextTables::ContextTables(const NamedTables& tables, const std::string& prefi
   const int summary_rows = 2 * side + (kNear + kNeighbours) * width + 1;
   mean = weights(tables, prefix + "mean", {linear_rows, width});
   scale = weights(tables, prefix + "scale", {linear_rows, width});
-  summary = weights(tables, prefix + "summary", {summary_rows, summary_units});
+  summary = by_sign(tables, prefix + "summary", side + kNear * width, summary_rows, summary_units);
   state = pair_rows(weights(tables, prefix + "state", {summary_units, state_units}), state_units);
-  own = weights(tables, prefix + "own", {2 * width, state_units});
+  own = by_sign(tables, prefix + "own", width, 2 * width, state_units);
   output = pair_rows(weights(tables, prefix + "output", {stages, state_units, 2 * kStage}),
                      2 * kStage);
   scale_bias = checked(tables, prefix + "scale_bias", {width});

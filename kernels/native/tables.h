@@ -26,7 +26,7 @@ struct Table {
 };
 using NamedTables = std::map<std::string, Table>;
 
-// One context network. Row orders are given in docs/format.md.
+// One context network. Row orders are those of docs/format.md, except as tables.cpp says.
 struct ContextTables {
   ContextTables(const NamedTables& tables, const std::string& prefix, int channels, int side);
 

@@ -54,7 +54,7 @@ class TileSyntax {
   }
 
   template <class Coder>
-  void code_rest(Coder& coder) {
+  void code_rest(Coder& coder, const int8_t* offsets = nullptr, float price = 0) {
     const Gaps gaps = code_tucker_part(coder);
     std::vector<int32_t> slopes;
     if (means) {
@@ -63,7 +63,7 @@ class TileSyntax {
     }
     detail.code(coder,
                 {tile_.height, tile_.width, tables_.channels, tile_.symbols + tables_.mean_planes,
-                 slopes.data()},
+                 slopes.data(), offsets, price},
                 gaps);
   }
 
@@ -126,6 +126,14 @@ void TileCoder::decode(const uint8_t* data, size_t size, const Tile& tile, bool 
   if (means_only) return;
   syntax.code_rest(coder);
   coder.finish();
+}
+
+void TileCoder::choose_rounding(const Tile& tile, const int8_t* offsets, float price) const {
+  check(tile);
+  Rehearsal coder;
+  TileSyntax syntax(tables_, ops_, tile);
+  syntax.code_means(coder);
+  syntax.code_rest(coder, offsets + tables_.mean_planes, price);
 }
 
 void TileCoder::tally(const Tile& tile, int64_t* counts) const {

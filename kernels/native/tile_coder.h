@@ -34,6 +34,9 @@ class TileCoder {
   // The tile's arrays must be zero. With `means_only` it stops after the mean planes.
   void decode(const uint8_t* data, size_t size, const Tile& tile, bool means_only) const;
 
+  // Moves each symbol of the detail by one where that pays; see SymbolModel::choose.
+  void choose_rounding(const Tile& tile, const int8_t* offsets, float price) const;
+
   // Adds to `counts`, [means, detail][kStateCount][zeros, ones].
   void tally(const Tile& tile, int64_t* counts) const;
 

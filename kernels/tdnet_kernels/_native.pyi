@@ -9,6 +9,7 @@ MAX_SLOPE: int
 RANGE_UNIT: int
 MAX_RANGE: int
 MAX_SYMBOL: int
+OFFSET_UNIT: int
 MAX_CHUNKS: int
 TILE: int
 LANES: int
@@ -32,6 +33,9 @@ class TileCoder:
     def encode(self, symbols: _Symbols, rate: int, part: _Part) -> bytes: ...
     def decode(
         self, stream: bytes, symbols: _Symbols, rate: int, part: _Part, means_only: bool
+    ) -> None: ...
+    def choose_rounding(
+        self, symbols: _Symbols, rate: int, part: _Part, offsets: NDArray[np.int8], price: float
     ) -> None: ...
     def tally(
         self, symbols: _Symbols, rate: int, part: _Part, counts: NDArray[np.int64]

@@ -21,6 +21,22 @@ class TileCoder:
         self._native = _native.TileCoder(widened, simd)
         self._channels = int(tables["layout"][0])
 
+    def choose_rounding(
+        self,
+        code: TileCode,
+        rate: int,
+        truncation: Truncation | None,
+        offsets: NDArray[np.int8],
+        price: float,
+    ) -> TileCode:
+        """Move each detail symbol by one if the bits saved, at `price` squared steps, are worth it.
+
+        The unrounded values are the symbols plus `offsets` / OFFSET_UNIT.
+        """
+        symbols, offsets = np.array(code.symbols, order="C"), np.ascontiguousarray(offsets)
+        self._native.choose_rounding(symbols, rate, _part(code, truncation), offsets, price)
+        return TileCode(symbols, code.factors, code.ranges)
+
     def encode(self, code: TileCode, rate: int, truncation: Truncation | None) -> bytes:
         return self._native.encode(
             np.ascontiguousarray(code.symbols), rate, _part(code, truncation)

@@ -14,6 +14,11 @@ REFERENCE_CHANNELS = 32  # ranks are stated for the paper's 40 x 40 x 32 latent
 MEAN_BLOCK = 4  # positions a side in one block of the mean planes' own transform
 
 
+def block_side(mean_planes: int) -> int:
+    """A latent's height and width are multiples of this."""
+    return MEAN_BLOCK if mean_planes else 1
+
+
 def array_namespace(array: Array) -> Any:
     if isinstance(array, np.ndarray):  # NumPy follows the standard itself, and loads faster so
         return np

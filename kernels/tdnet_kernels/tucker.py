@@ -62,17 +62,16 @@ def hooi(
     """
     xp = array_namespace(tensor)
     found = {mode: principal_directions(tensor, mode) for mode in MODE_ORDER[1:]}
-    fits, selection = _channels_in_use(tensor, ranks[2])
-    fits = fits & subspaces_only
+    fits, selection = _channels_in_use(tensor, ranks[2]) if subspaces_only else (None, None)
 
     def truncated(part: Array, mode: int) -> Array:
         return mode_product(part, found[mode][1][..., : ranks[mode]].mT, mode)
 
     for _ in range(sweeps):
         found[2] = (None, selection)
-        if not xp.all(fits):
+        if fits is None or not xp.all(fits):
             energies, basis = principal_directions(truncated(truncated(tensor, 0), 1), 2)
-            found[2] = (energies, xp.where(fits, selection, basis))
+            found[2] = (energies, basis if fits is None else xp.where(fits, selection, basis))
         thin = truncated(tensor, 2)
         found[0] = principal_directions(truncated(thin, 1), 0)
         found[1] = principal_directions(truncated(thin, 0), 1)

@@ -31,7 +31,9 @@ NamedTables extreme(NamedTables tables) {
   for (auto& [name, table] : tables) {
     if (name.find('.') == std::string::npos && name != "mean_synthesis") continue;
     const bool states = name.find("states") != std::string::npos;
-    const int32_t most = name.find("bias") != std::string::npos ? INT32_MAX : 32767;
+    const bool joined = name == "means.summary" || name == "detail.summary" ||
+                        name.find("own") != std::string::npos;
+    const int32_t most = name.find("bias") != std::string::npos ? INT32_MAX : joined ? 16383 : 32767;
     for (int32_t& value : table.values) value = states ? 1 + 65534 * below(2) : below(2) ? most : -most;
   }
   return tables;
@@ -59,6 +61,8 @@ std::vector<uint8_t> damaged_stream(const TileCoder& coder, const Tile& shape) {
   const int size = 1 << below(14);
   for (int16_t& symbol : tile.arrays[3]) symbol = below(20) ? 0 : below(2 * size) - size;
   for (int i = 0; i < 2 * tile.chunks; ++i) tile.ranges[i] = 256 * ((2 << (i + 1) / 2) - 2);
+  const std::vector<int8_t> offsets(tile.arrays[3].size(), below(256) - 128);
+  if (!below(4)) coder.choose_rounding(tile, offsets.data(), 0.1f);
   std::vector<uint8_t> stream = coder.encode(tile);
   switch (below(4)) {
     case 0: stream.resize(below(stream.size() + 9), below(2) * 255); break;

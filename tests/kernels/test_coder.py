@@ -10,19 +10,19 @@ from numpy.testing import assert_array_equal
 
 from tdnet.model import DEFAULT_MODEL, TABLES
 from tdnet_kernels import layer
-from tdnet_kernels._native import MAX_SYMBOL, DamagedStreamError
+from tdnet_kernels._native import MAX_SYMBOL, OFFSET_UNIT, DamagedStreamError
 from tdnet_kernels.coder import TileCoder
 from tdnet_kernels.tiles import TileCode, Truncation
 from tests.standin import build
-from tests.support import ROOT, skip_outside_ci, sparse_tile
+from tests.support import BASE, CHANNELS, ROOT, skip_outside_ci, sparse_tile
 
 TABLE_ARRAYS = dict(np.load(DEFAULT_MODEL / TABLES))
 SIMD, PORTABLE = TileCoder(TABLE_ARRAYS), TileCoder(TABLE_ARRAYS, simd=False)
 TRUNCATIONS = [
     None,
-    Truncation((35, 32, 23), 4, 16, True),
-    Truncation((1, 40, 1), 1, 16, True),
-    Truncation((34, 30, 22), 3, 16, False, (0.5, 3.0)),
+    Truncation((35, 32, 23), 4, BASE, True),
+    Truncation((1, 40, 1), 1, BASE, True),
+    Truncation((34, 30, 22), 3, BASE, False, (0.5, 3.0)),
 ]
 
 
@@ -33,7 +33,7 @@ TRUNCATIONS = [
     rate=st.integers(-640, 256),
 )
 def test_both_paths_write_the_same_bytes_and_read_them_back(size, strength, truncation, rate):
-    tile = sparse_tile(np.random.default_rng(size), *size, 128, strength)
+    tile = sparse_tile(np.random.default_rng(size), *size, CHANNELS, strength)
     code = layer.quantize(layer.decompose(tile, truncation), truncation)
     stream = SIMD.encode(code, rate, truncation)
     assert PORTABLE.encode(code, rate, truncation) == stream
@@ -48,20 +48,38 @@ def test_both_paths_write_the_same_bytes_and_read_them_back(size, strength, trun
 
 
 def test_the_largest_symbols_survive(random):
-    symbols = random.choice([-MAX_SYMBOL, MAX_SYMBOL], (8, 8, 128)).astype(np.int16)
+    symbols = random.choice([-MAX_SYMBOL, MAX_SYMBOL], (8, 8, CHANNELS)).astype(np.int16)
     stream = SIMD.encode(TileCode(symbols), 0, None)
     assert_array_equal(PORTABLE.decode(stream, (8, 8), 0, None).symbols, symbols)
 
 
+def test_a_higher_price_of_bits_rounds_more_symbols_the_other_way(random):
+    tile = sparse_tile(random, 16, 16, CHANNELS, 8)
+    code = TileCode(tile.round().astype(np.int16))
+    offsets = ((tile - code.symbols) * OFFSET_UNIT).astype(np.int8)
+    chosen = [SIMD.choose_rounding(code, -128, None, offsets, price) for price in (0, 0.05, 0.2)]
+    assert_array_equal(chosen[0].symbols, code.symbols)
+    sizes = [len(SIMD.encode(each, -128, None)) for each in chosen]
+    assert sizes[0] > sizes[1] > sizes[2]
+    moves = chosen[2].symbols - code.symbols
+    assert (np.abs(moves).max(), moves[..., :3].any()) == (1, False)
+
+
+def test_weights_that_would_overflow_when_joined_are_refused():
+    own = np.full_like(TABLE_ARRAYS["detail.own"], 20000)
+    with pytest.raises(ValueError, match="own has a value out of range"):
+        TileCoder(TABLE_ARRAYS | {"detail.own": own})
+
+
 def test_the_means_can_be_read_alone(random):
-    symbols = sparse_tile(random, 8, 12, 128).round().astype(np.int16)
+    symbols = sparse_tile(random, 8, 12, CHANNELS).round().astype(np.int16)
     back = SIMD.decode(SIMD.encode(TileCode(symbols), 0, None), (8, 12), 0, None, means_only=True)
     assert_array_equal(back.symbols[..., :3], symbols[..., :3])
     assert not back.symbols[..., 3:].any()
 
 
 def test_bytes_after_the_last_symbol_are_refused():
-    stream = SIMD.encode(TileCode(np.zeros((4, 4, 128), np.int16)), 0, None)
+    stream = SIMD.encode(TileCode(np.zeros((4, 4, CHANNELS), np.int16)), 0, None)
     with pytest.raises(DamagedStreamError, match="after its last symbol"):
         SIMD.decode(stream + bytes(9), (4, 4), 0, None)
 
@@ -73,7 +91,7 @@ def test_a_table_of_the_wrong_shape_is_refused(name):
 
 
 def test_other_threads_run_while_a_tile_is_coded(random):
-    code = TileCode(random.integers(-99, 99, (40, 40, 128)).astype(np.int16))
+    code = TileCode(random.integers(-99, 99, (40, 40, CHANNELS)).astype(np.int16))
     done = threading.Event()
     worker = threading.Thread(target=lambda: (PORTABLE.encode(code, 0, None), done.set()))
     interval = sys.getswitchinterval()

@@ -56,6 +56,14 @@ def _weights(values: Tensor) -> NDArray[np.int16]:
     return (values * _WEIGHT_UNIT).round().clamp(-32767, 32767).cpu().numpy().astype(np.int16)
 
 
+def _summable(values: Tensor, rows: int) -> NDArray[np.int16]:
+    """The coder adds each of the first `rows` rows to the one `rows` further on, within int16."""
+    weights = _weights(values)
+    room = 32767 - np.abs(weights[rows : 2 * rows])
+    weights[:rows] = weights[:rows].clip(-room, room)
+    return weights
+
+
 def _biases(values: Tensor, rounds: bool = False) -> NDArray[np.int32]:
     """With `rounds`, the shift that follows goes to the nearest and not down."""
     fixed = (values * _UNIT * _WEIGHT_UNIT).round() + rounds * _WEIGHT_UNIT // 2
@@ -68,11 +76,11 @@ def _context_tables(net: ContextNet) -> Tables:
         "mean": _weights(mean),
         "scale": _weights(scale),
         "scale_bias": _biases(net.scale_bias),
-        "summary": _weights(net.summary_weights()),
+        "summary": _summable(net.summary_weights(), len(mean) - net.width),
         # The coder's rate is log2 of the step alone; the network's has 2 added.
         "summary_bias": _biases(net.summary_bias + 2 * net.summary_rate, rounds=True),
         "state": _weights(net.state),
-        "own": _weights(net.own.flatten(0, 1)),
+        "own": _summable(net.own.flatten(0, 1), net.width),
         "stage_bias": _biases(net.stage_bias, rounds=True),
         "output": _weights(net.output / OUTPUT_GAIN),
     }
