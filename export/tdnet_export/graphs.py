@@ -15,7 +15,7 @@ from torch.utils.flop_counter import FlopCounterMode
 
 from tdnet.geometry import STRIDE
 from tdnet.model import GRAPH_PORTS
-from tdnet_kernels.tiles import MEAN_BLOCK
+from tdnet_kernels.tiles import block_side
 from tdnet_train.networks.base import Network
 
 OPSET = 18  # within the range of every TensorRT from 10.0
@@ -55,7 +55,7 @@ def decoder_macs(network: Network) -> int:
 
 
 def export_graph(network: Network, name: str, precision: str) -> bytes:
-    block = MEAN_BLOCK if network.mean_planes else 1
+    block = block_side(network.mean_planes)
     if name == "encoder":
         multiple, depth, dtype = block * STRIDE, 3, torch.uint8
     else:

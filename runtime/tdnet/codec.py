@@ -27,6 +27,7 @@ from tdnet.pictures import Picture, Source, read_picture
 from tdnet.pipeline import Pipeline
 from tdnet.quality import psnr as measure_psnr
 from tdnet.rate_control import Rate, StepRange, meet_psnr, meet_size
+from tdnet.refinement import DEFAULT_EFFORT, passes_for
 from tdnet.workers import Item, Result, Workers, usable_cores
 
 DEFAULT_QUALITY = 70
@@ -81,19 +82,22 @@ class Codec:
         bpp: float | None = None,
         size: int | None = None,
         psnr: float | None = None,
+        effort: int = DEFAULT_EFFORT,
         strip: bool = False,
         frame: int | None = None,
     ) -> bytes:
         """Compress a PIL image, a uint8 array or a picture file to the bytes of a .tdn file.
 
         Give at most one of `group`, `quality` (0 to 100), `bpp`, `size` (bytes) and `psnr` (dB).
+        An `effort` of 2 or 3 takes longer and compresses a little better.
         `strip` leaves out ICC, EXIF and XMP. `frame` picks from an animation, counting from 0.
         """
         rate = Rate(group, quality, bpp, size, psnr)
+        passes = passes_for(effort, self._model.manifest)
         with self._in_use():
             with timing.stage("read"):
                 picture = read_picture(image, self._limits, frame)
-            return self._encode(picture, rate, strip)
+            return self._encode(picture, rate, passes, strip)
 
     def decode(self, data: bytes, *, region: Region | None = None) -> Image.Image:
         """Restore the picture, or only its `region`: (left, top, right, bottom) in pixels."""
@@ -171,7 +175,7 @@ class Codec:
                 self._calls -= 1
                 self._state.notify_all()
 
-    def _encode(self, picture: Picture, rate: Rate, strip: bool) -> bytes:
+    def _encode(self, picture: Picture, rate: Rate, passes: int, strip: bool) -> bytes:
         model = self._model
         height, width, planes = picture.pixels.shape
         metadata = {} if strip else picture.metadata
@@ -183,7 +187,10 @@ class Codec:
 
         def encode_at(code: int, group: GroupHeader | None = None) -> bytes:
             header = replace(template, step_code=code, group=group)
-            return tdn.pack(Container(header, parts, self._own.encode(picture.rgb(), header)))
+            tiles = self._own.encode(picture.rgb(), header)
+            for _ in range(passes):
+                tiles = self._own.refine(picture.rgb(), Container(header, {}, tiles))
+            return tdn.pack(Container(header, parts, tiles))
 
         def measure(data: bytes) -> float:
             container = tdn.unpack(data, self._limits)

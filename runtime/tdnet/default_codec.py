@@ -9,6 +9,7 @@ from PIL import Image
 from tdnet.codec import Codec, Region
 from tdnet.limits import DEFAULT_LIMITS, Limits
 from tdnet.pictures import Source
+from tdnet.refinement import DEFAULT_EFFORT
 
 
 @dataclass(frozen=True)
@@ -59,12 +60,21 @@ def encode(
     bpp: float | None = None,
     size: int | None = None,
     psnr: float | None = None,
+    effort: int = DEFAULT_EFFORT,
     strip: bool = False,
     frame: int | None = None,
 ) -> bytes:
     """`Codec.encode` with the shipped model."""
     return shared_codec().encode(
-        image, group=group, quality=quality, bpp=bpp, size=size, psnr=psnr, strip=strip, frame=frame
+        image,
+        group=group,
+        quality=quality,
+        bpp=bpp,
+        size=size,
+        psnr=psnr,
+        effort=effort,
+        strip=strip,
+        frame=frame,
     )
 
 

@@ -35,7 +35,7 @@ def notices_to(listener: Callable[[str], None]) -> Iterator[None]:
         _listener.reset(token)
 
 
-def reason(error: BaseException) -> str:
+def reason(error: BaseException | str) -> str:
     """Another library's error as a short phrase for one of our lines."""
     text = getattr(error, "strerror", None) or str(error).strip() or type(error).__name__
     return text.splitlines()[0][:200].rstrip(".")

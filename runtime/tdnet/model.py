@@ -16,7 +16,7 @@ from tdnet.container import STEP_CODE_RANGE, STEP_CODES_PER_OCTAVE, GroupHeader,
 from tdnet.errors import TDNetError, reason
 from tdnet_kernels._native import TILE
 from tdnet_kernels.coder import TileCoder
-from tdnet_kernels.tiles import MEAN_BLOCK, Truncation
+from tdnet_kernels.tiles import Truncation, block_side
 
 MANIFEST = "manifest.json"
 MANIFEST_VERSION = 1
@@ -66,7 +66,7 @@ class Manifest:
 
     @property
     def block(self) -> int:
-        return MEAN_BLOCK if self.mean_planes else 1
+        return block_side(self.mean_planes)
 
     @property
     def largest_window(self) -> int:

@@ -14,7 +14,7 @@ from tdnet.limits import DEFAULT_LIMITS
 from tdnet.metadata import INFO_KEYS, stored_info
 
 FORMAT = "TDN"
-_ENCODE_OPTIONS = ("group", "quality", "bpp", "size", "psnr", "strip", "frame")
+_ENCODE_OPTIONS = ("group", "quality", "bpp", "size", "psnr", "effort", "strip", "frame")
 
 
 class _PluginError(TDNetError, OSError):

@@ -1,20 +1,21 @@
 """Pixels to tile streams and back, piece by piece, on any backend."""
 
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from typing import TypeVar
 
 import numpy as np
 
-from tdnet import timing
+from tdnet import refinement, timing
 from tdnet.backends import Backend
 from tdnet.backends.cpu import CpuGraph
 from tdnet.colour import Pixels
 from tdnet.container import Container, Header, damaged, step_of
 from tdnet.geometry import STRIDE, Box, latent_grid, pieces, tile_number, tiles_touching
 from tdnet.model import Model, context_rate
-from tdnet.workers import Workers
+from tdnet.workers import Workers, serial_blas
 from tdnet_kernels._native import DamagedStreamError
-from tdnet_kernels.tiles import TileCode
+from tdnet_kernels.tiles import TileCode, Truncation
 
 Result = TypeVar("Result")
 
@@ -30,11 +31,47 @@ class Pipeline:
 
     def encode(self, rgb: Pixels, header: Header) -> list[bytes]:
         """One stream a tile, row by row."""
-        manifest, coder, group = self.model.manifest, self.model.coder, header.group
+        coder, group, rate = self.model.coder, header.group, context_rate(header.step_code)
         boundaries = self.model.group(group.number).boundaries if group else ()
         truncation = self.model.truncation(group, boundaries)
+        return self._code_tiles(
+            rgb,
+            header,
+            step_of(header.step_code),
+            truncation,
+            lambda _, code: coder.encode(code, rate, truncation),
+        )
+
+    def refine(self, rgb: Pixels, container: Container) -> list[bytes]:
+        """Better streams for the picture than those that `container` has."""
+        header, coder = container.header, self.model.coder
+        rate, truncation = context_rate(header.step_code), self.model.truncation(header.group)
         grid = latent_grid(header.width, header.height, header.block)
-        step, rate = step_of(header.step_code), context_rate(header.step_code)
+
+        def round_again(tile: Box, error: TileCode) -> bytes:
+            stream = container.tiles[tile_number(tile, grid)]
+            code = coder.decode(stream, (tile.height, tile.width), rate, truncation)
+            code, offsets = refinement.corrected(code, error, self.model.manifest.mean_planes)
+            price = refinement.SQUARED_STEPS_PER_BIT
+            code = coder.choose_rounding(code, rate, truncation, offsets, price)
+            return coder.encode(code, rate, truncation)
+
+        decoded = self.decode(container, Box(0, 0, header.width, header.height))
+        errors = refinement.error_picture(rgb, decoded)
+        fine_step = step_of(header.step_code) / refinement.FINENESS
+        with serial_blas.held() if truncation else nullcontext():
+            return self._code_tiles(errors, header, fine_step, None, round_again)
+
+    def _code_tiles(
+        self,
+        rgb: Pixels,
+        header: Header,
+        step: float,
+        truncation: Truncation | None,
+        write: Callable[[Box, TileCode], bytes],
+    ) -> list[bytes]:
+        manifest = self.model.manifest
+        grid = latent_grid(header.width, header.height, header.block)
 
         def encode_piece(piece: Box) -> dict[int, bytes]:
             window = piece.grown(manifest.encoder_halo, header.block).overlap(grid)
@@ -44,7 +81,7 @@ class Pipeline:
             codes = self.backend.analyse(pixels, window, tiles, step, truncation)
             with timing.stage("cabac"):
                 streams = self._workers.map(
-                    lambda code: coder.encode(code, rate, truncation), codes
+                    lambda pair: write(*pair), list(zip(tiles, codes, strict=True))
                 )
             return {tile_number(t, grid): s for t, s in zip(tiles, streams, strict=True)}
 

@@ -202,7 +202,10 @@ def test_a_real_failure_in_mid_write_leaves_nothing(cli):
 def test_a_stopped_job_leaves_only_whole_files(cli, kind):
     make_tree(*(f"in/{index}.png" for index in range(400)))
     with subprocess.Popen(
-        command_line("tdnet", "encode", "in", "--threads", 2), stderr=subprocess.PIPE
+        command_line("tdnet", "encode", "in", "--threads", 2),
+        stderr=subprocess.PIPE,
+        # A background job would inherit that it ignores Ctrl-C.
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     ) as job:
         while job.poll() is None and not any(Path("in").glob("*.tdn")):
             time.sleep(0.005)

@@ -80,7 +80,7 @@ def test_a_file_past_a_limit_is_refused_before_any_large_allocation(codec, data)
         "max-side": repacked(data, width=70_000, height=1),
         "max-metadata": repacked(data, {Part.XMP: bomb}),
         "stated size": repacked(data, {Part.XMP: replace(bomb, size=100)}),
-        "cut short": repacked(data, {Part.XMP: Packed.of(b"x")}, width=16_000, height=16_000),
+        "is damaged": repacked(data, {Part.XMP: Packed.of(b"x")}, width=16_000, height=16_000),
     }
     codec.decode(data)
     tracemalloc.start()

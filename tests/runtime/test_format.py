@@ -14,7 +14,7 @@ def assert_the_manual_decodes(codec, image, **rate):
     with mock.patch.object(coder, "encode", wraps=coder.encode) as written:
         data = codec.encode(image, **rate)
     tiles, pixels, parts = reference_decoder.decode(data, codec._model.folder)
-    for symbols, call in zip(tiles, written.call_args_list, strict=True):
+    for symbols, call in zip(tiles, written.call_args_list[-len(tiles) :], strict=True):
         assert np.array_equal(symbols, call.args[0].symbols)
     assert levels_apart(pixels, np.atleast_3d(codec.decode(data))) <= 1
     return parts
@@ -22,7 +22,12 @@ def assert_the_manual_decodes(codec, image, **rate):
 
 @pytest.mark.parametrize(
     ("size", "rate"),
-    [((40, 60), {"quality": 100}), ((64, 64), {"group": 1}), ((9, 330), {"group": 6})],
+    [
+        ((40, 60), {"quality": 100}),
+        ((64, 96), {"quality": 40, "effort": 2}),
+        ((64, 64), {"group": 1}),
+        ((9, 330), {"group": 6}),
+    ],
 )
 def test_a_decoder_written_from_the_manual_agrees(codec, size, rate):
     assert_the_manual_decodes(codec, photo(*size), **rate)

@@ -1,9 +1,8 @@
 """The graphs in ONNX Runtime's CPU provider, and the Tucker layer in NumPy."""
 
 import threading
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, nullcontext
-from functools import cache
+from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from tdnet.backends.onnx_runtime import open_session, session_options
 from tdnet.colour import Pixels
 from tdnet.geometry import Box
 from tdnet.model import GRAPH_PORTS, Model
-from tdnet.workers import Workers
+from tdnet.workers import Workers, serial_blas
 from tdnet_kernels import layer
 from tdnet_kernels.tiles import TileCode, Truncation
 
@@ -66,7 +65,7 @@ class CpuBackend:
         truncation: Truncation | None,
     ) -> list[TileCode]:
         latent = self._encoder.run(pixels, step, self._workers.available)
-        with timing.stage("tucker"), _serial_blas.held() if truncation else nullcontext():
+        with timing.stage("tucker"), serial_blas.held() if truncation else nullcontext():
             parts = self._workers.map(
                 lambda tile: layer.decompose(latent[tile.within(window)], truncation), tiles
             )
@@ -92,7 +91,7 @@ class CpuBackend:
                 return
             with timing.stage("quantizer"):
                 parts = layer.dequantize(code)
-            with timing.stage("tucker"), _serial_blas.held():
+            with timing.stage("tucker"), serial_blas.held():
                 latent[shared.within(window)] = layer.reconstruct(parts)[shared.within(tile)]
 
         self._workers.map(restore, list(codes))
@@ -102,36 +101,3 @@ class CpuBackend:
     def close(self) -> None:
         self._encoder.close()
         self._decoder.close()
-
-
-@cache
-def _thread_pools() -> Any:
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController()
-
-
-class _SerialBlas:
-    """Tiles are the unit of parallel work, so BLAS keeps to one thread while any is under way."""
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._users = 0
-        self._limit: Any = None
-
-    @contextmanager
-    def held(self) -> Iterator[None]:
-        with self._lock:
-            if not self._users:
-                self._limit = _thread_pools().limit(limits=1, user_api="blas")
-            self._users += 1
-        try:
-            yield
-        finally:
-            with self._lock:
-                self._users -= 1
-                if not self._users:
-                    self._limit.restore_original_limits()
-
-
-_serial_blas = _SerialBlas()

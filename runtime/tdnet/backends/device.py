@@ -95,12 +95,20 @@ class Device:
         try:
             yield
         except self.driver.MemoryError as error:
-            raise out_of_memory(reason(error)) from None
+            raise _out_of_memory(reason(error)) from None
         except self.driver.Error as error:
             raise TDNetError(f"CUDA failed ({reason(error)}); run `tdnet doctor`.") from None
 
 
-def out_of_memory(detail: str) -> TDNetError:
+def failure(what: str, cause: BaseException | str, other_cure: str = "") -> TDNetError:
+    """For TensorRT and ONNX Runtime, which tell of a lack of memory only in their text."""
+    detail = reason(cause or "it gives no reason")
+    if any(words in detail.lower() for words in ("out of memory", "outofmemory", "to allocate")):
+        return _out_of_memory(detail)
+    return TDNetError(f"{what} ({detail}); run `tdnet doctor`{other_cure}.")
+
+
+def _out_of_memory(detail: str) -> TDNetError:
     return TDNetError(
         f"the GPU is out of memory ({detail}); free some, pick another --device, "
         "or use --backend cpu."

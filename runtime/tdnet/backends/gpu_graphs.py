@@ -8,10 +8,9 @@ from contextlib import redirect_stdout
 from typing import Any, NamedTuple, Protocol
 
 from tdnet.backends import UnavailableError
-from tdnet.backends.device import Device, out_of_memory
+from tdnet.backends.device import Device, failure
 from tdnet.backends.onnx_runtime import REINSTALL, onnx_runtime, open_session, session_options
 from tdnet.backends.tensorrt_engines import load_engine, tensorrt_library, tensorrt_logger
-from tdnet.errors import TDNetError, reason
 from tdnet.model import Model
 
 CUDA_PROVIDER = "CUDAExecutionProvider"
@@ -38,13 +37,6 @@ class Graphs(Protocol):
     def close(self) -> None: ...
 
 
-def _failure(what: str, detail: str) -> TDNetError:
-    detail = reason(Exception(detail or "it gives no reason"))
-    if any(words in detail.lower() for words in ("out of memory", "outofmemory", "to allocate")):
-        return out_of_memory(detail)
-    return TDNetError(f"{what} ({detail}); run `tdnet doctor`.")
-
-
 class TensorRtGraphs:
     def __init__(self, model: Model, device: Device) -> None:
         self._model, self._device = model, device
@@ -53,7 +45,7 @@ class TensorRtGraphs:
         try:
             self._runtime = self._library.Runtime(self._logger)
         except TypeError:  # how the bindings report a null pointer
-            raise _failure("TensorRT does not start", self._logger.last_error) from None
+            raise failure("TensorRT does not start", self._logger.last_error) from None
         self._engines: dict[str, Any] = {}
 
     def runner(self, graph: str, stream: Any) -> Runner:
@@ -61,7 +53,7 @@ class TensorRtGraphs:
             load = self._runtime.deserialize_cuda_engine
             engine = load_engine(self._library, self._model, graph, self._device, load)
             if engine is None:
-                raise _failure(f"TensorRT cannot load the {graph}", self._logger.last_error)
+                raise failure(f"TensorRT cannot load the {graph}", self._logger.last_error)
             self._engines[graph] = engine
         return _TensorRtRunner(self._engines[graph], stream, self._logger)
 
@@ -75,7 +67,7 @@ class _TensorRtRunner:
         self._handle, self._logger = stream.handle, logger
         self._context = engine.create_execution_context()
         if self._context is None:
-            raise _failure("TensorRT cannot make an execution context", logger.last_error)
+            raise failure("TensorRT cannot make an execution context", logger.last_error)
 
     def enqueue(self, data: Tensor, step: Tensor, output: Tensor) -> None:
         context = self._context
@@ -84,7 +76,7 @@ class _TensorRtRunner:
             and all(context.set_tensor_address(t.name, t.address) for t in (data, step, output))
             and context.execute_async_v3(self._handle)
         ):
-            raise _failure("TensorRT cannot run the engine", self._logger.last_error)
+            raise failure("TensorRT cannot run the engine", self._logger.last_error)
 
     def close(self) -> None:
         self._context = None
@@ -129,7 +121,7 @@ class _CudaProviderRunner:
             self._session.run_with_iobinding(binding, self._options)
         except Exception as error:  # its error types share no base of their own
             detail = str(error).rpartition("Status Message: ")[2]
-            raise _failure("ONNX Runtime cannot run the graph", detail) from None
+            raise failure("ONNX Runtime cannot run the graph", detail) from None
 
     def close(self) -> None:
         self._binding = None

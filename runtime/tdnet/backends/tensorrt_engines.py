@@ -7,8 +7,8 @@ from typing import Any
 
 from tdnet.backends import UnavailableError
 from tdnet.backends.cache import Loaded, cache_key, cached, user_cache
-from tdnet.backends.device import GPU_EXTRA, Device, gpu_module
-from tdnet.errors import TDNetError, notify, reason
+from tdnet.backends.device import GPU_EXTRA, Device, failure, gpu_module
+from tdnet.errors import notify
 from tdnet.geometry import STRIDE
 from tdnet.model import GRAPH_PORTS, SHIPPED_MODELS, Model
 
@@ -110,8 +110,6 @@ def build_engine(library: Any, model: Model, graph: str, device: Device | None) 
                 config.set_compute_capability(library.ComputeCapability.SM75, 0)
             return bytes(polygraphy.engine_bytes_from_network(parsed, config=config))
     except Exception as error:  # polygraphy's own, or whatever the bindings raise
-        cause = reason(Exception(errors.last_error) if errors.last_error else error)
-        raise TDNetError(
-            f"TensorRT cannot build the {graph} ({cause}); run `tdnet doctor`, "
-            "or use --backend cuda."
-        ) from None
+        cause = errors.last_error or error
+        cure = ", or use --backend cuda"
+        raise failure(f"TensorRT cannot build the {graph}", cause, cure) from None

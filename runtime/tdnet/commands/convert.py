@@ -14,6 +14,7 @@ from tdnet.default_codec import CodecSettings
 from tdnet.errors import TDNetError, notices_to, reason
 from tdnet.files import read_bytes, write_atomically, writing
 from tdnet.planning import Outcome, Plan, make_plan
+from tdnet.refinement import passes_for
 
 STREAM = "-"
 
@@ -60,8 +61,10 @@ def convert(
 
 def _open_codec(settings: CodecSettings, conversion: Conversion) -> Codec:
     codec = settings.open()
-    if isinstance(conversion, Encoding) and conversion.options.get("group") is not None:
-        codec._model.group(conversion.options["group"])  # refuse once, not once a file
+    if isinstance(conversion, Encoding):  # refuse once, not once a file
+        passes_for(conversion.options["effort"], codec._model.manifest)
+        if conversion.options["group"] is not None:
+            codec._model.group(conversion.options["group"])
     return codec
 
 

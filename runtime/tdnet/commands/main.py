@@ -51,13 +51,15 @@ def _convert(conversion: Conversion, given: dict[str, Any]) -> int:
 @option("--bpp", type=float, metavar="B", help="At most this many bits a pixel.")
 @option("--size", type=int, metavar="BYTES", help="At most this many bytes.")
 @option("--psnr", type=float, metavar="DB", help="At least this PSNR.")
+@shared.effort
 @shared.flag("--strip", help="Leave out ICC, EXIF and XMP.")
 @shared.frame
 @_conversion_options
-def encode(strip: bool, frame: int | None, **given: Any) -> int:
+def encode(effort: int, strip: bool, frame: int | None, **given: Any) -> int:
     """Compress pictures to .tdn files. FILES are files, folders, or - for stdin."""
     rate = Rate(**{field.name: given[field.name] for field in fields(Rate)})
-    return _convert(Encoding({**asdict(rate), "strip": strip, "frame": frame}), given)
+    options = {**asdict(rate), "effort": effort, "strip": strip, "frame": frame}
+    return _convert(Encoding(options), given)
 
 
 @command(

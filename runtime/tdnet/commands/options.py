@@ -10,6 +10,7 @@ from click import option
 
 from tdnet.default_codec import CodecSettings
 from tdnet.limits import Limits
+from tdnet.refinement import DEFAULT_EFFORT
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -58,6 +59,13 @@ machine = together(backend, threads, device)
 rate = together(
     option("--quality", "-q", type=float, metavar="0..100", help="Quality. Default: 70."),
     option("--group", type=int, metavar="N", help="A Tucker rank group; 1 is the largest file."),
+)
+effort = option(
+    "--effort",
+    type=int,
+    default=DEFAULT_EFFORT,
+    metavar="1..3",
+    help="More is slower, and compresses a little better.",
 )
 frame = option("--frame", type=int, metavar="N", help="The frame or page to take, counting from 0.")
 
