@@ -57,16 +57,30 @@ def _finish(output: Path, result: dict[str, Any], crops: list[Any] | None = None
 @_common_options
 @shared.threads
 @option("--crops", type=Whole(0), default=2, help="Pictures to show beside the peers.")
-def rd(data: Path, output: Path, peer: tuple[str, ...], crops: int, **given: Any) -> None:
+@shared.effort
+@option("--group", type=int, multiple=True, metavar="N", help="Only this group; repeatable.")
+@shared.flag("--psnr-only", help="Skip the two slow metrics.")
+def rd(
+    data: Path,
+    output: Path,
+    peer: tuple[str, ...],
+    crops: int,
+    effort: int,
+    group: tuple[int, ...],
+    psnr_only: bool,
+    **given: Any,
+) -> None:
     """Measure rate and distortion from real files, on the pictures in the folder DATA."""
     _require_packages()
     from tdnet_bench.crops import equal_size_crops
-    from tdnet_bench.rate_distortion import measure
+    from tdnet_bench.rate_distortion import Choice, measure
 
     (peers, skipped), samples = choose_peers(peer), find_samples(data)
     with shared.settings_of(given).open() as codec:
         journal = Journal(output / "rd.journal")
-        result = measure(samples, codec, peers, journal) | {"skipped": skipped}
+        result = measure(samples, codec, peers, Choice(effort, group, psnr_only), journal) | {
+            "skipped": skipped
+        }
         shown = (
             samples[len(samples) // (2 * crops) :: max(len(samples) // crops, 1)][:crops]
             if crops

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from statistics import fmean
@@ -13,7 +13,11 @@ from PIL import Image
 
 from tdnet.codec import Codec
 from tdnet.commands.terminal import progress
+from tdnet.container import unpack
+from tdnet.geometry import latent_grid, tiles_touching
+from tdnet.model import context_rate
 from tdnet.quality import bits_per_pixel, psnr
+from tdnet.refinement import DEFAULT_EFFORT
 from tdnet_bench.bd_rate import METRICS, Point, bd_rate
 from tdnet_bench.inputs import Sample, environment, library_versions, set_digest
 from tdnet_bench.journal import Journal
@@ -36,20 +40,31 @@ class Contender:
     decode: Callable[[bytes], Image.Image]
 
 
-def contenders(codec: Codec, peers: Sequence[Peer]) -> list[Contender]:
+@dataclass(frozen=True)
+class Choice:
+    """Which of TDNet's files to make, and what to measure."""
+
+    effort: int = DEFAULT_EFFORT
+    groups: Sequence[int] = ()  # if any, only these, and no quality curve
+    psnr_only: bool = False
+
+
+def contenders(codec: Codec, peers: Sequence[Peer], choice: Choice) -> list[Contender]:
     manifest = codec._model.manifest
 
     def ours(name: str, option: str, settings: Sequence[int]) -> Contender:
         def encode(image: Image.Image, setting: int) -> bytes:
-            options: dict[str, Any] = {option: setting}
+            options: dict[str, Any] = {option: setting, "effort": choice.effort}
             return codec.encode(image, **options)
 
-        return Contender(
-            name, f"by {option}", (manifest, codec.backend), settings, encode, codec.decode
-        )
+        description = f"by {option}, at effort {choice.effort}"
+        identity = (manifest, codec.backend, choice.effort)
+        return Contender(name, description, identity, settings, encode, codec.decode)
 
-    own = [ours(GROUP_CURVE, "group", range(1, len(manifest.groups) + 1))]
-    if manifest.layer == "aligned":  # the paper's layer is trained for its groups alone
+    groups = sorted(set(choice.groups)) or range(1, len(manifest.groups) + 1)
+    own = [ours(GROUP_CURVE, "group", groups)]
+    # The paper's layer is trained for its groups alone.
+    if manifest.layer == "aligned" and not choice.groups:
         own.insert(0, ours(QUALITY_CURVE, "quality", QUALITIES))
     return own + [
         Contender(p.name, p.description, p.description, p.settings, p.encode, p.decode)
@@ -58,9 +73,9 @@ def contenders(codec: Codec, peers: Sequence[Peer]) -> list[Contender]:
 
 
 def measure(
-    samples: Sequence[Sample], codec: Codec, peers: Sequence[Peer], journal: Journal
+    samples: Sequence[Sample], codec: Codec, peers: Sequence[Peer], choice: Choice, journal: Journal
 ) -> dict[str, Any]:
-    field, versions = contenders(codec, peers), library_versions()
+    field, versions = contenders(codec, peers, choice), library_versions()
     rows: list[Point] = []
     total = len(samples) * sum(len(contender.settings) for contender in field)
     with progress("measuring", total) as advance:
@@ -74,8 +89,10 @@ def measure(
                         contender.identity,
                         setting,
                         versions,
+                        choice.psnr_only,
                     )
-                    found = journal.once(identity, partial(_point, contender, image, setting))
+                    work = partial(_point, codec, contender, image, setting, choice.psnr_only)
+                    found = journal.once(identity, work)
                     rows.append(
                         {"picture": sample.name, "codec": contender.name, "setting": setting}
                         | found
@@ -96,16 +113,33 @@ def measure(
     }
 
 
-def _point(contender: Contender, image: Image.Image, setting: int) -> Point:
+def _point(
+    codec: Codec, contender: Contender, image: Image.Image, setting: int, psnr_only: bool
+) -> Point:
     data = contender.encode(image, setting)
     pair = np.asarray(image), np.asarray(contender.decode(data).convert("RGB"))
+    layered = contender.name == GROUP_CURVE
     return {
         "bytes": len(data),
+        **({"factor_bytes": _factor_bytes(codec, data)} if layered else {}),
         "bpp": bits_per_pixel(len(data), *image.size),
         "psnr": psnr(*pair),
-        "ms_ssim": ms_ssim(*pair),
-        "ssimulacra2": ssimulacra2(*pair) if min(image.size) >= 8 else None,
+        "ms_ssim": None if psnr_only else ms_ssim(*pair),
+        "ssimulacra2": None if psnr_only or min(image.size) < 8 else ssimulacra2(*pair),
     }
+
+
+def _factor_bytes(codec: Codec, data: bytes) -> int:
+    """What the file's tiles take with every symbol zero: their factors and chunk ranges."""
+    container, model = unpack(data, codec._limits), codec._model
+    header = container.header
+    grid = latent_grid(header.width, header.height, header.block)
+    truncation, rate = model.truncation(header.group), context_rate(header.step_code)
+    total = 0
+    for tile, stream in zip(tiles_touching(grid, grid), container.tiles, strict=True):
+        code = model.coder.decode(stream, (tile.height, tile.width), rate, truncation)
+        total += len(model.coder.encode(replace(code, symbols=0 * code.symbols), rate, truncation))
+    return total
 
 
 def _mean_curve(contender: Contender, rows: Sequence[Point]) -> dict[str, Any]:
@@ -119,6 +153,9 @@ def _mean_curve(contender: Contender, rows: Sequence[Point]) -> dict[str, Any]:
         means = {
             name: None if None in values else fmean(values) for name, values in columns.items()
         }
+        if contender.name == GROUP_CURVE:
+            factors, whole = (sum(row[key] for row in chosen) for key in ("factor_bytes", "bytes"))
+            means["factor share"] = factors / whole
         points.append({"setting": setting, **means})
     return {"published": False, "source": contender.description, "points": points}
 

@@ -43,6 +43,19 @@ def test_rd_measures_real_files_beside_all_peers(cli, folder):
     assert Image.open("out/rd-psnr.png").width > 800
 
 
+def test_rd_takes_one_group_and_an_effort_and_counts_the_factors(cli, folder, trained):
+    only = ("rd", folder, "--peer", "none", "--crops", 0, "--group", 2)
+    assert cli("tdnet-bench", *only, "--effort", 2, "--psnr-only").code == 0
+    (row,) = result("out/rd.json")["per_picture"]
+    assert row["bytes"] == len(tdnet.encode(photo(), group=2, effort=2))
+    assert row["ssimulacra2"] is None
+    assert cli("tdnet-bench", *only, "--engine", trained("paper", "paper") / "engine").code == 0
+    (paper,) = result("out/rd.json")["per_picture"]
+    # Aligned factors are mostly a list of dropped slices; principal ones have a number an entry.
+    entries = 8 * 7 + 12 * 10 + 32 * 26
+    assert 0 < row["factor_bytes"] < entries / 8 < paper["factor_bytes"] < paper["bytes"]
+
+
 def test_a_stopped_run_keeps_what_it_finished_and_a_missing_peer_is_named(cli, folder):
     point, calls = rate_distortion._point, []
 
