@@ -38,7 +38,7 @@ from tdnet_train.settings import parse_group
 @option(
     "--augment/--no-augment",
     default=None,
-    help="Vary scale and colour, add generated text. Default: compact only.",
+    help="Vary scale and colour, add generated pictures. Default: compact only.",
 )
 @option("--init", metavar="FILE|shipped", help="A checkpoint to fine-tune.")
 @option("--seed", type=Whole(0, 2**32), default=0, help="For weights and crops.")

@@ -121,7 +121,7 @@ class Batches(Dataset[Tensor | TDNetError]):
             return error
 
     def _sample(self, random: np.random.Generator) -> Pixels:
-        if self._augment and random.random() < 0.04:
+        if self._augment and random.random() < 0.08:
             return generated_picture(self._crop, random)
         picture = self._picture(self._paths[int(random.integers(len(self._paths)))])
         take = _varied_crop if self._augment else random_crop

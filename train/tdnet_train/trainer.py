@@ -97,7 +97,9 @@ class Trainer:
                 if phase != "pretrain" and position.fitted_phase != position.phase:
                     self._fit_boundaries()
                     position.fitted_phase = position.phase
-                loss = self._step(next(batches))
+                wanted, pictures = time.monotonic(), next(batches)
+                waited = time.monotonic() - wanted
+                loss = self._step(pictures)
                 # Averaged, so that all processes take the same turns.
                 loss, seconds, asked = self._cluster.mean(
                     loss, time.monotonic() - started, self._stop_asked
@@ -108,6 +110,7 @@ class Trainer:
                 schedule.advance(loss, seconds)
                 advance(f"{phase}, loss {loss:.4g}")
                 self._log({f"loss/{phase}": loss, "rate": self._optimiser.param_groups[0]["lr"]})
+                self._log({"seconds/step": seconds, "seconds/waiting for data": waited})
                 due = schedule.finished or position.step % self._run.validate_every == 0
                 if due:
                     self._validate(phase)
