@@ -104,20 +104,8 @@ def trained(tmp_path_factory, pictures):
 @pytest.fixture(scope="session")
 def half_engine(tmp_path_factory):
     folder = tmp_path_factory.mktemp("half")
-    assert (
-        call(
-            "tdnet-export",
-            "--ckpt",
-            CHECKPOINT,
-            "-o",
-            folder,
-            "--precision",
-            "fp16",
-            "--no-tensorrt",
-            "--quiet",
-        )
-        == 0
-    )
+    options = ("--precision", "fp16", "--no-tensorrt", "--quiet")
+    assert call("tdnet-export", "--ckpt", CHECKPOINT, "-o", folder, *options) == 0
     return folder
 
 

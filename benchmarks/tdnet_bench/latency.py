@@ -26,7 +26,7 @@ Times = dict[str, dict[str, list[float]]]  # operation, stage: milliseconds of e
 
 QUALITY = 50
 ENCODE, DECODE, MATMUL = "TDNet encode", "TDNet decode", "matrix multiply"
-GROUP_ENCODE, GROUP_DECODE = "TDNet group encode", "TDNet group decode"
+GROUP_ENCODE = "TDNet group encode"
 _MATRIX_SIDE = 1024
 _BATCHES = (1, 4, 16)
 

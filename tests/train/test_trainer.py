@@ -112,19 +112,8 @@ def test_a_nan_stops_the_run_and_leaves_the_best_model(cli, pictures):
 
 
 def test_the_shipped_model_can_be_fine_tuned_for_ones_own_groups(cli, pictures):
-    options = (
-        "--init",
-        "shipped",
-        "--group",
-        "30,30,20,3",
-        "--lr",
-        1e-5,
-        "--crop",
-        32,
-        "--minutes",
-        0.02,
-    )
-    assert cli("tdnet-train", pictures, *options).code == 0
+    options = ("--init", "shipped", "--group", "30,30,20,3", "--lr", 1e-5, "--crop", 32)
+    assert cli("tdnet-train", pictures, *options, "--minutes", 0.02).code == 0
     tuned, shipped = load_checkpoint(Path("run/best.pt"))[0], load_checkpoint(CHECKPOINT)[0]
     assert [(group.ranks, group.chunks) for group in tuned.settings.groups] == [((30, 30, 20), 3)]
     pairs = zip(tuned.parameters(), shipped.parameters(), strict=True)
@@ -133,21 +122,9 @@ def test_the_shipped_model_can_be_fine_tuned_for_ones_own_groups(cli, pictures):
 
 @pytest.mark.parametrize("arch", ["paper", "compact"])
 def test_ms_ssim_trains(cli, pictures, arch):
-    options = (
-        "--arch",
-        arch,
-        "--width",
-        0.1,
-        "--crop",
-        192,
-        "--batch",
-        1,
-        "--steps",
-        2,
-        "--only-group",
-        1,
-    )
-    assert cli("tdnet-train", pictures, *options, "--loss", "ms-ssim").code == 0
+    model = ("--arch", arch, "--width", 0.1, "--only-group", 1)
+    sizes = ("--crop", 192, "--batch", 1, "--steps", 2)
+    assert cli("tdnet-train", pictures, *model, *sizes, "--loss", "ms-ssim").code == 0
     assert stored("run/best.pt")["trained"]["run"]["loss"] == "ms-ssim"
 
 
@@ -190,16 +167,8 @@ def test_two_processes_end_with_the_same_weights_and_boundaries(cli, pictures):
     with socket.create_server(("127.0.0.1", 0)) as free:
         address = ("--master-addr", "127.0.0.1", "--master-port", free.getsockname()[1])
     arguments = (pictures, *PAPER, "--steps", 8, "--device", "cpu")
-    command = (
-        sys.executable,
-        "-m",
-        "torch.distributed.run",
-        "--nproc-per-node",
-        2,
-        *address,
-        "reporting.py",
-        *arguments,
-    )
+    torchrun = (sys.executable, "-m", "torch.distributed.run", "--nproc-per-node", 2, *address)
+    command = (*torchrun, "reporting.py", *arguments)
     environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo"}
     done = subprocess.run(
         list(map(str, command)), env=environment, capture_output=True, text=True, timeout=600
