@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from statistics import fmean
@@ -138,7 +138,7 @@ def _factor_bytes(codec: Codec, data: bytes) -> int:
     total = 0
     for tile, stream in zip(tiles_touching(grid, grid), container.tiles, strict=True):
         code = model.coder.decode(stream, (tile.height, tile.width), rate, truncation)
-        total += len(model.coder.encode(replace(code, symbols=0 * code.symbols), rate, truncation))
+        total += len(model.coder.encode(code._replace(symbols=0 * code.symbols), rate, truncation))
     return total
 
 

@@ -6,6 +6,7 @@
 #include <nanobind/stl/optional.h>
 #include <nanobind/stl/string.h>
 #include <nanobind/stl/tuple.h>
+#include <nanobind/stl/vector.h>
 
 #include "side_syntax.h"
 #include "symbol_model.h"
@@ -68,13 +69,16 @@ nb::bytes encode(const TileCoder& coder, Symbols symbols, int rate, const Tucker
   return nb::bytes(stream.data(), stream.size());
 }
 
-void decode(const TileCoder& coder, nb::bytes stream, Symbols symbols, int rate,
-            const TuckerPart& part, bool means_only) {
-  const Tile tile = view_tile(coder, symbols, rate, part);
-  const auto* data = static_cast<const uint8_t*>(stream.data());
-  const size_t size = stream.size();
+void decode(const TileCoder& coder,
+            const std::vector<std::tuple<nb::bytes, Symbols, TuckerPart>>& jobs, int rate,
+            bool means_only) {
+  std::vector<std::tuple<const uint8_t*, size_t, Tile>> views;
+  for (const auto& [stream, symbols, part] : jobs) {
+    views.emplace_back(static_cast<const uint8_t*>(stream.data()), stream.size(),
+                       view_tile(coder, symbols, rate, part));
+  }
   nb::gil_scoped_release unlocked;
-  coder.decode(data, size, tile, means_only);
+  for (const auto& [data, size, tile] : views) coder.decode(data, size, tile, means_only);
 }
 
 void choose_rounding(const TileCoder& coder, Symbols symbols, int rate, const TuckerPart& part,
@@ -103,8 +107,7 @@ NB_MODULE(_native, module) {
   nb::class_<TileCoder>(module, "TileCoder")
       .def("__init__", construct, "tables"_a, "simd"_a)
       .def("encode", encode, "symbols"_a.noconvert(), "rate"_a, "part"_a.none().noconvert())
-      .def("decode", decode, "stream"_a, "symbols"_a.noconvert(), "rate"_a,
-           "part"_a.none().noconvert(), "means_only"_a)
+      .def("decode", decode, "jobs"_a.noconvert(), "rate"_a, "means_only"_a)
       .def("choose_rounding", choose_rounding, "symbols"_a.noconvert(), "rate"_a,
            "part"_a.none().noconvert(), "offsets"_a.noconvert(), "price"_a)
       .def("tally", tally, "symbols"_a.noconvert(), "rate"_a, "part"_a.none().noconvert(),

@@ -1,6 +1,6 @@
 """CABAC with the integer context model: one tile to one independent stream, and back."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -43,21 +43,26 @@ class TileCoder:
         )
 
     def decode(
+        self, stream: bytes, size: tuple[int, int], rate: int, truncation: Truncation | None
+    ) -> TileCode:
+        """`size` is (height, width). Raises DamagedStreamError for what no encoder writes."""
+        return self.decode_many([(stream, size)], rate, truncation)[0]
+
+    def decode_many(
         self,
-        stream: bytes,
-        size: tuple[int, int],
+        tiles: Sequence[tuple[bytes, tuple[int, int]]],
         rate: int,
         truncation: Truncation | None,
         means_only: bool = False,
-    ) -> TileCode:
-        """`size` is (height, width). Raises DamagedStreamError for what no encoder writes."""
-        code = TileCode(np.zeros((*size, self._channels), np.int16))
-        if truncation is not None:
-            sides = (*size, self._channels - truncation.base_channels)
-            factors = tuple(np.zeros((side, side), np.int16) for side in sides)
-            code = TileCode(code.symbols, factors, np.zeros((truncation.chunks, 2), np.int32))
-        self._native.decode(stream, code.symbols, rate, _part(code, truncation), means_only)
-        return code
+    ) -> list[TileCode]:
+        """As `decode`, without waiting for the GIL between tiles."""
+        codes = [self._blank(size, truncation) for _, size in tiles]
+        jobs = [
+            (stream, code.symbols, _part(code, truncation))
+            for (stream, _), code in zip(tiles, codes, strict=True)
+        ]
+        self._native.decode(jobs, rate, means_only)
+        return codes
 
     def tally(
         self, code: TileCode, rate: int, truncation: Truncation | None, counts: NDArray[np.int64]
@@ -65,6 +70,14 @@ class TileCoder:
         """Add the tile's binary decisions to `counts`, which has COUNTS_SHAPE."""
         symbols = np.ascontiguousarray(code.symbols)
         self._native.tally(symbols, rate, _part(code, truncation), counts)
+
+    def _blank(self, size: tuple[int, int], truncation: Truncation | None) -> TileCode:
+        symbols = np.zeros((*size, self._channels), np.int16)
+        if truncation is None:
+            return TileCode(symbols)
+        sides = (*size, self._channels - truncation.base_channels)
+        factors = tuple(np.zeros((side, side), np.int16) for side in sides)
+        return TileCode(symbols, factors, np.zeros((truncation.chunks, 2), np.int32))
 
 
 def _part(code: TileCode, truncation: Truncation | None) -> "_native._Part":

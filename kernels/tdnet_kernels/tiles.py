@@ -1,7 +1,6 @@
 """What the Tucker layer is asked to do with a tile, and the integers that it makes of one."""
 
-from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -27,8 +26,7 @@ def array_namespace(array: Array) -> Any:
     return array_api_compat.array_namespace(array)
 
 
-@dataclass(frozen=True)
-class Truncation:
+class Truncation(NamedTuple):
     """One use of the Tucker layer. Wherever one is optional, None means full rank."""
 
     ranks: tuple[int, int, int]
@@ -52,8 +50,7 @@ class Truncation:
         )
 
 
-@dataclass(frozen=True)
-class TileCode:
+class TileCode(NamedTuple):
     """Everything that CABAC writes for a tile. Arrays may share leading batch axes."""
 
     symbols: Array  # int16 (height, width, channels); zero where the layer dropped a slice

@@ -5,7 +5,6 @@ import threading
 import weakref
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
@@ -186,7 +185,7 @@ class Codec:
         template = Header(self.model_id, width, height, planes == 1, model.manifest.block, 0, None)
 
         def encode_at(code: int, group: GroupHeader | None = None) -> bytes:
-            header = replace(template, step_code=code, group=group)
+            header = template._replace(step_code=code, group=group)
             tiles = self._own.encode(picture.rgb(), header)
             for _ in range(passes):
                 tiles = self._own.refine(picture.rgb(), Container(header, {}, tiles))

@@ -3,7 +3,6 @@
 import struct
 import zlib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -40,8 +39,7 @@ class GroupHeader(NamedTuple):
     chunks: int
 
 
-@dataclass(frozen=True)
-class Header:
+class Header(NamedTuple):
     model_id: str
     width: int
     height: int
@@ -51,8 +49,7 @@ class Header:
     group: GroupHeader | None
 
 
-@dataclass(frozen=True)
-class Packed:
+class Packed(NamedTuple):
     """A part as it is stored: raw deflate, and the size that it must unpack to."""
 
     size: int
@@ -73,8 +70,7 @@ class Packed:
         return content
 
 
-@dataclass(frozen=True)
-class Container:
+class Container(NamedTuple):
     header: Header
     parts: Mapping[Part, Packed]
     tiles: Sequence[bytes]

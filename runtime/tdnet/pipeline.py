@@ -20,6 +20,7 @@ from tdnet_kernels.tiles import TileCode, Truncation
 Result = TypeVar("Result")
 
 _SIDE_BY_SIDE = 2  # pieces; each holds about 250 MB, and a picture should need less than 1 GB
+_TILES_A_RUN = 4  # parsed in one call, which goes on while another thread holds the GIL
 
 
 class Pipeline:
@@ -109,6 +110,7 @@ class Pipeline:
 
         remaining = list(pieces(region.to_positions(), manifest.piece_tiles))
         if len(remaining) == 1:  # a small picture, beside which loading the graph takes long
+            _ = self.model.coder  # first, since that loading holds the GIL
             self.backend.prepare_to_synthesise()
         at_once = 4 * _SIDE_BY_SIDE  # bounds the symbols held, yet fills the threads
         while remaining:
@@ -138,15 +140,18 @@ class Pipeline:
         coder, rate = self.model.coder, context_rate(container.header.step_code)
         truncation = self.model.truncation(container.header.group)
 
-        def parse(tile: Box) -> TileCode:
-            stream = container.tiles[tile_number(tile, grid)]
+        def parse(run: Sequence[Box]) -> dict[Box, TileCode]:
+            jobs = [(container.tiles[tile_number(t, grid)], (t.height, t.width)) for t in run]
             try:
-                return coder.decode(stream, (tile.height, tile.width), rate, truncation, means_only)
+                codes = coder.decode_many(jobs, rate, truncation, means_only)
             except DamagedStreamError as error:
                 raise damaged(str(error)) from error
+            return dict(zip(run, codes, strict=True))
 
+        count = max(min(self._workers.available, len(tiles)), -(-len(tiles) // _TILES_A_RUN))
         with timing.stage("cabac"):
-            return dict(zip(tiles, self._workers.map(parse, tiles), strict=True))
+            runs = self._workers.map(parse, [tiles[first::count] for first in range(count)])
+        return {tile: code for run in runs for tile, code in run.items()}
 
     def _each_piece(self, work: Callable[[Box], Result], boxes: Sequence[Box]) -> list[Result]:
         """Pieces side by side if a few fill the threads; if not, the threads go inside each."""

@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 from tdnet.errors import TDNetError
 from tdnet.files import walk_files
@@ -27,8 +27,7 @@ class Outcome:
     output_size: int = 0
 
 
-@dataclass(frozen=True)
-class Plan:
+class Plan(NamedTuple):
     entries: list[Outcome]
     strays: int  # files in the folders that are not of the kind asked for
 

@@ -73,7 +73,8 @@ def test_weights_that_would_overflow_when_joined_are_refused():
 
 def test_the_means_can_be_read_alone(random):
     symbols = sparse_tile(random, 8, 12, CHANNELS).round().astype(np.int16)
-    back = SIMD.decode(SIMD.encode(TileCode(symbols), 0, None), (8, 12), 0, None, means_only=True)
+    stream = SIMD.encode(TileCode(symbols), 0, None)
+    (back,) = SIMD.decode_many([(stream, (8, 12))], 0, None, means_only=True)
     assert_array_equal(back.symbols[..., :3], symbols[..., :3])
     assert not back.symbols[..., 3:].any()
 

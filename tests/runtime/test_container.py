@@ -1,7 +1,6 @@
 import contextlib
 import tracemalloc
 import zlib
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -27,7 +26,7 @@ def sealed(body):
 def repacked(data, parts=None, **header):
     old = container.unpack(data, tdnet.Limits())
     return container.pack(
-        replace(old, header=replace(old.header, **header), parts=parts or old.parts)
+        old._replace(header=old.header._replace(**header), parts=parts or old.parts)
     )
 
 
@@ -79,7 +78,7 @@ def test_a_file_past_a_limit_is_refused_before_any_large_allocation(codec, data)
         "max-pixels": repacked(data, width=20_000, height=20_000),
         "max-side": repacked(data, width=70_000, height=1),
         "max-metadata": repacked(data, {Part.XMP: bomb}),
-        "stated size": repacked(data, {Part.XMP: replace(bomb, size=100)}),
+        "stated size": repacked(data, {Part.XMP: bomb._replace(size=100)}),
         "is damaged": repacked(data, {Part.XMP: Packed.of(b"x")}, width=16_000, height=16_000),
     }
     codec.decode(data)

@@ -3,9 +3,9 @@
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from tdnet.batch import Conversion, Encoding, run_plan, run_plan_on
 from tdnet.codec import Codec
@@ -19,8 +19,7 @@ from tdnet.refinement import passes_for
 STREAM = "-"
 
 
-@dataclass(frozen=True)
-class Habits:
+class Habits(NamedTuple):
     force: bool
     skip_existing: bool
     json: bool

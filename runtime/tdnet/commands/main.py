@@ -37,7 +37,7 @@ _conversion_options = shared.together(
 
 
 def _convert(conversion: Conversion, given: dict[str, Any]) -> int:
-    habits = Habits(**{field.name: given[field.name] for field in fields(Habits)})
+    habits = Habits(**{name: given[name] for name in Habits._fields})
     return convert(conversion, given["sources"], given["output"], shared.settings_of(given), habits)
 
 
@@ -129,4 +129,4 @@ def doctor(engine: Path | None, device: int | None) -> int:
 
 
 def main() -> None:
-    run_app(app)
+    run_app(app, leave_at_once=True)

@@ -1,5 +1,6 @@
 """What every command shares: safe printing, progress, and failures as one line."""
 
+import atexit
 import gc
 import json
 import math
@@ -113,12 +114,21 @@ def command_group(summary: str, *examples: str) -> click.Group:
     return version(click.Group(help=summary, no_args_is_help=False, **_presentation(examples)))
 
 
-def run_app(app: click.Command) -> NoReturn:
+def run_app(app: click.Command, leave_at_once: bool = False) -> NoReturn:
+    """`leave_at_once` skips taking the interpreter apart, which is slow beside a short command."""
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so temporary files are removed
     warnings.showwarning = lambda message, *_, **__: tell(f"notice: {message}")
     warnings.simplefilter("ignore", DecompressionBombWarning)  # our own limit follows, as an error
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
+    code = None
+
+    def leave() -> None:
+        if code == 0:
+            os._exit(code)
+
+    if leave_at_once:
+        atexit.register(leave)  # it runs after the handlers of all that the command imports
     code = exit_code(app)
     gc.freeze()  # spares the exit a search of every module for cycles
     sys.exit(code)
