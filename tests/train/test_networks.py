@@ -8,6 +8,7 @@ from tdnet import container
 from tdnet.limits import DEFAULT_LIMITS
 from tdnet_kernels import layer
 from tdnet_train import losses
+from tdnet_train.calibration import fit_boundaries
 from tdnet_train.checkpoint import load_checkpoint
 from tdnet_train.data import to_tensor
 from tdnet_train.networks import build_network
@@ -93,6 +94,16 @@ def test_the_papers_gradient_passes_straight_through_and_has_no_rate_term(monkey
     weights = torch.randn_like(latent)
     ((output.final * weights).sum() + output.bpp.sum()).backward()
     assert torch.equal(latent.grad, weights)
+
+
+def test_the_peaks_of_tiles_of_all_sizes_take_one_chunk_between_them(monkeypatch):
+    codec = TrainableCodec(ModelSettings("paper", "paper", 0.1))
+    latent = 2 + 0.1 * torch.randn(1, 32, 40, 40, generator=torch.Generator().manual_seed(0))
+    monkeypatch.setattr(codec.network, "encode", lambda *_: latent)
+    boundaries = fit_boundaries(codec, torch.zeros(1, 3, 320, 320), 10)[4]
+    lower, upper = (boundary * codec.settings.groups[4].step for boundary in boundaries)
+    smallest_peak = 2 * (32 * 10 * 10) ** 0.5
+    assert lower < smallest_peak / 10 < upper < smallest_peak
 
 
 def test_the_papers_loss_is_coarse_plus_four_tenths_of_final():

@@ -46,9 +46,17 @@ def fit_boundaries(codec: TrainableCodec, tiles: Tensor, crop_side: int) -> list
                 core = layer.decompose(tile, codec.truncation(index + 1)).core
                 magnitudes[index].append(core[core != 0].abs())
     return [
-        lloyd_boundaries(torch.cat([*found, found[0].new_zeros(1)]).cpu().numpy(), group.chunks)
-        for found, group in zip(magnitudes, groups, strict=True)
+        lloyd_boundaries(_samples(cores, codec.settings.arch).cpu().numpy(), group.chunks)
+        for cores, group in zip(magnitudes, groups, strict=True)
     ]
+
+
+def _samples(cores: Sequence[Tensor], arch: str) -> Tensor:
+    samples = torch.cat([*cores, cores[0].new_zeros(1)])
+    if arch != "paper":
+        return samples
+    # The sigmoid's mean gives each core one huge value. Unclipped, its sizes take a chunk each.
+    return samples.clamp(max=min((float(core.max()) for core in cores if len(core)), default=0))
 
 
 @torch.no_grad()
