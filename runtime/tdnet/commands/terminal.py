@@ -125,7 +125,7 @@ def run_app(app: click.Command, leave_at_once: bool = False) -> NoReturn:
 
     def leave() -> None:
         if code == 0:
-            os._exit(code)
+            os._exit(0)
 
     if leave_at_once:
         atexit.register(leave)  # it runs after the handlers of all that the command imports
