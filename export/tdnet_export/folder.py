@@ -17,7 +17,7 @@ from tdnet_train.integer_tables import Tables, integer_tables
 from tdnet_train.trainable import TrainableCodec
 
 # With the shipped model, quality 5, 50 and 95 give about 0.12, 0.5 and 1.8 bits a pixel.
-QUALITY_STEPS = ((0, 1.0), (5, 0.5), (50, 0.165), (95, 0.043), (100, 0.008))
+QUALITY_STEPS = ((0, 1.0), (5, 0.51), (50, 0.165), (95, 0.043), (100, 0.008))
 
 
 def model_id(codec: TrainableCodec, tables: Tables) -> str:

@@ -89,7 +89,7 @@ def test_warm_calls_allocate_nothing_and_synchronise_once(driver, rate, launches
             data = codec.encode(picture, **rate)
         with driver.counting(*counters, "bytes_up", "bytes_down") as decoding:
             codec.decode(data)
-    integers = 2 * (409_600 + ("group" in rate) * (75_264 + 64))  # two tiles
+    integers = 2 * (614_400 + ("group" in rate) * (169_344 + 64))  # two tiles
     control = 32 * 3
     assert list(encoding.values()) == [
         0,

@@ -76,7 +76,12 @@ def test_extreme_pictures_come_back(codec, rate, random):
     )
 
 
-@pytest.mark.parametrize("rate", [{"quality": 80}, {"group": 3}], ids=str)
+def test_colour_that_changes_with_every_pixel_is_kept_at_high_quality(codec, random):
+    noise = random.integers(256, size=(40, 72, 3), dtype=np.uint8)
+    assert rate_and_psnr(codec, noise, quality=100)[1] > 30
+
+
+@pytest.mark.parametrize("rate", [{"quality": 80}, {"group": 3}, {"effort": 2}], ids=str)
 @pytest.mark.parametrize("size", [(40, 1000), (1000, 40)])
 def test_pieces_and_threads_leave_no_trace(codec, size, rate):
     picture = photo(*size)
@@ -107,9 +112,10 @@ def test_a_region_is_the_crop_of_a_full_decode(codec, large, corner, size):
     ("box", "tiles"), [((0, 0, 256, 256), 1), ((400, 9, 410, 300), 2), ((318, 318, 322, 322), 4)]
 )
 def test_a_region_reads_only_the_tiles_that_reach_it(codec, large, box, tiles):
-    with mock.patch.object(codec._model.coder, "decode", wraps=codec._model.coder.decode) as parse:
+    coder = codec._model.coder
+    with mock.patch.object(coder, "decode_many", wraps=coder.decode_many) as parse:
         codec.decode(large[0], region=box)
-    assert parse.call_count == tiles
+    assert sum(len(call.args[0]) for call in parse.call_args_list) == tiles
 
 
 def test_the_preview_is_the_picture_at_an_eighth(codec, large):

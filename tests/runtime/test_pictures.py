@@ -24,13 +24,6 @@ def saved(image, kind, **options):
     return io.BytesIO(buffer.getvalue())
 
 
-def brightness_psnr(*pictures):
-    """The finest colour detail, as in dithering, is beyond the model; that of brightness is not."""
-    return psnr(
-        *(np.atleast_3d(p)[..., :3].mean(axis=2).round().astype(np.uint8) for p in pictures)
-    )
-
-
 def tagged(orientation=1):
     exif = Image.Exif()
     exif[ORIENTATION], exif[0x010F] = orientation, "Maker"
@@ -79,7 +72,7 @@ def test_each_mode_comes_back_as_grey_or_colour(codec, mode):
     assert decoded.mode == (
         "L" if mode in ("1", "L", "LA") else "RGB"
     ) + "A" * mode.upper().endswith("A")
-    assert brightness_psnr(image.convert(decoded.mode), decoded) > 35
+    assert psnr(*map(np.atleast_3d, (image.convert(decoded.mode), decoded))) > 35
 
 
 def test_palette_transparency_is_kept_exactly(codec):
@@ -191,6 +184,6 @@ def test_the_format_collection(codec):
         if picture.pixels.size > 1e6:  # a corner shows as much, sooner
             picture = type(picture)(picture.pixels[:200, :200], None, picture.metadata)
         back = read_picture(codec.decode(codec.encode(picture, quality=97)))
-        assert brightness_psnr(picture.pixels, back.pixels) > 22, path.name
+        assert psnr(picture.pixels, back.pixels) > 30, path.name
         assert_array_equal(back.alpha, picture.alpha)
         assert back.metadata == picture.metadata

@@ -1,6 +1,6 @@
 """The compact network: a good linear codec, plus small gated networks that learn the difference.
 
-    picture -> 8 x 8 lapped transform -> 125 detail channels --------------> shaped for rounding
+    picture -> 8 x 8 lapped transform -> 189 detail channels --------------> shaped for rounding
                                       -> 3 mean planes -> 4 x 4 lapped transform -> packed in place
 
 The second transform gives smooth areas the reach of 32 x 32 blocks. Layers use only operators
@@ -26,7 +26,8 @@ from tdnet_train.networks.base import (
 )
 from tdnet_train.networks.lapped import Analysis, Synthesis, lapped_basis
 
-CHANNELS = 128
+CHANNELS = 192
+STRONG_CHANNELS = 128  # the rest are the finest colour, which is nearly always zero
 PLANES = 3
 CELL = 4  # the reconstruction net works on cells of 4 x 4 pixels
 TRAINED_STEPS = (0.035, 1.0)
@@ -96,7 +97,7 @@ class _Corrector(nn.Module):
 
     def __init__(self, width: int, summary: int) -> None:
         super().__init__()
-        self.estimates = _conv(CHANNELS, width, 3)
+        self.estimates = _conv(STRONG_CHANNELS, width, 3)
         self.summary, self.gates = _conv(width, summary, 3), _conv(summary, width, 1)
         self.last = _conv(width, CHANNELS, 1, zero=True)
         self.rate = nn.Parameter(torch.zeros(summary, 1, 1))
@@ -149,8 +150,8 @@ class _Reconstructor(nn.Module):
         return residual.float()
 
 
-def _strongest() -> list[tuple[int, int, int]]:
-    """The kept (colour, row, column) frequencies, in falling order of energy, means first."""
+def _by_energy() -> list[tuple[int, int, int]]:
+    """The (colour, row, column) frequencies, in falling order of energy, means first."""
 
     def energy(key: tuple[int, int, int]) -> tuple[bool, float]:
         colour, row, column = key
@@ -158,7 +159,7 @@ def _strongest() -> list[tuple[int, int, int]]:
         spatial /= (1 + row**2 + column**2) ** 0.5
         return row == column == 0, spatial * _COLOUR_ENERGIES[colour]
 
-    return sorted(_frequencies(STRIDE), key=energy, reverse=True)[:CHANNELS]
+    return sorted(_frequencies(STRIDE), key=energy, reverse=True)
 
 
 def _frequencies(block: int) -> list[tuple[int, int, int]]:
@@ -179,8 +180,8 @@ class CompactNetwork(Network):
         super().__init__()
         colours = F.normalize(torch.tensor(_OPPONENT_COLOURS), dim=1)
         forward, inverse, _ = lapped_basis(STRIDE, 0.95)
-        self.analysis = Analysis(forward, colours, _strongest())
-        self.synthesis = Synthesis(inverse, colours, _strongest())
+        self.analysis = Analysis(forward, colours, _by_energy())
+        self.synthesis = Synthesis(inverse, colours, _by_energy())
         forward, inverse, _ = lapped_basis(MEAN_BLOCK, 0.9)
         self.mean_analysis = Analysis(forward, torch.eye(PLANES), _frequencies(MEAN_BLOCK))
         self.mean_synthesis = Synthesis(inverse, torch.eye(PLANES), _frequencies(MEAN_BLOCK))
@@ -261,11 +262,11 @@ class CompactNetwork(Network):
 
     def _cells(self, latent: Tensor, rate: Tensor) -> tuple[Tensor, Tensor]:
         """The coarse and final pictures as cells, in steps from mid-grey. Channels are last."""
-        packed, detail = latent[..., :PLANES], latent[..., PLANES:]
+        sizes = [PLANES, STRONG_CHANNELS - PLANES, CHANNELS - STRONG_CHANNELS]
+        packed, strong, weak = torch.split(latent, sizes, 3)
         planes = self._mean_planes(to_planar(packed), rate)
-        coefficients, relative = (
-            torch.cat([to_interleaved(means), detail], 3) for means in (planes, _relative(planes))
-        )
+        coefficients = torch.cat([to_interleaved(planes), strong, weak], 3)
+        relative = torch.cat([to_interleaved(_relative(planes)), strong], 3)
         # The corrector's first weights hold the rest of squash(): each pass over memory counts.
         features = relative / torch.sqrt(2 + relative.abs())
         correction, summary = self.corrector(to_planar(features), rate)

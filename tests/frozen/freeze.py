@@ -1,0 +1,108 @@
+"""Writes the files that a release must open for good: python -m tests.frozen.freeze FOLDER
+
+Run it once for each new format version or shipped model, into a new folder beside this file.
+Never change or remove a folder that has been released.
+"""
+
+import hashlib
+import json
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from PIL import Image, ImageCms
+
+import tdnet
+from tdnet.container import unpack
+from tdnet.geometry import latent_grid, tiles_touching
+from tdnet_train.generated import generated_picture
+from tests.support import command_line
+
+METADATA_KEYS = ("icc_profile", "exif", "xmp")
+
+
+def drawing(side, seed=0):
+    """Text and shapes over ripples, so that every kind of channel has something to code."""
+    y, x = np.mgrid[:side, :side] / side
+    ripples = np.dstack([np.sin(turns * (x * x + y)) for turns in (9, 14, 23)])
+    picture = 0.6 * generated_picture(side, np.random.default_rng(seed)) + 50 + 45 * ripples
+    return picture.astype(np.uint8)
+
+
+def symbols_digest(tiles):
+    return hashlib.sha256(b"".join(tile.astype("<i2").tobytes() for tile in tiles)).hexdigest()
+
+
+def parsed_symbols(codec, data):
+    container = unpack(data, tdnet.Limits())
+    header = container.header
+    grid = latent_grid(header.width, header.height, header.block)
+    codes = codec._pipeline_for(header)._parse(container, tiles_touching(grid, grid), grid)
+    return [code.symbols for code in codes.values()]
+
+
+def metadata_of(image):
+    return {key: image.info[key].hex() for key in METADATA_KEYS if key in image.info}
+
+
+def with_metadata(picture):
+    image, tags = Image.fromarray(picture), Image.Exif()
+    tags[270] = "a generated drawing"
+    profile = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
+    image.info.update(icc_profile=profile, exif=tags.tobytes(), xmp=b"<x:xmpmeta/>")
+    return image
+
+
+def shipped_model_cases():
+    small = drawing(61)[:43]
+    ramp = np.broadcast_to(4 * np.arange(61, dtype=np.uint8), small.shape[:2])
+    return {f"group-{number}": (small, {"group": number}) for number in range(1, 7)} | {
+        "quality-10": (small, {"quality": 10}),
+        "quality-100": (small[:24, :32], {"quality": 100}),
+        "tiles": (drawing(330, 1), {"quality": 5}),
+        "tiles-group": (drawing(330, 2)[:20], {"group": 2}),
+        "grey": (small[..., 0], {"quality": 60}),
+        "alpha": (np.dstack([small, ramp]), {"quality": 60}),
+        "grey-alpha": (np.dstack([small[..., 0], small[..., 1] > 128]), {"group": 3}),
+        "metadata": (with_metadata(small), {"quality": 60}),
+    }
+
+
+def train_tiny_paper_model(folder):
+    with tempfile.TemporaryDirectory() as name:
+        data, run = Path(name, "data"), Path(name, "run")
+        data.mkdir()
+        for seed in range(4):
+            Image.fromarray(drawing(96, seed)).save(data / f"{seed}.png")
+        model = ("--arch", "paper", "--layer", "paper", "--width", 0.05)
+        sizes = ("--steps", 40, "--crop", 48, "--batch", 2, "--lr", 3e-3)
+        subprocess.run(command_line("tdnet-train", data, "-o", run, *model, *sizes), check=True)
+        (folder / "paper.pt").write_bytes((run / "best.pt").read_bytes())
+    export = ("--ckpt", folder / "paper.pt", "-o", folder / "paper", "--no-tensorrt")
+    subprocess.run(command_line("tdnet-export", *export), check=True)
+
+
+def freeze(folder):
+    folder.mkdir()
+    train_tiny_paper_model(folder)
+    paper_cases = {f"paper-{number}": (drawing(61)[:43], {"group": number}) for number in (1, 6)}
+    index = {}
+    for engine, cases in ((None, shipped_model_cases()), ("paper", paper_cases)):
+        with tdnet.Codec(engine and folder / engine, backend="cpu") as codec:
+            for name, (picture, rate) in cases.items():
+                data = codec.encode(picture, **rate)
+                decoded = codec.decode(data)
+                (folder / f"{name}.tdn").write_bytes(data)
+                Image.fromarray(np.asarray(decoded)).save(folder / f"{name}.png", optimize=True)
+                index[name] = {
+                    "engine": engine,
+                    "symbols": symbols_digest(parsed_symbols(codec, data)),
+                    "metadata": metadata_of(decoded),
+                }
+    (folder / "index.json").write_text(json.dumps(index, indent=1) + "\n")
+
+
+if __name__ == "__main__":
+    freeze(Path(sys.argv[1]))
