@@ -142,7 +142,7 @@ class _Reconstructor(nn.Module):
         parametrize.register_parametrization(self.squeeze, "weight", _Scaled(4))
 
     def forward(self, responses: Tensor, summary: Tensor) -> Tensor:
-        responses = torch.tanh(responses.to(self.mix.weight.dtype))
+        responses = torch.tanh(responses).to(self.mix.weight.dtype)  # bounded first, for FP16
         hint = F.interpolate(self.hint(summary), scale_factor=STRIDE // CELL)
         activity = F.relu(self.squeeze(responses * responses) + hint)
         activity = activity + F.relu(self.mix(activity))
