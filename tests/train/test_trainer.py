@@ -174,6 +174,7 @@ def test_two_processes_end_with_the_same_weights_and_boundaries(cli, pictures):
         list(map(str, command)), env=environment, capture_output=True, text=True, timeout=600
     )
     assert done.returncode == 0, done.stderr[-3000:]
+    assert "deprecated" not in done.stderr
     first, second = stored("rank0.pt"), stored("rank1.pt")
     assert same_weights(first["weights"], second["weights"])
     assert first["boundaries"] == second["boundaries"]

@@ -30,7 +30,9 @@ class Cluster:
         if self.size == 1:
             return module
         # The last phase leaves the encoder out. Buffers are constant or the leader's business.
-        return DistributedDataParallel(module, find_unused_parameters=True, broadcast_buffers=False)
+        return DistributedDataParallel(
+            module, find_unused_parameters=True, forward_sync_buffers=False
+        )
 
     def mean(self, *values: float) -> list[float]:
         if self.size == 1:
