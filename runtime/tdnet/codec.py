@@ -223,7 +223,8 @@ class Codec:
                 if model is None:
                     raise TDNetError(
                         f"the file was made with model {header.model_id}, not {self.model_id}; "
-                        "give that model's engine folder (--engine)."
+                        "give that model's engine folder (--engine), or upgrade tdnet if it is "
+                        "a newer release's."
                     )
                 backend = open_backend(self.backend, model, self._workers, self._device)
                 self._pipelines[header.model_id] = Pipeline(model, backend, self._workers)
