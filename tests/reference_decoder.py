@@ -1,265 +1,321 @@
-"""A slow decoder that follows docs/format.md and imports nothing from the product."""
+"""A .tdn decoder that follows docs/format.md and imports nothing from the product."""
 
 import io
 import json
 import zlib
+from math import ceil
 
 import numpy as np
 import onnxruntime
 
+TILE = 40
+HALF = 1 << 31
+NEIGHBOURS = [(0, -1), (-1, 0), (-1, -1), (-1, 1), (0, -2), (-2, 0)]  # W, N, NW, NE, WW, NN
 
-class Bits:
+
+def require(condition, problem):
+    if not condition:
+        raise ValueError(problem)
+
+
+def wrap(a):
+    return (a + HALF) % (1 << 32) - HALF
+
+
+def relu(a):
+    return np.clip(wrap(a) >> 12, 0, 32767)
+
+
+class Fields(io.BytesIO):
+    def take(self, size):
+        require(size <= len(self.getbuffer()) - self.tell(), "the file is cut short")
+        return self.read(size)
+
+    def varint(self):
+        value = 0
+        for i in range(6):
+            (byte,) = self.take(1)
+            value |= (byte & 127) << 7 * i
+            if byte < 128:
+                return value
+        raise ValueError("a varint has more than 6 bytes")
+
+
+def read_parts(fields):
+    parts, previous = {}, 0
+    while kind := fields.varint():
+        require(kind > previous, "the parts are out of order")
+        require(kind % 2 or kind == 2, f"unknown part kind {kind}")
+        previous, size = kind, fields.varint()
+        stored = fields.take(fields.varint())
+        if kind in (1, 2, 3, 5):
+            try:
+                parts[kind] = zlib.decompress(stored, -15)
+            except zlib.error as error:
+                raise ValueError("a part is not deflate data") from error
+            require(len(parts[kind]) == size, "a part has the wrong size")
+    return parts
+
+
+class ArithmeticDecoder:
     def __init__(self, stream):
-        self.bytes = iter(stream)
-        self.range = 2**32 - 1
-        self.offset = int.from_bytes(bytes(next(self.bytes, 0) for _ in range(4)), "big")
+        self.stream, self.range = io.BytesIO(stream), (1 << 32) - 1
+        self.offset = int.from_bytes(self.stream.read(4).ljust(4, b"\0"), "big")
 
     def read(self, share):
         bit = int(self.offset >= share)
-        self.offset, self.range = (
-            (self.offset - share, self.range - share) if bit else (self.offset, share)
-        )
-        while self.range < 2**24:
-            self.range, self.offset = (
-                self.range << 8,
-                (self.offset << 8 | next(self.bytes, 0)) % 2**32,
-            )
+        self.offset -= bit * share
+        self.range = self.range - share if bit else share
+        while self.range < 1 << 24:
+            (byte,) = self.stream.read(1) or b"\0"
+            self.range <<= 8
+            self.offset = (self.offset << 8 | byte) % (1 << 32)
         return bit
 
     def raw(self, count=1):
-        return sum(self.read(self.range >> 1) << place for place in reversed(range(count)))
+        return sum(self.read(self.range >> 1) << i for i in reversed(range(count)))
 
-    def bit(self, states, index, rate):
-        state = int(states[index])
+    def bit(self, states, i, r):
+        state = int(states[i])
         bit = self.read(self.range * max(state >> 16, 1) >> 16)
-        states[index] = state - (state >> rate) if bit else state + ((2**32 - 1 - state) >> rate)
+        states[i] = state - (state >> r) if bit else state + ((1 << 32) - 1 - state >> r)
         return bit
 
     def number(self, model):
-        ones = 0
-        while self.bit(model, ones, 4):
-            ones += 1
-        return 2**ones - 1 + self.raw(ones)
+        for n in range(24):
+            if not self.bit(model, n, 4):
+                return (1 << n) - 1 + self.raw(n)
+        raise ValueError("a number has 24 ones")
 
     def signed(self, model):
-        size = self.number(model)
-        return -size if size and self.raw() else size
+        value = self.number(model)
+        return -value if value and self.raw() else value
 
 
-def fresh(count=24):
-    return [2**31] * count
-
-
-def wrapped(sums):
-    return (sums + 2**31) % 2**32 - 2**31
-
-
-def relu(sums):
-    return np.clip(wrapped(sums) >> 12, 0, 32767)
-
-
-def read_symbol(bits, states, escape, mean, shift):
+def read_symbol(coder, states, escape, mean, shift):
     e = (mean >> 8) + 8
     centre, f = e >> 4, (e & 15) - 8
-    towards, states = (1, states[f]) if f >= 0 else (-1, states[-1 - f])
-    if not bits.bit(states, 0, 8):
+    towards, fraction = (1, f) if f >= 0 else (-1, -1 - f)
+    s = states[fraction]
+    if not coder.bit(s, 0, 8):
         return centre
-    away, high = bits.bit(states, 1, 8), 0
-    while high < 11 and bits.bit(states, 2 + 11 * away + high, 8):
+    away, high = coder.bit(s, 1, 8), 0
+    while high < 11 and coder.bit(s, 2 + 11 * away + high, 8):
         high += 1
-    high += bits.number(escape) if high == 11 else 0
-    return centre + towards * (-1) ** away * ((high << shift) + bits.raw(shift) + 1)
+    if high == 11:
+        high += coder.number(escape)
+    size = (high << shift) + coder.raw(shift) + 1
+    return centre - towards * size if away else centre + towards * size
 
 
-def read_grid(bits, tables, prefix, rate, present, side):
-    t = {name.removeprefix(prefix): table for name, table in tables.items()}
-    h, w, channels = present.shape
-    grid = np.zeros((h, w, len(t["scale_bias"])), np.int64)
-    states, escape, join = t["start_states"] << 16, fresh(), np.concatenate
-    ends = [0xFF000000] * 11
+def read_grid(coder, tables, prefix, rate, side, wanted):
+    """`wanted` has the grid's shape and is false in the gaps."""
+    h, w, channels = wanted.shape
+    width = ceil(channels / 16) * 16
+    table = {k.removeprefix(prefix): a for k, a in tables.items() if k.startswith(prefix)}
+    states, escape, ends = table["start_states"] << 16, [HALF] * 24, [0xFF000000] * 11
 
-    def features(symbols):
-        v = np.clip(symbols, -8191, 8191)
-        return v, np.sign(v) * t["squash"][abs(v)], t["squash"][abs(v)]
+    def inputs(s):
+        v = np.clip(s, -8191, 8191)
+        m = tables["squash"][abs(v)]
+        return v, m, np.sign(v) * m
 
-    used = min(8 * bits.raw(5), channels)
+    n = coder.raw(5)
+    grid = np.zeros((h, w, width), np.int64)
     for y, x in np.ndindex(h, w):
-        around = [features(side[y, x])]
-        for dy, dx in ((0, -1), (-1, 0), (-1, -1), (-1, 1), (0, -2), (-2, 0)):
-            if y + dy >= 0 and 0 <= x + dx < w:
-                around.append(features(grid[y + dy, x + dx]))
-            else:
-                m = features(grid[y, x - 1] if x else grid[max(y - 1, 0), 0])[2]
-                around.append((0 * m, 0 * m, m))
-        v, q, m = zip(*around, strict=True)
-        summary = relu(join([*q[:5], *m, [rate]]) @ t["summary"] + t["summary_bias"])
+        to_read = set(np.flatnonzero(wanted[y, x, : 8 * n]).tolist())
+        last = max(to_read, default=-1)
+        around, outside = np.zeros((6, width), np.int64), np.ones(6, bool)
+        for k, (i, j) in enumerate(NEIGHBOURS):
+            if y + i >= 0 and 0 <= x + j < w:
+                around[k], outside[k] = grid[y + i, x + j], False
+        v, m, q = inputs(around)
+        m[outside] = m[0 if x else 1]
+        side_v, side_m, side_q = inputs(side[y, x])
+        joined = np.concatenate([side_q, *q[:4], side_m, *m, [rate]])
+        summary = relu(joined @ table["summary"] + table["summary_bias"])
+        own = grid[y, x]
+        all_v, all_m = np.concatenate([side_v, *v[:4], own]), np.concatenate([side_m, *m[:4], own])
         may_end = True
-        for first in range(0, used, 8):
-            _, own_q, own_m = features(grid[y, x])
-            state = summary @ t["state"] + join([own_q, own_m]) @ t["own"]
-            stage, rest, bins = first // 8, first + 8, []
-            correction = wrapped(relu(state + t["stage_bias"][stage]) @ t["output"][stage])
-            for k, c in enumerate(range(first, rest)):
-                own_v, _, own_m = features(grid[y, x])
-                mean = wrapped(join([*v[:5], own_v]) @ t["mean"][:, c] + (correction[k] >> 6))
-                scale = join([*m[:5], own_m]) @ t["scale"][:, c] + t["scale_bias"][c]
-                entry = (wrapped(scale + correction[8 + k]) >> 12) + 256
-                bins.append(t["scale_bins"][min(max(entry, 0), 2047)])
-                if c < used and present[y, x, c]:
-                    shift = int(t["shifts"][bins[-1]])
-                    grid[y, x, c] = read_symbol(bits, states[bins[-1]], escape, int(mean), shift)
-            quiet = max(bins) <= 10 and not any(near[rest:].any() for near in v[1:5])
-            if grid[y, x, first:rest].any():
+        for t in range(last // 8 + 1):
+            _, own_m, own_q = inputs(own)
+            state = summary @ table["state"] + np.concatenate([own_q, own_m]) @ table["own"]
+            correction = wrap(relu(state + table["stage_bias"][t]) @ table["output"][t])
+            top = 0
+            for k, c in enumerate(range(8 * t, 8 * t + 8)):
+                scale = all_m @ table["scale"][:, c] + table["scale_bias"][c] + correction[8 + k]
+                bin_ = tables["scale_bins"][min(max((wrap(scale) >> 12) + 256, 0), 2047)]
+                top = max(top, bin_)
+                if c in to_read:
+                    mean = int(wrap(all_v @ table["mean"][:, c] + (correction[k] >> 6)))
+                    shift = int(tables["shifts"][bin_])
+                    symbol = read_symbol(coder, states[bin_], escape, mean, shift)
+                    require(abs(symbol) <= 32767, "a symbol is too large")
+                    own[c] = symbol
+                    all_v[c - width], all_m[c - width], _ = inputs(symbol)
+            if own[8 * t : 8 * t + 8].any():
                 may_end = True
-            elif may_end and quiet and present[y, x, rest:used].any():
-                if not bits.bit(ends, max(bins), 7):
+            elif may_end and top <= 10 and last >= 8 * t + 8 and not v[:4, 8 * t + 8 :].any():
+                if not coder.bit(ends, top, 7):
                     break
                 may_end = False
-    return grid[..., :channels]
+    return grid[:, :, :channels]
 
 
-def read_means(bits, tables, rate, symbols):
-    """Fills the first three channels, and returns the side inputs."""
-    h, w, _ = symbols.shape
+def read_means(coder, tables, rate, h, w):
     shape = (h // 4, w // 4)
-    whole, no_side = np.ones((*shape, 48), bool), np.zeros((*shape, 0), int)
-    blocks = read_grid(bits, tables, "means.", rate, whole, no_side)
-    planes = np.zeros((h, w, 3), np.int64)
-
-    def folded(k, size):
-        return -1 - k if k < 0 else min(k, 2 * size - 1 - k)
-
+    no_side, no_gaps = np.zeros((*shape, 0), np.int64), np.ones((*shape, 48), bool)
+    blocks = read_grid(coder, tables, "means.", rate, no_side, no_gaps)
     for y, x in np.ndindex(shape):
-        known = [blocks[y, x - 1, :3]] * (x > 0) + [blocks[y - 1, x, :3]] * (y > 0)
-        blocks[y, x, :3] += sum(known) >> (len(known) == 2)
-        symbols[4 * y : 4 * y + 4, 4 * x : 4 * x + 4, :3] = blocks[y, x].reshape(4, 4, 3)
-        for i, j in np.ndindex(8, 8):
-            planes[folded(4 * y + i - 2, h), folded(4 * x + j - 2, w)] += (
-                blocks[y, x] @ tables["mean_synthesis"][:, i, j]
-            )
+        known = [blocks[i, j, :3] for i, j in ((y, x - 1), (y - 1, x)) if min(i, j) >= 0]
+        blocks[y, x, :3] += sum(known) // max(len(known), 1)
+    require(abs(blocks).max() <= 16383, "a mean is too large")
+    return blocks
+
+
+def side_inputs(blocks, mean_synthesis, h, w):
+    planes = np.zeros((h, w, 3), np.int64)
+    rows, columns = (np.pad(np.arange(size), 2, "symmetric") for size in (h, w))
+    for y, x in np.ndindex(blocks.shape[:2]):
+        area = np.ix_(rows[4 * y : 4 * y + 8], columns[4 * x : 4 * x + 8])
+        # Mirrored indices repeat, and a plain += would count them once.
+        np.add.at(planes, area, np.tensordot(blocks[y, x], mean_synthesis, 1))
     padded = np.pad(planes, ((1, 1), (1, 1), (0, 0)), "edge")
-    return np.dstack(
-        [
-            (padded[i : i + h, j : j + w] - planes + 1024) >> 11
-            for i, j in np.ndindex(3, 3)
-            if (i, j) != (1, 1)
-        ]
-    )
+    around = [padded[i : i + h, j : j + w] for i, j in np.ndindex(3, 3) if (i, j) != (1, 1)]
+    return np.concatenate([(other - planes + 1024) >> 11 for other in around], axis=2)
 
 
-def read_aligned_factor(bits, n, r):
-    dropped, after = [], fresh(2)
-    for index in range(n):
-        left = n - r - sum(dropped)
-        dropped.append(
-            int(left > 0)
-            if left in (0, n - index)
-            else bits.bit(after, dropped[-1] if index else 0, 3)
-        )
-    kept = np.logical_not(dropped)
-    factor, any_, sloped, sizes = np.diag(8 * kept), fresh(1), [0xC0000000, 0xE0000000], fresh()
-    for row in np.flatnonzero(dropped):
-        for column in np.flatnonzero(kept) if bits.bit(any_, 0, 3) else ():
-            if bits.bit(sloped, int(abs(row - column) > 2), 5):
-                factor[row, column] = (bits.number(sizes) + 1) * (-1) ** bits.raw()
+def read_aligned_factor(coder, n, r):
+    kept, drops, left = np.ones(n, bool), [HALF, HALF], n - r
+    for i in range(n):
+        if left and (left == n - i or coder.bit(drops, int(i > 0 and not kept[i - 1]), 3)):
+            kept[i] = False
+            left -= 1
+    factor = np.diag(8 * kept)
+    any_, has_slope, sizes = [HALF], [0xC0000000, 0xE0000000], [HALF] * 24
+    for row in np.flatnonzero(~kept):
+        if coder.bit(any_, 0, 3):
+            for column in np.flatnonzero(kept):
+                if coder.bit(has_slope, int(abs(row - column) > 2), 5):
+                    slope = coder.number(sizes) + 1
+                    require(slope <= 16, "a slope is too large")
+                    factor[row, column] = -slope if coder.raw() else slope
     return factor, kept
 
 
-def read_paper_factor(bits, n, r):
-    factor, length, lengths, entries = (
-        np.zeros((n, n), int),
-        0,
-        fresh(),
-        [fresh() for _ in range(13)],
-    )
+def read_paper_factor(coder, n, r):
+    factor = np.zeros((n, n), np.int64)
+    length, lengths, entries = 0, [HALF] * 24, [[HALF] * 24 for _ in range(13)]
     for column in range(r):
-        length += bits.signed(lengths)
-        factor[:, column] = [bits.signed(entries[length]) for _ in range(n)]
+        length += coder.signed(lengths)
+        require(0 <= length <= 12, "a column's length is out of range")
+        factor[:, column] = [coder.signed(entries[length]) for _ in range(n)]
+        require(abs(factor[:, column]).max() < 1 << length, "a factor entry is too large")
     return factor, np.arange(n) < r
 
 
-def read_levels(bits, chunks, aligned):
-    rises = fresh()
-    if aligned:
-        ranges = [256 * (2 ** (m + end) - 2) for m in range(1, chunks + 1) for end in (0, 1)]
-        ranges[-1] += bits.number(rises)
+def read_ranges(coder, layer, chunks):
+    rises = [HALF] * 24
+    if layer == "aligned":
+        ranges = [256 * (2 ** (m + i) - 2) for m in range(1, chunks + 1) for i in (0, 1)]
+        ranges[-1] += coder.number(rises)
     else:
-        ranges = np.cumsum([0] + [bits.number(rises) for _ in range(2 * chunks - 1)])
-    pairs = enumerate(np.reshape(ranges, (-1, 2)) / 256, start=1)
-    return np.concatenate(
-        [np.linspace(low, high, 2**m, endpoint=False) for m, (low, high) in pairs]
-    )
+        ranges = np.cumsum([0] + [coder.number(rises) for _ in range(2 * chunks - 1)])
+    require(ranges[-1] <= (1 << 24) - 2, "a range is too large")
+    return np.reshape(ranges, (chunks, 2))
 
 
-def basis(factor):
-    k = factor / np.maximum(np.linalg.norm(factor, axis=0), 1e-9)
-    return k @ np.linalg.inv(np.linalg.cholesky(k.T @ k + 0.0001 * np.eye(len(k))).T)
-
-
-def read_tile(stream, h, w, tables, rate, group, aligned):
-    """Its symbols and its latent."""
-    bits, (channels, base, planes) = Bits(stream), tables["layout"]
-    symbols, present = np.zeros((h, w, channels), np.int64), np.ones((h, w, channels), bool)
-    side = read_means(bits, tables, rate, symbols) if planes else np.zeros((h, w, 0), int)
+def read_tile(stream, tables, layer, rate, group, h, w):
+    channels, base, planes = tables["layout"].tolist()
+    coder = ArithmeticDecoder(stream)
+    symbols, wanted = np.zeros((h, w, channels), np.int64), np.ones((h, w, channels), bool)
+    side, factors, ranges = np.zeros((h, w, 0), np.int64), None, None
+    if planes:
+        blocks = read_means(coder, tables, rate, h, w)
+        for c in range(48):
+            symbols[c // 3 // 4 :: 4, c // 3 % 4 :: 4, c % 3] = blocks[:, :, c]
+        side = side_inputs(blocks, tables["mean_synthesis"], h, w)
     if group:
-        read = read_aligned_factor if aligned else read_paper_factor
-        modes = zip((h, w, channels - base), group[1:4], (40, 40, 32), strict=True)
-        factors, kept = zip(
-            *[read(bits, n, -(-rank * n // of)) for n, rank, of in modes], strict=True
-        )
-        present[..., base:] = np.einsum("i,j,k->ijk", *kept)
-        levels = read_levels(bits, group[4], aligned)
-    symbols[..., planes:] = read_grid(bits, tables, "detail.", rate, present[..., planes:], side)
-    assert next(bits.bytes, None) is None
-    latent = symbols.astype(float)
-    if group:
-        core = np.sign(symbols) * levels[np.minimum(abs(symbols), len(levels) - 1)]
-        latent[..., base:] = np.einsum(
-            "abc,ia,jb,kc->ijk", core[..., base:], *map(basis, factors), optimize=True
-        )
-    return symbols, latent
+        read_factor = read_aligned_factor if layer == "aligned" else read_paper_factor
+        modes = zip((h, w, channels - base), group[1:4], (TILE, TILE, 32), strict=True)
+        read = [read_factor(coder, n, ceil(rank * n / full)) for n, rank, full in modes]
+        factors, (rows, columns, indices) = zip(*read, strict=True)
+        wanted[:, :, base:] = rows[:, None, None] & columns[:, None] & indices
+        ranges = read_ranges(coder, layer, group[4])
+    symbols[:, :, planes:] = read_grid(coder, tables, "detail.", rate, side, wanted[:, :, planes:])
+    require(not coder.stream.read(1), "a tile has unread bytes")
+    return symbols, factors, ranges
+
+
+def expand_core(symbols, factors, ranges):
+    chunks = [np.linspace(*ends, 2**m, endpoint=False) for m, ends in enumerate(ranges, 1)]
+    levels = np.concatenate(chunks) / 256
+    core = np.sign(symbols) * levels[np.minimum(abs(symbols), len(levels) - 1)]
+    bases = []
+    for factor in factors:
+        # An integer column's length is 0 or at least 1.
+        k = factor / np.maximum(np.linalg.norm(factor, axis=0), 1)
+        lower = np.linalg.cholesky(k.T @ k + 0.0001 * np.eye(len(k)))
+        bases.append(k @ np.linalg.inv(lower.T))
+    return np.einsum("abc,ia,jb,kc->ijk", core, *bases, optimize=True)
+
+
+def run_decoder(path, latent, step):
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads = options.inter_op_num_threads = 1
+    session = onnxruntime.InferenceSession(path, options, ["CPUExecutionProvider"])
+    feed = {"latent": latent[None], "step": np.array([step], np.float32)}
+    return session.run(["image"], feed)[0][0].astype(np.int64)
 
 
 def decode(data, folder):
-    """The tiles' symbols, the pixels (height, width, planes), and the parts by kind."""
-    assert zlib.crc32(data[:-4]) == int.from_bytes(data[-4:], "little")
-    manifest, file = json.loads((folder / "manifest.json").read_text()), io.BytesIO(data[:-4])
+    """Return each tile's symbols, the (height, width, planes) pixels, and the parts by kind."""
+    manifest = json.loads((folder / "manifest.json").read_bytes())
     with np.load(folder / "tables.npz") as archive:
         tables = {name: archive[name].astype(np.int64) for name in archive}
+    channels, base, planes = tables["layout"].tolist()
 
-    def varint():
-        (byte,) = file.read(1)
-        return byte if byte < 128 else byte - 128 + (varint() << 7)
-
-    assert file.read(9) == b"\x89TDN\x01" + bytes.fromhex(manifest["model_id"])
-    (flags,), code = file.read(1), int.from_bytes(file.read(2), "little", signed=True)
-    width, height = varint(), varint()
-    group, parts = [varint() for _ in range(5 if flags & 2 else 0)], {}
-    while kind := varint():
-        size, parts[kind] = varint(), zlib.decompress(file.read(varint()), -15)
-        assert len(parts[kind]) == size
+    fields = Fields(data[:-4])
+    require(fields.take(4) == b"\x89TDN", "not a .tdn file")
+    require(fields.take(1) == b"\1", f"unknown format version {data[4]}")
+    require(zlib.crc32(data[:-4]) == int.from_bytes(data[-4:], "little"), "wrong checksum")
+    require(fields.take(4).hex() == manifest["model_id"], "the file needs another model")
+    (flags,) = fields.take(1)
+    require(flags < 8, "unknown flags")
     block = 4 if flags & 4 else 1
-    rows, columns = (-(-side // (8 * block)) * block for side in (height, width))
-    latent, tiles = np.zeros((rows, columns, tables["layout"][0]), np.float32), []
-    corners = [(top, left) for top in range(0, rows, 40) for left in range(0, columns, 40)]
-    rate = int(np.clip(code >> 4, *tables["rate_range"]))
-    for (top, left), size in zip(corners, [varint() for _ in corners], strict=True):
-        place = latent[top : top + 40, left : left + 40]
-        symbols, place[:] = read_tile(
-            file.read(size), *place.shape[:2], tables, rate, group, manifest["layer"] == "aligned"
-        )
-        tiles.append(symbols)
+    require(block == 4 or not planes, "mean planes need a block of 4")
+    code = int.from_bytes(fields.take(2), "little", signed=True)
+    require(-10240 <= code <= 4096, "the step code is out of range")
+    width, height = fields.varint(), fields.varint()
+    require(width and height, "the picture is empty")
+    group = [fields.varint() for _ in range(5)] if flags & 2 else []
+    for value, most in zip(group[1:], (40, 40, 32, 8), strict=False):
+        require(1 <= value <= most, "the group is out of range")
+    parts = read_parts(fields)
+    rows, columns = (ceil(size / (8 * block)) * block for size in (height, width))
+    sizes = [fields.varint() for _ in range(ceil(rows / TILE) * ceil(columns / TILE))]
+    streams = [fields.take(size) for size in sizes]
+    require(not fields.read(1), "there are bytes after the last tile")
 
-    session = onnxruntime.InferenceSession(
-        folder / "decoder.onnx", providers=["CPUExecutionProvider"]
-    )
-    inputs = {"latent": latent[None], "step": np.array([2 ** (code / 1024)], np.float32)}
-    pixels = session.run(["image"], inputs)[0][0, :height, :width].astype(int)
+    rate = int(np.clip(code >> 4, *tables["rate_range"]))
+    tiles, latent = [], np.zeros((rows, columns, channels), np.float32)
+    corners = [(y, x) for y in range(0, rows, TILE) for x in range(0, columns, TILE)]
+    for (y, x), stream in zip(corners, streams, strict=True):
+        area = latent[y : y + TILE, x : x + TILE]
+        h, w, _ = area.shape
+        symbols, factors, ranges = read_tile(stream, tables, manifest["layer"], rate, group, h, w)
+        tiles.append(symbols)
+        area[:] = symbols
+        if group:
+            area[:, :, base:] = expand_core(symbols[:, :, base:], factors, ranges)
+
+    pixels = run_decoder(folder / "decoder.onnx", latent, 2 ** (code / 1024))[:height, :width]
     if flags & 1:
         pixels = (pixels.sum(axis=2, keepdims=True) + 1) // 3
     if 2 in parts:
-        alpha = np.frombuffer(parts[2][1:], np.uint8).reshape(height, width).astype(int)
-        for axis in (0, 1)[: parts[2][0]]:
-            alpha = alpha.cumsum(axis) % 256
+        require(len(parts[2]) == 1 + height * width and parts[2][0] <= 2, "the alpha is damaged")
+        alpha = np.frombuffer(parts[2], np.uint8, offset=1).reshape(height, width)
+        for axis in range(parts[2][0]):
+            alpha = alpha.cumsum(axis, dtype=np.uint8)
         pixels = np.dstack([pixels, alpha])
     return tiles, pixels, parts

@@ -5,8 +5,12 @@ import pytest
 from PIL import Image
 
 import tdnet
+from tdnet.container import STEP_CODE_RANGE, Container, GroupHeader, Header, pack
+from tdnet.model import context_rate
+from tdnet_kernels import layer
+from tdnet_kernels._native import MAX_SYMBOL
 from tests import reference_decoder
-from tests.support import levels_apart, photo
+from tests.support import CHANNELS, levels_apart, photo, sparse_tile
 
 
 def assert_the_manual_decodes(codec, image, **rate):
@@ -42,3 +46,40 @@ def test_it_agrees_on_grey_alpha_and_metadata(codec):
 def test_it_agrees_on_the_papers_layer(trained):
     with tdnet.Codec(trained("paper", "paper") / "engine", threads=1, backend="cpu") as codec:
         assert_the_manual_decodes(codec, photo(50, 70), group=2)
+
+
+def file_of_one_tile(codec, tile, step_code, group):
+    model, (height, width, _) = codec._model, tile.shape
+    truncation = model.truncation(group)
+    code = layer.quantize(layer.decompose(tile, truncation), truncation)
+    header = Header(codec.model_id, 8 * width, 8 * height, False, 4, step_code, group)
+    stream = model.coder.encode(code, context_rate(step_code), truncation)
+    return code, pack(Container(header, {}, [stream]))
+
+
+@pytest.mark.parametrize("step_code", STEP_CODE_RANGE)
+def test_it_agrees_where_sums_wrap_and_inputs_are_clamped(codec, random, step_code):
+    tile = random.choice([-MAX_SYMBOL, 0, MAX_SYMBOL], (8, 8, CHANNELS)).astype(np.float32)
+    code, data = file_of_one_tile(codec, tile, step_code, None)
+    assert np.array_equal(reference_decoder.decode(data, codec._model.folder)[0][0], code.symbols)
+
+
+@pytest.mark.parametrize(
+    ("ranks", "chunks", "strength"), [((20, 25, 9), 1, 9), ((1, 40, 1), 8, 30), ((30, 30, 6), 3, 4)]
+)
+def test_it_agrees_on_slopes_gaps_and_unusual_groups(codec, random, ranks, chunks, strength):
+    tile = sparse_tile(random, 12, 8, CHANNELS, strength)
+    code, data = file_of_one_tile(codec, tile, -4096, GroupHeader(1, ranks, chunks))
+    assert any(np.count_nonzero(factor - np.diag(np.diag(factor))) for factor in code.factors)
+    tiles, pixels, _ = reference_decoder.decode(data, codec._model.folder)
+    assert np.array_equal(tiles[0], code.symbols)
+    assert levels_apart(pixels, codec.decode(data)) <= 1
+
+
+def test_it_agrees_where_positions_end_early(codec, random):
+    """A rare late symbol makes a position go on after an end bit, in and out of gaps."""
+    tile = (random.random((12, 12, CHANNELS)) < 0.004).astype(np.float32)
+    for group in (None, GroupHeader(1, (30, 30, 8), 3)):
+        code, data = file_of_one_tile(codec, tile, -1024, group)
+        tiles, _, _ = reference_decoder.decode(data, codec._model.folder)
+        assert np.array_equal(tiles[0], code.symbols)
