@@ -6,9 +6,11 @@ Never change or remove a folder that has been released.
 
 import hashlib
 import json
+import shutil
 import subprocess
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 import numpy as np
@@ -35,12 +37,17 @@ def symbols_digest(tiles):
     return hashlib.sha256(b"".join(tile.astype("<i2").tobytes() for tile in tiles)).hexdigest()
 
 
-def parsed_symbols(codec, data):
+def parsed_tiles(codec, data):
     container = unpack(data, tdnet.Limits())
     header = container.header
     grid = latent_grid(header.width, header.height, header.block)
-    codes = codec._pipeline_for(header)._parse(container, tiles_touching(grid, grid), grid)
-    return [code.symbols for code in codes.values()]
+    tiles = tiles_touching(grid, grid)
+    codes = codec._pipeline_for(header)._parse(container, tiles, grid)
+    return [codes[tile] for tile in tiles]  # the order of `codes` varies with the threads
+
+
+def parsed_symbols(codec, data):
+    return [code.symbols for code in parsed_tiles(codec, data)]
 
 
 def metadata_of(image):
@@ -58,28 +65,50 @@ def with_metadata(picture):
 def shipped_model_cases():
     small = drawing(61)[:43]
     ramp = np.broadcast_to(4 * np.arange(61, dtype=np.uint8), small.shape[:2])
+    random = np.random.default_rng(0)
+    noise = 255 * random.integers(2, size=(32, 32, 3), dtype=np.uint8)
+    drips = np.cumsum(random.random(small.shape[:2]) < 0.1, axis=0, dtype=np.uint8)
+    # Rows and columns that nearly repeat give the factors slopes.
+    weave = np.tile(np.kron(noise[:2, :6, :1], np.ones((4, 4, 3), np.uint8)), (8, 4, 1))
+    weave = (0.9 * weave + 0.1 * drawing(96)[:64]).astype(np.uint8)
     return {f"group-{number}": (small, {"group": number}) for number in range(1, 7)} | {
         "quality-10": (small, {"quality": 10}),
         "quality-100": (small[:24, :32], {"quality": 100}),
+        "flat": (np.full((1, 1, 3), 128, np.uint8), {"quality": 0}),
+        "noise": (noise, {"quality": 100}),
+        "slopes": (weave, {"group": 6}),
+        "stretched": (np.tile(255 * np.eye(2, dtype=np.uint8), (8, 12)), {"group": 6}),
         "tiles": (drawing(330, 1), {"quality": 5}),
         "tiles-group": (drawing(330, 2)[:20], {"group": 2}),
         "grey": (small[..., 0], {"quality": 60}),
         "alpha": (np.dstack([small, ramp]), {"quality": 60}),
+        "alpha-columns": (np.dstack([small, drips]), {"quality": 10}),
         "grey-alpha": (np.dstack([small[..., 0], small[..., 1] > 128]), {"group": 3}),
         "metadata": (with_metadata(small), {"quality": 60}),
     }
 
 
+def tiny_training(data):
+    """Fills the folder `data` with pictures, and gives the command that trains on them."""
+    data.mkdir()
+    for seed in range(4):
+        Image.fromarray(drawing(96, seed)).save(data / f"{seed}.png")
+    model = ("--arch", "paper", "--layer", "paper", "--width", 0.05)
+    sizes = ("--steps", 40, "--validate-every", 30, "--crop", 48, "--batch", 2, "--lr", 3e-3)
+    return "tdnet-train", data, *model, *sizes
+
+
 def train_tiny_paper_model(folder):
     with tempfile.TemporaryDirectory() as name:
-        data, run = Path(name, "data"), Path(name, "run")
-        data.mkdir()
-        for seed in range(4):
-            Image.fromarray(drawing(96, seed)).save(data / f"{seed}.png")
-        model = ("--arch", "paper", "--layer", "paper", "--width", 0.05)
-        sizes = ("--steps", 40, "--crop", 48, "--batch", 2, "--lr", 3e-3)
-        subprocess.run(command_line("tdnet-train", data, "-o", run, *model, *sizes), check=True)
-        (folder / "paper.pt").write_bytes((run / "best.pt").read_bytes())
+        run = Path(name, "run")
+        train = command_line(*tiny_training(Path(name, "data")), "-o", run)
+        with subprocess.Popen(train) as stopped:
+            while stopped.poll() is None and not (run / "last.pt").exists():
+                time.sleep(0.005)
+            stopped.terminate()
+        shutil.copy(run / "last.pt", folder / "paper-stopped.pt")
+        subprocess.run(train, check=True)
+        shutil.copy(run / "best.pt", folder / "paper.pt")
     export = ("--ckpt", folder / "paper.pt", "-o", folder / "paper", "--no-tensorrt")
     subprocess.run(command_line("tdnet-export", *export), check=True)
 
@@ -88,6 +117,8 @@ def freeze(folder):
     folder.mkdir()
     train_tiny_paper_model(folder)
     paper_cases = {f"paper-{number}": (drawing(61)[:43], {"group": number}) for number in (1, 6)}
+    paper_cases["paper-tiles"] = (drawing(330, 2)[:20], {"group": 3})
+    paper_cases["paper-full-rank"] = (drawing(61)[:43], {"quality": 50})
     index = {}
     for engine, cases in ((None, shipped_model_cases()), ("paper", paper_cases)):
         with tdnet.Codec(engine and folder / engine, backend="cpu") as codec:

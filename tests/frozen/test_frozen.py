@@ -1,6 +1,7 @@
 """What users stored must open for good. If a test here fails, mend the product, not the files."""
 
 import json
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -8,10 +9,20 @@ import pytest
 from PIL import Image
 
 import tdnet
+from tdnet.container import Part, unpack
 from tdnet.model import SHIPPED_MODELS, Model, shipped_model
+from tdnet_export.folder import model_id
+from tdnet_train.checkpoint import load_checkpoint
+from tdnet_train.integer_tables import integer_tables
 from tests import reference_decoder
-from tests.frozen.freeze import metadata_of, parsed_symbols, symbols_digest
-from tests.support import levels_apart, photo
+from tests.frozen.freeze import (
+    metadata_of,
+    parsed_symbols,
+    parsed_tiles,
+    symbols_digest,
+    tiny_training,
+)
+from tests.support import CHECKPOINT, levels_apart, photo
 
 RELEASES = sorted(index.parent for index in Path(__file__).parent.glob("*/index.json"))
 FILES = [
@@ -19,11 +30,31 @@ FILES = [
     for release in RELEASES
     for name, entry in json.loads((release / "index.json").read_text()).items()
 ]
+SHIPPED_IDS = {Model(folder).manifest.model_id for folder in SHIPPED_MODELS.iterdir()}
 
 
 def test_every_shipped_model_has_frozen_files():
-    shipped = {Model(folder).manifest.model_id for folder in SHIPPED_MODELS.iterdir()}
-    assert shipped <= {tdnet.info(case.values[0].read_bytes()).model_id for case in FILES}
+    assert {tdnet.info(case.values[0].read_bytes()).model_id for case in FILES} >= SHIPPED_IDS
+
+
+def test_every_shipped_model_has_a_checkpoint_that_still_loads():
+    """Users' own checkpoints of the compact network are laid out like these."""
+    paths = [CHECKPOINT, *Path(__file__).parent.glob("*/shipped.pt")]
+    codecs = [load_checkpoint(path)[0] for path in paths]
+    assert {model_id(codec, integer_tables(codec)) for codec in codecs} == SHIPPED_IDS
+
+
+@pytest.mark.parametrize("release", RELEASES, ids=lambda release: release.name)
+def test_the_files_use_the_rare_parts_of_the_format(codec, release):
+    (sloped,) = parsed_tiles(codec, (release / "slopes.tdn").read_bytes())
+    assert all(np.count_nonzero(factor - np.diag(np.diag(factor))) for factor in sloped.factors[:2])
+    (stretched,) = parsed_tiles(codec, (release / "stretched.tdn").read_bytes())
+    assert stretched.ranges[-1, 1] > 256 * 6  # where the second of two even chunks would end
+    assert parsed_symbols(codec, (release / "noise.tdn").read_bytes())[0][..., -1].any()
+    parts = [
+        unpack(file.read_bytes(), tdnet.Limits()).parts for file in release.glob("*alpha*.tdn")
+    ]
+    assert {part[Part.ALPHA].unpack()[0] for part in parts} == {0, 1, 2}
 
 
 @pytest.mark.parametrize(("file", "entry"), FILES)
@@ -58,3 +89,12 @@ def test_a_stored_checkpoint_exports_the_same_model_and_trains_on(cli, pictures,
         assert levels_apart(new.decode(data), old.decode(data)) <= 1
     short = ("--steps", 2, "--crop", 32, "--batch", 1)
     assert cli("tdnet-train", pictures, "--init", release / "paper.pt", *short).code == 0
+
+
+@pytest.mark.parametrize("release", RELEASES, ids=lambda release: release.name)
+def test_a_stopped_run_resumes(cli, release):
+    Path("run").mkdir()
+    shutil.copy(release / "paper-stopped.pt", "run/last.pt")
+    done = cli(*tiny_training(Path("data")))
+    assert (done.code, "resuming at step 3" in done.err) == (0, True), done.err
+    assert load_checkpoint(Path("run/last.pt"))[1]["trained"]["steps"] == 40
