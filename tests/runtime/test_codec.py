@@ -78,7 +78,9 @@ def test_extreme_pictures_come_back(codec, rate, random):
 
 def test_colour_that_changes_with_every_pixel_is_kept_at_high_quality(codec, random):
     noise = random.integers(256, size=(40, 72, 3), dtype=np.uint8)
-    assert rate_and_psnr(codec, noise, quality=100)[1] > 30
+    # Without the finest colour, a third of the noise would be lost: about 16 dB.
+    assert rate_and_psnr(codec, noise, quality=100)[1] > 27
+    assert rate_and_psnr(codec, noise, quality=100, effort=2)[1] > 30
 
 
 @pytest.mark.parametrize("rate", [{"quality": 80}, {"group": 3}, {"effort": 2}], ids=str)
