@@ -1,5 +1,7 @@
 """TDNet, a learned image codec. Importing it also teaches Pillow to open and save .tdn files."""
 
+import os as _os
+
 from tdnet import pillow_plugin as _pillow_plugin
 from tdnet.batch import decode_files, encode_files
 from tdnet.codec import Codec
@@ -25,4 +27,7 @@ __all__ = [
     "preview",
 ]
 
+# ONNX Runtime reads this as it starts, and would otherwise store and upload a device id. Nothing
+# above has loaded it, and every other package, worker and child process passes through here.
+_os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
 _pillow_plugin.register()
