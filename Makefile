@@ -2,7 +2,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-BUILD_INPUTS := pyproject.toml kernels/CMakeLists.txt $(wildcard kernels/native/*)
+BUILD_INPUTS := pyproject.toml kernels/CMakeLists.txt $(wildcard kernels/native/*.* kernels/native/*/*)
 
 # The test install leaves bytecode to first use; without it, each process would compile torch anew.
 unexport PYTHONDONTWRITEBYTECODE

@@ -13,5 +13,6 @@ find_package(Python 3.11 REQUIRED COMPONENTS Interpreter Development.Module)
 find_package(nanobind CONFIG REQUIRED)
 
 nanobind_add_module(_native NOMINSIZE
-  native/bindings.cpp native/integer_ops.cpp native/tables.cpp native/tile_coder.cpp)
+  native/bindings.cpp
+  native/entropy/integer_ops.cpp native/entropy/tables.cpp native/entropy/tile_coder.cpp)
 install(TARGETS _native LIBRARY DESTINATION tdnet_kernels)

@@ -13,18 +13,18 @@ from hypothesis import settings
 from PIL import Image
 
 import tdnet
-from tdnet.commands.terminal import exit_code
+from tdnet.cli.app import exit_code
 from tests.support import CHECKPOINT, photo, skip_outside_ci
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 
 _COMMANDS = {
-    "tdnet": "tdnet.commands.main",
-    "tdnet-run": "tdnet.commands.run",
-    "tdnet-train": "tdnet_train.command",
-    "tdnet-export": "tdnet_export.command",
-    "tdnet-bench": "tdnet_bench.command",
+    "tdnet": "tdnet.cli.main",
+    "tdnet-run": "tdnet.cli.run",
+    "tdnet-train": "tdnet_train.cli",
+    "tdnet-export": "tdnet_export.cli",
+    "tdnet-bench": "tdnet_bench.cli",
 }
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import skimage.data
 
-from tdnet.model import Model
+from tdnet.engine.folder import Model
 
 ROOT = Path(__file__).parents[1]
 CHECKPOINT = ROOT / "train" / "checkpoints" / "best.pt"

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
-from tdnet.codec import Codec
-from tdnet.quality import bits_per_pixel, psnr
+from tdnet.coding.codec import Codec
+from tdnet.images.psnr import bits_per_pixel, psnr
 from tdnet_bench.inputs import Sample
 from tdnet_bench.peers import Peer
 

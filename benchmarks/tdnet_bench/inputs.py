@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 from PIL import Image, features
 
-from tdnet.codec import Codec
-from tdnet.commands.terminal import tell
+from tdnet.coding.codec import Codec
 from tdnet.errors import TDNetError, notices_to
-from tdnet.files import walk_files
-from tdnet.pictures import has_picture_suffix, read_picture
-from tdnet.workers import usable_cores
+from tdnet.images.read import has_picture_suffix, read_picture
+from tdnet.support.files import walk_files
+from tdnet.support.terminal import print_message
+from tdnet.support.threads import usable_cores
 
 _PACKAGES = ("tdnet", "numpy", "pillow", "pillow-heif", "pillow-jxl-plugin", "onnxruntime")
 _GPU_PACKAGES = ("onnxruntime-gpu", "pycuda", "tensorrt", "tensorrt-rtx")
@@ -45,7 +45,7 @@ def find_samples(folder: Path) -> list[Sample]:
         try:
             digest = hashlib.sha256(_load(path).tobytes()).hexdigest()[:16]
         except TDNetError as error:
-            tell(f"notice: skipping {path}: {error}")
+            print_message(f"notice: skipping {path}: {error}")
         else:
             samples.append(Sample(path.relative_to(folder).as_posix(), path, digest))
     if not samples:

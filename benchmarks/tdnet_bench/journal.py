@@ -6,8 +6,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from tdnet.backends.cache import cache_key
-from tdnet.files import writing
+from tdnet.backends.gpu.cache import cache_key
+from tdnet.support.files import writing
 
 
 class Journal:

@@ -13,10 +13,10 @@ import numpy as np
 from PIL import Image
 from threadpoolctl import threadpool_limits
 
-from tdnet import timing
-from tdnet.codec import Codec
-from tdnet.commands.terminal import progress
-from tdnet.default_codec import CodecSettings
+from tdnet.coding.codec import Codec
+from tdnet.coding.default_codec import CodecSettings
+from tdnet.support import timing
+from tdnet.support.terminal import progress
 from tdnet_bench.inputs import Sample
 from tdnet_bench.journal import Journal
 from tdnet_bench.peers import Peer

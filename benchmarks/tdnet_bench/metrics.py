@@ -6,7 +6,7 @@ import cv2
 import numpy as np
 from numpy.typing import NDArray
 
-from tdnet.colour import Pixels
+from tdnet.images.colour import Pixels
 
 Plane: TypeAlias = NDArray[np.float32]
 

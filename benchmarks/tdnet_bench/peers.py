@@ -10,7 +10,7 @@ from typing import Any
 from PIL import Image
 
 from tdnet.errors import TDNetError, reason
-from tdnet.pictures import register_optional_plugins
+from tdnet.images.read import register_optional_plugins
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ import numpy as np
 import psutil
 
 from tdnet import Codec
-from tdnet.pictures import read_picture
+from tdnet.images.read import read_picture
 from tdnet_bench.latency import QUALITY
 
 _MEGABYTE = 1e6

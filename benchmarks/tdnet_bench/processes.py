@@ -15,9 +15,9 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
-from tdnet.default_codec import CodecSettings
+from tdnet.coding.default_codec import CodecSettings
 from tdnet.errors import TDNetError
-from tdnet.saving import OPTIONS
+from tdnet.images.write import OPTIONS
 from tdnet_bench.inputs import Sample
 from tdnet_bench.latency import QUALITY
 

@@ -7,9 +7,9 @@ from typing import Any
 
 from jinja2 import Environment
 
-from tdnet.commands.terminal import printable, to_json
 from tdnet.errors import TDNetError
-from tdnet.files import read_bytes, write_atomically
+from tdnet.support.files import read_bytes, write_atomically
+from tdnet.support.terminal import printable, to_json
 from tdnet_bench.plots import plots_of
 from tdnet_bench.tables import table, tables_of
 

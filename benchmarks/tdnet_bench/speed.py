@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-from tdnet.commands.terminal import progress
-from tdnet.default_codec import CodecSettings
-from tdnet.workers import usable_cores
+from tdnet.coding.default_codec import CodecSettings
+from tdnet.support.terminal import progress
+from tdnet.support.threads import usable_cores
 from tdnet_bench.inputs import Sample, environment, set_digest
 from tdnet_bench.journal import Journal
 from tdnet_bench.latency import measure_stages, measure_throughput

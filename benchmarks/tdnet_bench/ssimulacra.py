@@ -6,7 +6,7 @@ The constants are those of the metric's definition. Its recursive Gaussian is a 
 import cv2
 import numpy as np
 
-from tdnet.colour import Pixels
+from tdnet.images.colour import Pixels
 from tdnet_bench.metrics import Plane, gaussian_blur
 
 _OPSIN = np.array(

@@ -8,12 +8,12 @@ from pathlib import Path
 
 import numpy as np
 
+from tdnet.engine.folder import GRAPH_PORTS, MANIFEST, TABLES, Manifest, Model
 from tdnet.errors import TDNetError
-from tdnet.files import temporary_beside, write_atomically, writing
-from tdnet.model import GRAPH_PORTS, MANIFEST, TABLES, Manifest, Model
-from tdnet_export.checks import check_graphs
+from tdnet.support.files import temporary_beside, write_atomically, writing
 from tdnet_export.graphs import decoder_macs, export_graph, graph_names
-from tdnet_train.integer_tables import Tables, integer_tables
+from tdnet_export.tables import Tables, integer_tables
+from tdnet_export.verify import check_graphs
 from tdnet_train.trainable import TrainableCodec
 
 # With the shipped model, quality 5, 50 and 95 give about 0.12, 0.5 and 1.8 bits a pixel.

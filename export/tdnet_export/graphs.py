@@ -13,8 +13,8 @@ from torch import Tensor, nn
 from torch.nn.utils import parametrize
 from torch.utils.flop_counter import FlopCounterMode
 
-from tdnet.geometry import STRIDE
-from tdnet.model import GRAPH_PORTS
+from tdnet.bitstream.tiling import STRIDE
+from tdnet.engine.folder import GRAPH_PORTS
 from tdnet_kernels.tiles import block_side
 from tdnet_train.networks.base import Network
 

@@ -8,9 +8,9 @@
 #include <nanobind/stl/tuple.h>
 #include <nanobind/stl/vector.h>
 
-#include "side_syntax.h"
-#include "symbol_model.h"
-#include "tile_coder.h"
+#include "entropy/side_syntax.h"
+#include "entropy/symbol_model.h"
+#include "entropy/tile_coder.h"
 
 namespace nb = nanobind;
 using namespace nb::literals;

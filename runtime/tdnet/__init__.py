@@ -3,13 +3,13 @@
 import os as _os
 
 from tdnet import pillow_plugin as _pillow_plugin
-from tdnet.batch import decode_files, encode_files
-from tdnet.codec import Codec
-from tdnet.default_codec import decode, encode, preview
+from tdnet.batch.conversion import decode_files, encode_files
+from tdnet.batch.planning import Outcome
+from tdnet.bitstream.info import Info, info
+from tdnet.coding.codec import Codec
+from tdnet.coding.default_codec import decode, encode, preview
 from tdnet.errors import TDNetError, TDNetWarning
-from tdnet.header_info import Info, info
 from tdnet.limits import Limits
-from tdnet.planning import Outcome
 
 __version__ = "0.1.0"
 __all__ = [

@@ -1,3 +1,3 @@
-from tdnet.commands.main import main
+from tdnet.cli.main import main
 
 main()

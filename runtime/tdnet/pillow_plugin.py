@@ -6,12 +6,12 @@ from typing import IO, Any
 
 from PIL import Image, ImageFile
 
-from tdnet import default_codec
-from tdnet.container import MAGIC, unpack
+from tdnet.bitstream.container import MAGIC, unpack
+from tdnet.bitstream.info import image_mode
+from tdnet.coding import default_codec
 from tdnet.errors import TDNetError
-from tdnet.header_info import image_mode
+from tdnet.images.metadata import INFO_KEYS, stored_info
 from tdnet.limits import DEFAULT_LIMITS
-from tdnet.metadata import INFO_KEYS, stored_info
 
 FORMAT = "TDN"
 _ENCODE_OPTIONS = ("group", "quality", "bpp", "size", "psnr", "effort", "strip", "frame")

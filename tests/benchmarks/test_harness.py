@@ -8,7 +8,7 @@ import pytest
 from PIL import Image
 
 import tdnet
-from tdnet.quality import psnr
+from tdnet.images.psnr import psnr
 from tdnet_bench import peers, rate_distortion
 from tdnet_bench.inputs import find_samples, set_digest
 from tests.support import ROOT, outside_data, photo

@@ -10,7 +10,7 @@ from scipy.ndimage import gaussian_filter
 from tdnet_bench.bd_rate import bd_rate
 from tdnet_bench.metrics import ms_ssim
 from tdnet_bench.ssimulacra import ssimulacra2
-from tdnet_train.data import to_tensor
+from tdnet_train.data.pictures import to_tensor
 from tests.support import photo
 
 

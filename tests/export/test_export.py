@@ -9,12 +9,12 @@ import pytest
 import torch
 
 import tdnet
-from tdnet.model import DEFAULT_MODEL, TABLES, Model
-from tdnet.quality import psnr
-from tdnet_export.checks import check_graphs
+from tdnet.engine.folder import DEFAULT_MODEL, TABLES, Model
+from tdnet.images.psnr import psnr
 from tdnet_export.folder import QUALITY_STEPS
+from tdnet_export.verify import check_graphs
 from tdnet_train.checkpoint import load_checkpoint
-from tdnet_train.data import to_tensor
+from tdnet_train.data.pictures import to_tensor
 from tests.support import CHECKPOINT, ROOT, levels_apart, photo
 
 GRAPHS = ("encoder", "decoder", "preview")

@@ -17,9 +17,9 @@ import numpy as np
 from PIL import Image, ImageCms
 
 import tdnet
-from tdnet.container import unpack
-from tdnet.geometry import latent_grid, tiles_touching
-from tdnet_train.generated import generated_picture
+from tdnet.bitstream.container import unpack
+from tdnet.bitstream.tiling import latent_grid, tiles_touching
+from tdnet_train.data.generated import generated_picture
 from tests.support import command_line
 
 METADATA_KEYS = ("icc_profile", "exif", "xmp")

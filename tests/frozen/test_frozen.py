@@ -9,11 +9,11 @@ import pytest
 from PIL import Image
 
 import tdnet
-from tdnet.container import Part, unpack
-from tdnet.model import SHIPPED_MODELS, Model, shipped_model
+from tdnet.bitstream.container import Part, unpack
+from tdnet.engine.folder import SHIPPED_MODELS, Model, shipped_model
 from tdnet_export.folder import model_id
+from tdnet_export.tables import integer_tables
 from tdnet_train.checkpoint import load_checkpoint
-from tdnet_train.integer_tables import integer_tables
 from tests import reference_decoder
 from tests.frozen.freeze import (
     metadata_of,

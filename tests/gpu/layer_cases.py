@@ -8,11 +8,11 @@ import sys
 import numpy as np
 from numpy.testing import assert_allclose, assert_array_equal
 
-from tdnet.backends.device import Device
-from tdnet_kernels import layer, tucker
+from tdnet.backends.gpu.device import Device
 from tdnet_kernels.cuda import compiler
-from tdnet_kernels.factors import orthonormalise
 from tdnet_kernels.tiles import Truncation
+from tdnet_kernels.tucker import decomposition, layer
+from tdnet_kernels.tucker.factors import orthonormalise
 from tests.support import sparse_tile
 
 # Each spoils the source in a way that one of the checks must notice.
@@ -96,7 +96,9 @@ def check_against_cpu(tiles, codes, restored, truncation):
             continue
         # Given the device's factors, the rest is determined but for ties in rounding.
         base = truncation.base_channels
-        core = tucker.project(tile[..., base:], [orthonormalise(factor) for factor in code.factors])
+        core = decomposition.project(
+            tile[..., base:], [orthonormalise(factor) for factor in code.factors]
+        )
         expected = layer.quantize(
             layer.Decomposed(tile[..., :base], core, code.factors), truncation
         )

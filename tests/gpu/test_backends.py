@@ -11,10 +11,10 @@ import pytest
 from PIL import Image
 
 import tdnet
-from tdnet import timing
-from tdnet.commands.doctor import PIXEL_BOUNDS
-from tdnet.model import DEFAULT_MODEL, Model
-from tdnet.quality import psnr
+from tdnet.cli.doctor import PIXEL_BOUNDS
+from tdnet.engine.folder import DEFAULT_MODEL, Model
+from tdnet.images.psnr import psnr
+from tdnet.support import timing
 from tests.support import levels_apart, photo
 
 pytestmark = pytest.mark.filterwarnings("ignore:building the TensorRT")
@@ -220,7 +220,7 @@ def test_a_provider_that_loads_but_cannot_run_is_passed_over_with_stdout_clean(d
 
 
 def test_a_failed_build_gives_tensorrts_own_reason():
-    from tdnet.backends import tensorrt_engines
+    from tdnet.backends.gpu import tensorrt_engines
 
     library = pytest.importorskip("tensorrt_rtx")
     wrong_depth = mock.patch.object(
@@ -251,7 +251,7 @@ def test_a_stale_engine_is_rebuilt_with_a_notice(driver, trained, tmp_path):
 
 
 def test_the_engine_cache_key_holds_all_that_an_engine_depends_on():
-    from tdnet.backends.tensorrt_engines import engine_name
+    from tdnet.backends.gpu.tensorrt_engines import engine_name
 
     def name(library="tensorrt", version="11.4", gpu="A", architecture=86, **changes):
         model = Model()

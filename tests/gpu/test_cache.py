@@ -4,12 +4,12 @@ import sys
 import pytest
 
 from tdnet import TDNetWarning
-from tdnet.backends.cache import cached
+from tdnet.backends.gpu.cache import cached
 
 _BUILD_SLOWLY = """
 import sys, time
 from pathlib import Path
-from tdnet.backends.cache import cached
+from tdnet.backends.gpu.cache import cached
 
 def build():
     print("built")

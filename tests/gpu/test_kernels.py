@@ -7,9 +7,9 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from tdnet import TDNetError
-from tdnet.backends.device import Device
-from tdnet_kernels import layer
+from tdnet.backends.gpu.device import Device
 from tdnet_kernels.cuda import compiler
+from tdnet_kernels.tucker import layer
 from tests import standin
 from tests.gpu.layer_cases import (
     awkward_tiles,

@@ -4,7 +4,7 @@ import pytest
 from PIL import Image
 
 import tdnet
-from tdnet import default_codec
+from tdnet.coding import default_codec
 from tests.support import photo
 
 

@@ -14,7 +14,7 @@ import numpy as np
 import onnxruntime
 import tensorrt_rtx
 
-from tdnet.backends import tensorrt_engines
+from tdnet.backends.gpu import tensorrt_engines
 
 CpuSession = onnxruntime.InferenceSession
 _DTYPES = {"tensor(float)": np.float32, "tensor(uint8)": np.uint8}

@@ -2,7 +2,7 @@ import numpy as np
 import torch
 from PIL import Image
 
-from tdnet_train import data
+from tdnet_train.data import pictures as data
 from tests.support import photo
 
 

@@ -4,16 +4,16 @@ import torch
 from numpy.testing import assert_allclose
 from torch import nn
 
-from tdnet import container
+from tdnet.bitstream import container
 from tdnet.limits import DEFAULT_LIMITS
-from tdnet_kernels import layer
-from tdnet_train import losses
-from tdnet_train.calibration import fit_boundaries
+from tdnet_kernels.tucker import layer
 from tdnet_train.checkpoint import load_checkpoint
-from tdnet_train.data import to_tensor
+from tdnet_train.data.pictures import to_tensor
+from tdnet_train.entropy.rounding import round_latent
+from tdnet_train.loop.calibration import fit_boundaries
 from tdnet_train.networks import build_network
 from tdnet_train.networks.lapped import lapped_basis
-from tdnet_train.rounding import round_latent
+from tdnet_train.recipes import losses
 from tdnet_train.settings import ModelSettings
 from tdnet_train.trainable import TrainableCodec, through_layer
 from tests.gpu.layer_cases import truncations

@@ -1,6 +1,6 @@
 from itertools import groupby
 
-from tdnet_train.schedule import Budget, Position, Schedule
+from tdnet_train.recipes.schedule import Budget, Position, Schedule
 
 
 def history(budget, loss=lambda step: 1 / (step + 1), steps_per_pass=2):

@@ -13,9 +13,9 @@ import torch
 from PIL import Image
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from tdnet_train import trainer
 from tdnet_train.checkpoint import load_checkpoint
-from tdnet_train.schedule import Schedule
+from tdnet_train.loop import trainer
+from tdnet_train.recipes.schedule import Schedule
 from tests.support import CHECKPOINT, photo
 
 TINY = ("--width", 0.1, "--crop", 32, "--batch", 2, "--pretrain", 0.3)
@@ -149,7 +149,8 @@ def test_bad_settings_are_refused_before_training(cli, options, words):
 
 _REPORTING_TRAINER = """
 import os, sys, torch
-from tdnet_train import command, trainer
+from tdnet_train import cli
+from tdnet_train.loop import trainer
 train = trainer.Trainer.train
 def reporting(self):
     finished = train(self)
@@ -158,7 +159,7 @@ def reporting(self):
     torch.save(state, f"rank{os.environ['RANK']}.pt")
     return finished
 trainer.Trainer.train = reporting
-command.main()
+cli.main()
 """
 
 

@@ -7,9 +7,9 @@ from typing import Any
 
 import torch
 
+from tdnet.engine.folder import Group
 from tdnet.errors import TDNetError, reason
-from tdnet.files import read_bytes, write_atomically
-from tdnet.model import Group
+from tdnet.support.files import read_bytes, write_atomically
 from tdnet_train.settings import ModelSettings
 from tdnet_train.trainable import TrainableCodec
 

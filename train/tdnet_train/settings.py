@@ -4,10 +4,10 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any
 
-from tdnet.container import ranks_fit
+from tdnet.bitstream.container import ranks_fit
+from tdnet.bitstream.tiling import STRIDE
+from tdnet.engine.folder import Group
 from tdnet.errors import TDNetError
-from tdnet.geometry import STRIDE
-from tdnet.model import Group
 from tdnet_kernels._native import MAX_CHUNKS, TILE
 from tdnet_kernels.tiles import MEAN_BLOCK, REFERENCE_CHANNELS
 

@@ -7,14 +7,14 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from tdnet_kernels import layer
-from tdnet_kernels.coder import COUNTS_SHAPE
+from tdnet_kernels.entropy.coder import COUNTS_SHAPE
 from tdnet_kernels.tiles import MEAN_BLOCK, TileCode, Truncation
+from tdnet_kernels.tucker import layer
+from tdnet_train.entropy.rounding import Rounding, round_latent
+from tdnet_train.entropy.tile_bits import TileRate, mean_slopes
 from tdnet_train.networks import build_network
 from tdnet_train.networks.compact import CompactNetwork
-from tdnet_train.rounding import Rounding, round_latent
 from tdnet_train.settings import ModelSettings
-from tdnet_train.tile_rate import TileRate, mean_slopes
 
 
 class Output(NamedTuple):

@@ -3,7 +3,8 @@
 from pathlib import Path
 from typing import Any
 
-from tdnet_kernels import _native, factors, tucker
+from tdnet_kernels import _native
+from tdnet_kernels.tucker import decomposition, factors
 
 THREADS = 256
 MAX_DEPTH = THREADS  # several kernels give a thread to each row
@@ -40,7 +41,7 @@ def kernel_source(channels: int, base_channels: int) -> str:
         "THREADS": THREADS,
         "COLUMN_PITCH": column_pitch(depth),
         "SHARED_ROWS": shared_rows(depth),
-        "TIE_BREAK": f"{tucker.TIE_BREAK}f",
+        "TIE_BREAK": f"{decomposition.TIE_BREAK}f",
         "PIVOT_PREFERENCE": f"{factors.PIVOT_PREFERENCE}f",
         "SLOPE_ROUNDING": f"{factors.SLOPE_ROUNDING}f",
         "LEAST_SCALE": f"{factors.PRINCIPAL_SCALES[0]}f",

@@ -13,7 +13,7 @@ from tdnet_kernels._native import MAX_CHUNKS, TILE
 from tdnet_kernels.cuda.compiler import THREADS, column_pitch, matrix_pitch, shared_rows
 from tdnet_kernels.cuda.memory import DeviceBuffer, MirroredBuffer
 from tdnet_kernels.tiles import TileCode, Truncation
-from tdnet_kernels.tucker import MODE_ORDER
+from tdnet_kernels.tucker.decomposition import MODE_ORDER
 
 Placement = tuple[int, int, int, int]  # a tile's top and left in the latent, height, width
 

@@ -4,11 +4,11 @@ from collections.abc import Mapping, Sequence
 from importlib.util import find_spec
 from typing import Protocol
 
-from tdnet.colour import Pixels
+from tdnet.bitstream.tiling import Box
+from tdnet.engine.folder import Model
 from tdnet.errors import TDNetError, notify
-from tdnet.geometry import Box
-from tdnet.model import Model
-from tdnet.workers import Workers
+from tdnet.images.colour import Pixels
+from tdnet.support.threads import Workers
 from tdnet_kernels.tiles import TileCode, Truncation
 
 BACKENDS = ("tensorrt", "cuda", "cpu")  # best first
@@ -51,14 +51,14 @@ def open_backend(name: str | None, model: Model, workers: Workers, device: int |
     if name == "cpu":
         if device is not None:
             raise TDNetError("the cpu backend has no device to pick; drop --device.")
-        from tdnet.backends.cpu import CpuBackend
+        from tdnet.backends.cpu.backend import CpuBackend
 
         return CpuBackend(model, workers)
     if name is not None:
-        from tdnet.backends.device import driver_version
+        from tdnet.backends.gpu.device import driver_version
 
         driver_version()  # with no driver, fail before the slow imports
-        from tdnet.backends.gpu import GpuBackend
+        from tdnet.backends.gpu.backend import GpuBackend
 
         return GpuBackend(name, model, device or 0)
     *preferred, last = BACKENDS if device is None else BACKENDS[:-1]

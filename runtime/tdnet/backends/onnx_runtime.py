@@ -3,8 +3,8 @@
 from typing import Any
 
 from tdnet.backends import UnavailableError
+from tdnet.engine.folder import Model
 from tdnet.errors import TDNetError, reason
-from tdnet.model import Model
 
 REINSTALL = (
     "run `pip uninstall -y onnxruntime onnxruntime-gpu`, then install one of them again "

@@ -12,9 +12,9 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
-from tdnet.geometry import STRIDE
+from tdnet.bitstream.tiling import STRIDE
 from tdnet_kernels.tiles import MEAN_BLOCK
-from tdnet_train.context import squash
+from tdnet_train.entropy.context import squash
 from tdnet_train.networks.base import (
     Network,
     channels_last,

@@ -1,0 +1,65 @@
+"""The exported graphs against PyTorch, with polygraphy."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from polygraphy.backend.onnxrt import OnnxrtRunner, SessionFromOnnx
+from polygraphy.comparator import IterationResult, SimpleCompareFunc
+from polygraphy.logger import G_LOGGER
+
+from tdnet.engine.folder import GRAPH_PORTS
+from tdnet.errors import TDNetError
+from tdnet_export.graphs import Graph
+from tdnet_train.data.generated import generated_picture
+from tdnet_train.networks.base import Network
+
+# Absolute tolerances for a latent, in steps, and for pixels, in levels; then a relative one.
+TOLERANCES = {"fp32": (0.01, 1, 1e-4), "fp16": (0.25, 2, 5e-3)}
+# Neither size is the one that was traced, and one is the smallest there is.
+_CASES = (((32, 32), 0.5), ((128, 64), 0.05))
+
+
+@torch.no_grad()
+def check_graphs(network: Network, graphs: Mapping[str, bytes], precision: str) -> None:
+    latent_tolerance, pixel_tolerance, relative = TOLERANCES[precision]
+    for (height, width), step in _CASES:
+        pixels = generated_picture(height, np.random.default_rng(height))[None, :, :width].copy()
+        steps = np.array([step], np.float32)
+
+        def expected(name: str, array: NDArray[Any], steps: NDArray[Any] = steps) -> NDArray[Any]:
+            output = Graph(network, name)(torch.from_numpy(array), torch.from_numpy(steps))
+            return np.ascontiguousarray(output.numpy())
+
+        latent = expected("encoder", pixels).round()
+        means = latent[..., : network.mean_planes].copy()
+        for name, array in (("encoder", pixels), ("decoder", latent), ("preview", means)):
+            if name not in graphs:
+                continue
+            bounds = (latent_tolerance, relative) if name == "encoder" else (pixel_tolerance, 0)
+            if not _agrees(graphs[name], name, array, steps, expected(name, array), *bounds):
+                cure = (
+                    "--precision fp32"
+                    if precision == "fp16"
+                    else "other versions of torch and onnx"
+                )
+                raise TDNetError(f"the exported {name} does not match PyTorch; try {cure}.")
+
+
+def _agrees(
+    graph: bytes,
+    name: str,
+    array: NDArray[Any],
+    step: NDArray[Any],
+    expected: NDArray[Any],
+    absolute: float,
+    relative: float,
+) -> bool:
+    source, target = GRAPH_PORTS[name]
+    with G_LOGGER.verbosity(G_LOGGER.CRITICAL):
+        with OnnxrtRunner(SessionFromOnnx(graph, providers=["cpu"])) as runner:
+            found = runner.infer({source: array, "step": step})[target]
+        results = (IterationResult({target: out.astype(np.float32)}) for out in (found, expected))
+        return bool(SimpleCompareFunc(atol=absolute, rtol=relative)(*results)[target])

@@ -1,0 +1,1 @@
+"""CABAC and its context model. The C++ is in kernels/native/entropy."""

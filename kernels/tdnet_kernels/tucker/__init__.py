@@ -1,0 +1,1 @@
+"""The Tucker decomposition layer and its quantizer, for NumPy and torch alike."""

@@ -1,0 +1,125 @@
+"""One stream with its buffers: a piece goes up, through graph and kernels, and down again."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from itertools import pairwise
+
+import numpy as np
+import nvtx
+from pycuda import driver
+
+from tdnet.backends.gpu.runners import Runner, Tensor
+from tdnet.bitstream.tiling import STRIDE, Box
+from tdnet.engine.folder import GRAPH_PORTS
+from tdnet.images.colour import Pixels
+from tdnet.support import timing
+from tdnet_kernels.cuda.launcher import DeviceLayer, Kernels, Placement
+from tdnet_kernels.cuda.memory import DeviceBuffer, MirroredBuffer
+from tdnet_kernels.tiles import TileCode, Truncation
+
+_STAGES = 5
+
+
+class Lane:
+    """Serves one thread at a time, with the CUDA context current."""
+
+    def __init__(self, kernels: Kernels) -> None:
+        self.stream = driver.Stream()
+        self.runners: dict[str, Runner] = {}
+        self._channels = kernels.channels
+        self._layer = DeviceLayer(kernels, self.stream)
+        self._pixels, self._latent = MirroredBuffer(self.stream), DeviceBuffer()
+        self._events = [driver.Event() for _ in range(_STAGES + 1)]
+        self._timed: list[str] = []
+
+    def analyse(
+        self,
+        pixels: Pixels,
+        window: Box,
+        tiles: Sequence[Box],
+        step: float,
+        truncation: Truncation | None,
+    ) -> list[TileCode]:
+        layer = self._layer
+        image, latent = self._reserve(window)
+        self._pixels.host[:] = pixels
+        with self._one_synchronisation():
+            with self._stage("upload"):
+                step_tensor = self._begin(tiles, window, step, truncation)
+                self._pixels.upload()
+            with self._stage("encoder"):
+                self.runners["encoder"].enqueue(image, step_tensor, latent)
+            with self._stage("tucker"):
+                layer.decompose(latent.address, window.width)
+            with self._stage("quantizer"):
+                layer.quantize(latent.address, window.width)
+            with self._stage("download"):
+                layer.download()
+        return layer.codes()
+
+    def synthesise(
+        self, codes: Mapping[Box, TileCode], window: Box, step: float, truncation: Truncation | None
+    ) -> Pixels:
+        layer = self._layer
+        image, latent = self._reserve(window)
+        with self._one_synchronisation():
+            with self._stage("upload"):
+                step_tensor = self._begin(list(codes), window, step, truncation)
+                layer.upload(list(codes.values()))
+            with self._stage("quantizer"):
+                layer.dequantize()
+            with self._stage("tucker"):
+                layer.reconstruct(latent.address, window.height, window.width)
+            with self._stage("decoder"):
+                self.runners["decoder"].enqueue(latent, step_tensor, image)
+            with self._stage("download"):
+                self._pixels.download()
+        return self._pixels.host.copy()
+
+    def close(self) -> None:
+        for runner in self.runners.values():
+            runner.close()
+        self._layer.free()
+        self._pixels.free()
+        self._latent.free()
+        self._events.clear()
+        self.stream = None
+
+    def _reserve(self, window: Box) -> tuple[Tensor, Tensor]:
+        image_name, latent_name = GRAPH_PORTS["encoder"]
+        pixels = self._pixels.reserve((window.height * STRIDE, window.width * STRIDE, 3), np.uint8)
+        shape = (1, window.height, window.width, self._channels)
+        address = self._latent.reserve(int(np.prod(shape)) * np.float32().itemsize)
+        return (
+            Tensor(image_name, self._pixels.address, (1, *pixels.shape), np.uint8),
+            Tensor(latent_name, address, shape, np.float32),
+        )
+
+    def _begin(
+        self, tiles: Sequence[Box], window: Box, step: float, truncation: Truncation | None
+    ) -> Tensor:
+        placements: list[Placement] = [
+            (tile.top - window.top, tile.left - window.left, tile.height, tile.width)
+            for tile in tiles
+        ]
+        return Tensor("step", self._layer.begin(placements, step, truncation), (1,), np.float32)
+
+    @contextmanager
+    def _one_synchronisation(self) -> Iterator[None]:
+        self._timed = []
+        if timing.is_recording():
+            self._events[0].record(self.stream)
+        try:
+            yield
+        finally:  # after a failure too: queued work must not outlive its buffers
+            self.stream.synchronize()
+        for name, (start, end) in zip(self._timed, pairwise(self._events), strict=False):
+            timing.record(name, end.time_since(start))
+
+    @contextmanager
+    def _stage(self, name: str) -> Iterator[None]:
+        with nvtx.annotate(name, domain="tdnet"):
+            yield
+        if timing.is_recording():
+            self._timed.append(name)
+            self._events[len(self._timed)].record(self.stream)

@@ -1,0 +1,50 @@
+"""What a .tdn file says about itself."""
+
+from dataclasses import dataclass
+
+from tdnet.bitstream.container import METADATA_PARTS, VERSION, Container, Part, step_of, unpack
+from tdnet.images.psnr import bits_per_pixel
+from tdnet.limits import DEFAULT_LIMITS, Limits
+
+
+@dataclass(frozen=True)
+class Info:
+    width: int
+    height: int
+    mode: str  # of the decoded PIL image: L, LA, RGB or RGBA
+    size: int  # bytes
+    bpp: float
+    version: int
+    model_id: str
+    step: float
+    group: int | None  # this and the next two are None at full rank
+    ranks: tuple[int, int, int] | None
+    chunks: int | None
+    tiles: int
+    metadata: tuple[str, ...]  # of "icc", "exif" and "xmp"
+
+
+def info(data: bytes, *, limits: Limits = DEFAULT_LIMITS) -> Info:
+    """Check a .tdn file's checksum and read its header. No model is loaded."""
+    container = unpack(data, limits)
+    header = container.header
+    group, ranks, chunks = header.group or (None, None, None)
+    return Info(
+        width=header.width,
+        height=header.height,
+        mode=image_mode(container),
+        size=len(data),
+        bpp=bits_per_pixel(len(data), header.width, header.height),
+        version=VERSION,
+        model_id=header.model_id,
+        step=step_of(header.step_code),
+        group=group,
+        ranks=ranks,
+        chunks=chunks,
+        tiles=len(container.tiles),
+        metadata=tuple(kind.name.lower() for kind in METADATA_PARTS if kind in container.parts),
+    )
+
+
+def image_mode(container: Container) -> str:
+    return ("L" if container.header.grey else "RGB") + "A" * (Part.ALPHA in container.parts)

@@ -1,0 +1,158 @@
+"""Running `tdnet encode` and `tdnet decode` on files or streams, and reporting on it."""
+
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from tdnet.batch.conversion import Conversion, Encoding, run_plan, run_plan_on
+from tdnet.batch.planning import Outcome, Plan, make_plan
+from tdnet.cli.app import require_extra
+from tdnet.coding.codec import Codec
+from tdnet.coding.default_codec import CodecSettings
+from tdnet.coding.effort import passes_for
+from tdnet.errors import TDNetError, notices_to, reason
+from tdnet.support.files import read_bytes, write_atomically, writing
+from tdnet.support.terminal import print_message, print_result, progress, to_json
+
+STREAM = "-"
+
+
+class Habits(NamedTuple):
+    force: bool
+    skip_existing: bool
+    json: bool
+    quiet: bool
+    scheduler: str | None
+
+
+def read_input(name: str) -> bytes:
+    return sys.stdin.buffer.read() if name == STREAM else read_bytes(Path(name))
+
+
+def convert(
+    conversion: Conversion,
+    sources: Sequence[str],
+    output: str | None,
+    settings: CodecSettings,
+    habits: Habits,
+) -> int:
+    """Returns the exit code."""
+    if STREAM in (*sources, output):
+        _convert_stream(conversion, sources, output or STREAM, settings, habits)
+        return 0
+    plan = make_plan(
+        sources, output, conversion.wants, conversion.suffix, habits.force, habits.skip_existing
+    )
+    with ExitStack() as stack:
+        if habits.scheduler:
+            backend = f"{settings.backend or 'best'} on Dask"
+            executor = stack.enter_context(_dask_executor(habits.scheduler))
+            results = run_plan_on(executor, settings, conversion, plan)
+        else:
+            codec = stack.enter_context(_open_codec(settings, conversion))
+            backend, results = codec.backend, run_plan(codec, conversion, plan)
+        outcomes = _follow(stack.enter_context(closing(r for r in results)), plan, habits)
+    _summarise(outcomes, plan.strays, backend, habits)
+    return int(any(outcome.error for outcome in outcomes))
+
+
+def _open_codec(settings: CodecSettings, conversion: Conversion) -> Codec:
+    codec = settings.open()
+    if isinstance(conversion, Encoding):  # refuse once, not once a file
+        passes_for(conversion.options["effort"], codec._model.manifest)
+        if conversion.options["group"] is not None:
+            codec._model.group(conversion.options["group"])
+    return codec
+
+
+def _convert_stream(
+    conversion: Conversion,
+    sources: Sequence[str],
+    output: str,
+    settings: CodecSettings,
+    habits: Habits,
+) -> None:
+    if len(sources) > 1 or habits.scheduler:
+        raise TDNetError("- carries one picture on this machine; give one input and no cluster.")
+    source, target = Path(sources[0]), Path(output)
+    if output == STREAM and (habits.json or sys.stdout.isatty()):
+        raise TDNetError("the picture needs stdout to itself, piped; give -o FILE instead.")
+    if output != STREAM and target.is_file() and not habits.force:
+        if not habits.skip_existing:
+            raise TDNetError(f"{target} exists; give --force to overwrite it.")
+        _summarise([Outcome(source, target, skipped=True)], 0, "none", habits)
+        return
+    notices: list[str] = []
+    with _open_codec(settings, conversion) as codec, notices_to(notices.append):
+        data = read_input(sources[0])
+        converted = conversion.convert(codec, data, target)
+    if output == STREAM:
+        with writing(Path("stdout")):
+            sys.stdout.buffer.write(converted)
+            sys.stdout.buffer.flush()
+    else:
+        write_atomically(target, converted)
+    outcome = Outcome(source, target, None, False, tuple(notices), len(data), len(converted))
+    _report(outcome, habits)
+    _summarise([outcome], 0, codec.backend, habits)
+
+
+@contextmanager
+def _dask_executor(address: str) -> Iterator[Any]:
+    require_extra("cluster", "distributed")
+    from distributed import Client, KilledWorker
+
+    try:
+        client = Client(address, timeout="10s", set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise TDNetError(
+            f"no Dask scheduler answers at {address} ({reason(error)}); check the address."
+        ) from error
+    with client:
+        try:
+            yield client.get_executor(pure=False)
+        except KilledWorker as error:
+            raise TDNetError(
+                "one picture killed several workers in turn; give them more memory, "
+                "then resume with --skip-existing."
+            ) from error
+
+
+def _follow(results: Iterator[Outcome], plan: Plan, habits: Habits) -> list[Outcome]:
+    outcomes = []
+    total = len(plan.entries)
+    with progress("converting", total, shown=total > 1 and not habits.quiet) as advance:
+        for outcome in results:
+            _report(outcome, habits)
+            outcomes.append(outcome)
+            advance()
+    return outcomes
+
+
+def _report(outcome: Outcome, habits: Habits) -> None:
+    if outcome.error:
+        print_message(f"error: {outcome.source}: {outcome.error}")
+    for notice in () if habits.quiet else outcome.notices:
+        print_message(f"notice: {outcome.source}: {notice}")
+
+
+def _summarise(outcomes: Sequence[Outcome], strays: int, backend: str, habits: Habits) -> None:
+    failed = sum(outcome.error is not None for outcome in outcomes)
+    skipped = sum(outcome.skipped for outcome in outcomes)
+    counts = {"written": len(outcomes) - failed - skipped, "skipped": skipped, "failed": failed}
+    read = sum(outcome.source_size for outcome in outcomes)
+    wrote = sum(outcome.output_size for outcome in outcomes)
+    sizes = f"{read:,} -> {wrote:,} bytes, backend {backend}"
+    if habits.json:
+        files = [asdict(outcome) for outcome in outcomes]
+        print_result(to_json({"backend": backend, **counts, "ignored": strays, "files": files}))
+    elif habits.quiet:
+        pass
+    elif len(outcomes) > 1 or skipped or strays:
+        parts = [f"{count} {name}" for name, count in counts.items()]
+        print_message(f"{', '.join(parts)}, {strays} other files ignored; {sizes}")
+    elif not failed:
+        print_message(f"{outcomes[0].source} -> {outcomes[0].output}: {sizes}")

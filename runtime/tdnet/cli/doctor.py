@@ -1,0 +1,91 @@
+"""`tdnet doctor`: what is installed, what works, and the cure for the rest."""
+
+from collections.abc import Callable
+from functools import partial
+from importlib import metadata
+from pathlib import Path
+
+import numpy as np
+
+import tdnet
+from tdnet.backends import BACKENDS
+from tdnet.backends.gpu.device import Device, cuda_driver, driver_version, gpu_module
+from tdnet.backends.gpu.tensorrt_engines import tensorrt_library
+from tdnet.backends.onnx_runtime import REINSTALL, onnx_runtime
+from tdnet.coding.codec import Codec
+from tdnet.engine.folder import Model
+from tdnet.errors import TDNetError
+from tdnet.images.colour import Pixels
+from tdnet.images.psnr import psnr
+from tdnet.support.terminal import print_result
+from tdnet_kernels._native import has_simd
+
+PIXEL_BOUNDS = {"fp32": 1, "fp16": 2}  # levels between two backends that decode one file
+_PSNR_BOUND = 0.5  # dB between two backends that encode one picture
+
+
+def examine(engine: Path | None, device: int | None) -> bool:
+    """Print the report, and return whether any backend works."""
+    manifest = Model(engine).manifest
+    print_result(f"TDNet {tdnet.__version__}, model {manifest.model_id} ({manifest.precision})")
+    _report("entropy coder", lambda: "AVX2" if has_simd() else "portable")
+    _report("NVIDIA driver", lambda: "CUDA {}.{}".format(*divmod(driver_version() // 10, 100)))
+    _report("pycuda", lambda: str(gpu_module("pycuda").VERSION_TEXT))
+    _report("GPU", _gpus)
+    _report("TensorRT", lambda: "{0.__name__} {0.__version__}".format(tensorrt_library()))
+    _report("ONNX Runtime", _providers)
+    working = [
+        name for name in BACKENDS if _report(f"backend {name}", partial(_try, name, engine, device))
+    ]
+    print_result(f"default backend: {working[0] if working else 'none'}")
+    return bool(working)
+
+
+def _report(subject: str, check: Callable[[], str]) -> bool:
+    try:
+        finding, works = check(), True
+    except TDNetError as error:
+        finding, works = str(error), False
+    print_result(f"{'ok  ' if works else 'no  '}{subject}: {finding}")
+    return works
+
+
+def _gpus() -> str:
+    devices = map(Device, range(max(cuda_driver().Device.count(), 1)))
+    return ", ".join(f"{gpu.index}: {gpu.name} (sm_{gpu.architecture})" for gpu in devices)
+
+
+def _providers() -> str:
+    names = {(package.name or "").lower().replace("_", "-") for package in metadata.distributions()}
+    if {"onnxruntime", "onnxruntime-gpu"} <= names:
+        raise TDNetError(f"onnxruntime and onnxruntime-gpu overwrite each other; {REINSTALL}")
+    runtime = onnx_runtime()
+    return f"{runtime.__version__}, built with {', '.join(runtime.get_available_providers())}"
+
+
+def _test_picture() -> Pixels:
+    y, x = np.mgrid[:96, :352]  # two tiles wide
+    waves = [np.sin(x * y / 900), np.cos(x / 9 + y / 5), np.sign(np.sin(x / 17) * np.cos(y / 11))]
+    return np.asarray(128 + 90 * np.dstack(waves), np.uint8)
+
+
+def _try(backend: str, engine: Path | None, device: int | None) -> str:
+    picture = _test_picture()
+    with Codec(engine, backend="cpu") as cpu:
+        if backend == "cpu":
+            decoded = np.asarray(cpu.decode(cpu.encode(picture)))
+            return f"a test picture comes back at {psnr(picture, decoded):.1f} dB"
+        with Codec(engine, backend=backend, device=device) as gpu:
+            bound = PIXEL_BOUNDS[gpu._model.manifest.precision]
+            for group in (None, 1):
+                data = cpu.encode(picture, group=group)
+                expected = np.asarray(cpu.decode(data))
+                levels = np.abs(np.asarray(gpu.decode(data), np.int16) - expected).max()
+                own = np.asarray(cpu.decode(gpu.encode(picture, group=group)))
+                decibels = abs(psnr(picture, own) - psnr(picture, expected))
+                if levels > bound or decibels > _PSNR_BOUND:
+                    raise TDNetError(
+                        f"it differs from the CPU by {levels} levels in decoding and "
+                        f"{decibels:.2f} dB in encoding; use another --backend."
+                    )
+    return f"agrees with the CPU to {bound} level"

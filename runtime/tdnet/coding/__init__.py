@@ -1,0 +1,1 @@
+"""From pixels to bytes and back, on any backend."""

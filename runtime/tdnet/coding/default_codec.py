@@ -1,0 +1,88 @@
+"""Codecs that a process keeps for itself, and the one-call functions built on them."""
+
+import os
+import threading
+from dataclasses import dataclass
+
+from PIL import Image
+
+from tdnet.coding.codec import Codec, Region
+from tdnet.coding.effort import DEFAULT_EFFORT
+from tdnet.images.read import Source
+from tdnet.limits import DEFAULT_LIMITS, Limits
+
+
+@dataclass(frozen=True)
+class CodecSettings:
+    """A Codec's arguments, in a form that can travel to another process."""
+
+    engine_dir: str | os.PathLike[str] | None = None
+    threads: int | None = None
+    backend: str | None = None
+    device: int | None = None
+    limits: Limits = DEFAULT_LIMITS
+
+    def open(self) -> Codec:
+        return Codec(**vars(self))
+
+
+_codecs: dict[CodecSettings, Codec] = {}
+_lock = threading.Lock()
+_inherited: list[Codec] = []
+
+
+def shared_codec(settings: CodecSettings | None = None) -> Codec:
+    """This process's one Codec with these settings."""
+    settings = settings or CodecSettings()
+    with _lock:
+        if settings not in _codecs:
+            _codecs[settings] = settings.open()
+        return _codecs[settings]
+
+
+def _start_afresh() -> None:
+    """A forked child has none of its parent's threads: using or freeing its Codecs would hang."""
+    global _lock
+    _lock = threading.Lock()
+    _inherited.extend(_codecs.values())
+    _codecs.clear()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_start_afresh)
+
+
+def encode(
+    image: Source,
+    *,
+    group: int | None = None,
+    quality: float | None = None,
+    bpp: float | None = None,
+    size: int | None = None,
+    psnr: float | None = None,
+    effort: int = DEFAULT_EFFORT,
+    strip: bool = False,
+    frame: int | None = None,
+) -> bytes:
+    """`Codec.encode` with the shipped model."""
+    return shared_codec().encode(
+        image,
+        group=group,
+        quality=quality,
+        bpp=bpp,
+        size=size,
+        psnr=psnr,
+        effort=effort,
+        strip=strip,
+        frame=frame,
+    )
+
+
+def decode(data: bytes, *, region: Region | None = None) -> Image.Image:
+    """`Codec.decode` with the shipped model."""
+    return shared_codec().decode(data, region=region)
+
+
+def preview(data: bytes) -> Image.Image:
+    """`Codec.preview` with the shipped model."""
+    return shared_codec().preview(data)

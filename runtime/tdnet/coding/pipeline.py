@@ -1,0 +1,168 @@
+"""Pixels to tile streams and back, piece by piece, on any backend."""
+
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
+from typing import TypeVar
+
+import numpy as np
+
+from tdnet.backends import Backend
+from tdnet.backends.cpu.backend import CpuGraph
+from tdnet.bitstream.container import Container, Header, damaged, step_of
+from tdnet.bitstream.tiling import STRIDE, Box, latent_grid, pieces, tile_number, tiles_touching
+from tdnet.coding import effort
+from tdnet.engine.folder import Model, context_rate
+from tdnet.images.colour import Pixels
+from tdnet.support import timing
+from tdnet.support.threads import Workers, serial_blas
+from tdnet_kernels._native import DamagedStreamError
+from tdnet_kernels.tiles import TileCode, Truncation
+
+Result = TypeVar("Result")
+
+_SIDE_BY_SIDE = 2  # pieces; each holds about 250 MB, and a picture should need less than 1 GB
+_TILES_A_RUN = 4  # parsed in one call, which goes on while another thread holds the GIL
+
+
+class Pipeline:
+    def __init__(self, model: Model, backend: Backend, workers: Workers) -> None:
+        self.model = model
+        self.backend = backend
+        self._workers = workers
+        self._preview = CpuGraph(model, "preview")
+
+    def encode(self, rgb: Pixels, header: Header) -> list[bytes]:
+        """One stream a tile, row by row."""
+        coder, group, rate = self.model.coder, header.group, context_rate(header.step_code)
+        boundaries = self.model.group(group.number).boundaries if group else ()
+        truncation = self.model.truncation(group, boundaries)
+        return self._code_tiles(
+            rgb,
+            header,
+            step_of(header.step_code),
+            truncation,
+            lambda _, code: coder.encode(code, rate, truncation),
+        )
+
+    def refine(self, rgb: Pixels, container: Container) -> list[bytes]:
+        """Better streams for the picture than those that `container` has."""
+        header, coder = container.header, self.model.coder
+        rate, truncation = context_rate(header.step_code), self.model.truncation(header.group)
+        grid = latent_grid(header.width, header.height, header.block)
+
+        def round_again(tile: Box, error: TileCode) -> bytes:
+            stream = container.tiles[tile_number(tile, grid)]
+            code = coder.decode(stream, (tile.height, tile.width), rate, truncation)
+            code, offsets = effort.corrected(code, error, self.model.manifest.mean_planes)
+            price = effort.SQUARED_STEPS_PER_BIT
+            code = coder.choose_rounding(code, rate, truncation, offsets, price)
+            return coder.encode(code, rate, truncation)
+
+        decoded = self.decode(container, Box(0, 0, header.width, header.height))
+        errors = effort.error_picture(rgb, decoded)
+        fine_step = step_of(header.step_code) / effort.FINENESS
+        with serial_blas.held() if truncation else nullcontext():
+            return self._code_tiles(errors, header, fine_step, None, round_again)
+
+    def _code_tiles(
+        self,
+        rgb: Pixels,
+        header: Header,
+        step: float,
+        truncation: Truncation | None,
+        write: Callable[[Box, TileCode], bytes],
+    ) -> list[bytes]:
+        manifest = self.model.manifest
+        grid = latent_grid(header.width, header.height, header.block)
+
+        def encode_piece(piece: Box) -> dict[int, bytes]:
+            window = piece.grown(manifest.encoder_halo, header.block).overlap(grid)
+            tiles = tiles_touching(piece, grid)
+            with timing.stage("read"):
+                pixels = _padded_crop(rgb, window.to_pixels())
+            codes = self.backend.analyse(pixels, window, tiles, step, truncation)
+            with timing.stage("cabac"):
+                streams = self._workers.map(
+                    lambda pair: write(*pair), list(zip(tiles, codes, strict=True))
+                )
+            return {tile_number(t, grid): s for t, s in zip(tiles, streams, strict=True)}
+
+        done = self._each_piece(encode_piece, list(pieces(grid, manifest.piece_tiles)))
+        return [stream for _, stream in sorted(item for part in done for item in part.items())]
+
+    def decode(self, container: Container, region: Box) -> Pixels:
+        """The RGB pixels of `region`, from the tiles that can reach it and no others."""
+        header, manifest = container.header, self.model.manifest
+        grid = latent_grid(header.width, header.height, header.block)
+        rgb = np.empty((region.height, region.width, 3), np.uint8)
+        truncation = self.model.truncation(header.group)
+        codes: dict[Box, TileCode] = {}
+
+        def window_of(piece: Box) -> Box:
+            return piece.grown(manifest.decoder_halo, header.block).overlap(grid)
+
+        def decode_piece(piece: Box) -> None:
+            window = window_of(piece)
+            needed = {tile: codes[tile] for tile in tiles_touching(window, grid)}
+            pixels = self.backend.synthesise(needed, window, step_of(header.step_code), truncation)
+            wanted = piece.to_pixels().overlap(region)
+            with timing.stage("assemble"):
+                rgb[wanted.within(region)] = pixels[wanted.within(window.to_pixels())]
+
+        remaining = list(pieces(region.to_positions(), manifest.piece_tiles))
+        if len(remaining) == 1:  # a small picture, beside which loading the graph takes long
+            _ = self.model.coder  # first, since that loading holds the GIL
+            self.backend.prepare_to_synthesise()
+        at_once = 4 * _SIDE_BY_SIDE  # bounds the symbols held, yet fills the threads
+        while remaining:
+            batch, remaining = remaining[:at_once], remaining[at_once:]
+            top = window_of(batch[0]).top
+            codes = {tile: code for tile, code in codes.items() if tile.bottom > top}
+            touched = {tile for piece in batch for tile in tiles_touching(window_of(piece), grid)}
+            codes |= self._parse(container, sorted(touched - codes.keys()), grid)
+            self._each_piece(decode_piece, batch)
+        return rgb
+
+    def preview(self, container: Container) -> Pixels:
+        """One pixel a position, from the mean planes at the head of each tile."""
+        header = container.header
+        grid = latent_grid(header.width, header.height, header.block)
+        means = np.empty((grid.height, grid.width, self.model.manifest.mean_planes), np.float32)
+        for piece in pieces(grid, self.model.manifest.piece_tiles):
+            tiles = tiles_touching(piece, grid)
+            for tile, code in self._parse(container, tiles, grid, means_only=True).items():
+                means[tile.within(grid)] = code.symbols[..., : means.shape[2]]
+        small: Pixels = self._preview.run(means, step_of(header.step_code), threads=1)
+        return small[: -(-header.height // STRIDE), : -(-header.width // STRIDE)]
+
+    def _parse(
+        self, container: Container, tiles: Sequence[Box], grid: Box, means_only: bool = False
+    ) -> dict[Box, TileCode]:
+        coder, rate = self.model.coder, context_rate(container.header.step_code)
+        truncation = self.model.truncation(container.header.group)
+
+        def parse(run: Sequence[Box]) -> dict[Box, TileCode]:
+            jobs = [(container.tiles[tile_number(t, grid)], (t.height, t.width)) for t in run]
+            try:
+                codes = coder.decode_many(jobs, rate, truncation, means_only)
+            except DamagedStreamError as error:
+                raise damaged(str(error)) from error
+            return dict(zip(run, codes, strict=True))
+
+        count = max(min(self._workers.available, len(tiles)), -(-len(tiles) // _TILES_A_RUN))
+        with timing.stage("cabac"):
+            runs = self._workers.map(parse, [tiles[first::count] for first in range(count)])
+        return {tile: code for run in runs for tile, code in run.items()}
+
+    def _each_piece(self, work: Callable[[Box], Result], boxes: Sequence[Box]) -> list[Result]:
+        """Pieces side by side if a few fill the threads; if not, the threads go inside each."""
+        if self._workers.available <= min(len(boxes), _SIDE_BY_SIDE):
+            return self._workers.map(work, boxes)
+        return [work(box) for box in boxes]
+
+
+def _padded_crop(rgb: Pixels, box: Box) -> Pixels:
+    """Past the picture's right and bottom edges, the last pixel repeats."""
+    crop = rgb[box.top : box.bottom, box.left : box.right]
+    missing = ((0, box.height - crop.shape[0]), (0, box.width - crop.shape[1]), (0, 0))
+    return np.ascontiguousarray(np.pad(crop, missing, "edge") if np.any(missing) else crop)

@@ -1,0 +1,1 @@
+"""A model is data: an engine folder and its manifest."""

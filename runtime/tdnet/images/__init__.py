@@ -1,0 +1,1 @@
+"""What people have, to upright 8-bit pixels and back."""

@@ -1,0 +1,62 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+from PIL import Image
+
+import tdnet
+from tdnet.images.psnr import psnr
+from tests.support import photo
+
+
+def point(codec, picture, **options):
+    data = codec.encode(picture, **options)
+    return psnr(picture, np.asarray(codec.decode(data))), np.log(len(data))
+
+
+@pytest.mark.parametrize(
+    ("rate", "neighbours"),
+    [
+        ({"quality": 80}, [{"quality": quality} for quality in (72, 80, 88)]),
+        ({"group": 2}, [{"group": group} for group in (3, 2, 1)]),
+    ],
+    ids=["quality", "group"],
+)
+def test_more_effort_needs_fewer_bits_for_the_same_psnr(codec, rate, neighbours):
+    picture = photo(192, 352)
+    curve = np.polyfit(
+        *zip(*(point(codec, picture, **near) for near in neighbours), strict=True), 2
+    )
+    points = [point(codec, picture, **rate, effort=effort) for effort in (2, 3)]
+    excess = [size - np.polyval(curve, decibels) for decibels, size in points]
+    assert excess[1] < excess[0] < -0.005
+
+
+def test_a_size_target_holds_at_any_effort(codec):
+    assert 0.97 * 900 <= len(codec.encode(photo(), size=900, effort=2)) <= 900
+
+
+@pytest.mark.parametrize("rate", [{"quality": 0}, {"quality": 100}, {"group": 6}], ids=str)
+def test_effort_does_not_spoil_extreme_pictures(codec, random, rate):
+    for picture in (
+        255 * random.integers(2, size=(33, 47, 3), dtype=np.uint8),
+        np.full((1, 1, 3), 255, np.uint8),
+    ):
+        plain, refined = (point(codec, picture, **rate, effort=effort) for effort in (1, 3))
+        assert min(refined[0], 50) > min(plain[0], 50) - 1.5
+
+
+def test_the_command_and_pillow_pass_it_on(cli, codec):
+    image = Image.fromarray(photo())
+    image.save("a.png")
+    image.save("saved.tdn", effort=2)
+    assert cli("tdnet", "encode", "a.png", "--effort", 2).code == 0
+    for name in ("a.tdn", "saved.tdn"):
+        assert Path(name).read_bytes() == codec.encode(image, effort=2) != codec.encode(image)
+    assert cli("tdnet", "encode", "a.png", "-f", "--effort", 4).refused("give 1, 2 or 3")
+
+
+def test_the_papers_network_refuses_it(trained):
+    codec = tdnet.Codec(trained("paper", "paper") / "engine", backend="cpu")
+    with codec, pytest.raises(tdnet.TDNetError, match="needs the compact network"):
+        codec.encode(photo(), effort=2)

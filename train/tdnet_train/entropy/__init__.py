@@ -1,0 +1,1 @@
+"""What the entropy coder will charge, in a form that has gradients."""

@@ -1,0 +1,1 @@
+"""How each network is trained: its loss, optimiser, schedule and defaults."""
