@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
+from tdnet.bitstream.info import bits_per_pixel
 from tdnet.coding.codec import Codec
-from tdnet.images.psnr import bits_per_pixel, psnr
+from tdnet.images.psnr import psnr
 from tdnet_bench.inputs import Sample
 from tdnet_bench.peers import Peer
 

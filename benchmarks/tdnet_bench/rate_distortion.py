@@ -12,11 +12,12 @@ import numpy as np
 from PIL import Image
 
 from tdnet.bitstream.container import unpack
+from tdnet.bitstream.info import bits_per_pixel
 from tdnet.bitstream.tiling import latent_grid, tiles_touching
 from tdnet.coding.codec import Codec
 from tdnet.coding.effort import DEFAULT_EFFORT
 from tdnet.engine.folder import context_rate
-from tdnet.images.psnr import bits_per_pixel, psnr
+from tdnet.images.psnr import psnr
 from tdnet.support.terminal import progress
 from tdnet_bench.bd_rate import METRICS, Point, bd_rate
 from tdnet_bench.inputs import Sample, environment, library_versions, set_digest

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 from tdnet.bitstream.container import METADATA_PARTS, VERSION, Container, Part, step_of, unpack
-from tdnet.images.psnr import bits_per_pixel
 from tdnet.limits import DEFAULT_LIMITS, Limits
 
 
@@ -44,6 +43,10 @@ def info(data: bytes, *, limits: Limits = DEFAULT_LIMITS) -> Info:
         tiles=len(container.tiles),
         metadata=tuple(kind.name.lower() for kind in METADATA_PARTS if kind in container.parts),
     )
+
+
+def bits_per_pixel(file_size: int, width: int, height: int) -> float:
+    return 8 * file_size / (width * height)
 
 
 def image_mode(container: Container) -> str:

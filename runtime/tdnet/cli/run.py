@@ -7,10 +7,11 @@ from typing import Any
 from click import argument
 
 from tdnet.batch.planning import Outcome, vet
+from tdnet.bitstream.info import bits_per_pixel
 from tdnet.cli import options as shared
 from tdnet.cli.app import command, run_app, version
 from tdnet.errors import TDNetError
-from tdnet.images.psnr import bits_per_pixel, psnr
+from tdnet.images.psnr import psnr
 from tdnet.images.read import lift_pillow_limit, read_picture
 from tdnet.images.write import save_picture
 from tdnet.support import timing

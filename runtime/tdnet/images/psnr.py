@@ -1,14 +1,10 @@
-"""Rate and distortion as this project states them."""
+"""PSNR as this project states it."""
 
 import math
 
 import numpy as np
 
 from tdnet.images.colour import Pixels
-
-
-def bits_per_pixel(file_size: int, width: int, height: int) -> float:
-    return 8 * file_size / (width * height)
 
 
 def psnr(original: Pixels, decoded: Pixels) -> float:

@@ -15,7 +15,7 @@ from PIL import Image
 from skimage.metrics import peak_signal_noise_ratio
 
 import tdnet
-from tdnet.cli import terminal
+from tdnet.cli import app
 from tdnet.engine.folder import DEFAULT_MODEL
 from tests.support import command_line, photo, run_process
 
@@ -229,5 +229,5 @@ def test_help_has_examples_and_version_is_the_packages(cli, name):
     "arguments", [("tdnet-train", "."), ("tdnet-export", "--ckpt", "a"), ("tdnet-bench", "rd", ".")]
 )
 def test_a_missing_extra_is_named(cli, arguments):
-    with mock.patch.object(terminal, "find_spec", return_value=None):
+    with mock.patch.object(app, "find_spec", return_value=None):
         assert cli(*arguments).refused(f"tdnet[{arguments[0].removeprefix('tdnet-')}]")
