@@ -11,9 +11,9 @@ from tdnet.cli.app import command, command_group, require_extra, run_app
 from tdnet.cli.options import Real, Whole
 from tdnet.errors import TDNetError
 from tdnet.support.terminal import print_message
-from tdnet_bench.inputs import find_samples
 from tdnet_bench.journal import Journal
 from tdnet_bench.peers import choose_peers
+from tdnet_bench.samples import find_samples
 
 app = command_group(
     "Benchmark TDNet beside other codecs. A run that is stopped resumes where it was.",
@@ -44,8 +44,8 @@ def _require_packages() -> None:
 
 
 def _finish(output: Path, result: dict[str, Any], crops: list[Any] | None = None) -> None:
-    from tdnet_bench.report import write_results
-    from tdnet_bench.tables import show, tables_of
+    from tdnet_bench.report.folder import write_results
+    from tdnet_bench.report.tables import show, tables_of
 
     write_results(output, result, crops)
     show(tables_of(result))
@@ -73,8 +73,8 @@ def rd(
 ) -> None:
     """Measure rate and distortion from real files, on the pictures in the folder DATA."""
     _require_packages()
-    from tdnet_bench.crops import equal_size_crops
-    from tdnet_bench.rate_distortion import Choice, measure
+    from tdnet_bench.rd.crops import equal_size_crops
+    from tdnet_bench.rd.curves import Choice, measure
 
     (peers, skipped), samples = choose_peers(peer), find_samples(data)
     with shared.settings_of(given).open() as codec:
@@ -124,7 +124,7 @@ def latency(
 ) -> None:
     """Measure latency, throughput and memory, on the pictures in the folder DATA."""
     _require_packages()
-    from tdnet_bench.speed import Scope, measure
+    from tdnet_bench.latency.parts import Scope, measure
 
     if unknown := set(part) - set(PARTS):
         raise TDNetError(f"there is no part {unknown.pop()}; choose from {', '.join(PARTS)}.")
@@ -148,8 +148,8 @@ def compare(before: Path, after: Path, rate_tolerance: float, speed_tolerance: f
     Each is an output folder or its JSON.
     """
     _require_packages()
-    from tdnet_bench.compare import compare as find_changes
-    from tdnet_bench.tables import show, table
+    from tdnet_bench.report.compare import compare as find_changes
+    from tdnet_bench.report.tables import show, table
 
     changes = find_changes(before, after, rate_tolerance, speed_tolerance)
     rows = [

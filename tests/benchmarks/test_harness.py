@@ -9,8 +9,9 @@ from PIL import Image
 
 import tdnet
 from tdnet.images.psnr import psnr
-from tdnet_bench import peers, rate_distortion
-from tdnet_bench.inputs import find_samples, set_digest
+from tdnet_bench import peers
+from tdnet_bench.rd import curves as rate_distortion
+from tdnet_bench.samples import find_samples, set_digest
 from tests.support import ROOT, outside_data, photo
 
 HOSTILE_NAME = "<img src=x onerror=alert(1)>$\\bad$[bold].png"
@@ -77,7 +78,7 @@ def test_a_stopped_run_keeps_what_it_finished_and_a_missing_peer_is_named(cli, f
 
 def test_latency_reports_every_part(cli, folder):
     options = ("--peer", "avif", "--repeats", 2, "--megapixels", 0.01, "--endurance", 5)
-    with mock.patch("tdnet_bench.processes._COLD_REPEATS", 1):
+    with mock.patch("tdnet_bench.latency.processes._COLD_REPEATS", 1):
         assert cli("tdnet-bench", "latency", folder, *options).code == 0
     found = result("out/latency.json")
     for stage in ("cabac", "quantizer", "tucker", "decoder", "total"):

@@ -7,9 +7,9 @@ import ssimulacra2 as reference
 from PIL import Image
 from scipy.ndimage import gaussian_filter
 
-from tdnet_bench.bd_rate import bd_rate
-from tdnet_bench.metrics import ms_ssim
-from tdnet_bench.ssimulacra import ssimulacra2
+from tdnet_bench.metrics.bd_rate import bd_rate
+from tdnet_bench.metrics.ms_ssim import ms_ssim
+from tdnet_bench.metrics.ssimulacra2 import ssimulacra2
 from tdnet_train.data.pictures import to_tensor
 from tests.support import photo
 

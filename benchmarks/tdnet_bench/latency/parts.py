@@ -8,11 +8,11 @@ from typing import Any
 from tdnet.coding.default_codec import CodecSettings
 from tdnet.support.terminal import progress
 from tdnet.support.threads import usable_cores
-from tdnet_bench.inputs import Sample, environment, set_digest
 from tdnet_bench.journal import Journal
-from tdnet_bench.latency import measure_stages, measure_throughput
+from tdnet_bench.latency.processes import measure_cold_start, measure_endurance, measure_size
+from tdnet_bench.latency.warm import measure_stages, measure_throughput
 from tdnet_bench.peers import Peer
-from tdnet_bench.processes import measure_cold_start, measure_endurance, measure_size
+from tdnet_bench.samples import Sample, environment, set_digest
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,8 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 from matplotlib.ticker import FixedLocator, NullLocator, ScalarFormatter
 
-from tdnet_bench.bd_rate import METRICS, quality_axis
-from tdnet_bench.rate_distortion import GROUP_CURVE, QUALITY_CURVE
+from tdnet_bench.metrics.bd_rate import METRICS, quality_axis
+from tdnet_bench.rd.curves import GROUP_CURVE, QUALITY_CURVE
 
 _AXIS_LABELS = {"psnr": "RGB PSNR (dB)", "ms_ssim": "MS-SSIM (dB)", "ssimulacra2": "SSIMULACRA 2"}
 _OUR_STYLES: dict[str, dict[str, Any]] = {

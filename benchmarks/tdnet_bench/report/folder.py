@@ -10,8 +10,8 @@ from jinja2 import Environment
 from tdnet.errors import TDNetError
 from tdnet.support.files import read_bytes, write_atomically
 from tdnet.support.terminal import printable, to_json
-from tdnet_bench.plots import plots_of
-from tdnet_bench.tables import table, tables_of
+from tdnet_bench.report.plots import plots_of
+from tdnet_bench.report.tables import table, tables_of
 
 KINDS = {"rd": "Rate and distortion", "latency": "Speed and memory"}
 _CROPS = "crops.json"

@@ -18,8 +18,8 @@ from PIL import Image
 from tdnet.coding.default_codec import CodecSettings
 from tdnet.errors import TDNetError
 from tdnet.images.write import OPTIONS
-from tdnet_bench.inputs import Sample
-from tdnet_bench.latency import QUALITY
+from tdnet_bench.latency.warm import QUALITY
+from tdnet_bench.samples import Sample
 
 _COLD_REPEATS = 9
 _BASELINE = f"""
@@ -111,7 +111,9 @@ def measure_endurance(
 
 def _probe(task: str, settings: CodecSettings, *arguments: object) -> Any:
     codec = json.dumps(list(_codec_arguments(settings).values()))
-    return json.loads(_python("-m", "tdnet_bench.probe", task, codec, *arguments).splitlines()[-1])
+    return json.loads(
+        _python("-m", "tdnet_bench.latency.probe", task, codec, *arguments).splitlines()[-1]
+    )
 
 
 def _mosaic(samples: Sequence[Sample], width: int, height: int) -> Image.Image:

@@ -7,7 +7,7 @@ import cv2
 import numpy as np
 
 from tdnet.images.colour import Pixels
-from tdnet_bench.metrics import Plane, gaussian_blur
+from tdnet_bench.metrics.ms_ssim import Plane, gaussian_blur
 
 _OPSIN = np.array(
     [[0.30, 0.622, 0.078], [0.23, 0.692, 0.078], [0.24342269, 0.20476744, 0.55180987]], np.float32

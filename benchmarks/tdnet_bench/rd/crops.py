@@ -13,8 +13,8 @@ from PIL import Image
 from tdnet.bitstream.info import bits_per_pixel
 from tdnet.coding.codec import Codec
 from tdnet.images.psnr import psnr
-from tdnet_bench.inputs import Sample
 from tdnet_bench.peers import Peer
+from tdnet_bench.samples import Sample
 
 _SIDE = 160
 _QUALITY = 35

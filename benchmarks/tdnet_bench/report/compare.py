@@ -4,9 +4,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from tdnet.errors import TDNetError
-from tdnet_bench.bd_rate import bd_rate
-from tdnet_bench.rate_distortion import GROUP_CURVE, QUALITY_CURVE
-from tdnet_bench.report import KINDS, read_json
+from tdnet_bench.metrics.bd_rate import bd_rate
+from tdnet_bench.rd.curves import GROUP_CURVE, QUALITY_CURVE
+from tdnet_bench.report.folder import KINDS, read_json
 
 
 class Change(NamedTuple):

@@ -19,12 +19,12 @@ from tdnet.coding.effort import DEFAULT_EFFORT
 from tdnet.engine.folder import context_rate
 from tdnet.images.psnr import psnr
 from tdnet.support.terminal import progress
-from tdnet_bench.bd_rate import METRICS, Point, bd_rate
-from tdnet_bench.inputs import Sample, environment, library_versions, set_digest
 from tdnet_bench.journal import Journal
-from tdnet_bench.metrics import ms_ssim
+from tdnet_bench.metrics.bd_rate import METRICS, Point, bd_rate
+from tdnet_bench.metrics.ms_ssim import ms_ssim
+from tdnet_bench.metrics.ssimulacra2 import ssimulacra2
 from tdnet_bench.peers import Peer
-from tdnet_bench.ssimulacra import ssimulacra2
+from tdnet_bench.samples import Sample, environment, library_versions, set_digest
 
 QUALITY_CURVE, GROUP_CURVE = "TDNet", "TDNet groups"
 QUALITIES = (5, 20, 35, 50, 65, 80, 95)

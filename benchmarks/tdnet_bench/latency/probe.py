@@ -11,7 +11,7 @@ import psutil
 
 from tdnet import Codec
 from tdnet.images.read import read_picture
-from tdnet_bench.latency import QUALITY
+from tdnet_bench.latency.warm import QUALITY
 
 _MEGABYTE = 1e6
 

@@ -17,9 +17,9 @@ from tdnet.coding.codec import Codec
 from tdnet.coding.default_codec import CodecSettings
 from tdnet.support import timing
 from tdnet.support.terminal import progress
-from tdnet_bench.inputs import Sample
 from tdnet_bench.journal import Journal
 from tdnet_bench.peers import Peer
+from tdnet_bench.samples import Sample
 
 Result = TypeVar("Result")
 Times = dict[str, dict[str, list[float]]]  # operation, stage: milliseconds of each repeat
