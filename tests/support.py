@@ -10,11 +10,13 @@ import numpy as np
 import pytest
 import skimage.data
 
+from tdnet.engine.catalogue import DEFAULT_MODEL
 from tdnet.engine.folder import Model
 
 ROOT = Path(__file__).parents[1]
 CHECKPOINT = ROOT / "train" / "checkpoints" / "best.pt"
-CHANNELS, BASE = Model().manifest.channels, Model().manifest.base_channels  # as shipped
+_SHIPPED = Model(DEFAULT_MODEL).manifest
+CHANNELS, BASE = _SHIPPED.channels, _SHIPPED.base_channels
 
 
 @cache

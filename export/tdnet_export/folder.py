@@ -8,7 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from tdnet.engine.folder import GRAPH_PORTS, MANIFEST, TABLES, Manifest, Model
+from tdnet.engine.folder import GRAPH_PORTS, TABLES, Model
+from tdnet.engine.manifest import MANIFEST, Manifest
 from tdnet.errors import TDNetError
 from tdnet.support.files import temporary_beside, write_atomically, writing
 from tdnet_export.graphs import decoder_macs, export_graph, graph_names

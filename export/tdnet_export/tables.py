@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from numpy.typing import NDArray
 from torch import Tensor
 
-from tdnet.engine.folder import context_rate, step_code
+from tdnet.engine.steps import log_step_of, step_code
 from tdnet_kernels import _native
 from tdnet_kernels.tiles import MEAN_BLOCK
 from tdnet_train.entropy.context import LEAST_SCALE, OUTPUT_GAIN, ContextNet, scale_of
@@ -35,7 +35,7 @@ def integer_tables(codec: TrainableCodec) -> Tables:
         "layout": np.array(
             [network.channels, network.base_channels, network.mean_planes], np.int16
         ),
-        "rate_range": np.array([context_rate(step_code(step)) for step in TRAINED_STEPS], np.int16),
+        "rate_range": np.array([log_step_of(step_code(step)) for step in TRAINED_STEPS], np.int16),
         "squash": np.array([math.isqrt(2 * (_UNIT * v) ** 2 // (2 + v)) for v in sizes], np.int16),
         "scale_bins": bins.numpy().astype(np.uint8),
         "shifts": shifts.numpy().astype(np.uint8),

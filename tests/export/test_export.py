@@ -9,7 +9,8 @@ import pytest
 import torch
 
 import tdnet
-from tdnet.engine.folder import DEFAULT_MODEL, TABLES, Model
+from tdnet.engine.catalogue import DEFAULT_MODEL
+from tdnet.engine.folder import TABLES, Model
 from tdnet.images.psnr import psnr
 from tdnet_export.folder import QUALITY_STEPS
 from tdnet_export.verify import check_graphs
@@ -27,7 +28,7 @@ def shipped():
 
 def test_the_packaged_model_is_the_checkpoints(shipped, half_engine):
     codec, content = shipped
-    packaged, exported = Model(), Model(half_engine)
+    packaged, exported = Model(DEFAULT_MODEL), Model(half_engine)
     assert "optimiser" not in content
     assert packaged.manifest.model_id == exported.manifest.model_id  # whatever the precision
     assert packaged.manifest.groups == codec.settings.groups
@@ -41,12 +42,12 @@ def test_the_check_against_pytorch_can_fail():
     network = load_checkpoint(CHECKPOINT)[0].network
     network.reconstructor.mix.weight.data *= -1
     with pytest.raises(tdnet.TDNetError, match="decoder does not match PyTorch"):
-        check_graphs(network, {"decoder": Model().graph("decoder")}, "fp32")
+        check_graphs(network, {"decoder": Model(DEFAULT_MODEL).graph("decoder")}, "fp32")
 
 
 @pytest.mark.parametrize("name", GRAPHS)
 def test_graphs_are_standard_dynamic_and_name_no_source_file(name):
-    content = Model().graph(name)
+    content = Model(DEFAULT_MODEL).graph(name)
     graph = onnx.load_from_string(content)
     assert [(entry.domain, entry.version) for entry in graph.opset_import] == [("", 18)]
     assert all(side.dim_param for side in graph.graph.input[0].type.tensor_type.shape.dim[1:3])
@@ -68,7 +69,7 @@ def test_without_tensorrt_it_says_so_and_another_model_needs_force(cli, trained)
     shutil.copytree(DEFAULT_MODEL, "engine")
     arguments = ("tdnet-export", "--ckpt", trained("paper", "paper") / "best.pt")
     assert cli(*arguments).refused("holds another model")
-    assert Model("engine").manifest == Model().manifest
+    assert Model("engine").manifest == Model(DEFAULT_MODEL).manifest
     with mock.patch.dict(sys.modules, tensorrt=None, tensorrt_rtx=None):
         done = cli(*arguments, "--force")
     assert (done.code, "no TensorRT engines were built" in done.err) == (0, True)

@@ -10,7 +10,8 @@ from PIL import Image
 
 import tdnet
 from tdnet.bitstream.container import Part, unpack
-from tdnet.engine.folder import SHIPPED_MODELS, Model, shipped_model
+from tdnet.engine.catalogue import SHIPPED_MODELS, shipped_model
+from tdnet.engine.folder import Model
 from tdnet_export.folder import model_id
 from tdnet_export.tables import integer_tables
 from tdnet_train.checkpoint import load_checkpoint

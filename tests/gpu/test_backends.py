@@ -12,7 +12,8 @@ from PIL import Image
 
 import tdnet
 from tdnet.cli.doctor import PIXEL_BOUNDS
-from tdnet.engine.folder import DEFAULT_MODEL, Model
+from tdnet.engine.catalogue import DEFAULT_MODEL
+from tdnet.engine.folder import Model
 from tdnet.images.psnr import psnr
 from tdnet.support import timing
 from tests.support import levels_apart, photo
@@ -230,7 +231,7 @@ def test_a_failed_build_gives_tensorrts_own_reason():
         wrong_depth,
         pytest.raises(tdnet.TDNetError, match=r"cannot build the encoder.*(?i:dimension)"),
     ):
-        tensorrt_engines.build_engine(library, Model(), "encoder", None)
+        tensorrt_engines.build_engine(library, Model(DEFAULT_MODEL), "encoder", None)
 
 
 def test_a_stale_engine_is_rebuilt_with_a_notice(driver, trained, tmp_path):
@@ -254,7 +255,7 @@ def test_the_engine_cache_key_holds_all_that_an_engine_depends_on():
     from tdnet.backends.gpu.tensorrt_engines import engine_name
 
     def name(library="tensorrt", version="11.4", gpu="A", architecture=86, **changes):
-        model = Model()
+        model = Model(DEFAULT_MODEL)
         model.manifest = replace(model.manifest, **changes)
         device = mock.Mock(architecture=architecture)
         device.name = gpu

@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 
-from tdnet.engine.folder import Group
+from tdnet.engine.manifest import Group
 from tdnet.errors import TDNetError, reason
 from tdnet.support.files import read_bytes, write_atomically
 from tdnet_train.settings import ModelSettings

@@ -6,7 +6,7 @@ from typing import Any
 
 from tdnet.bitstream.container import ranks_fit
 from tdnet.bitstream.tiling import STRIDE
-from tdnet.engine.folder import Group
+from tdnet.engine.manifest import Group
 from tdnet.errors import TDNetError
 from tdnet_kernels._native import MAX_CHUNKS, TILE
 from tdnet_kernels.tiles import MEAN_BLOCK, REFERENCE_CHANNELS

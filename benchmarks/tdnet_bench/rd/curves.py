@@ -16,7 +16,7 @@ from tdnet.bitstream.info import bits_per_pixel
 from tdnet.bitstream.tiling import latent_grid, tiles_touching
 from tdnet.coding.codec import Codec
 from tdnet.coding.effort import DEFAULT_EFFORT
-from tdnet.engine.folder import context_rate
+from tdnet.engine.steps import log_step_of
 from tdnet.images.psnr import psnr
 from tdnet.support.terminal import progress
 from tdnet_bench.journal import Journal
@@ -135,7 +135,7 @@ def _factor_bytes(codec: Codec, data: bytes) -> int:
     container, model = unpack(data, codec._limits), codec._model
     header = container.header
     grid = latent_grid(header.width, header.height, header.block)
-    truncation, rate = model.truncation(header.group), context_rate(header.step_code)
+    truncation, rate = model.truncation(header.group), log_step_of(header.step_code)
     total = 0
     for tile, stream in zip(tiles_touching(grid, grid), container.tiles, strict=True):
         code = model.coder.decode(stream, (tile.height, tile.width), rate, truncation)

@@ -13,6 +13,7 @@ from tdnet.backends.gpu.device import Device, cuda_driver, driver_version, gpu_m
 from tdnet.backends.gpu.tensorrt_engines import tensorrt_library
 from tdnet.backends.onnx_runtime import REINSTALL, onnx_runtime
 from tdnet.coding.codec import Codec
+from tdnet.engine.catalogue import DEFAULT_MODEL
 from tdnet.engine.folder import Model
 from tdnet.errors import TDNetError
 from tdnet.images.colour import Pixels
@@ -26,7 +27,7 @@ _PSNR_BOUND = 0.5  # dB between two backends that encode one picture
 
 def examine(engine: Path | None, device: int | None) -> bool:
     """Print the report, and return whether any backend works."""
-    manifest = Model(engine).manifest
+    manifest = Model(engine or DEFAULT_MODEL).manifest
     print_result(f"TDNet {tdnet.__version__}, model {manifest.model_id} ({manifest.precision})")
     _report("entropy coder", lambda: "AVX2" if has_simd() else "portable")
     _report("NVIDIA driver", lambda: "CUDA {}.{}".format(*divmod(driver_version() // 10, 100)))

@@ -19,7 +19,9 @@ from tdnet.bitstream.tiling import STRIDE, Box
 from tdnet.coding.effort import DEFAULT_EFFORT, passes_for
 from tdnet.coding.pipeline import Pipeline
 from tdnet.coding.rate_control import Rate, StepRange, meet_psnr, meet_size
-from tdnet.engine.folder import Model, shipped_model, step_code
+from tdnet.engine.catalogue import DEFAULT_MODEL, shipped_model
+from tdnet.engine.folder import Model
+from tdnet.engine.steps import step_code
 from tdnet.errors import TDNetError
 from tdnet.images.colour import Pixels
 from tdnet.images.metadata import stored_info
@@ -54,7 +56,8 @@ class Codec:
             raise TDNetError(f"cannot work with {threads} threads; give 1 or more.")
         self._limits = limits
         self._device = device
-        self._model = Model(engine_dir)
+        self._model = Model(DEFAULT_MODEL if engine_dir is None else engine_dir)
+        self._is_default = engine_dir is None
         self._workers = Workers(threads or usable_cores())
         opened = open_backend(backend, self._model, self._workers, device)
         self._own = Pipeline(self._model, opened, self._workers)
@@ -219,7 +222,7 @@ class Codec:
         """Our own model's, or that of any shipped model if ours is the default."""
         with self._state:
             if header.model_id not in self._pipelines:
-                model = shipped_model(header.model_id) if self._model.is_default else None
+                model = shipped_model(header.model_id) if self._is_default else None
                 if model is None:
                     raise TDNetError(
                         f"the file was made with model {header.model_id}, not {self.model_id}; "

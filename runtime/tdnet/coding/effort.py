@@ -7,7 +7,7 @@ latent's. A symbol plus its error is where it should lie; the coder then weighs 
 import numpy as np
 from numpy.typing import NDArray
 
-from tdnet.engine.folder import Manifest
+from tdnet.engine.manifest import Manifest
 from tdnet.errors import TDNetError
 from tdnet.images.colour import Pixels
 from tdnet_kernels._native import OFFSET_UNIT

@@ -11,7 +11,8 @@ from tdnet.backends.cpu.backend import CpuGraph
 from tdnet.bitstream.container import Container, Header, damaged, step_of
 from tdnet.bitstream.tiling import STRIDE, Box, latent_grid, pieces, tile_number, tiles_touching
 from tdnet.coding import effort
-from tdnet.engine.folder import Model, context_rate
+from tdnet.engine.folder import Model
+from tdnet.engine.steps import log_step_of
 from tdnet.images.colour import Pixels
 from tdnet.support import timing
 from tdnet.support.threads import Workers, serial_blas
@@ -33,7 +34,7 @@ class Pipeline:
 
     def encode(self, rgb: Pixels, header: Header) -> list[bytes]:
         """One stream a tile, row by row."""
-        coder, group, rate = self.model.coder, header.group, context_rate(header.step_code)
+        coder, group, rate = self.model.coder, header.group, log_step_of(header.step_code)
         boundaries = self.model.group(group.number).boundaries if group else ()
         truncation = self.model.truncation(group, boundaries)
         return self._code_tiles(
@@ -47,7 +48,7 @@ class Pipeline:
     def refine(self, rgb: Pixels, container: Container) -> list[bytes]:
         """Better streams for the picture than those that `container` has."""
         header, coder = container.header, self.model.coder
-        rate, truncation = context_rate(header.step_code), self.model.truncation(header.group)
+        rate, truncation = log_step_of(header.step_code), self.model.truncation(header.group)
         grid = latent_grid(header.width, header.height, header.block)
 
         def round_again(tile: Box, error: TileCode) -> bytes:
@@ -138,7 +139,7 @@ class Pipeline:
     def _parse(
         self, container: Container, tiles: Sequence[Box], grid: Box, means_only: bool = False
     ) -> dict[Box, TileCode]:
-        coder, rate = self.model.coder, context_rate(container.header.step_code)
+        coder, rate = self.model.coder, log_step_of(container.header.step_code)
         truncation = self.model.truncation(container.header.group)
 
         def parse(run: Sequence[Box]) -> dict[Box, TileCode]:

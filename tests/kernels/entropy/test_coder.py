@@ -8,7 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from tdnet.engine.folder import DEFAULT_MODEL, TABLES
+from tdnet.engine.catalogue import DEFAULT_MODEL
+from tdnet.engine.folder import TABLES
 from tdnet_kernels._native import MAX_SYMBOL, OFFSET_UNIT, DamagedStreamError
 from tdnet_kernels.entropy.coder import TileCoder
 from tdnet_kernels.tiles import TileCode, Truncation

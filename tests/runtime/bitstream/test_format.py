@@ -6,7 +6,7 @@ from PIL import Image
 
 import tdnet
 from tdnet.bitstream.container import STEP_CODE_RANGE, Container, GroupHeader, Header, pack
-from tdnet.engine.folder import context_rate
+from tdnet.engine.steps import log_step_of
 from tdnet_kernels._native import MAX_SYMBOL
 from tdnet_kernels.tucker import layer
 from tests import reference_decoder
@@ -53,7 +53,7 @@ def file_of_one_tile(codec, tile, step_code, group):
     truncation = model.truncation(group)
     code = layer.quantize(layer.decompose(tile, truncation), truncation)
     header = Header(codec.model_id, 8 * width, 8 * height, False, 4, step_code, group)
-    stream = model.coder.encode(code, context_rate(step_code), truncation)
+    stream = model.coder.encode(code, log_step_of(step_code), truncation)
     return code, pack(Container(header, {}, [stream]))
 
 

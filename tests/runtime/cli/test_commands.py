@@ -16,7 +16,7 @@ from skimage.metrics import peak_signal_noise_ratio
 
 import tdnet
 from tdnet.cli import app
-from tdnet.engine.folder import DEFAULT_MODEL
+from tdnet.engine.catalogue import DEFAULT_MODEL
 from tests.support import command_line, photo, run_process
 
 

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from PIL import Image
 
 import tdnet
-from tdnet.engine import folder as models
+from tdnet.engine import catalogue as models
 from tdnet.images.psnr import psnr
 from tests.support import levels_apart, photo, run_python
 

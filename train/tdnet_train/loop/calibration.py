@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tdnet.engine.folder import context_rate, step_code
+from tdnet.engine.steps import log_step_of, step_code
 from tdnet_export.tables import integer_tables
 from tdnet_kernels._native import TILE
 from tdnet_kernels.entropy.coder import COUNTS_SHAPE, TileCoder
@@ -70,5 +70,5 @@ def count_decisions(codec: TrainableCodec, tiles: Tensor, points: Sequence[RateP
         arrays = [part[0].cpu().numpy() for part in (code.symbols, *code.factors)]
         ranges = code.ranges[0].cpu().numpy() if truncation else None
         tile = TileCode(arrays[0], tuple(arrays[1:]), ranges)
-        coder.tally(tile, context_rate(step_code(step)), truncation, counts)
+        coder.tally(tile, log_step_of(step_code(step)), truncation, counts)
     codec.decision_counts.copy_(torch.from_numpy(counts))

@@ -9,7 +9,8 @@ from tdnet.backends import UnavailableError
 from tdnet.backends.gpu.cache import Loaded, cache_key, cached, user_cache
 from tdnet.backends.gpu.device import GPU_EXTRA, Device, failure, gpu_module
 from tdnet.bitstream.tiling import STRIDE
-from tdnet.engine.folder import GRAPH_PORTS, SHIPPED_MODELS, Model
+from tdnet.engine.catalogue import SHIPPED_MODELS
+from tdnet.engine.folder import GRAPH_PORTS, Model
 from tdnet.errors import notify
 
 ENGINE_CACHE = "tensorrt"
