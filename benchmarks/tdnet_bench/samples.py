@@ -67,7 +67,7 @@ def library_versions() -> dict[str, str | None]:
 
 
 def environment(codec: Codec) -> dict[str, Any]:
-    device = getattr(codec._own.backend, "device", None)
+    device = getattr(codec.pipelines.of(codec.models.default).backend, "device", None)
     return {
         "cpu": _cpu_name(),
         "cores": usable_cores(),
@@ -75,7 +75,7 @@ def environment(codec: Codec) -> dict[str, Any]:
         "system": f"{platform.system()} {platform.machine()}",
         "backend": codec.backend,
         "model": codec.model_id,
-        "precision": codec._model.manifest.precision,
+        "precision": codec.models.default.manifest.precision,
         "versions": library_versions(),
     }
 

@@ -13,7 +13,7 @@ class Limits:
     max_side: int = 1 << 16
     max_metadata: int = 1 << 24
 
-    def _check_size(self, width: int, height: int) -> None:
+    def check_size(self, width: int, height: int) -> None:
         if width < 1 or height < 1:
             raise TDNetError(f"the picture is {width}x{height}; it needs at least one pixel.")
         if max(width, height) > self.max_side:
@@ -27,7 +27,7 @@ class Limits:
                 "raise --max-pixels (Limits.max_pixels) if you trust it."
             )
 
-    def _check_metadata(self, size: int) -> None:
+    def check_metadata(self, size: int) -> None:
         if size > self.max_metadata:
             raise TDNetError(
                 f"the metadata takes {size:,} bytes, past the limit of {self.max_metadata:,}; "

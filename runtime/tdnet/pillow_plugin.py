@@ -14,7 +14,7 @@ from tdnet.images.metadata import INFO_KEYS, stored_info
 from tdnet.limits import DEFAULT_LIMITS
 
 FORMAT = "TDN"
-_ENCODE_OPTIONS = ("group", "quality", "bpp", "size", "psnr", "effort", "strip", "frame")
+_ENCODE_OPTIONS = ("group", "quality", "bpp", "size", "psnr", "tune", "effort", "strip", "frame")
 
 
 class _PluginError(TDNetError, OSError):

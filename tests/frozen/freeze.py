@@ -19,6 +19,7 @@ from PIL import Image, ImageCms
 import tdnet
 from tdnet.bitstream.container import unpack
 from tdnet.bitstream.tiling import latent_grid, tiles_touching
+from tdnet.engine.steps import log_step_of
 from tdnet_train.data.generated import generated_picture
 from tests.support import command_line
 
@@ -41,9 +42,12 @@ def parsed_tiles(codec, data):
     container = unpack(data, tdnet.Limits())
     header = container.header
     grid = latent_grid(header.width, header.height, header.block)
-    tiles = tiles_touching(grid, grid)
-    codes = codec._pipeline_for(header)._parse(container, tiles, grid)
-    return [codes[tile] for tile in tiles]  # the order of `codes` varies with the threads
+    model = codec.models.for_decoding(header.model_id)
+    log_step, truncation = log_step_of(header.step_code), model.truncation(header.group)
+    return [
+        model.coder.decode(stream, (tile.height, tile.width), log_step, truncation)
+        for tile, stream in zip(tiles_touching(grid, grid), container.tiles, strict=True)
+    ]
 
 
 def parsed_symbols(codec, data):

@@ -10,7 +10,7 @@ from PIL import Image
 
 import tdnet
 from tdnet.bitstream.container import Part, unpack
-from tdnet.engine.catalogue import SHIPPED_MODELS, shipped_model
+from tdnet.engine.catalogue import SHIPPED_MODELS, Catalogue
 from tdnet.engine.folder import Model
 from tdnet_export.folder import model_id
 from tdnet_export.tables import integer_tables
@@ -76,7 +76,7 @@ def test_the_decoder_written_from_the_manual_reads_it_too(file, entry):
     if entry["engine"]:
         folder = file.parent / entry["engine"]
     else:
-        folder = shipped_model(tdnet.info(data).model_id).folder
+        folder = Catalogue().for_decoding(tdnet.info(data).model_id).folder
     tiles, pixels, _ = reference_decoder.decode(data, folder)
     assert symbols_digest(tiles) == entry["symbols"]
     assert levels_apart(pixels, np.atleast_3d(Image.open(file.with_suffix(".png")))) <= 1

@@ -55,7 +55,7 @@ def test_the_papers_layer_runs_on_the_gpu(gpu, trained, backend):
 def test_a_picture_larger_than_the_profile_runs_in_pieces(gpu, codec):
     picture = photo(32, 1700)
     with tdnet.Codec(backend="tensorrt") as on_gpu:
-        assert picture.shape[1] > 8 * on_gpu._model.manifest.largest_window
+        assert picture.shape[1] > 8 * on_gpu.models.default.manifest.largest_window
         assert_files_cross_over(on_gpu, codec, picture, 1, quality=50)
 
 
@@ -201,9 +201,8 @@ def test_a_backend_that_is_installed_but_broken_is_passed_over_aloud(driver):
     with (
         mock.patch.object(tensorrt_rtx, "Runtime", side_effect=TypeError),
         pytest.warns(tdnet.TDNetWarning, match="tensorrt backend is installed but"),
+        tdnet.Codec() as codec,
     ):
-        codec = tdnet.Codec()
-    with codec:
         assert codec.backend == "cuda"
 
 
@@ -214,9 +213,8 @@ def test_a_provider_that_loads_but_cannot_run_is_passed_over_with_stdout_clean(d
         mock.patch.dict(sys.modules, tensorrt=None, tensorrt_rtx=None),
         mock.patch.object(CudaSession, "run_with_iobinding", side_effect=RuntimeError("no cuDNN")),
         pytest.warns(tdnet.TDNetWarning, match="cuda backend.*no cuDNN"),
+        tdnet.Codec() as codec,
     ):
-        codec = tdnet.Codec()
-    with codec:
         assert (codec.backend, capsys.readouterr().out) == ("cpu", "")
 
 

@@ -65,7 +65,7 @@ def measure_stages(
     }
     ratios["group encode / encode"] = total(GROUP_ENCODE) / total(ENCODE)
     matmul = len(pictures) * _MATRIX_SIDE**3 / total(MATMUL) / 1e6
-    graph = pixels * codec._model.manifest.decoder_macs / total(DECODE, "decoder") / 1e6
+    graph = pixels * codec.models.default.manifest.decoder_macs / total(DECODE, "decoder") / 1e6
     efficiency = {
         "decode outside the graph": 1 - total(DECODE, "decoder") / total(DECODE),
         "decoder graph, GMAC/s": graph,
@@ -78,7 +78,7 @@ def measure_stages(
 def _time_picture(image: Image.Image, codec: Codec, peers: Sequence[Peer], repeats: int) -> Times:
     times: Times = defaultdict(lambda: defaultdict(list))
     matrix = np.ones((2, _MATRIX_SIDE, _MATRIX_SIDE), np.float32)
-    group = min(3, len(codec._model.manifest.groups))
+    group = min(3, len(codec.models.default.manifest.groups))
     pairs: list[tuple[str, Callable[[], bytes], Callable[[bytes], Image.Image]]] = [
         ("TDNet", partial(codec.encode, image, quality=QUALITY), codec.decode),
         ("TDNet group", partial(codec.encode, image, group=group), codec.decode),

@@ -51,7 +51,7 @@ class Choice:
 
 
 def contenders(codec: Codec, peers: Sequence[Peer], choice: Choice) -> list[Contender]:
-    manifest = codec._model.manifest
+    manifest = codec.models.default.manifest
 
     def ours(name: str, option: str, settings: Sequence[int]) -> Contender:
         def encode(image: Image.Image, setting: int) -> bytes:
@@ -132,7 +132,7 @@ def _point(
 
 def _factor_bytes(codec: Codec, data: bytes) -> int:
     """What the file's tiles take with every symbol zero: their factors and chunk ranges."""
-    container, model = unpack(data, codec._limits), codec._model
+    container, model = unpack(data, codec.limits), codec.models.default
     header = container.header
     grid = latent_grid(header.width, header.height, header.block)
     truncation, rate = model.truncation(header.group), log_step_of(header.step_code)

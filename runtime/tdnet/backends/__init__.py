@@ -44,13 +44,17 @@ class Backend(Protocol):
     def close(self) -> None: ...
 
 
-def open_backend(name: str | None, model: Model, workers: Workers, device: int | None) -> Backend:
-    """The backend asked for, or with None the best that works. Asking for a device means a GPU."""
+def check_choice(name: str | None, device: int | None) -> None:
     if name is not None and name not in BACKENDS:
         raise TDNetError(f"there is no backend {name!r}; choose from {', '.join(BACKENDS)}.")
+    if name == "cpu" and device is not None:
+        raise TDNetError("the cpu backend has no device to pick; drop --device.")
+
+
+def open_backend(name: str | None, model: Model, workers: Workers, device: int | None) -> Backend:
+    """The backend asked for, or with None the best that works. Asking for a device means a GPU."""
+    check_choice(name, device)
     if name == "cpu":
-        if device is not None:
-            raise TDNetError("the cpu backend has no device to pick; drop --device.")
         from tdnet.backends.cpu.backend import CpuBackend
 
         return CpuBackend(model, workers)

@@ -9,7 +9,8 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 from tdnet.batch.planning import Outcome, PathLike, Plan, make_plan
-from tdnet.coding.codec import Codec, Region
+from tdnet.coding.codec import Codec
+from tdnet.coding.decoding import Region
 from tdnet.coding.default_codec import CodecSettings, shared_codec
 from tdnet.errors import TDNetError, notices_to
 from tdnet.images.read import has_picture_suffix, lift_pillow_limit
@@ -32,7 +33,7 @@ class Encoding:
     def convert(self, codec: Codec, data: bytes, output: Path) -> bytes:
         if has_picture_suffix(output):
             raise TDNetError(f"{output} would not hold what its name says; end it with .tdn.")
-        lift_pillow_limit(codec._limits)
+        lift_pillow_limit(codec.limits)
         return codec.encode(io.BytesIO(data), **self.options)
 
 
@@ -114,8 +115,9 @@ def _convert(
 
 def run_plan(codec: Codec, conversion: Conversion, plan: Plan) -> Iterator[Outcome]:
     work: Callable[[Outcome], Outcome] = partial(_convert_one, codec, conversion, Path())
-    # A lone picture keeps all the threads to itself.
-    return map(work, plan.entries) if len(plan.entries) == 1 else codec._stream(work, plan.entries)
+    if len(plan.entries) == 1:  # a lone picture keeps all the threads to itself
+        return map(work, plan.entries)
+    return codec.pipelines.stream(work, plan.entries)
 
 
 def run_plan_on(

@@ -136,7 +136,7 @@ def _read_header(reader: "_Reader", limits: Limits) -> Header:
     if not STEP_CODE_RANGE[0] <= step_code <= STEP_CODE_RANGE[1]:
         raise damaged("its step is out of range")
     width, height = reader.varint(), reader.varint()
-    limits._check_size(width, height)
+    limits.check_size(width, height)
     group = None
     if flags & _TRUNCATED:
         number, rows, columns, depth, chunks = (reader.varint() for _ in range(5))
@@ -164,7 +164,7 @@ def _read_parts(reader: "_Reader", header: Header, limits: Limits) -> dict[Part,
             parts[Part(kind)] = part
         elif kind % 2 == 0:
             raise TDNetError(f"the file needs part {kind}, which this TDNet lacks; upgrade tdnet.")
-    limits._check_metadata(sum(parts[kind].size for kind in METADATA_PARTS if kind in parts))
+    limits.check_metadata(sum(parts[kind].size for kind in METADATA_PARTS if kind in parts))
     if Part.ALPHA in parts and parts[Part.ALPHA].size != header.width * header.height + 1:
         raise damaged("its alpha has the wrong size")
     return parts

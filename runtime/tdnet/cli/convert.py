@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
-from dataclasses import asdict
+from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,7 +12,8 @@ from tdnet.batch.planning import Outcome, Plan, make_plan
 from tdnet.cli.app import require_extra
 from tdnet.coding.codec import Codec
 from tdnet.coding.default_codec import CodecSettings
-from tdnet.coding.effort import passes_for
+from tdnet.coding.encoding import make_request
+from tdnet.coding.rate_target import RateTarget
 from tdnet.errors import TDNetError, notices_to, reason
 from tdnet.support.files import read_bytes, write_atomically, writing
 from tdnet.support.terminal import print_message, print_result, progress, to_json
@@ -62,9 +63,9 @@ def convert(
 def _open_codec(settings: CodecSettings, conversion: Conversion) -> Codec:
     codec = settings.open()
     if isinstance(conversion, Encoding):  # refuse once, not once a file
-        passes_for(conversion.options["effort"], codec._model.manifest)
-        if conversion.options["group"] is not None:
-            codec._model.group(conversion.options["group"])
+        given = conversion.options
+        target = RateTarget(**{field.name: given[field.name] for field in fields(RateTarget)})
+        make_request(codec.models, target, None, given["effort"])
     return codec
 
 

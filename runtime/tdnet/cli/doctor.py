@@ -77,7 +77,7 @@ def _try(backend: str, engine: Path | None, device: int | None) -> str:
             decoded = np.asarray(cpu.decode(cpu.encode(picture)))
             return f"a test picture comes back at {psnr(picture, decoded):.1f} dB"
         with Codec(engine, backend=backend, device=device) as gpu:
-            bound = PIXEL_BOUNDS[gpu._model.manifest.precision]
+            bound = PIXEL_BOUNDS[gpu.models.default.manifest.precision]
             for group in (None, 1):
                 data = cpu.encode(picture, group=group)
                 expected = np.asarray(cpu.decode(data))

@@ -11,8 +11,8 @@ from tdnet.batch.conversion import Conversion, Decoding, Encoding
 from tdnet.cli import options as shared
 from tdnet.cli.app import command, command_group, run_app
 from tdnet.cli.convert import Habits, convert, read_input
-from tdnet.coding.codec import Region
-from tdnet.coding.rate_control import Rate
+from tdnet.coding.decoding import Region
+from tdnet.coding.rate_target import RateTarget
 from tdnet.errors import TDNetError
 from tdnet.support.terminal import print_message, print_result, to_json
 
@@ -58,7 +58,7 @@ def _convert(conversion: Conversion, given: dict[str, Any]) -> int:
 @_conversion_options
 def encode(effort: int, strip: bool, frame: int | None, **given: Any) -> int:
     """Compress pictures to .tdn files. FILES are files, folders, or - for stdin."""
-    rate = Rate(**{field.name: given[field.name] for field in fields(Rate)})
+    rate = RateTarget(**{field.name: given[field.name] for field in fields(RateTarget)})
     options = {**asdict(rate), "effort": effort, "strip": strip, "frame": frame}
     return _convert(Encoding(options), given)
 

@@ -47,7 +47,7 @@ def app(
     file, decoded_file = (output / f"{image.stem}{end}" for end in (".tdn", ".decoded.png"))
     with settings.open() as codec:
         if group is not None:
-            codec._model.group(group)
+            codec.models.default.group(group)
         for entry in vet([Outcome(image, file), Outcome(image, decoded_file)], force):
             if entry.error:
                 raise TDNetError(f"{image}: {entry.error}")

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 from PIL import Image
 
-from tdnet.coding.codec import Codec, Region
+from tdnet.coding.codec import Codec
+from tdnet.coding.decoding import Region
 from tdnet.coding.effort import DEFAULT_EFFORT
 from tdnet.images.read import Source
 from tdnet.limits import DEFAULT_LIMITS, Limits
@@ -28,7 +29,6 @@ class CodecSettings:
 
 _codecs: dict[CodecSettings, Codec] = {}
 _lock = threading.Lock()
-_inherited: list[Codec] = []
 
 
 def shared_codec(settings: CodecSettings | None = None) -> Codec:
@@ -41,10 +41,9 @@ def shared_codec(settings: CodecSettings | None = None) -> Codec:
 
 
 def _start_afresh() -> None:
-    """A forked child has none of its parent's threads: using or freeing its Codecs would hang."""
+    """A forked child chooses its own backend, since it cannot use its parent's GPU."""
     global _lock
     _lock = threading.Lock()
-    _inherited.extend(_codecs.values())
     _codecs.clear()
 
 
@@ -60,11 +59,12 @@ def encode(
     bpp: float | None = None,
     size: int | None = None,
     psnr: float | None = None,
+    tune: str | None = None,
     effort: int = DEFAULT_EFFORT,
     strip: bool = False,
     frame: int | None = None,
 ) -> bytes:
-    """`Codec.encode` with the shipped model."""
+    """`Codec.encode` with the shipped models."""
     return shared_codec().encode(
         image,
         group=group,
@@ -72,6 +72,7 @@ def encode(
         bpp=bpp,
         size=size,
         psnr=psnr,
+        tune=tune,
         effort=effort,
         strip=strip,
         frame=frame,
@@ -79,10 +80,10 @@ def encode(
 
 
 def decode(data: bytes, *, region: Region | None = None) -> Image.Image:
-    """`Codec.decode` with the shipped model."""
+    """`Codec.decode` with the shipped models."""
     return shared_codec().decode(data, region=region)
 
 
 def preview(data: bytes) -> Image.Image:
-    """`Codec.preview` with the shipped model."""
+    """`Codec.preview` with the shipped models."""
     return shared_codec().preview(data)

@@ -1,9 +1,7 @@
-"""What rate was asked for, and the search for the step that meets a target."""
+"""The search for the step that meets a target."""
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from numbers import Real
 from typing import NamedTuple
 
 from tdnet.bitstream.container import STEP_CODES_PER_OCTAVE
@@ -12,27 +10,6 @@ from tdnet.errors import TDNetError, notify
 SIZE_TOLERANCE = 0.03
 PSNR_TOLERANCE = 0.3  # dB
 _MAX_TRIALS = 24
-
-
-@dataclass(frozen=True)
-class Rate:
-    group: int | None = None
-    quality: float | None = None
-    bpp: float | None = None
-    size: int | None = None
-    psnr: float | None = None
-
-    def __post_init__(self) -> None:
-        given = {name: value for name, value in vars(self).items() if value is not None}
-        if len(given) > 1:
-            raise TDNetError(f"{' and '.join(given)} each set the rate; give only one of them.")
-        for name, value in given.items():
-            if not isinstance(value, Real) or not math.isfinite(value):
-                raise TDNetError(f"{name} is {value!r}; give a finite number.")
-            if name == "quality" and not 0 <= float(value) <= 100:
-                raise TDNetError(f"quality {value} is out of range; give 0 to 100.")
-            if name in ("bpp", "size", "psnr") and value <= 0:
-                raise TDNetError(f"{name} {value} is out of range; give more than 0.")
 
 
 class StepRange(NamedTuple):

@@ -1,15 +1,66 @@
-"""Finding the models that are shipped with the package."""
+"""Finding a model: for a tune when encoding, and by a file's model id when decoding."""
 
+import os
 from pathlib import Path
 
 from tdnet.engine.folder import Model
 from tdnet.engine.manifest import MANIFEST
+from tdnet.errors import TDNetError
 
 SHIPPED_MODELS = Path(__file__).parent / "shipped"
-DEFAULT_MODEL = SHIPPED_MODELS / "compact"
+TUNES = ("looks", "psnr")
+TUNE_FOLDERS = {"psnr": "compact"}  # under SHIPPED_MODELS
+DEFAULT_TUNE = "psnr"
+DEFAULT_MODEL = SHIPPED_MODELS / TUNE_FOLDERS[DEFAULT_TUNE]
 
 
-def shipped_model(model_id: str) -> Model | None:
-    """The packaged model with this id. Every model ever shipped stays, so that its files open."""
-    models = (Model(manifest.parent) for manifest in sorted(SHIPPED_MODELS.glob(f"*/{MANIFEST}")))
-    return next((model for model in models if model.manifest.model_id == model_id), None)
+class Catalogue:
+    """The models that one Codec may use: a user's engine folder alone, or all that are shipped.
+
+    Only manifests are read here. A model loads its weights when they are first needed.
+    """
+
+    def __init__(self, engine_dir: str | os.PathLike[str] | None = None) -> None:
+        self._users_own = engine_dir is not None
+        self._shipped: dict[str, Model] = {}
+        self.default = self._of_tune(DEFAULT_TUNE) if engine_dir is None else Model(engine_dir)
+
+    def for_encoding(self, tune: str | None, aims_at_psnr: bool = False) -> Model:
+        """A PSNR target implies that tune, where there is a choice and none is named."""
+        if tune is None:
+            return self._of_tune("psnr") if aims_at_psnr and not self._users_own else self.default
+        if tune not in TUNES:
+            raise TDNetError(f"there is no tune {tune!r}; give {' or '.join(TUNES)}.")
+        if self._users_own:
+            raise TDNetError(
+                f"a tune chooses among the shipped models, and {self.default.folder} is an engine "
+                "folder with one model; leave out --tune."
+            )
+        return self._of_tune(tune)
+
+    def for_decoding(self, model_id: str) -> Model:
+        """Every model ever shipped stays in the package, so that its files open."""
+        if model_id == self.default.manifest.model_id:
+            return self.default
+        if not self._users_own:
+            for manifest in sorted(SHIPPED_MODELS.glob(f"*/{MANIFEST}")):
+                model = self._in_package(manifest.parent.name)
+                if model.manifest.model_id == model_id:
+                    return model
+        raise TDNetError(
+            f"the file was made with model {model_id}, not {self.default.manifest.model_id}; "
+            "give that model's engine folder (--engine), or upgrade tdnet if it is "
+            "a newer release's."
+        )
+
+    def _of_tune(self, tune: str) -> Model:
+        if tune not in TUNE_FOLDERS:
+            raise TDNetError(
+                f"this TDNet ships no model tuned for {tune}; give {' or '.join(TUNE_FOLDERS)}."
+            )
+        return self._in_package(TUNE_FOLDERS[tune])
+
+    def _in_package(self, name: str) -> Model:
+        if name not in self._shipped:
+            self._shipped.setdefault(name, Model(SHIPPED_MODELS / name))  # a rival thread may win
+        return self._shipped[name]

@@ -3,7 +3,6 @@
 import hashlib
 import io
 import os
-from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -35,6 +34,8 @@ class Model:
 
     def __init__(self, folder: str | os.PathLike[str]) -> None:
         self.folder = Path(folder)
+        self._location = self.folder.absolute()  # parts load late, perhaps after a chdir
+        self._coder: TileCoder | None = None
         try:
             self.manifest = parse_manifest(self._read(MANIFEST))
         except NewerManifestError as newer:
@@ -49,18 +50,12 @@ class Model:
         """The ONNX file of "encoder", "decoder" or "preview"."""
         return self._verified(f"{name}.onnx")
 
-    @cached_property
+    @property
     def coder(self) -> TileCoder:
-        manifest = self.manifest
-        try:
-            with np.load(io.BytesIO(self._verified(TABLES)), allow_pickle=False) as archive:
-                tables = dict(archive)
-            layout = [manifest.channels, manifest.base_channels, manifest.mean_planes]
-            if tables["layout"].tolist() != layout:
-                raise ValueError(f"its channels are not those of {MANIFEST}")
-            return TileCoder(tables)
-        except (ValueError, KeyError) as error:
-            raise self.broken(f"{TABLES} is not valid: {reason(error)}") from error
+        # Python 3.11's cached_property has one lock for all objects, which a fork can leave held.
+        if self._coder is None:
+            self._coder = self._load_coder()
+        return self._coder
 
     def group(self, number: int) -> Group:
         groups = self.manifest.groups
@@ -89,9 +84,21 @@ class Model:
             f"{self.folder} is not a usable engine folder ({fault}); make one with tdnet-export."
         )
 
+    def _load_coder(self) -> TileCoder:
+        manifest = self.manifest
+        try:
+            with np.load(io.BytesIO(self._verified(TABLES)), allow_pickle=False) as archive:
+                tables = dict(archive)
+            layout = [manifest.channels, manifest.base_channels, manifest.mean_planes]
+            if tables["layout"].tolist() != layout:
+                raise ValueError(f"its channels are not those of {MANIFEST}")
+            return TileCoder(tables)
+        except (ValueError, KeyError) as error:
+            raise self.broken(f"{TABLES} is not valid: {reason(error)}") from error
+
     def _read(self, name: str) -> bytes:
         try:
-            return (self.folder / name).read_bytes()
+            return (self._location / name).read_bytes()
         except OSError as error:
             raise self.broken(f"{name}: {reason(error)}") from error
 

@@ -113,14 +113,14 @@ def _from_array(array: NDArray[np.uint8], limits: Limits) -> Picture:
             f"cannot encode a {array.dtype} array of shape {array.shape}; "
             "give uint8, shaped (height, width) or (height, width, 1 to 4)."
         )
-    limits._check_size(planes.shape[1], planes.shape[0])
+    limits.check_size(planes.shape[1], planes.shape[0])
     return _split_alpha(planes, {})
 
 
 def _from_image(image: Image.Image, limits: Limits, frame: int | None) -> Picture:
-    limits._check_size(*image.size)
+    limits.check_size(*image.size)
     _choose_frame(image, frame)
-    limits._check_size(*image.size)
+    limits.check_size(*image.size)
     planes, profile_holds = to_eight_bits(image)
     metadata = read_metadata(image)
     if not profile_holds:

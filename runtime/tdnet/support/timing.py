@@ -1,5 +1,6 @@
 """Where the time of one encode or decode goes, stage by stage."""
 
+import os
 import threading
 import time
 from collections.abc import Iterator
@@ -8,6 +9,16 @@ from contextvars import ContextVar
 
 _milliseconds: ContextVar[dict[str, float] | None] = ContextVar("milliseconds", default=None)
 _lock = threading.Lock()
+
+
+def _renew_lock() -> None:
+    """A forked child may inherit it held."""
+    global _lock
+    _lock = threading.Lock()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_renew_lock)
 
 
 @contextmanager

@@ -14,10 +14,10 @@ from tests.support import CHANNELS, levels_apart, photo, sparse_tile
 
 
 def assert_the_manual_decodes(codec, image, **rate):
-    coder = codec._model.coder
+    coder = codec.models.default.coder
     with mock.patch.object(coder, "encode", wraps=coder.encode) as written:
         data = codec.encode(image, **rate)
-    tiles, pixels, parts = reference_decoder.decode(data, codec._model.folder)
+    tiles, pixels, parts = reference_decoder.decode(data, codec.models.default.folder)
     for symbols, call in zip(tiles, written.call_args_list[-len(tiles) :], strict=True):
         assert np.array_equal(symbols, call.args[0].symbols)
     assert levels_apart(pixels, np.atleast_3d(codec.decode(data))) <= 1
@@ -49,7 +49,7 @@ def test_it_agrees_on_the_papers_layer(trained):
 
 
 def file_of_one_tile(codec, tile, step_code, group):
-    model, (height, width, _) = codec._model, tile.shape
+    model, (height, width, _) = codec.models.default, tile.shape
     truncation = model.truncation(group)
     code = layer.quantize(layer.decompose(tile, truncation), truncation)
     header = Header(codec.model_id, 8 * width, 8 * height, False, 4, step_code, group)
@@ -61,7 +61,9 @@ def file_of_one_tile(codec, tile, step_code, group):
 def test_it_agrees_where_sums_wrap_and_inputs_are_clamped(codec, random, step_code):
     tile = random.choice([-MAX_SYMBOL, 0, MAX_SYMBOL], (8, 8, CHANNELS)).astype(np.float32)
     code, data = file_of_one_tile(codec, tile, step_code, None)
-    assert np.array_equal(reference_decoder.decode(data, codec._model.folder)[0][0], code.symbols)
+    assert np.array_equal(
+        reference_decoder.decode(data, codec.models.default.folder)[0][0], code.symbols
+    )
 
 
 @pytest.mark.parametrize(
@@ -71,7 +73,7 @@ def test_it_agrees_on_slopes_gaps_and_unusual_groups(codec, random, ranks, chunk
     tile = sparse_tile(random, 12, 8, CHANNELS, strength)
     code, data = file_of_one_tile(codec, tile, -4096, GroupHeader(1, ranks, chunks))
     assert any(np.count_nonzero(factor - np.diag(np.diag(factor))) for factor in code.factors)
-    tiles, pixels, _ = reference_decoder.decode(data, codec._model.folder)
+    tiles, pixels, _ = reference_decoder.decode(data, codec.models.default.folder)
     assert np.array_equal(tiles[0], code.symbols)
     assert levels_apart(pixels, codec.decode(data)) <= 1
 
@@ -81,5 +83,5 @@ def test_it_agrees_where_positions_end_early(codec, random):
     tile = (random.random((12, 12, CHANNELS)) < 0.004).astype(np.float32)
     for group in (None, GroupHeader(1, (30, 30, 8), 3)):
         code, data = file_of_one_tile(codec, tile, -1024, group)
-        tiles, _, _ = reference_decoder.decode(data, codec._model.folder)
+        tiles, _, _ = reference_decoder.decode(data, codec.models.default.folder)
         assert np.array_equal(tiles[0], code.symbols)

@@ -90,7 +90,7 @@ def test_pieces_and_threads_leave_no_trace(codec, size, rate):
     whole = codec.encode(picture, **rate)
     with tdnet.Codec(threads=2, backend="cpu") as cut:
         assert cut.encode(picture, **rate) == whole
-        cut._model.manifest = replace(cut._model.manifest, piece_tiles=1)
+        cut.models.default.manifest = replace(cut.models.default.manifest, piece_tiles=1)
         assert cut.encode(picture, **rate) == whole
         assert cut.decode(whole) == codec.decode(whole)
 
@@ -114,7 +114,7 @@ def test_a_region_is_the_crop_of_a_full_decode(codec, large, corner, size):
     ("box", "tiles"), [((0, 0, 256, 256), 1), ((400, 9, 410, 300), 2), ((318, 318, 322, 322), 4)]
 )
 def test_a_region_reads_only_the_tiles_that_reach_it(codec, large, box, tiles):
-    coder = codec._model.coder
+    coder = codec.models.default.coder
     with mock.patch.object(coder, "decode_many", wraps=coder.decode_many) as parse:
         codec.decode(large[0], region=box)
     assert sum(len(call.args[0]) for call in parse.call_args_list) == tiles

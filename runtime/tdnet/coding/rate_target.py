@@ -1,0 +1,67 @@
+"""What the user asked for, and the step or group that it comes to."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from numbers import Real
+from typing import Protocol
+
+from tdnet.bitstream.container import GroupHeader
+from tdnet.coding.rate_control import StepRange, meet_psnr, meet_size
+from tdnet.engine.folder import Model
+from tdnet.engine.steps import step_code
+from tdnet.errors import TDNetError
+
+DEFAULT_QUALITY = 70
+
+
+@dataclass(frozen=True)
+class RateTarget:
+    """At most one of these is given."""
+
+    group: int | None = None
+    quality: float | None = None
+    bpp: float | None = None
+    size: int | None = None  # bytes
+    psnr: float | None = None  # dB
+
+    def __post_init__(self) -> None:
+        given = {name: value for name, value in vars(self).items() if value is not None}
+        if len(given) > 1:
+            raise TDNetError(f"{' and '.join(given)} each set the rate; give only one of them.")
+        for name, value in given.items():
+            if not isinstance(value, Real) or not math.isfinite(value):
+                raise TDNetError(f"{name} is {value!r}; give a finite number.")
+            if name == "quality" and not 0 <= float(value) <= 100:
+                raise TDNetError(f"quality {value} is out of range; give 0 to 100.")
+            if name in ("bpp", "size", "psnr") and value <= 0:
+                raise TDNetError(f"{name} {value} is out of range; give more than 0.")
+
+
+class EncodeAt(Protocol):
+    def __call__(self, code: int, group: GroupHeader | None = None, /) -> bytes:
+        """The whole file at this step code, at full rank unless a group is given."""
+
+
+def meet_target(
+    target: RateTarget,
+    model: Model,
+    pixels: int,
+    encode_at: EncodeAt,
+    measure_psnr: Callable[[bytes], float],
+) -> bytes:
+    if target == RateTarget() and model.manifest.layer == "paper":  # trained for groups alone
+        target = RateTarget(group=1)
+    if target.group is not None:
+        group = model.group(target.group)
+        return encode_at(
+            step_code(group.step), GroupHeader(int(target.group), group.ranks, group.chunks)
+        )
+    steps = StepRange(*map(model.quality_code, (100, 50, 0)))
+    if target.psnr is not None:
+        return meet_psnr(encode_at, measure_psnr, steps, target.psnr)
+    size = target.size if target.bpp is None else target.bpp * pixels / 8
+    if size is not None:
+        return meet_size(encode_at, steps, int(size), pixels)
+    quality = DEFAULT_QUALITY if target.quality is None else target.quality
+    return encode_at(model.quality_code(quality))
