@@ -2,41 +2,38 @@
 
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
-from click import argument, option
+import typer
 
 from tdnet.cli import options as shared
-from tdnet.cli.app import command, command_group, require_extra, run_app
-from tdnet.cli.options import Real, Whole
+from tdnet.cli.app import examples, new_group, require_extra, run_app
+from tdnet.cli.numbers import real, whole
+from tdnet.coding.default_codec import CodecSettings
+from tdnet.coding.effort import DEFAULT_EFFORT
 from tdnet.errors import TDNetError
 from tdnet.support.terminal import print_message
 from tdnet_bench.journal import Journal
 from tdnet_bench.peers import choose_peers
 from tdnet_bench.samples import find_samples
 
-app = command_group(
+app = new_group(
     "Benchmark TDNet beside other codecs. A run that is stopped resumes where it was.",
-    "tdnet-bench rd kodak/ -o out",
-    "tdnet-bench compare last-week/ out/",
+    examples("tdnet-bench rd kodak/ -o out", "tdnet-bench compare last-week/ out/"),
 )
 
 PARTS = ("stages", "throughput", "cold", "sizes", "endurance")
 MEGAPIXELS = (0.1, 0.4, 2.4, 6.0, 24.0)
 
-_common_options = shared.together(
-    argument("data", type=Path),
-    shared.folder("out", help="For JSON, plots and report."),
-    option(
-        "--peer",
-        multiple=True,
+Data = Annotated[Path, shared.path_argument("DATA")]
+Output = Annotated[Path, shared.output_folder("For JSON, plots and report.")]
+Peers = Annotated[
+    list[str] | None,
+    typer.Option(
         metavar="NAME",
         help="jpeg, jpeg2000, webp, avif, heic, jpegxl or none; repeatable. Default: all.",
     ),
-    shared.engine,
-    shared.backend,
-    shared.device,
-)
+]
 
 
 def _require_packages() -> None:
@@ -52,36 +49,35 @@ def _finish(output: Path, result: dict[str, Any], crops: list[Any] | None = None
     print_message(f"wrote {output / 'report.html'}; backend {result['environment']['backend']}")
 
 
-@command(
-    "tdnet-bench rd kodak/ -o out", "tdnet-bench rd photos/ --engine engine/ --peer avif", under=app
+@app.command(
+    epilog=examples(
+        "tdnet-bench rd kodak/ -o out", "tdnet-bench rd photos/ --engine engine/ --peer avif"
+    )
 )
-@_common_options
-@shared.threads
-@option("--crops", type=Whole(0), default=2, help="Pictures to show beside the peers.")
-@shared.effort
-@option("--group", type=int, multiple=True, metavar="N", help="Only this group; repeatable.")
-@shared.flag("--psnr-only", help="Skip the two slow metrics.")
 def rd(
-    data: Path,
-    output: Path,
-    peer: tuple[str, ...],
-    crops: int,
-    effort: int,
-    group: tuple[int, ...],
-    psnr_only: bool,
-    **given: Any,
+    data: Data,
+    output: Output = Path("out"),
+    peer: Peers = None,
+    engine: shared.Engine = None,
+    backend: shared.Backend = None,
+    device: shared.Device = None,
+    threads: shared.Threads = None,
+    crops: Annotated[int, whole(least=0, help="Pictures to show beside the peers.")] = 2,
+    effort: shared.Effort = DEFAULT_EFFORT,
+    group: Annotated[list[int] | None, whole(help="Only this group; repeatable.")] = None,
+    psnr_only: Annotated[bool, shared.flag("--psnr-only", help="Skip the slow metrics.")] = False,
 ) -> None:
     """Measure rate and distortion from real files, on the pictures in the folder DATA."""
     _require_packages()
     from tdnet_bench.rd.crops import equal_size_crops
     from tdnet_bench.rd.curves import Choice, measure
 
-    (peers, skipped), samples = choose_peers(peer), find_samples(data)
-    with shared.settings_of(given).open() as codec:
+    (peers, skipped), samples = choose_peers(peer or ()), find_samples(data)
+    with CodecSettings(engine, threads, backend, device).open() as codec:
         journal = Journal(output / "rd.journal")
-        result = measure(samples, codec, peers, Choice(effort, group, psnr_only), journal) | {
-            "skipped": skipped
-        }
+        result = measure(
+            samples, codec, peers, Choice(effort, tuple(group or ()), psnr_only), journal
+        ) | {"skipped": skipped}
         shown = (
             samples[len(samples) // (2 * crops) :: max(len(samples) // crops, 1)][:crops]
             if crops
@@ -95,54 +91,52 @@ def rd(
     journal.discard()
 
 
-@command(
-    "tdnet-bench latency kodak/ -o out",
-    "tdnet-bench latency kodak/ --backend tensorrt --part stages",
-    under=app,
+@app.command(
+    epilog=examples(
+        "tdnet-bench latency kodak/ -o out",
+        "tdnet-bench latency kodak/ --backend tensorrt --part stages",
+    )
 )
-@_common_options
-@option("--threads", type=Whole(1), default=1, help="For TDNet; the peers get one.")
-@option("--part", multiple=True, help=f"{', '.join(PARTS)}; repeatable. Default: all.")
-@option("--repeats", type=Whole(1), default=3, help="Timings of each picture.")
-@option(
-    "--megapixels",
-    type=Real(0.001, 268),
-    multiple=True,
-    default=MEGAPIXELS,
-    help="Picture sizes; repeatable.",
-)
-@option("--endurance", type=Whole(1), default=1000, help="Pictures through one Codec.")
 def latency(
-    data: Path,
-    output: Path,
-    peer: tuple[str, ...],
-    part: tuple[str, ...],
-    repeats: int,
-    megapixels: tuple[float, ...],
-    endurance: int,
-    **given: Any,
+    data: Data,
+    output: Output = Path("out"),
+    peer: Peers = None,
+    engine: shared.Engine = None,
+    backend: shared.Backend = None,
+    device: shared.Device = None,
+    threads: Annotated[int, whole(least=1, help="For TDNet; the peers get one.")] = 1,
+    part: Annotated[
+        list[str] | None, shared.choice(among=PARTS, help="Repeatable. Default: all.")
+    ] = None,
+    repeats: Annotated[int, whole(least=1, help="Timings of each picture.")] = 3,
+    megapixels: Annotated[
+        list[float] | None,
+        real(least=0.001, most=268, help=f"Picture sizes; repeatable. Default: {MEGAPIXELS}."),
+    ] = None,
+    endurance: Annotated[int, whole(least=1, help="Pictures through one Codec.")] = 1000,
 ) -> None:
     """Measure latency, throughput and memory, on the pictures in the folder DATA."""
     _require_packages()
     from tdnet_bench.latency.parts import Scope, measure
 
-    if unknown := set(part) - set(PARTS):
+    if unknown := set(part or ()) - set(PARTS):
         raise TDNetError(f"there is no part {unknown.pop()}; choose from {', '.join(PARTS)}.")
-    (peers, skipped), samples = choose_peers(peer), find_samples(data)
-    settings = shared.settings_of(given)
+    (peers, skipped), samples = choose_peers(peer or ()), find_samples(data)
+    settings = CodecSettings(engine, threads, backend, device)
     settings.open().close()  # a refusal comes before any output
     journal = Journal(output / "latency.journal")
-    scope = Scope(part or PARTS, repeats, megapixels, endurance)
+    scope = Scope(tuple(part or PARTS), repeats, tuple(megapixels or MEGAPIXELS), endurance)
     _finish(output, measure(samples, settings, peers, scope, journal) | {"skipped": skipped})
     journal.discard()
 
 
-@command("tdnet-bench compare baseline/ out/", under=app)
-@argument("before", type=Path, metavar="A")
-@argument("after", type=Path, metavar="B")
-@option("--rate-tolerance", type=Real(0), default=0.5, help="Per cent of BD-rate.")
-@option("--speed-tolerance", type=Real(0), default=15, help="Per cent of a time ratio.")
-def compare(before: Path, after: Path, rate_tolerance: float, speed_tolerance: float) -> int:
+@app.command(epilog=examples("tdnet-bench compare baseline/ out/"))
+def compare(
+    before: Annotated[Path, shared.path_argument("A")],
+    after: Annotated[Path, shared.path_argument("B")],
+    rate_tolerance: Annotated[float, real(least=0, help="Per cent of BD-rate.")] = 0.5,
+    speed_tolerance: Annotated[float, real(least=0, help="Per cent of a time ratio.")] = 15,
+) -> int:
     """Exit with 1 if B needs more bits than A, or is slower relative to the peers.
 
     Each is an output folder or its JSON.

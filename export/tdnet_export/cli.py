@@ -2,34 +2,42 @@
 
 from contextlib import ExitStack
 from pathlib import Path
-
-from click import option
+from typing import Annotated
 
 from tdnet.backends import UnavailableError
 from tdnet.cli import options as shared
-from tdnet.cli.app import command, require_extra, run_app, version
+from tdnet.cli.app import Version, examples, new_app, require_extra, run_app
 from tdnet.engine.folder import Model
 from tdnet.errors import TDNetError, notices_to
 from tdnet.support.terminal import print_message
 
+app = new_app()
 
-@command("tdnet-export --ckpt best.pt", "tdnet-export --ckpt best.pt --precision fp16 -o half")
-@option("--ckpt", type=Path, required=True, metavar="FILE", help="A checkpoint from tdnet-train.")
-@shared.folder("engine", help="The engine folder.")
-@option("--precision", default="fp32", metavar="fp32|fp16", help="Written into the graphs.")
-@option("--tensorrt/--no-tensorrt", default=True, help="Build its engines now, if it is installed.")
-@shared.together(shared.device, shared.force, shared.quiet, version)
-def app(
-    ckpt: Path,
-    output: Path,
-    precision: str,
-    tensorrt: bool,
-    device: int | None,
-    force: bool,
-    quiet: bool,
+PRECISIONS = ("fp32", "fp16")
+
+
+@app.command(
+    epilog=examples(
+        "tdnet-export --ckpt best.pt", "tdnet-export --ckpt best.pt --precision fp16 -o half"
+    )
+)
+def export(
+    ckpt: Annotated[Path, shared.path(metavar="FILE", help="A checkpoint from tdnet-train.")],
+    output: Annotated[Path, shared.output_folder("The engine folder.")] = Path("engine"),
+    precision: Annotated[
+        str, shared.choice(among=PRECISIONS, help="Written into the graphs.")
+    ] = "fp32",
+    tensorrt: Annotated[
+        bool,
+        shared.flag("--tensorrt/--no-tensorrt", help="Build its engines now, if it is installed."),
+    ] = True,
+    device: shared.Device = None,
+    force: shared.Force = False,
+    quiet: shared.Quiet = False,
+    version: Version = False,
 ) -> None:
     """Turn a checkpoint into an engine folder: ONNX graphs, integer tables, TensorRT engines."""
-    if precision not in ("fp32", "fp16"):
+    if precision not in PRECISIONS:
         raise TDNetError(f"--precision {precision} is unknown; choose fp32 or fp16.")
     require_extra("export", "torch", "onnx", "onnxscript", "polygraphy")
     from tdnet_export.folder import export_folder

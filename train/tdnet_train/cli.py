@@ -1,71 +1,79 @@
 """The `tdnet-train` command."""
 
 from pathlib import Path
-from typing import Any
+from typing import Annotated
 
-from click import argument, option
+import typer
 
 from tdnet.cli import options as shared
-from tdnet.cli.app import INTERRUPTED, command, require_extra, run_app, version
-from tdnet.cli.options import Real, Whole
+from tdnet.cli.app import INTERRUPTED, Version, examples, new_app, require_extra, run_app
+from tdnet.cli.numbers import real, whole
+from tdnet.cli.options import choice, flag
 from tdnet.errors import TDNetError
 from tdnet.images.read import lift_pillow_limit
 from tdnet.limits import DEFAULT_LIMITS
 from tdnet.support.terminal import print_message
 from tdnet_train.recipes.schedule import Budget
-from tdnet_train.settings import parse_group
+from tdnet_train.settings import ARCHS, LAYERS, LOSSES, parse_group
+
+app = new_app()
 
 
-@command(
-    "tdnet-train photos/ -o run --minutes 60",
-    "tdnet-train photos/ -o run --init shipped --steps 2000 --lr 3e-4",
-    "tdnet-train photos/ -o run --arch paper --layer paper",
-    "torchrun --nproc-per-node 4 --no-python tdnet-train photos/ -o run",
+@app.command(
+    epilog=examples(
+        "tdnet-train photos/ -o run --minutes 60",
+        "tdnet-train photos/ -o run --init shipped --steps 2000 --lr 3e-4",
+        "tdnet-train photos/ -o run --arch paper --layer paper",
+        "torchrun --nproc-per-node 4 --no-python tdnet-train photos/ -o run",
+    )
 )
-@argument("data", type=Path)
-@shared.folder("run", help="The run's folder.")
-@option("--arch", metavar="compact|paper", help="Default: compact.")
-@option("--layer", metavar="aligned|paper", help="Default: aligned.")
-@option("--width", type=float, help="Scales the hidden channels. Default: 1.")
-@option("--group", multiple=True, metavar="R1,R2,R3,M[,STEP]", help="Your own group; repeatable.")
-@option("--only-group", type=int, metavar="N", help="Train for one rate.")
-@option("--loss", default="mse", metavar="mse|ms-ssim", help="The distortion.")
-@option("--steps", type=Whole(1), help="Steps over all phases.")
-@option("--minutes", type=Real(0.001), help="Minutes of training steps.")
-@option("--pretrain", type=Real(0, 1), help="Share of the budget without the layer.")
-@option("--crop", type=int, help="Pixels a side. Default: 128; paper 320.")
-@option("--batch", type=Whole(1), help="Crops a process. Default: 8; paper 7.")
-@option("--lr", "learning_rate", type=float, help="Learning rate. Default: 2.5e-3; paper 1e-4.")
-@option(
-    "--augment/--no-augment",
-    default=None,
-    help="Vary scale and colour, add generated pictures. Default: compact only.",
-)
-@option("--init", metavar="FILE|shipped", help="A checkpoint to fine-tune.")
-@option("--seed", type=Whole(0, 2**32), default=0, help="For weights and crops.")
-@option("--held-out", type=Real(0, 0.5), default=0.05, help="Share that chooses best.pt.")
-@option("--validate-every", type=Whole(1), default=500, help="Steps between checkpoints.")
-@option("--device", metavar="cpu|cuda[:N]", help="Default: a GPU.")
-@option("--amp/--no-amp", default=True, help="Mixed precision on CUDA.")
-@option("--workers", type=Whole(0), help="Loading processes. Default: 4 beside a GPU, or none.")
-@shared.together(shared.threads, shared.quiet, version)
-def app(
-    data: Path,
-    output: Path,
-    arch: str | None,
-    layer: str | None,
-    width: float | None,
-    group: tuple[str, ...],
-    only_group: int | None,
-    steps: int | None,
-    minutes: float | None,
-    init: str | None,
-    device: str | None,
-    amp: bool,
-    threads: int | None,
-    workers: int | None,
-    quiet: bool,
-    **run_options: Any,
+def train(
+    data: Annotated[Path, shared.path_argument("DATA")],
+    output: Annotated[Path, shared.output_folder("The run's folder.")] = Path("run"),
+    arch: Annotated[str | None, choice(among=ARCHS, help="Default: compact.")] = None,
+    layer: Annotated[str | None, choice(among=LAYERS, help="Default: aligned.")] = None,
+    width: Annotated[float | None, real(help="Scales the hidden channels. Default: 1.")] = None,
+    group: Annotated[
+        list[str] | None,
+        typer.Option(metavar="R1,R2,R3,M[,STEP]", help="Your own group; repeatable."),
+    ] = None,
+    only_group: Annotated[int | None, whole(help="Train for one rate.")] = None,
+    loss: Annotated[str, choice(among=LOSSES, help="The distortion.")] = "mse",
+    steps: Annotated[int | None, whole(least=1, help="Steps over all phases.")] = None,
+    minutes: Annotated[float | None, real(least=0.001, help="Minutes of training steps.")] = None,
+    pretrain: Annotated[
+        float | None, real(least=0, most=1, help="Share of the budget without the layer.")
+    ] = None,
+    crop: Annotated[int | None, whole(help="Pixels a side. Default: 128; paper 320.")] = None,
+    batch: Annotated[
+        int | None, whole(least=1, help="Crops a process. Default: 8; paper 7.")
+    ] = None,
+    learning_rate: Annotated[
+        float | None, real("--lr", help="Learning rate. Default: 2.5e-3; paper 1e-4.")
+    ] = None,
+    augment: Annotated[
+        bool | None,
+        flag(
+            "--augment/--no-augment",
+            help="Vary scale and colour, add generated pictures. Default: compact only.",
+        ),
+    ] = None,
+    init: Annotated[
+        str | None, typer.Option(metavar="FILE|shipped", help="A checkpoint to fine-tune.")
+    ] = None,
+    seed: Annotated[int, whole(least=0, most=2**32, help="For weights and crops.")] = 0,
+    held_out: Annotated[float, real(least=0, most=0.5, help="Share that chooses best.pt.")] = 0.05,
+    validate_every: Annotated[int, whole(least=1, help="Steps between checkpoints.")] = 500,
+    device: Annotated[
+        str | None, typer.Option(metavar="cpu|cuda[:N]", help="Default: a GPU.")
+    ] = None,
+    amp: Annotated[bool, flag("--amp/--no-amp", help="Mixed precision on CUDA.")] = True,
+    workers: Annotated[
+        int | None, whole(least=0, help="Loading processes. Default: 4 beside a GPU, or none.")
+    ] = None,
+    threads: shared.Threads = None,
+    quiet: shared.Quiet = False,
+    version: Version = False,
 ) -> int:
     """Train on the pictures in DATA and its subfolders, and write DIR/best.pt.
 
@@ -84,11 +92,23 @@ def app(
     if threads:
         torch.set_num_threads(threads)
     model_options = {"arch": arch, "layer": layer, "width": width, "groups": groups}
-    run_options["training_groups"] = None if only_group is None else (only_group,)
+    run_options = {
+        "loss": loss,
+        "pretrain": pretrain,
+        "crop": crop,
+        "batch": batch,
+        "learning_rate": learning_rate,
+        "augment": augment,
+        "seed": seed,
+        "held_out": held_out,
+        "validate_every": validate_every,
+        "training_groups": None if only_group is None else (only_group,),
+    }
     with join_cluster(device) as cluster:
-        loaders = 4 * (cluster.device.type == "cuda") if workers is None else workers
+        if workers is None:
+            workers = 4 if cluster.device.type == "cuda" else 0
         precision = mixed_precision(cluster.device, amp)
-        machine = Machine(cluster, loaders, precision, quiet)
+        machine = Machine(cluster, workers, precision, quiet)
         budget = Budget(steps, minutes)
         try:
             finished = prepare(

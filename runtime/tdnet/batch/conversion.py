@@ -8,7 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, ClassVar
 
-from tdnet.batch.planning import Outcome, PathLike, Plan, make_plan
+from tdnet.batch.planning import Outcome, OutputPolicy, PathLike, Plan, make_plan
 from tdnet.coding.codec import Codec
 from tdnet.coding.decoding import Region
 from tdnet.coding.default_codec import CodecSettings, shared_codec
@@ -76,7 +76,8 @@ def encode_files(
     one Codec, and must see the same paths.
     """
     settings = CodecSettings(engine_dir, threads, backend, device, limits)
-    return _convert(Encoding(options), sources, output, force, skip_existing, settings, executor)
+    policy = OutputPolicy(force, skip_existing)
+    return _convert(Encoding(options), sources, output, policy, settings, executor)
 
 
 def decode_files(
@@ -94,19 +95,19 @@ def decode_files(
 ) -> list[Outcome]:
     """`tdnet decode` as a function; see `encode_files`."""
     settings = CodecSettings(engine_dir, threads, backend, device, limits)
-    return _convert(Decoding(), sources, output, force, skip_existing, settings, executor)
+    policy = OutputPolicy(force, skip_existing)
+    return _convert(Decoding(), sources, output, policy, settings, executor)
 
 
 def _convert(
     conversion: Conversion,
     sources: PathLike | Iterable[PathLike],
     output: PathLike | None,
-    force: bool,
-    skip_existing: bool,
+    policy: OutputPolicy,
     settings: CodecSettings,
     executor: Executor | None,
 ) -> list[Outcome]:
-    plan = make_plan(sources, output, conversion.wants, conversion.suffix, force, skip_existing)
+    plan = make_plan(sources, output, conversion.wants, conversion.suffix, policy)
     if executor is not None:
         return list(run_plan_on(executor, settings, conversion, plan))
     with settings.open() as codec:

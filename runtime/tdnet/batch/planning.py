@@ -27,6 +27,11 @@ class Outcome:
     output_size: int = 0
 
 
+class OutputPolicy(NamedTuple):
+    force: bool = False
+    skip_existing: bool = False
+
+
 class Plan(NamedTuple):
     entries: list[Outcome]
     strays: int  # files in the folders that are not of the kind asked for
@@ -37,10 +42,9 @@ def make_plan(
     output: PathLike | None,
     wanted: Callable[[Path], bool],
     suffix: str,
-    force: bool,
-    skip_existing: bool,
+    policy: OutputPolicy,
 ) -> Plan:
-    if force and skip_existing:
+    if policy.force and policy.skip_existing:
         raise TDNetError("--force and --skip-existing contradict each other; give one of them.")
     paths = [Path(s) for s in ([sources] if isinstance(sources, str | os.PathLike) else sources)]
     folder = None if output is None else Path(output)
@@ -53,10 +57,10 @@ def make_plan(
     if not entries:
         where = ", ".join(map(str, paths)) or "the input"
         raise TDNetError(f"found nothing to convert in {where}; check the path.")
-    return Plan(vet(entries, force, skip_existing), strays)
+    return Plan(vet(entries, policy), strays)
 
 
-def vet(entries: Sequence[Outcome], force: bool, skip_existing: bool = False) -> list[Outcome]:
+def vet(entries: Sequence[Outcome], policy: OutputPolicy) -> list[Outcome]:
     """Mark each entry that must not be written."""
     inputs = {_identity(entry.source) for entry in entries}
     claims = defaultdict(list)
@@ -73,10 +77,10 @@ def vet(entries: Sequence[Outcome], force: bool, skip_existing: bool = False) ->
             error = f"{entry.output} is an input and is never overwritten; choose another -o."
         elif rivals:
             error = f"{rivals[0]} would also be written to {entry.output}; convert them apart."
-        elif exists and not (force or skip_existing):
+        elif exists and not (policy.force or policy.skip_existing):
             error = f"{entry.output} exists; give --force to overwrite it."
         else:
-            return replace(entry, skipped=exists and skip_existing)
+            return replace(entry, skipped=exists and policy.skip_existing)
         return replace(entry, error=error)
 
     return [vetted(entry) for entry in entries]

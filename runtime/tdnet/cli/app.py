@@ -6,18 +6,17 @@ import os
 import signal
 import sys
 import warnings
-from collections.abc import Callable
 from importlib.util import find_spec
-from typing import Any, NoReturn
+from typing import Annotated, NoReturn
 
-import click
+import typer
 from PIL.Image import DecompressionBombWarning
 
 import tdnet
 from tdnet.errors import TDNetError, reason
-from tdnet.support.terminal import print_message
+from tdnet.support.terminal import print_message, print_result
 
-INTERRUPTED = 130
+INTERRUPTED = 130  # which typer returns after Ctrl-C
 
 
 def require_extra(extra: str, *modules: str) -> None:
@@ -29,39 +28,43 @@ def require_extra(extra: str, *modules: str) -> None:
             )
 
 
-class _Command(click.Command):
-    def invoke(self, ctx: click.Context) -> Any:
-        try:
-            return super().invoke(ctx)
-        except KeyboardInterrupt:  # click would print a line of its own
-            return INTERRUPTED
+def _show_version(asked: bool) -> None:
+    if asked:
+        print_result(f"tdnet {tdnet.__version__}")
+        raise typer.Exit
 
 
-version = click.version_option(
-    tdnet.__version__, message="tdnet %(version)s", help="Show the version."
-)
+Version = Annotated[
+    bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+]
 
 
-def _presentation(examples: tuple[str, ...]) -> dict[str, Any]:
-    return {
-        "epilog": "\b\nExamples:\n" + "\n".join(f"  {line}" for line in examples),
-        "context_settings": {"help_option_names": ["-h", "--help"], "show_default": True},
-    }
+def examples(*lines: str) -> str:
+    """The end of a command's help. The backspace keeps the lines from being joined."""
+    return "\b\nExamples:\n" + "\n".join(f"  {line}" for line in lines)
 
 
-def command(
-    *examples: str, under: click.Group | None = None
-) -> Callable[[Callable[..., int | None]], click.Command]:
-    """Makes a command of a function, which may return its exit code."""
-    make = click.command if under is None else under.command
-    return make(cls=_Command, **_presentation(examples))
+def new_app() -> typer.Typer:
+    """For one command, whose function may return its exit code."""
+    return typer.Typer(
+        context_settings={"help_option_names": ["-h", "--help"]},
+        rich_markup_mode=None,
+        pretty_exceptions_enable=False,
+    )
 
 
-def command_group(summary: str, *examples: str) -> click.Group:
-    return version(click.Group(help=summary, no_args_is_help=False, **_presentation(examples)))
+def new_group(summary: str, epilog: str) -> typer.Typer:
+    """For a command that has subcommands."""
+    app = new_app()
+
+    @app.callback(help=summary, epilog=epilog)
+    def before_any(version: Version = False) -> None:
+        pass
+
+    return app
 
 
-def run_app(app: click.Command, leave_at_once: bool = False) -> NoReturn:
+def run_app(app: typer.Typer, leave_at_once: bool = False) -> NoReturn:
     """`leave_at_once` skips taking the interpreter apart, which is slow beside a short command."""
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so temporary files are removed
     warnings.showwarning = lambda message, *_, **__: print_message(f"notice: {message}")
@@ -81,12 +84,12 @@ def run_app(app: click.Command, leave_at_once: bool = False) -> NoReturn:
     sys.exit(code)
 
 
-def exit_code(app: click.Command) -> int:
+def exit_code(app: typer.Typer) -> int:
     try:
         code = app(standalone_mode=False)
     except TDNetError as error:
         print_message(f"error: {error}")
-    except click.ClickException as error:
+    except typer.TyperException as error:
         print_message(f"error: {error.format_message().rstrip('.')}; see --help.")
         return 2
     except MemoryError:

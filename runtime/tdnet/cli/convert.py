@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from tdnet.batch.conversion import Conversion, Encoding, run_plan, run_plan_on
-from tdnet.batch.planning import Outcome, Plan, make_plan
+from tdnet.batch.planning import Outcome, OutputPolicy, Plan, make_plan
 from tdnet.cli.app import require_extra
 from tdnet.coding.codec import Codec
 from tdnet.coding.default_codec import CodecSettings
@@ -21,12 +21,9 @@ from tdnet.support.terminal import print_message, print_result, progress, to_jso
 STREAM = "-"
 
 
-class Habits(NamedTuple):
-    force: bool
-    skip_existing: bool
+class Reporting(NamedTuple):
     json: bool
     quiet: bool
-    scheduler: str | None
 
 
 def read_input(name: str) -> bytes:
@@ -38,25 +35,30 @@ def convert(
     sources: Sequence[str],
     output: str | None,
     settings: CodecSettings,
-    habits: Habits,
+    policy: OutputPolicy,
+    reporting: Reporting,
+    scheduler: str | None,
 ) -> int:
     """Returns the exit code."""
     if STREAM in (*sources, output):
-        _convert_stream(conversion, sources, output or STREAM, settings, habits)
+        if len(sources) > 1 or scheduler:
+            raise TDNetError(
+                "- carries one picture on this machine; give one input and no cluster."
+            )
+        _convert_stream(conversion, sources[0], output or STREAM, settings, policy, reporting)
         return 0
-    plan = make_plan(
-        sources, output, conversion.wants, conversion.suffix, habits.force, habits.skip_existing
-    )
+    plan = make_plan(sources, output, conversion.wants, conversion.suffix, policy)
     with ExitStack() as stack:
-        if habits.scheduler:
-            backend = f"{settings.backend or 'best'} on Dask"
-            executor = stack.enter_context(_dask_executor(habits.scheduler))
+        if scheduler:
+            executor = stack.enter_context(_dask_executor(scheduler))
             results = run_plan_on(executor, settings, conversion, plan)
         else:
             codec = stack.enter_context(_open_codec(settings, conversion))
-            backend, results = codec.backend, run_plan(codec, conversion, plan)
-        outcomes = _follow(stack.enter_context(closing(r for r in results)), plan, habits)
-    _summarise(outcomes, plan.strays, backend, habits)
+            results = run_plan(codec, conversion, plan)
+        outcomes = _follow(stack.enter_context(closing(r for r in results)), plan, reporting)
+        # Last, since naming a backend that no picture has opened loads the default model.
+        backend = f"{settings.backend or 'best'} on Dask" if scheduler else codec.backend
+    _summarise(outcomes, plan.strays, backend, reporting)
     return int(any(outcome.error for outcome in outcomes))
 
 
@@ -65,30 +67,29 @@ def _open_codec(settings: CodecSettings, conversion: Conversion) -> Codec:
     if isinstance(conversion, Encoding):  # refuse once, not once a file
         given = conversion.options
         target = RateTarget(**{field.name: given[field.name] for field in fields(RateTarget)})
-        make_request(codec.models, target, None, given["effort"])
+        make_request(codec.models, target, given["tune"], given["effort"])
     return codec
 
 
 def _convert_stream(
     conversion: Conversion,
-    sources: Sequence[str],
+    name: str,
     output: str,
     settings: CodecSettings,
-    habits: Habits,
+    policy: OutputPolicy,
+    reporting: Reporting,
 ) -> None:
-    if len(sources) > 1 or habits.scheduler:
-        raise TDNetError("- carries one picture on this machine; give one input and no cluster.")
-    source, target = Path(sources[0]), Path(output)
-    if output == STREAM and (habits.json or sys.stdout.isatty()):
+    source, target = Path(name), Path(output)
+    if output == STREAM and (reporting.json or sys.stdout.isatty()):
         raise TDNetError("the picture needs stdout to itself, piped; give -o FILE instead.")
-    if output != STREAM and target.is_file() and not habits.force:
-        if not habits.skip_existing:
+    if output != STREAM and target.is_file() and not policy.force:
+        if not policy.skip_existing:
             raise TDNetError(f"{target} exists; give --force to overwrite it.")
-        _summarise([Outcome(source, target, skipped=True)], 0, "none", habits)
+        _summarise([Outcome(source, target, skipped=True)], 0, "none", reporting)
         return
     notices: list[str] = []
     with _open_codec(settings, conversion) as codec, notices_to(notices.append):
-        data = read_input(sources[0])
+        data = read_input(name)
         converted = conversion.convert(codec, data, target)
     if output == STREAM:
         with writing(Path("stdout")):
@@ -97,8 +98,8 @@ def _convert_stream(
     else:
         write_atomically(target, converted)
     outcome = Outcome(source, target, None, False, tuple(notices), len(data), len(converted))
-    _report(outcome, habits)
-    _summarise([outcome], 0, codec.backend, habits)
+    _report(outcome, reporting)
+    _summarise([outcome], 0, codec.backend, reporting)
 
 
 @contextmanager
@@ -122,35 +123,37 @@ def _dask_executor(address: str) -> Iterator[Any]:
             ) from error
 
 
-def _follow(results: Iterator[Outcome], plan: Plan, habits: Habits) -> list[Outcome]:
+def _follow(results: Iterator[Outcome], plan: Plan, reporting: Reporting) -> list[Outcome]:
     outcomes = []
     total = len(plan.entries)
-    with progress("converting", total, shown=total > 1 and not habits.quiet) as advance:
+    with progress("converting", total, shown=total > 1 and not reporting.quiet) as advance:
         for outcome in results:
-            _report(outcome, habits)
+            _report(outcome, reporting)
             outcomes.append(outcome)
             advance()
     return outcomes
 
 
-def _report(outcome: Outcome, habits: Habits) -> None:
+def _report(outcome: Outcome, reporting: Reporting) -> None:
     if outcome.error:
         print_message(f"error: {outcome.source}: {outcome.error}")
-    for notice in () if habits.quiet else outcome.notices:
+    for notice in () if reporting.quiet else outcome.notices:
         print_message(f"notice: {outcome.source}: {notice}")
 
 
-def _summarise(outcomes: Sequence[Outcome], strays: int, backend: str, habits: Habits) -> None:
+def _summarise(
+    outcomes: Sequence[Outcome], strays: int, backend: str, reporting: Reporting
+) -> None:
     failed = sum(outcome.error is not None for outcome in outcomes)
     skipped = sum(outcome.skipped for outcome in outcomes)
     counts = {"written": len(outcomes) - failed - skipped, "skipped": skipped, "failed": failed}
     read = sum(outcome.source_size for outcome in outcomes)
     wrote = sum(outcome.output_size for outcome in outcomes)
     sizes = f"{read:,} -> {wrote:,} bytes, backend {backend}"
-    if habits.json:
+    if reporting.json:
         files = [asdict(outcome) for outcome in outcomes]
         print_result(to_json({"backend": backend, **counts, "ignored": strays, "files": files}))
-    elif habits.quiet:
+    elif reporting.quiet:
         pass
     elif len(outcomes) > 1 or skipped or strays:
         parts = [f"{count} {name}" for name, count in counts.items()]

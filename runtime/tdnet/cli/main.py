@@ -1,85 +1,137 @@
 """The `tdnet` command."""
 
-from dataclasses import asdict, fields
-from pathlib import Path
-from typing import Any
+from dataclasses import asdict
+from typing import Annotated
 
-from click import argument, option
+import typer
 
 import tdnet
-from tdnet.batch.conversion import Conversion, Decoding, Encoding
+from tdnet.batch.conversion import Decoding, Encoding
+from tdnet.batch.planning import OutputPolicy
 from tdnet.cli import options as shared
-from tdnet.cli.app import command, command_group, run_app
-from tdnet.cli.convert import Habits, convert, read_input
+from tdnet.cli.app import examples, new_group, run_app
+from tdnet.cli.convert import Reporting, convert, read_input
+from tdnet.cli.numbers import real, whole
+from tdnet.cli.options import flag
 from tdnet.coding.decoding import Region
+from tdnet.coding.default_codec import CodecSettings
+from tdnet.coding.effort import DEFAULT_EFFORT
 from tdnet.coding.rate_target import RateTarget
 from tdnet.errors import TDNetError
+from tdnet.limits import Limits
 from tdnet.support.terminal import print_message, print_result, to_json
 
-app = command_group(
+app = new_group(
     "TDNet, a learned image codec.",
-    "tdnet encode photo.jpg -q 70",
-    "tdnet decode photo.tdn -o back.png",
+    examples("tdnet encode photo.jpg -q 70", "tdnet decode photo.tdn -o back.png"),
 )
 
-_sources = argument("sources", nargs=-1, required=True, metavar="FILES...")
-_conversion_options = shared.together(
-    _sources,
-    option("--output", "-o", help="A file, a folder (DIR/), or - for stdout. Default: in place."),
-    shared.force,
-    shared.flag("--skip-existing", help="Leave existing output alone, to resume a job."),
-    shared.json,
-    shared.quiet,
-    shared.engine,
-    shared.machine,
-    option("--scheduler", metavar="ADDRESS", help="Run on the Dask cluster with this scheduler."),
-    shared.limits,
+Sources = Annotated[list[str], typer.Argument(metavar="FILES...", hidden=True)]
+Output = Annotated[
+    str | None,
+    typer.Option(
+        "--output",
+        "-o",
+        metavar="PATH",
+        help="A file, a folder (DIR/), or - for stdout. Default: in place.",
+    ),
+]
+SkipExisting = Annotated[
+    bool, flag("--skip-existing", help="Leave existing output alone, to resume a job.")
+]
+Scheduler = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="Run on the Dask cluster with this scheduler.")
+]
+
+
+@app.command(
+    epilog=examples(
+        "tdnet encode photo.jpg -q 70",
+        "tdnet encode photo.png --size 50000 -o small.tdn",
+        "tdnet encode library/ -o packed/ --skip-existing",
+    )
 )
-
-
-def _convert(conversion: Conversion, given: dict[str, Any]) -> int:
-    habits = Habits(**{name: given[name] for name in Habits._fields})
-    return convert(conversion, given["sources"], given["output"], shared.settings_of(given), habits)
-
-
-@command(
-    "tdnet encode photo.jpg -q 70",
-    "tdnet encode photo.png --size 50000 -o small.tdn",
-    "tdnet encode library/ -o packed/ --skip-existing",
-    under=app,
-)
-@shared.rate
-@option("--bpp", type=float, metavar="B", help="At most this many bits a pixel.")
-@option("--size", type=int, metavar="BYTES", help="At most this many bytes.")
-@option("--psnr", type=float, metavar="DB", help="At least this PSNR.")
-@shared.effort
-@shared.flag("--strip", help="Leave out ICC, EXIF and XMP.")
-@shared.frame
-@_conversion_options
-def encode(effort: int, strip: bool, frame: int | None, **given: Any) -> int:
+def encode(
+    sources: Sources,
+    quality: shared.Quality = None,
+    group: shared.Group = None,
+    bpp: Annotated[float | None, real(metavar="B", help="At most this many bits a pixel.")] = None,
+    size: Annotated[int | None, whole(metavar="BYTES", help="At most this many bytes.")] = None,
+    psnr: Annotated[float | None, real(metavar="DB", help="At least this PSNR.")] = None,
+    tune: shared.Tune = None,
+    effort: shared.Effort = DEFAULT_EFFORT,
+    strip: Annotated[bool, flag("--strip", help="Leave out ICC, EXIF and XMP.")] = False,
+    frame: shared.Frame = None,
+    output: Output = None,
+    force: shared.Force = False,
+    skip_existing: SkipExisting = False,
+    json: shared.Json = False,
+    quiet: shared.Quiet = False,
+    engine: shared.Engine = None,
+    backend: shared.Backend = None,
+    threads: shared.Threads = None,
+    device: shared.Device = None,
+    scheduler: Scheduler = None,
+    max_pixels: shared.MaxPixels = Limits.max_pixels,
+    max_side: shared.MaxSide = Limits.max_side,
+    max_metadata: shared.MaxMetadata = Limits.max_metadata,
+) -> int:
     """Compress pictures to .tdn files. FILES are files, folders, or - for stdin."""
-    rate = RateTarget(**{field.name: given[field.name] for field in fields(RateTarget)})
-    options = {**asdict(rate), "effort": effort, "strip": strip, "frame": frame}
-    return _convert(Encoding(options), given)
+    target = RateTarget(group, quality, bpp, size, psnr)
+    options = {**asdict(target), "tune": tune, "effort": effort, "strip": strip, "frame": frame}
+    return convert(
+        Encoding(options),
+        sources,
+        output,
+        CodecSettings(engine, threads, backend, device, Limits(max_pixels, max_side, max_metadata)),
+        OutputPolicy(force, skip_existing),
+        Reporting(json, quiet),
+        scheduler,
+    )
 
 
-@command(
-    "tdnet decode photo.tdn -o back.png",
-    "tdnet decode photo.tdn --region 100,50,400,250 -o detail.png",
-    "tdnet decode packed/ --preview -o thumbnails/",
-    under=app,
+@app.command(
+    epilog=examples(
+        "tdnet decode photo.tdn -o back.png",
+        "tdnet decode photo.tdn --region 100,50,400,250 -o detail.png",
+        "tdnet decode packed/ --preview -o thumbnails/",
+    )
 )
-@option("--region", metavar="LEFT,TOP,RIGHT,BOTTOM", help="Decode only these pixels.")
-@shared.flag("--preview", help="Quickly, at 1/8 size.")
-@_conversion_options
-def decode(region: str | None, preview: bool, **given: Any) -> int:
+def decode(
+    sources: Sources,
+    region: Annotated[
+        str | None, typer.Option(metavar="LEFT,TOP,RIGHT,BOTTOM", help="Decode only these pixels.")
+    ] = None,
+    preview: Annotated[bool, flag("--preview", help="Quickly, at 1/8 size.")] = False,
+    output: Output = None,
+    force: shared.Force = False,
+    skip_existing: SkipExisting = False,
+    json: shared.Json = False,
+    quiet: shared.Quiet = False,
+    engine: shared.Engine = None,
+    backend: shared.Backend = None,
+    threads: shared.Threads = None,
+    device: shared.Device = None,
+    scheduler: Scheduler = None,
+    max_pixels: shared.MaxPixels = Limits.max_pixels,
+    max_side: shared.MaxSide = Limits.max_side,
+    max_metadata: shared.MaxMetadata = Limits.max_metadata,
+) -> int:
     """Restore pictures from .tdn files, as PNG unless the output's name says otherwise.
 
     FILES are files, folders, or - for stdin.
     """
     if preview and region:
         raise TDNetError("--preview shows the whole picture; drop it or --region.")
-    return _convert(Decoding(None if region is None else _parse_region(region), preview), given)
+    return convert(
+        Decoding(None if region is None else _parse_region(region), preview),
+        sources,
+        output,
+        CodecSettings(engine, threads, backend, device, Limits(max_pixels, max_side, max_metadata)),
+        OutputPolicy(force, skip_existing),
+        Reporting(json, quiet),
+        scheduler,
+    )
 
 
 def _parse_region(text: str) -> Region:
@@ -90,13 +142,16 @@ def _parse_region(text: str) -> Region:
     return left, top, right, bottom
 
 
-@command("tdnet info photo.tdn", "tdnet info *.tdn --json", under=app)
-@_sources
-@shared.json
-@shared.limits
-def info(sources: tuple[str, ...], json: bool, **given: Any) -> int:
+@app.command(epilog=examples("tdnet info photo.tdn", "tdnet info *.tdn --json"))
+def info(
+    sources: Sources,
+    json: shared.Json = False,
+    max_pixels: shared.MaxPixels = Limits.max_pixels,
+    max_side: shared.MaxSide = Limits.max_side,
+    max_metadata: shared.MaxMetadata = Limits.max_metadata,
+) -> int:
     """Check .tdn files, or - for stdin, and show their headers. No model is loaded."""
-    limits = shared.limits_of(given)
+    limits = Limits(max_pixels, max_side, max_metadata)
     failed = False
     for source in sources:
         try:
@@ -121,10 +176,8 @@ def _describe(source: str, found: tdnet.Info) -> str:
     )
 
 
-@command("tdnet doctor", "tdnet doctor --engine engine/ --device 1", under=app)
-@shared.engine
-@shared.device
-def doctor(engine: Path | None, device: int | None) -> int:
+@app.command(epilog=examples("tdnet doctor", "tdnet doctor --engine engine/ --device 1"))
+def doctor(engine: shared.Engine = None, device: shared.Device = None) -> int:
     """Show which backends work here, and the cure for each that does not."""
     from tdnet.cli.doctor import examine
 

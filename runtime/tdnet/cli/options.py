@@ -1,97 +1,65 @@
-"""Options that several commands take."""
+"""Options that several commands take, as types for their parameters."""
 
-import math
-from collections.abc import Callable, Mapping
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Annotated, Any
 
-import click
-from click import option
+import typer
 
-from tdnet.coding.default_codec import CodecSettings
-from tdnet.coding.effort import DEFAULT_EFFORT
-from tdnet.limits import Limits
-
-Function = TypeVar("Function", bound=Callable[..., Any])
+from tdnet.backends import BACKENDS
+from tdnet.cli.numbers import real, whole
+from tdnet.engine.catalogue import DEFAULT_TUNE, TUNES
 
 
-class Whole(click.IntRange):
-    name = "integer"  # as the help shows it
+def flag(*names: str, help: str) -> Any:
+    """With no --no-... twin, unless the name is given as "--on/--off"."""
+    return typer.Option(*names, help=help)
 
 
-class Real(click.FloatRange):
-    """Click's own lets NaN through."""
-
-    name = "number"
-
-    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
-        number = super().convert(value, param, ctx)
-        if not math.isfinite(number):
-            self.fail(f"{value} is not a finite number.", param, ctx)
-        return number
-
-
-def flag(*names: str, help: str) -> Callable[[Function], Function]:
-    return option(*names, is_flag=True, help=help)
-
-
-def folder(default: str, help: str) -> Callable[[Function], Function]:
-    return option("--output", "-o", type=Path, default=default, metavar="DIR", help=help)
-
-
-def together(*options: Callable[[Any], Any]) -> Callable[[Function], Function]:
-    def apply(function: Function) -> Function:
-        for decorator in reversed(options):
-            function = decorator(function)
-        return function
-
-    return apply
-
-
-engine = option(
-    "--engine", type=Path, metavar="DIR", help="An engine folder, in place of the shipped model."
-)
-backend = option("--backend", metavar="tensorrt|cuda|cpu", help="Default: the best that works.")
-threads = option("--threads", type=Whole(1), metavar="N", help="Default: all cores.")
-device = option("--device", type=Whole(0), metavar="N", help="Which GPU to use.")
-machine = together(backend, threads, device)
-
-rate = together(
-    option("--quality", "-q", type=float, metavar="0..100", help="Quality. Default: 70."),
-    option("--group", type=int, metavar="N", help="A Tucker rank group; 1 is the largest file."),
-)
-effort = option(
-    "--effort",
-    type=int,
-    default=DEFAULT_EFFORT,
-    metavar="1..3",
-    help="More is slower, and compresses a little better.",
-)
-frame = option("--frame", type=int, metavar="N", help="The frame or page to take, counting from 0.")
-
-force = flag("--force", "-f", help="Overwrite existing output.")
-json = flag("--json", help="Print the result as JSON.")
-quiet = flag("--quiet", help="Print only errors.")
-
-limits = together(
-    *(
-        option(name, type=Whole(least), default=default, metavar=unit, help=f"Refuse {what}.")
-        for name, least, default, unit, what in (
-            ("--max-pixels", 1, Limits.max_pixels, "N", "pictures with more pixels"),
-            ("--max-side", 1, Limits.max_side, "N", "pictures with a longer side"),
-            ("--max-metadata", 0, Limits.max_metadata, "BYTES", "more metadata"),
-        )
+def choice(*names: str, among: Sequence[str], help: str) -> Any:
+    """For the help and the shell's completion. The code that uses it refuses other values."""
+    return typer.Option(
+        *names, metavar="|".join(among), autocompletion=lambda: list(among), help=help
     )
-)
 
 
-def limits_of(given: Mapping[str, Any]) -> Limits:
-    return Limits(given["max_pixels"], given["max_side"], given["max_metadata"])
+# Typer's own Path would refuse an unreadable one as a misused option, with another exit code.
+def path(*names: str, metavar: str, help: str) -> Any:
+    return typer.Option(*names, parser=Path, metavar=metavar, help=help)
 
 
-def settings_of(given: Mapping[str, Any]) -> CodecSettings:
-    """From the engine and the `machine` options, and the `limits` if the command has them."""
-    bounds = limits_of(given) if "max_pixels" in given else Limits()
-    return CodecSettings(
-        given["engine"], given["threads"], given["backend"], given["device"], bounds
-    )
+def path_argument(metavar: str) -> Any:
+    """Shown in the usage line alone; the command's own help says what it is."""
+    return typer.Argument(parser=Path, metavar=metavar, hidden=True)
+
+
+def output_folder(help: str) -> Any:
+    return path("--output", "-o", metavar="DIR", help=help)
+
+
+Engine = Annotated[
+    Path | None, path(metavar="DIR", help="An engine folder, in place of the shipped models.")
+]
+Backend = Annotated[str | None, choice(among=BACKENDS, help="Default: the best that works.")]
+Threads = Annotated[int | None, whole(least=1, help="Default: all cores.")]
+Device = Annotated[int | None, whole(least=0, help="Which GPU to use.")]
+
+Quality = Annotated[
+    float | None, real("--quality", "-q", metavar="0..100", help="Quality. Default: 70.")
+]
+Group = Annotated[int | None, whole(help="A Tucker rank group; 1 is the largest file.")]
+Tune = Annotated[
+    str | None, choice(among=TUNES, help=f"Which shipped model. Default: {DEFAULT_TUNE}.")
+]
+Effort = Annotated[
+    int, whole(metavar="1..3", help="More is slower, and compresses a little better.")
+]
+Frame = Annotated[int | None, whole(help="The frame or page to take, counting from 0.")]
+
+Force = Annotated[bool, flag("--force", "-f", help="Overwrite existing output.")]
+Json = Annotated[bool, flag("--json", help="Print the result as JSON.")]
+Quiet = Annotated[bool, flag("--quiet", help="Print only errors.")]
+
+MaxPixels = Annotated[int, whole(least=1, help="Refuse pictures with more pixels.")]
+MaxSide = Annotated[int, whole(least=1, help="Refuse pictures with a longer side.")]
+MaxMetadata = Annotated[int, whole(least=0, metavar="BYTES", help="Refuse more metadata.")]

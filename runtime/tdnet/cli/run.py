@@ -2,53 +2,64 @@
 
 import io
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
-from click import argument
+import typer
 
-from tdnet.batch.planning import Outcome, vet
+from tdnet.batch.planning import Outcome, OutputPolicy, vet
 from tdnet.bitstream.info import bits_per_pixel
 from tdnet.cli import options as shared
-from tdnet.cli.app import command, run_app, version
+from tdnet.cli.app import Version, examples, new_app, run_app
+from tdnet.coding.codec import Codec
 from tdnet.errors import TDNetError
 from tdnet.images.psnr import psnr
 from tdnet.images.read import lift_pillow_limit, read_picture
 from tdnet.images.write import save_picture
+from tdnet.limits import Limits
 from tdnet.support import timing
 from tdnet.support.files import write_atomically
 from tdnet.support.terminal import print_result, to_json
 
+app = new_app()
 
-@command("tdnet-run engine/ img.png --group 3", "tdnet-run engine/ img.png -q 70 -o out --json")
-@argument("engine", type=Path)
-@argument("image", type=Path)
-@shared.rate
-@shared.folder(".", help="Where to write.")
-@shared.together(shared.frame, shared.force, shared.json, shared.quiet)
-@shared.together(shared.machine, shared.limits, version)
-def app(
-    image: Path,
-    group: int | None,
-    quality: float | None,
-    output: Path,
-    frame: int | None,
-    force: bool,
-    json: bool,
-    quiet: bool,
-    **given: Any,
+
+@app.command(
+    epilog=examples(
+        "tdnet-run engine/ img.png --group 3", "tdnet-run engine/ img.png -q 70 -o out --json"
+    )
+)
+def run(
+    engine: Annotated[Path, shared.path_argument("ENGINE")],
+    image: Annotated[Path, shared.path_argument("IMAGE")],
+    quality: shared.Quality = None,
+    group: shared.Group = None,
+    # Taken only so that it is refused with its reason.
+    tune: Annotated[str | None, typer.Option(hidden=True)] = None,
+    output: Annotated[Path, shared.output_folder("Where to write.")] = Path(),
+    frame: shared.Frame = None,
+    force: shared.Force = False,
+    json: shared.Json = False,
+    quiet: shared.Quiet = False,
+    backend: shared.Backend = None,
+    threads: shared.Threads = None,
+    device: shared.Device = None,
+    max_pixels: shared.MaxPixels = Limits.max_pixels,
+    max_side: shared.MaxSide = Limits.max_side,
+    max_metadata: shared.MaxMetadata = Limits.max_metadata,
+    version: Version = False,
 ) -> None:
     """Write NAME.tdn and NAME.decoded.png, and report rate, PSNR and the time of each stage.
 
     ENGINE is a folder from tdnet-export, and IMAGE a picture.
     """
-    settings = shared.settings_of(given)
-    limits = settings.limits
+    limits = Limits(max_pixels, max_side, max_metadata)
     lift_pillow_limit(limits)
     file, decoded_file = (output / f"{image.stem}{end}" for end in (".tdn", ".decoded.png"))
-    with settings.open() as codec:
+    with Codec(engine, threads, backend, device=device, limits=limits) as codec:
+        model = codec.models.for_encoding(tune)
         if group is not None:
-            codec.models.default.group(group)
-        for entry in vet([Outcome(image, file), Outcome(image, decoded_file)], force):
+            model.group(group)
+        for entry in vet([Outcome(image, file), Outcome(image, decoded_file)], OutputPolicy(force)):
             if entry.error:
                 raise TDNetError(f"{image}: {entry.error}")
         with timing.recording() as encoding, timing.stage("total"):
