@@ -2,8 +2,6 @@
 
 import hashlib
 import io
-import shutil
-from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
@@ -11,8 +9,8 @@ import numpy as np
 from tdnet.engine.folder import GRAPH_PORTS, TABLES, Model
 from tdnet.engine.manifest import MANIFEST, Manifest
 from tdnet.errors import TDNetError
-from tdnet.support.files import temporary_beside, write_atomically, writing
 from tdnet_export.graphs import decoder_macs, export_graph, graph_names
+from tdnet_export.install import install
 from tdnet_export.tables import Tables, integer_tables
 from tdnet_export.verify import check_graphs
 from tdnet_train.trainable import TrainableCodec
@@ -57,7 +55,7 @@ def export_folder(codec: TrainableCodec, folder: Path, precision: str, force: bo
         quality_steps=QUALITY_STEPS,
         sha256={name: hashlib.sha256(content).hexdigest() for name, content in files.items()},
     )
-    _install(files | {MANIFEST: manifest.to_json().encode()}, folder)
+    install(files | {MANIFEST: manifest.to_json().encode()}, folder)
     return Model(folder)
 
 
@@ -75,21 +73,3 @@ def _check_target(folder: Path, identity: str, force: bool) -> None:
     raise TDNetError(
         f"{folder} holds another model, and its .tdn files need it; give another -o, or --force."
     )
-
-
-def _install(files: Mapping[str, bytes], folder: Path) -> None:
-    """All files are on disk before any takes its place. Others in the folder are left alone."""
-    existing = folder.is_dir()
-    staging = temporary_beside(folder / MANIFEST if existing else folder)
-    try:
-        with writing(folder):
-            staging.mkdir(parents=True)
-            for name, content in files.items():
-                write_atomically(staging / name, content)
-            if existing:
-                for name in files:
-                    (staging / name).replace(folder / name)
-            else:
-                staging.rename(folder)
-    finally:
-        shutil.rmtree(staging, ignore_errors=True)
