@@ -44,7 +44,7 @@ def export(
     from tdnet_train.checkpoint import load_checkpoint
 
     report = (lambda _: None) if quiet else print_message
-    model = export_folder(load_checkpoint(ckpt)[0], output, precision, force)
+    model = export_folder(load_checkpoint(ckpt)[0], output, precision, force, ckpt)
     report(f"wrote {output}: model {model.manifest.model_id}, {precision}, checked against PyTorch")
     if tensorrt:
         try:

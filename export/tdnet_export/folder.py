@@ -30,7 +30,9 @@ def model_id(codec: TrainableCodec, tables: Tables) -> str:
     return digest.hexdigest()[:8]
 
 
-def export_folder(codec: TrainableCodec, folder: Path, precision: str, force: bool) -> Model:
+def export_folder(
+    codec: TrainableCodec, folder: Path, precision: str, force: bool, checkpoint: Path | None = None
+) -> Model:
     network, tables = codec.network, integer_tables(codec)
     identity = model_id(codec, tables)
     _check_target(folder, identity, force)
@@ -55,7 +57,7 @@ def export_folder(codec: TrainableCodec, folder: Path, precision: str, force: bo
         quality_steps=QUALITY_STEPS,
         sha256={name: hashlib.sha256(content).hexdigest() for name, content in files.items()},
     )
-    install(files | {MANIFEST: manifest.to_json().encode()}, folder)
+    install(files | {MANIFEST: manifest.to_json().encode()}, folder, checkpoint)
     return Model(folder)
 
 

@@ -101,6 +101,7 @@ void tally(const TileCoder& coder, Symbols symbols, int rate, const TuckerPart& 
 }  // namespace
 
 NB_MODULE(_native, module) {
+  nb::set_leak_warnings(false);  // a forked child never frees what it inherited
   nb::exception<DamagedStream>(module, "DamagedStreamError", PyExc_ValueError);
   module.def("has_simd", has_simd);
   // noconvert: a silent copy would take the decoder's output with it.

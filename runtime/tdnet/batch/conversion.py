@@ -12,11 +12,12 @@ from tdnet.batch.planning import Outcome, OutputPolicy, PathLike, Plan, make_pla
 from tdnet.coding.codec import Codec
 from tdnet.coding.decoding import Region
 from tdnet.coding.default_codec import CodecSettings, shared_codec
-from tdnet.errors import TDNetError, notices_to
+from tdnet.errors import TDNetError, notices_to, notify
 from tdnet.images.read import has_picture_suffix, lift_pillow_limit
 from tdnet.images.write import format_for, save_picture
 from tdnet.limits import DEFAULT_LIMITS, Limits
 from tdnet.support.files import read_bytes, write_atomically
+from tdnet.support.permissions import traits_of
 from tdnet.support.threads import in_order
 
 _EXECUTOR_BACKLOG = 4096  # paths only, so it can be long enough to keep a cluster busy
@@ -34,7 +35,17 @@ class Encoding:
         if has_picture_suffix(output):
             raise TDNetError(f"{output} would not hold what its name says; end it with .tdn.")
         lift_pillow_limit(codec.limits)
-        return codec.encode(io.BytesIO(data), **self.options)
+        encoded = codec.encode(io.BytesIO(data), **self.options)
+        notify_if_larger(len(encoded), len(data))
+        return encoded
+
+
+def notify_if_larger(encoded_size: int, source_size: int) -> None:
+    if encoded_size > source_size:
+        notify(
+            f"the output is larger than the input, {encoded_size:,} bytes against "
+            f"{source_size:,}; keep the original, or ask for a lower quality."
+        )
 
 
 @dataclass(frozen=True)
@@ -63,6 +74,7 @@ def encode_files(
     executor: Executor | None = None,
     force: bool = False,
     skip_existing: bool = False,
+    keep_times: bool = False,
     engine_dir: PathLike | None = None,
     threads: int | None = None,
     backend: str | None = None,
@@ -76,7 +88,7 @@ def encode_files(
     one Codec, and must see the same paths.
     """
     settings = CodecSettings(engine_dir, threads, backend, device, limits)
-    policy = OutputPolicy(force, skip_existing)
+    policy = OutputPolicy(force, skip_existing, keep_times)
     return _convert(Encoding(options), sources, output, policy, settings, executor)
 
 
@@ -87,6 +99,7 @@ def decode_files(
     executor: Executor | None = None,
     force: bool = False,
     skip_existing: bool = False,
+    keep_times: bool = False,
     engine_dir: PathLike | None = None,
     threads: int | None = None,
     backend: str | None = None,
@@ -95,7 +108,7 @@ def decode_files(
 ) -> list[Outcome]:
     """`tdnet decode` as a function; see `encode_files`."""
     settings = CodecSettings(engine_dir, threads, backend, device, limits)
-    policy = OutputPolicy(force, skip_existing)
+    policy = OutputPolicy(force, skip_existing, keep_times)
     return _convert(Decoding(), sources, output, policy, settings, executor)
 
 
@@ -115,7 +128,9 @@ def _convert(
 
 
 def run_plan(codec: Codec, conversion: Conversion, plan: Plan) -> Iterator[Outcome]:
-    work: Callable[[Outcome], Outcome] = partial(_convert_one, codec, conversion, Path())
+    work: Callable[[Outcome], Outcome] = partial(
+        _convert_one, codec, conversion, plan.policy, Path()
+    )
     if len(plan.entries) == 1:  # a lone picture keeps all the threads to itself
         return map(work, plan.entries)
     return codec.pipelines.stream(work, plan.entries)
@@ -131,28 +146,35 @@ def run_plan_on(
         threads=settings.threads or 1,  # the executor supplies the parallelism
     )
     futures = (
-        executor.submit(_convert_on_worker, settings, conversion, here, entry)
+        executor.submit(_convert_on_worker, settings, conversion, plan.policy, here, entry)
         for entry in plan.entries
     )
     return in_order(futures, _EXECUTOR_BACKLOG)
 
 
 def _convert_on_worker(
-    settings: CodecSettings, conversion: Conversion, here: Path, entry: Outcome
+    settings: CodecSettings,
+    conversion: Conversion,
+    policy: OutputPolicy,
+    here: Path,
+    entry: Outcome,
 ) -> Outcome:
-    return _convert_one(shared_codec(settings), conversion, here, entry)
+    return _convert_one(shared_codec(settings), conversion, policy, here, entry)
 
 
-def _convert_one(codec: Codec, conversion: Conversion, here: Path, entry: Outcome) -> Outcome:
+def _convert_one(
+    codec: Codec, conversion: Conversion, policy: OutputPolicy, here: Path, entry: Outcome
+) -> Outcome:
     """Safe to repeat, as a cluster does when a worker dies."""
     if entry.error or entry.skipped:
         return entry
     notices: list[str] = []
     try:
+        source = traits_of(here / entry.source)  # before reading changes its time of access
         with notices_to(notices.append):
             data = read_bytes(here / entry.source)
             converted = conversion.convert(codec, data, entry.output)
-        write_atomically(here / entry.output, converted)
+        write_atomically(here / entry.output, converted, [source], policy.times_from(source))
     except TDNetError as error:
         return replace(entry, error=str(error))
     except MemoryError:

@@ -10,6 +10,7 @@ from typing import NamedTuple, TypeAlias
 
 from tdnet.errors import TDNetError
 from tdnet.support.files import walk_files
+from tdnet.support.permissions import FileTraits
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
@@ -30,11 +31,21 @@ class Outcome:
 class OutputPolicy(NamedTuple):
     force: bool = False
     skip_existing: bool = False
+    keep_times: bool = False
+
+    def times_from(self, source: FileTraits | None) -> tuple[int, int] | None:
+        """What to give the output, or None to leave it the time of writing."""
+        if not self.keep_times:
+            return None
+        if source is None:
+            raise TDNetError("the input is no regular file and has no times; drop --keep-times.")
+        return source.times
 
 
 class Plan(NamedTuple):
     entries: list[Outcome]
     strays: int  # files in the folders that are not of the kind asked for
+    policy: OutputPolicy
 
 
 def make_plan(
@@ -57,7 +68,7 @@ def make_plan(
     if not entries:
         where = ", ".join(map(str, paths)) or "the input"
         raise TDNetError(f"found nothing to convert in {where}; check the path.")
-    return Plan(vet(entries, policy), strays)
+    return Plan(vet(entries, policy), strays, policy)
 
 
 def vet(entries: Sequence[Outcome], policy: OutputPolicy) -> list[Outcome]:

@@ -16,6 +16,7 @@ from tdnet.coding.encoding import make_request
 from tdnet.coding.rate_target import RateTarget
 from tdnet.errors import TDNetError, notices_to, reason
 from tdnet.support.files import read_bytes, write_atomically, writing
+from tdnet.support.permissions import FileTraits, traits_of
 from tdnet.support.terminal import print_message, print_result, progress, to_json
 
 STREAM = "-"
@@ -28,6 +29,16 @@ class Reporting(NamedTuple):
 
 def read_input(name: str) -> bytes:
     return sys.stdin.buffer.read() if name == STREAM else read_bytes(Path(name))
+
+
+def _input_traits(name: str) -> FileTraits | None:
+    """Stdin has them too, when the shell has pointed it at a file."""
+    if name != STREAM:
+        return traits_of(Path(name))
+    try:
+        return traits_of(sys.stdin.fileno())
+    except (OSError, AttributeError):  # a program has put an object of its own there
+        return None
 
 
 def convert(
@@ -82,11 +93,15 @@ def _convert_stream(
     source, target = Path(name), Path(output)
     if output == STREAM and (reporting.json or sys.stdout.isatty()):
         raise TDNetError("the picture needs stdout to itself, piped; give -o FILE instead.")
+    if output == STREAM and policy.keep_times:
+        raise TDNetError("stdout has no times to set; give -o FILE, or drop --keep-times.")
     if output != STREAM and target.is_file() and not policy.force:
         if not policy.skip_existing:
             raise TDNetError(f"{target} exists; give --force to overwrite it.")
         _summarise([Outcome(source, target, skipped=True)], 0, "none", reporting)
         return
+    traits = _input_traits(name)
+    times = policy.times_from(traits)
     notices: list[str] = []
     with _open_codec(settings, conversion) as codec, notices_to(notices.append):
         data = read_input(name)
@@ -96,7 +111,7 @@ def _convert_stream(
             sys.stdout.buffer.write(converted)
             sys.stdout.buffer.flush()
     else:
-        write_atomically(target, converted)
+        write_atomically(target, converted, [traits], times)
     outcome = Outcome(source, target, None, False, tuple(notices), len(data), len(converted))
     _report(outcome, reporting)
     _summarise([outcome], 0, codec.backend, reporting)

@@ -39,6 +39,7 @@ Output = Annotated[
 SkipExisting = Annotated[
     bool, flag("--skip-existing", help="Leave existing output alone, to resume a job.")
 ]
+KeepTimes = Annotated[bool, flag("--keep-times", help="Give each output the times of its input.")]
 Scheduler = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="Run on the Dask cluster with this scheduler.")
 ]
@@ -65,6 +66,7 @@ def encode(
     output: Output = None,
     force: shared.Force = False,
     skip_existing: SkipExisting = False,
+    keep_times: KeepTimes = False,
     json: shared.Json = False,
     quiet: shared.Quiet = False,
     engine: shared.Engine = None,
@@ -84,7 +86,7 @@ def encode(
         sources,
         output,
         CodecSettings(engine, threads, backend, device, Limits(max_pixels, max_side, max_metadata)),
-        OutputPolicy(force, skip_existing),
+        OutputPolicy(force, skip_existing, keep_times),
         Reporting(json, quiet),
         scheduler,
     )
@@ -106,6 +108,7 @@ def decode(
     output: Output = None,
     force: shared.Force = False,
     skip_existing: SkipExisting = False,
+    keep_times: KeepTimes = False,
     json: shared.Json = False,
     quiet: shared.Quiet = False,
     engine: shared.Engine = None,
@@ -128,7 +131,7 @@ def decode(
         sources,
         output,
         CodecSettings(engine, threads, backend, device, Limits(max_pixels, max_side, max_metadata)),
-        OutputPolicy(force, skip_existing),
+        OutputPolicy(force, skip_existing, keep_times),
         Reporting(json, quiet),
         scheduler,
     )

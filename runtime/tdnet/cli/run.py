@@ -6,6 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
+from tdnet.batch.conversion import notify_if_larger
 from tdnet.batch.planning import Outcome, OutputPolicy, vet
 from tdnet.bitstream.info import bits_per_pixel
 from tdnet.cli import options as shared
@@ -18,6 +19,7 @@ from tdnet.images.write import save_picture
 from tdnet.limits import Limits
 from tdnet.support import timing
 from tdnet.support.files import write_atomically
+from tdnet.support.permissions import traits_of
 from tdnet.support.terminal import print_result, to_json
 
 app = new_app()
@@ -73,12 +75,15 @@ def run(
             decoded = codec.decode(data)
     png = io.BytesIO()
     save_picture(decoded, png, "PNG")
-    write_atomically(decoded_file, png.getvalue())
+    source = traits_of(image)
+    write_atomically(decoded_file, png.getvalue(), [source])
     try:
-        write_atomically(file, data)
+        write_atomically(file, data, [source])
     except TDNetError:
         decoded_file.unlink()  # half a result would pass for a whole one
         raise
+    if source is not None and not quiet:
+        notify_if_larger(len(data), image.stat().st_size)
 
     result: dict[str, Any] = {
         "file": file,

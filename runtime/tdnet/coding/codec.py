@@ -49,7 +49,7 @@ class Codec:
         self.limits = limits
         self.models = Catalogue(engine_dir)
         self.pipelines = Pipelines(backend, device, threads or usable_cores())
-        self._calls = _Calls()
+        self._calls = _Calls(self.pipelines)
         self._release = weakref.finalize(self, self.pipelines.close_backends)
         # A GPU that was asked for is proved now, while the caller can still choose another way.
         # Otherwise a backend waits for the first picture, which says which model it is for.
@@ -156,7 +156,8 @@ class Codec:
 class _Calls:
     """The calls under way in one Codec, for which closing it waits."""
 
-    def __init__(self) -> None:
+    def __init__(self, pipelines: Pipelines) -> None:
+        self._pipelines = pipelines
         self._state = threading.Condition()
         self._under_way: set[object] = set()
         self._closed = False
@@ -169,7 +170,7 @@ class _Calls:
     @contextmanager
     def one(self) -> Iterator[None]:
         call = object()
-        with forks.held_back():
+        with forks.held_back(uses_pool=self._pipelines.workers.available > 1):
             try:
                 with self._state:
                     self.check_open()

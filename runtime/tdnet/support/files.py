@@ -1,12 +1,13 @@
 """Reading and writing files so that a failure is one clear line and leaves nothing half written."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
 from tdnet.errors import TDNetError, reason
+from tdnet.support.permissions import FileTraits, create_within, traits_of
 
 
 def read_bytes(path: Path) -> bytes:
@@ -33,8 +34,13 @@ def writing(path: Path) -> Iterator[None]:
 
 
 @contextmanager
-def atomic_file(path: Path) -> Iterator[BinaryIO]:
-    """A file that takes the name `path` only once it is whole and on disk."""
+def atomic_file(
+    path: Path, sources: Sequence[FileTraits | None] = (), times: tuple[int, int] | None = None
+) -> Iterator[BinaryIO]:
+    """A file that takes the name `path` only once it is whole and on disk.
+
+    It is never more open than its `sources` or the file that it replaces.
+    """
     with writing(path):
         if path.exists() and not path.is_file():  # renaming would replace a device or a pipe
             with path.open("wb") as file:
@@ -43,19 +49,27 @@ def atomic_file(path: Path) -> Iterator[BinaryIO]:
         target = path.resolve()
         target.parent.mkdir(parents=True, exist_ok=True)
         temporary = temporary_beside(target)
+        bounds = [traits for traits in (traits_of(target), *sources) if traits is not None]
         try:
-            with temporary.open("x+b") as file:
+            with create_within(temporary, bounds) as file:
                 yield file
                 file.flush()
                 os.fsync(file.fileno())
+            if times is not None:
+                os.utime(temporary, ns=times)
             temporary.replace(target)
         finally:
             with suppress(OSError):
                 temporary.unlink()
 
 
-def write_atomically(path: Path, data: bytes) -> None:
-    with atomic_file(path) as file:
+def write_atomically(
+    path: Path,
+    data: bytes,
+    sources: Sequence[FileTraits | None] = (),
+    times: tuple[int, int] | None = None,
+) -> None:
+    with atomic_file(path, sources, times) as file:
         file.write(data)
 
 

@@ -25,7 +25,7 @@ class Renewable(Protocol):
 
 
 _state = threading.Condition()
-_calls: set[object] = set()
+_calls: dict[object, bool] = {}  # whether each hands work to a pool of threads
 _forking: set[int] = set()  # thread ids
 _own_call: ContextVar[object | None] = ContextVar("own_call", default=None)
 _renewables: weakref.WeakSet[Renewable] = weakref.WeakSet()
@@ -41,29 +41,34 @@ def abandon(inherited: object) -> None:
 
 
 @contextmanager
-def held_back() -> Iterator[None]:
+def held_back(uses_pool: bool = False) -> Iterator[None]:
     """A fork in another thread waits for this block to end, for at most PATIENCE."""
     if _own_call.get() is not None:
         yield
         return
+
+    def may_begin() -> bool:
+        # A call that waited on a pool's thread would hold up those that need the pool to end.
+        return not _forking or (not uses_pool and any(_calls.values()))
+
     call = object()
     token = _own_call.set(call)
     try:
         with _state:
-            _state.wait_for(lambda: not _forking)
-            _calls.add(call)
+            _state.wait_for(may_begin)
+            _calls[call] = uses_pool
         yield
     finally:
         _own_call.reset(token)
         with _state:
-            _calls.discard(call)
+            _calls.pop(call, None)
             _state.notify_all()
 
 
 def _before() -> None:
     with _state:
         _forking.add(threading.get_ident())
-        _state.wait_for(lambda: _calls <= {_own_call.get()}, PATIENCE)
+        _state.wait_for(lambda: _calls.keys() <= {_own_call.get()}, PATIENCE)
 
 
 def _after_in_parent() -> None:

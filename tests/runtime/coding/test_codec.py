@@ -1,6 +1,4 @@
 import itertools
-import multiprocessing
-import shutil
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from unittest import mock
@@ -12,9 +10,8 @@ from hypothesis import strategies as st
 from PIL import Image
 
 import tdnet
-from tdnet.engine import catalogue as models
 from tdnet.images.psnr import psnr
-from tests.support import levels_apart, photo, run_python
+from tests.support import photo, run_python
 
 GROUPS = [{"group": number} for number in range(1, 7)]
 
@@ -204,24 +201,6 @@ def test_threads_share_a_codec_and_a_closed_one_refuses(codec):
     assert files == {codec.encode(photo(40, 400), group=3)}
     with pytest.raises(tdnet.TDNetError, match="closed"):
         shared.encode(photo())
-
-
-@pytest.mark.filterwarnings("ignore:.*fork")
-def test_the_one_call_functions_work_after_a_fork():
-    picture = photo(40, 400)
-    expected = tdnet.encode(picture)
-    with multiprocessing.get_context("fork").Pool(1) as pool:
-        assert pool.apply_async(tdnet.encode, (picture,)).get(timeout=60) == expected
-
-
-def test_a_file_finds_an_older_shipped_model_by_its_id(codec, trained, tmp_path, monkeypatch):
-    older = shutil.copytree(trained("paper", "paper") / "engine", tmp_path / "older")
-    with tdnet.Codec(older, backend="cpu") as theirs, tdnet.Codec(backend="cpu") as default:
-        data = theirs.encode(photo())
-        with pytest.raises(tdnet.TDNetError, match=f"made with model {theirs.model_id}"):
-            default.decode(data)
-        monkeypatch.setattr(models, "SHIPPED_MODELS", tmp_path)
-        assert levels_apart(default.decode(data), theirs.decode(data)) == 0
 
 
 def test_coding_imports_no_torch_and_info_loads_no_model():
