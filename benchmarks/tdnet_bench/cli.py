@@ -1,6 +1,5 @@
 """The `tdnet-bench` command."""
 
-from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -14,7 +13,8 @@ from tdnet.coding.effort import DEFAULT_EFFORT
 from tdnet.errors import TDNetError
 from tdnet.support.terminal import print_message
 from tdnet_bench.journal import Journal
-from tdnet_bench.peers import choose_peers
+from tdnet_bench.latency.plan import MEGAPIXELS, PARTS, LatencyPlan
+from tdnet_bench.peers import PEERS, choose_peers, option_name
 from tdnet_bench.samples import find_samples
 
 app = new_group(
@@ -22,8 +22,7 @@ app = new_group(
     examples("tdnet-bench rd kodak/ -o out", "tdnet-bench compare last-week/ out/"),
 )
 
-PARTS = ("stages", "throughput", "cold", "sizes", "endurance")
-MEGAPIXELS = (0.1, 0.4, 2.4, 6.0, 24.0)
+_PEER_NAMES = [option_name(peer.name) for peer in PEERS]
 
 Data = Annotated[Path, shared.path_argument("DATA")]
 Output = Annotated[Path, shared.output_folder("For JSON, plots and report.")]
@@ -31,7 +30,8 @@ Peers = Annotated[
     list[str] | None,
     typer.Option(
         metavar="NAME",
-        help="jpeg, jpeg2000, webp, avif, heic, jpegxl or none; repeatable. Default: all.",
+        autocompletion=lambda: _PEER_NAMES,
+        help=f"{', '.join(_PEER_NAMES)} or none; repeatable. Default: all.",
     ),
 ]
 
@@ -59,33 +59,49 @@ def rd(
     output: Output = Path("out"),
     peer: Peers = None,
     engine: shared.Engine = None,
+    tune: shared.Tune = None,
     backend: shared.Backend = None,
     device: shared.Device = None,
     threads: shared.Threads = None,
     crops: Annotated[int, whole(least=0, help="Pictures to show beside the peers.")] = 2,
     effort: shared.Effort = DEFAULT_EFFORT,
     group: Annotated[list[int] | None, whole(help="Only this group; repeatable.")] = None,
-    psnr_only: Annotated[bool, shared.flag("--psnr-only", help="Skip the slow metrics.")] = False,
+    measure: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME",
+            help="psnr, ms-ssim, ssimulacra2 or butteraugli; repeatable. Default: all.",
+        ),
+    ] = None,
+    psnr_only: Annotated[bool, shared.flag("--psnr-only", help="As --measure psnr.")] = False,
 ) -> None:
-    """Measure rate and distortion from real files, on the pictures in the folder DATA."""
-    _require_packages()
-    from tdnet_bench.rd.crops import equal_size_crops
-    from tdnet_bench.rd.curves import Choice, measure
+    """Measure rate and distortion from real files, on the pictures in the folder DATA.
 
-    (peers, skipped), samples = choose_peers(peer or ()), find_samples(data)
+    The peers' scores are kept in the output folder, so a second run there measures only TDNet.
+    """
+    _require_packages()
+    from tdnet_bench.environment import environment
+    from tdnet_bench.metrics.measures import choose_measures
+    from tdnet_bench.rd.contenders import OwnFiles, own_contenders
+    from tdnet_bench.rd.crops import equal_size_crops, spread_evenly
+    from tdnet_bench.rd.curves import measure_curves
+    from tdnet_bench.rd.points import Contender
+
+    names = list(measure or ()) + (["psnr"] if psnr_only else [])
+    measures, skipped_measures = choose_measures(names)
+    (peers, skipped_peers), samples = choose_peers(peer or ()), find_samples(data)
+    files = OwnFiles(tune, effort, tuple(group or ()))
     with CodecSettings(engine, threads, backend, device).open() as codec:
-        journal = Journal(output / "rd.journal")
-        result = measure(
-            samples, codec, peers, Choice(effort, tuple(group or ()), psnr_only), journal
-        ) | {"skipped": skipped}
-        shown = (
-            samples[len(samples) // (2 * crops) :: max(len(samples) // crops, 1)][:crops]
-            if crops
-            else []
-        )
-        identity = (result["environment"], [peer.description for peer in peers])
+        result: dict[str, Any] = {"kind": "rd", "environment": environment(codec, tune)}
+        journal, peer_journal = Journal(output / "rd.journal"), Journal(output / "peers.journal")
+        contenders = own_contenders(codec, files, journal)
+        contenders += [Contender.of_peer(peer, peer_journal) for peer in peers]
+        result |= measure_curves(samples, contenders, measures)
+        result["skipped"] = skipped_peers | skipped_measures
         views = [
-            journal.once((identity, s), partial(equal_size_crops, s, codec, peers)) for s in shown
+            row
+            for sample in spread_evenly(samples, crops)
+            for row in equal_size_crops(sample, codec, files, peers, peer_journal)
         ]
     _finish(output, result, views)
     journal.discard()
@@ -102,13 +118,14 @@ def latency(
     output: Output = Path("out"),
     peer: Peers = None,
     engine: shared.Engine = None,
+    tune: shared.Tune = None,
     backend: shared.Backend = None,
     device: shared.Device = None,
     threads: Annotated[int, whole(least=1, help="For TDNet; the peers get one.")] = 1,
     part: Annotated[
         list[str] | None, shared.choice(among=PARTS, help="Repeatable. Default: all.")
     ] = None,
-    repeats: Annotated[int, whole(least=1, help="Timings of each picture.")] = 3,
+    repeats: Annotated[int, whole(least=1, help="Rounds of timings on each picture.")] = 1,
     megapixels: Annotated[
         list[float] | None,
         real(least=0.001, most=268, help=f"Picture sizes; repeatable. Default: {MEGAPIXELS}."),
@@ -117,16 +134,18 @@ def latency(
 ) -> None:
     """Measure latency, throughput and memory, on the pictures in the folder DATA."""
     _require_packages()
-    from tdnet_bench.latency.parts import Scope, measure
+    from tdnet_bench.latency.parts import measure_latency
 
     if unknown := set(part or ()) - set(PARTS):
         raise TDNetError(f"there is no part {unknown.pop()}; choose from {', '.join(PARTS)}.")
     (peers, skipped), samples = choose_peers(peer or ()), find_samples(data)
     settings = CodecSettings(engine, threads, backend, device)
-    settings.open().close()  # a refusal comes before any output
+    with settings.open() as codec:  # a refusal comes before any output
+        codec.models.for_encoding(tune)
     journal = Journal(output / "latency.journal")
-    scope = Scope(tuple(part or PARTS), repeats, tuple(megapixels or MEGAPIXELS), endurance)
-    _finish(output, measure(samples, settings, peers, scope, journal) | {"skipped": skipped})
+    plan = LatencyPlan(part or PARTS, tune, repeats, megapixels or MEGAPIXELS, endurance)
+    result = measure_latency(samples, settings, peers, plan, journal)
+    _finish(output, result | {"skipped": skipped | result["skipped"]})
     journal.discard()
 
 
@@ -136,23 +155,31 @@ def compare(
     after: Annotated[Path, shared.path_argument("B")],
     rate_tolerance: Annotated[float, real(least=0, help="Per cent of BD-rate.")] = 0.5,
     speed_tolerance: Annotated[float, real(least=0, help="Per cent of a time ratio.")] = 15,
+    range_tolerance: Annotated[float, real(least=0, help="Per cent of a curve's range.")] = 5,
+    time_tolerance: Annotated[
+        float, real(least=0, help="Per cent of a plain time, which varies more than a ratio.")
+    ] = 50,
+    memory_tolerance: Annotated[float, real(least=0, help="Per cent of memory.")] = 15,
 ) -> int:
-    """Exit with 1 if B needs more bits than A, or is slower relative to the peers.
+    """Exit with 1 if B is worse than A in any figure: bits, range, time or memory.
 
     Each is an output folder or its JSON.
     """
     _require_packages()
-    from tdnet_bench.report.compare import compare as find_changes
+    from tdnet_bench.report.compare import Tolerances, find_changes
     from tdnet_bench.report.tables import show, table
 
-    changes = find_changes(before, after, rate_tolerance, speed_tolerance)
+    tolerances = Tolerances(
+        rate_tolerance, range_tolerance, speed_tolerance, time_tolerance, memory_tolerance
+    )
+    changes = find_changes(before, after, tolerances)
     rows = [
         {
-            "measure": c.measure,
-            "change": f"{c.percent:+.1f} %",
-            "verdict": "REGRESSION" if c.regressed else "ok",
+            "measure": change.measure,
+            "change": None if change.percent is None else f"{change.percent:+.1f} %",
+            "verdict": change.verdict,
         }
-        for c in changes
+        for change in changes
     ]
     show([table("B against A; positive is worse", rows)])
     return int(any(change.regressed for change in changes))

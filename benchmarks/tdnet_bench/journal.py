@@ -1,12 +1,12 @@
 """Finished measurements, a line each, so that a run that is stopped need not repeat them."""
 
+import hashlib
 import json
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from tdnet.backends.gpu.cache import cache_key
 from tdnet.support.files import writing
 
 
@@ -24,7 +24,7 @@ class Journal:
 
     def once(self, identity: object, measure: Callable[[], Any]) -> Any:
         """`identity` must hold everything that the result depends on."""
-        key = cache_key(identity)
+        key = hashlib.sha256(repr(identity).encode()).hexdigest()[:20]
         if key not in self._entries:
             line = json.dumps([key, measure()])
             self._entries[key] = json.loads(line)[1]
@@ -33,5 +33,5 @@ class Journal:
         return self._entries[key]
 
     def discard(self) -> None:
-        """Once a run is complete: the next one must measure the code as it is then."""
+        """For TDNet's own figures: a complete run's successor must measure the code anew."""
         self._path.unlink(missing_ok=True)

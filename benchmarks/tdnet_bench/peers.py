@@ -1,13 +1,15 @@
-"""The other codecs, through Pillow, each on one thread and tuned for PSNR where it can be."""
+"""The other codecs, each on one thread, with settings that span TDNet's rates where they can."""
 
 import io
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
-from importlib import import_module
+from importlib import import_module, metadata, util
 from typing import Any
 
-from PIL import Image
+import numpy as np
+from PIL import Image, features
 
 from tdnet.errors import TDNetError, reason
 from tdnet.images.read import register_optional_plugins
@@ -15,6 +17,8 @@ from tdnet.images.read import register_optional_plugins
 
 @dataclass(frozen=True)
 class Peer:
+    """A codec that Pillow can save and open."""
+
     name: str
     format: str
     package: str
@@ -27,6 +31,14 @@ class Peer:
     def description(self) -> str:
         return ", ".join(f"{name}={value}" for name, value in self.options.items())
 
+    @property
+    def version(self) -> object:
+        """Of the package, and of the codecs that a build of Pillow takes from the system."""
+        return metadata.version(self.package), pillow_codec_versions()
+
+    def is_installed(self) -> bool:
+        return self.format in _writable_formats()
+
     def encode(self, image: Image.Image, setting: int) -> bytes:
         buffer = io.BytesIO()
         image.save(buffer, self.format, **self.options, **self.setting_options(setting))
@@ -37,6 +49,25 @@ class Peer:
         image.load()
         return image
 
+
+class JpegliPeer(Peer):
+    """jpegli has no Pillow plugin. Its own decoder restores more of its files than libjpeg does."""
+
+    def is_installed(self) -> bool:
+        return util.find_spec(self.package) is not None
+
+    def encode(self, image: Image.Image, setting: int) -> bytes:
+        options = self.options | self.setting_options(setting)
+        return bytes(import_module(self.package).encode(np.asarray(image), **options))
+
+    def decode(self, data: bytes) -> Image.Image:
+        return Image.fromarray(import_module(self.package).decode(data))
+
+
+# What people get when they save an AVIF. libavif tunes it for looks.
+DEFAULT_AVIF = Peer(
+    "AVIF default", "AVIF", "pillow", {"max_threads": 1}, (10, 30, 48, 65, 82, 88), 46
+)
 
 PEERS = (
     Peer(
@@ -56,7 +87,15 @@ PEERS = (
         12,
         lambda setting: {"quality_layers": [24 / (0.04 * setting)]},  # 0.04 bpp a unit
     ),
-    Peer("WebP", "WEBP", "pillow", {"method": 6}, (1, 15, 40, 70, 85, 93), 30),
+    JpegliPeer(
+        "jpegli",
+        "JPEG",
+        "ajpegli",
+        {"progressive": 2, "subsampling": "420"},
+        (1, 10, 25, 50, 75, 91),
+        30,
+    ),
+    Peer("WebP", "WEBP", "pillow", {"method": 6}, (0, 15, 40, 70, 85, 93), 30),
     Peer(
         "AVIF",
         "AVIF",
@@ -65,12 +104,13 @@ PEERS = (
         (12, 26, 40, 55, 70, 85),
         45,
     ),
+    DEFAULT_AVIF,
     Peer(
         "HEIC",
         "HEIF",
         "pillow-heif",
         {"chroma": 444, "enc_params": {"preset": "medium", "tune": "psnr", "x265:pools": "1"}},
-        (16, 27, 38, 49, 60),
+        (7, 16, 27, 38, 49, 60),
         36,
     ),
     Peer(
@@ -78,10 +118,14 @@ PEERS = (
         "JXL",
         "pillow-jxl-plugin",
         {"effort": 7, "num_threads": 1},
-        (10, 35, 60, 80, 92),
+        (0, 10, 22, 35, 60, 80, 92),
         45,
     ),
 )
+
+
+def pillow_codec_versions() -> dict[str, str | None]:
+    return {name: features.version(name) for name in ("avif", "webp", "jpg_2000", "libjpeg_turbo")}
 
 
 @cache
@@ -100,24 +144,25 @@ def _writable_formats() -> set[str]:
     return set(Image.SAVE)
 
 
+def option_name(name: str) -> str:
+    """As --peer takes it."""
+    return re.sub("[ _-]", "", name).lower()
+
+
 def choose_peers(names: Sequence[str] | None) -> tuple[list[Peer], dict[str, str]]:
     """The peers that work here, and for each other one why it is skipped."""
-
-    def plain(name: str) -> str:
-        return name.replace(" ", "").lower()
-
-    known = {plain(peer.name): peer for peer in PEERS}
-    wanted = [plain(name) for name in names or known if name != "none"]
+    known = {option_name(peer.name): peer for peer in PEERS}
+    wanted = [option_name(name) for name in names or known if name != "none"]
     if unknown := [name for name in wanted if name not in known]:
         raise TDNetError(f"there is no peer {unknown[0]}; choose from {', '.join(known)} or none.")
     working, skipped = [], {}
     for peer in (known[name] for name in dict.fromkeys(wanted)):
-        if peer.format not in _writable_formats():
+        if not peer.is_installed():
             skipped[peer.name] = f"not installed; it needs {peer.package}"
             continue
         try:
             peer.decode(peer.encode(Image.new("RGB", (64, 64)), peer.timed_setting))
-        except (OSError, ValueError, RuntimeError) as error:
+        except (ImportError, OSError, ValueError, RuntimeError) as error:
             skipped[peer.name] = f"{peer.package} cannot code it: {reason(error)}"
         else:
             working.append(peer)

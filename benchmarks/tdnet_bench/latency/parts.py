@@ -1,63 +1,97 @@
 """The parts of `tdnet-bench latency`, put together."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from tdnet.coding.default_codec import CodecSettings
 from tdnet.support.terminal import progress
 from tdnet.support.threads import usable_cores
+from tdnet_bench.environment import environment
 from tdnet_bench.journal import Journal
-from tdnet_bench.latency.processes import measure_cold_start, measure_endurance, measure_size
-from tdnet_bench.latency.warm import measure_stages, measure_throughput
+from tdnet_bench.latency.cold import measure_commands, measure_pillow_open, why_no_pillow_open
+from tdnet_bench.latency.memory import measure_endurance, measure_size
+from tdnet_bench.latency.plan import LatencyPlan
+from tdnet_bench.latency.stages import measure_stages
+from tdnet_bench.latency.throughput import measure_throughput
 from tdnet_bench.peers import Peer
-from tdnet_bench.samples import Sample, environment, set_digest
+from tdnet_bench.samples import Sample, set_digest
+
+_LEAST_MEGAPIXELS_FOR_FLATNESS = 2  # below that, a picture's fixed costs show
 
 
-@dataclass(frozen=True)
-class Scope:
-    parts: Sequence[str]
-    repeats: int
-    megapixels: Sequence[float]
-    endurance: int  # pictures
-
-
-def measure(
+def measure_latency(
     samples: Sequence[Sample],
     settings: CodecSettings,
     peers: Sequence[Peer],
-    scope: Scope,
+    plan: LatencyPlan,
     journal: Journal,
 ) -> dict[str, Any]:
     with settings.open() as codec:
         settings = replace(settings, backend=codec.backend)
-        result = {"kind": "latency", "environment": environment(codec), "threads": settings.threads}
-        result |= {"pictures": len(samples), "set": set_digest(samples), "repeats": scope.repeats}
-        identity = (dict(result), [peer.name for peer in peers])
-        if "stages" in scope.parts:
-            result |= measure_stages(samples, codec, peers, scope.repeats, journal, identity)
+        result: dict[str, Any] = {"kind": "latency", "environment": environment(codec, plan.tune)}
+    result |= {"threads": settings.threads, "pictures": len(samples), "set": set_digest(samples)}
+    result |= {"repeats": plan.repeats}
+    identity = (dict(result), [peer.name for peer in peers])
+    if "stages" in plan.parts:
+        result |= measure_stages(samples, settings, peers, plan, journal, identity)
 
-    doubled = replace(settings, threads=2 * (settings.threads or 1))
-    sizes = [(settings, size) for size in scope.megapixels]
-    if (doubled.threads or 0) <= usable_cores():
-        sizes.append((doubled, max(scope.megapixels)))
-    counts = sorted({1, min(2, usable_cores()), usable_cores()})
-    jobs: dict[str, list[partial[Any]]] = {
-        "throughput": [partial(measure_throughput, samples, settings, count) for count in counts],
-        "cold": [
-            partial(measure_cold_start, samples[0], replace(settings, threads=count))
-            for count in sorted({1, usable_cores()})
-        ],
-        "sizes": [partial(measure_size, samples, *case) for case in sizes],
-        "endurance": [partial(measure_endurance, samples, settings, scope.endurance)],
-    }
-    chosen = [(part, job) for part in jobs if part in scope.parts for job in jobs[part]]
-    rows: dict[str, list[Any]] = {}
+    jobs, skipped = _jobs(samples, settings, plan), {}
+    if "pillow" in plan.parts and (cause := why_no_pillow_open(settings)):
+        skipped["part pillow"] = cause
+        del jobs["pillow"]
+    chosen = [(part, job) for part in jobs if part in plan.parts for job in jobs[part]]
     with progress("measuring", len(chosen)) as advance:
         for part, job in chosen:
             advance(part, advance=0)
             found = journal.once((identity, part, job.args[1:]), job)
-            rows.setdefault(part, []).extend(found if isinstance(found, list) else [found])
+            result.setdefault(part, []).extend(found if isinstance(found, list) else [found])
             advance(part)
-    return result | rows
+    result["ratios"] = result.get("ratios", {}) | _process_ratios(result)
+    return result | {"skipped": skipped}
+
+
+def _jobs(
+    samples: Sequence[Sample], settings: CodecSettings, plan: LatencyPlan
+) -> dict[str, list[partial[Any]]]:
+    def with_threads(*counts: int) -> list[CodecSettings]:
+        return [replace(settings, threads=count) for count in sorted(set(counts))]
+
+    cores, doubled = usable_cores(), 2 * (settings.threads or 1)
+    sizes = [(settings, size) for size in plan.megapixels]
+    if doubled <= cores:
+        sizes.append((replace(settings, threads=doubled), max(plan.megapixels)))
+    return {
+        "throughput": [
+            partial(measure_throughput, samples, case, plan.tune)
+            for case in with_threads(1, min(2, cores), cores)
+        ],
+        "cold": [
+            partial(measure_commands, samples[0], case, plan.tune)
+            for case in with_threads(1, cores)
+        ],
+        "pillow": [partial(measure_pillow_open, samples[0], settings, plan.tune)],
+        "sizes": [partial(measure_size, samples, case, plan.tune, size) for case, size in sizes],
+        "endurance": [
+            partial(measure_endurance, samples, settings, plan.tune, plan.endurance_pictures)
+        ],
+    }
+
+
+def _process_ratios(result: dict[str, Any]) -> dict[str, float]:
+    ratios = {}
+    for row in result.get("pillow", []):
+        ratios["cold Pillow open / NumPy and AVIF"] = row["ratio"]
+    large = {
+        row["megapixels"]: row
+        for row in result.get("sizes", [])
+        if row["threads"] == result["threads"]
+        and row["megapixels"] >= _LEAST_MEGAPIXELS_FOR_FLATNESS
+    }
+    if len(large) > 1:
+        least, most = min(large), max(large)
+        for way in ("encode", "decode"):
+            name = f"{way} time a pixel, {most:g} / {least:g} megapixels"
+            ratios[name] = large[most][f"{way} ms/MP"] / large[least][f"{way} ms/MP"]
+    return ratios

@@ -1,8 +1,9 @@
-"""The child process of processes.py: it does one thing and prints what that took."""
+"""The child process of memory.py: it does one thing and prints what that took."""
 
 import json
 import sys
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -11,9 +12,10 @@ import psutil
 
 from tdnet import Codec
 from tdnet.images.read import read_picture
-from tdnet_bench.latency.warm import QUALITY
+from tdnet_bench.latency.plan import QUALITY
 
 _MEGABYTE = 1e6
+_MOST_TIMINGS, _ENOUGH_SECONDS = 5, 2
 
 
 def _peak_megabytes() -> float:
@@ -27,25 +29,47 @@ def _peak_megabytes() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / _MEGABYTE
 
 
-def _one_way(codec: Codec, task: str, picture: Path, file: Path) -> dict[str, float]:
+def _time_and_peak(work: Callable[[], object]) -> dict[str, float]:
+    """The least time of a few, since the machine's noise only ever adds, and the first's peak."""
+    seconds: list[float] = []
+    while len(seconds) < _MOST_TIMINGS and sum(seconds) < _ENOUGH_SECONDS:
+        start = time.perf_counter()
+        work()
+        seconds.append(time.perf_counter() - start)
+        if len(seconds) == 1:
+            peak = _peak_megabytes()
+    return {"seconds": min(seconds), "peak": peak}
+
+
+def _encode(codec: Codec, tune: str | None, picture: Path, file: Path) -> dict[str, float]:
     small = np.zeros((32, 32, 3), np.uint8)
-    files = [codec.encode(small), *codec.encode_many([small])]  # loads each graph that may be used
-    codec.decode(files[0])
-    list(codec.decode_many(files))
-    start = time.perf_counter()
-    if task == "encode":
-        file.write_bytes(codec.encode(picture, quality=QUALITY))
-    else:
-        codec.decode(file.read_bytes())
-    return {"seconds": time.perf_counter() - start, "peak": _peak_megabytes()}
+    # Alone and in a batch, to load each graph that may be used.
+    _warm_up_file(file).write_bytes(codec.encode(small, tune=tune))
+    list(codec.encode_many([small], tune=tune))
+    return _time_and_peak(
+        lambda: file.write_bytes(codec.encode(picture, quality=QUALITY, tune=tune))
+    )
 
 
-def _endure(codec: Codec, picture: Path, count: int) -> list[dict[str, float]]:
+def _decode(codec: Codec, file: Path) -> dict[str, float]:
+    """It encodes nothing, so the encoder's memory is not counted."""
+    small = _warm_up_file(file).read_bytes()
+    codec.decode(small)
+    list(codec.decode_many([small]))
+    return _time_and_peak(lambda: codec.decode(file.read_bytes()))
+
+
+def _warm_up_file(file: Path) -> Path:
+    return file.with_stem("small")
+
+
+def _endure(codec: Codec, tune: str | None, picture: Path, count: int) -> list[dict[str, float]]:
     pixels, random, rows = read_picture(picture).pixels, np.random.default_rng(0), []
     for done in range(1, count + 1):
         (top, left), (height, width) = random.integers(512, size=2), random.integers(1, 160, size=2)
         rate: dict[str, Any] = {"quality": QUALITY} if done % 4 else {"group": 1}
-        codec.decode(codec.encode(pixels[top : top + height, left : left + width], **rate))
+        crop = pixels[top : top + height, left : left + width]
+        codec.decode(codec.encode(crop, tune=tune, **rate))
         if done % max(count // 5, 1) == 0:
             rows.append(
                 {"pictures": done, "resident MB": psutil.Process().memory_info().rss / _MEGABYTE}
@@ -53,13 +77,16 @@ def _endure(codec: Codec, picture: Path, count: int) -> list[dict[str, float]]:
     return rows
 
 
-def main(task: str, arguments: str, picture: str, last: str) -> None:
-    *positional, device = json.loads(arguments)
-    with Codec(*positional, device=device) as codec:
-        if task == "endure":
-            print(json.dumps(_endure(codec, Path(picture), int(last))))
+def main(task: str, options_as_json: str, picture: str, file_or_count: str) -> None:
+    options = json.loads(options_as_json)
+    tune = options.pop("tune")
+    with Codec(options.pop("engine"), **options) as codec:
+        if task == "encode":
+            print(json.dumps(_encode(codec, tune, Path(picture), Path(file_or_count))))
+        elif task == "decode":
+            print(json.dumps(_decode(codec, Path(file_or_count))))
         else:
-            print(json.dumps(_one_way(codec, task, Path(picture), Path(last))))
+            print(json.dumps(_endure(codec, tune, Path(picture), int(file_or_count))))
 
 
 if __name__ == "__main__":

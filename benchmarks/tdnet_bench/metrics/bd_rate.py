@@ -6,18 +6,17 @@ from typing import Any
 
 import bjontegaard
 
-METRICS = ("psnr", "ms_ssim", "ssimulacra2")
+from tdnet_bench.metrics.measures import MEASURES
+
 Point = dict[str, Any]
 
 
 def quality_axis(point: Point, metric: str) -> float | None:
-    """MS-SSIM is compared and drawn in dB."""
-    value: float | None = point.get(metric)
-    if value is None or not math.isfinite(value):
+    """The point's place on the scale that the measure is compared on, if it has a finite one."""
+    if point.get(metric) is None:
         return None
-    if metric == "ms_ssim":
-        return -10 * math.log10(1 - value) if value < 1 else None
-    return value
+    place = MEASURES[metric].axis(point[metric])
+    return place if math.isfinite(place) else None
 
 
 def bd_rate(anchor: Sequence[Point], test: Sequence[Point], metric: str) -> Point | None:
@@ -25,7 +24,7 @@ def bd_rate(anchor: Sequence[Point], test: Sequence[Point], metric: str) -> Poin
 
     `overlap` is the shared part of the two quality ranges over their union.
     """
-    curves = [_rising(points, metric) for points in (anchor, test)]
+    curves = [rising_curve(points, metric) for points in (anchor, test)]
     if min(map(len, curves)) < 2:
         return None
     starts, ends = ([curve[end][1] for curve in curves] for end in (0, -1))
@@ -40,8 +39,8 @@ def bd_rate(anchor: Sequence[Point], test: Sequence[Point], metric: str) -> Poin
     return {"metric": metric, "percent": float(percent), "overlap": overlap, "range": [low, high]}
 
 
-def _rising(points: Sequence[Point], metric: str) -> list[tuple[float, float]]:
-    """Without points that a smaller file beats: interpolation needs a rising curve."""
+def rising_curve(points: Sequence[Point], metric: str) -> list[tuple[float, float]]:
+    """(bpp, quality), less the points that a smaller file beats, so that it can be interpolated."""
     curve: list[tuple[float, float]] = []
     for point in sorted(points, key=lambda point: point["bpp"]):
         quality = quality_axis(point, metric)

@@ -1,5 +1,6 @@
 """MS-SSIM as published curves use it: on each RGB channel, then averaged."""
 
+from collections.abc import Iterator
 from typing import TypeAlias
 
 import cv2
@@ -13,42 +14,52 @@ Plane: TypeAlias = NDArray[np.float32]
 _RADIUS = 5
 _WINDOW = cv2.getGaussianKernel(2 * _RADIUS + 1, 1.5)
 _EXPONENTS = (0.0448, 0.2856, 0.3001, 0.2363, 0.1333)  # Wang, Simoncelli and Bovik, 2003
+_LUMINANCE_FLOOR, _CONTRAST_FLOOR = 0.01**2, 0.03**2  # their C1 and C2
+SMALLEST_SIDE = (2 * _RADIUS + 1) << (len(_EXPONENTS) - 1)  # the window must fit the last scale
 
 
-def gaussian_blur(plane: Plane) -> Plane:
-    """Sigma 1.5, with zeros outside."""
-    return np.asarray(cv2.sepFilter2D(plane, -1, _WINDOW, _WINDOW, borderType=cv2.BORDER_CONSTANT))
+class MsSsim:
+    """Scores decoded pictures against one original, whose share of the work is done once."""
+
+    def __init__(self, original: Pixels) -> None:
+        self._channels = [
+            [(plane, *_mean_and_variance(plane)) for plane in _scales(original[..., channel])]
+            for channel in range(3)
+        ]
+
+    def __call__(self, decoded: Pixels) -> float:
+        return float(np.mean([self._channel_score(decoded, channel) for channel in range(3)]))
+
+    def _channel_score(self, decoded: Pixels, channel: int) -> float:
+        product = 1.0
+        scales = zip(
+            _EXPONENTS, self._channels[channel], _scales(decoded[..., channel]), strict=True
+        )
+        for exponent, (first, first_mean, first_variance), second in scales:
+            second_mean, second_variance = _mean_and_variance(second)
+            shift = np.square(first_mean - second_mean)
+            error_variance = _local_mean(np.square(first - second)) - shift
+            similarity = 1 - error_variance / (first_variance + second_variance + _CONTRAST_FLOOR)
+            if exponent == _EXPONENTS[-1]:
+                similarity *= 1 - shift / (first_mean**2 + second_mean**2 + _LUMINANCE_FLOOR)
+            product *= max(float(similarity.mean()), 0) ** exponent
+        return product
 
 
-def ms_ssim(original: Pixels, decoded: Pixels) -> float | None:
-    """None for a picture that is too small for five scales."""
-    if min(original.shape[:2]) < (2 * _RADIUS + 1) << (len(_EXPONENTS) - 1):
-        return None
-    first, second = (
-        picture.astype(np.float32) / np.float32(255) for picture in (original, decoded)
-    )
-    return float(
-        np.mean([_plane_ms_ssim(first[..., c].copy(), second[..., c].copy()) for c in range(3)])
-    )
+def _scales(channel: Pixels) -> Iterator[Plane]:
+    plane = channel * np.float32(1 / 255)
+    for _ in _EXPONENTS:
+        yield plane
+        even = plane[: plane.shape[0] // 2 * 2, : plane.shape[1] // 2 * 2]
+        plane = np.asarray(cv2.resize(even, None, fx=0.5, fy=0.5, interpolation=cv2.INTER_AREA))
 
 
-def _plane_ms_ssim(first: Plane, second: Plane) -> float:
-    def local(plane: Plane) -> Plane:
-        return gaussian_blur(plane)[_RADIUS:-_RADIUS, _RADIUS:-_RADIUS]
-
-    product = 1.0
-    for exponent in _EXPONENTS:
-        first_mean, second_mean = local(first), local(second)
-        shift, power = (first_mean - second_mean) ** 2, first_mean**2 + second_mean**2
-        spread = local(first * first + second * second) - power
-        similarity = 1 - (local((first - second) ** 2) - shift) / (spread + 0.03**2)
-        if exponent == _EXPONENTS[-1]:
-            similarity = similarity * (1 - shift / (power + 0.01**2))
-        product *= max(float(similarity.mean()), 0) ** exponent
-        first, second = _halved(first), _halved(second)
-    return product
+def _local_mean(plane: Plane) -> Plane:
+    """Only where the whole window fits."""
+    blurred = np.asarray(cv2.sepFilter2D(plane, -1, _WINDOW, _WINDOW))
+    return blurred[_RADIUS:-_RADIUS, _RADIUS:-_RADIUS]
 
 
-def _halved(plane: Plane) -> Plane:
-    even = plane[: plane.shape[0] // 2 * 2, : plane.shape[1] // 2 * 2]
-    return (even[::2, ::2] + even[1::2, ::2] + even[::2, 1::2] + even[1::2, 1::2]) / np.float32(4)
+def _mean_and_variance(plane: Plane) -> tuple[Plane, Plane]:
+    mean = _local_mean(plane)
+    return mean, _local_mean(np.square(plane)) - np.square(mean)

@@ -10,7 +10,7 @@ from jinja2 import Environment
 from tdnet.errors import TDNetError
 from tdnet.support.files import read_bytes, write_atomically
 from tdnet.support.terminal import printable, to_json
-from tdnet_bench.report.plots import plots_of
+from tdnet_bench.report.plots import crop_sheets, plots_of
 from tdnet_bench.report.tables import table, tables_of
 
 KINDS = {"rd": "Rate and distortion", "latency": "Speed and memory"}
@@ -29,6 +29,8 @@ def write_results(folder: Path, result: dict[str, Any], crops: list[Any] | None 
     write_atomically(folder / f"{result['kind']}.json", _json_lines(result).encode())
     if crops is not None:
         write_atomically(folder / _CROPS, to_json(crops).encode())
+        for name, png in crop_sheets(crops).items():
+            write_atomically(folder / name, png)
     sections = []
     for kind, title in KINDS.items():
         if not (folder / f"{kind}.json").exists():

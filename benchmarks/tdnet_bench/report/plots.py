@@ -1,32 +1,23 @@
-"""Rate-distortion curves and stage bars, as PNG."""
+"""Rate-distortion curves, stage bars and sheets of crops, as PNG."""
 
+import base64
 import io
+import itertools
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 from matplotlib.ticker import FixedLocator, NullLocator, ScalarFormatter
+from PIL import Image, ImageDraw
 
-from tdnet_bench.metrics.bd_rate import METRICS, quality_axis
-from tdnet_bench.rd.curves import GROUP_CURVE, QUALITY_CURVE
+from tdnet_bench.metrics.bd_rate import quality_axis
+from tdnet_bench.metrics.measures import MEASURES
+from tdnet_bench.rd.contenders import QUALITY_CURVE, is_group_curve, is_own_curve
+from tdnet_bench.rd.crops import CROP_SIDE
 
-_AXIS_LABELS = {"psnr": "RGB PSNR (dB)", "ms_ssim": "MS-SSIM (dB)", "ssimulacra2": "SSIMULACRA 2"}
-_OUR_STYLES: dict[str, dict[str, Any]] = {
-    QUALITY_CURVE: {
-        "color": "black",
-        "linewidth": 2.4,
-        "marker": "o",
-        "markersize": 5,
-        "zorder": 5,
-    },
-    GROUP_CURVE: {
-        "color": "crimson",
-        "linewidth": 1.8,
-        "marker": "D",
-        "markersize": 5,
-        "zorder": 4,
-    },
-}
+_VIEWS_A_SPOT = 3
+_CELL, _CAPTION = 2 * CROP_SIDE + 4, 16  # pixels
 _COLOURS = [
     f"tab:{name}"
     for name in ("gray", "brown", "olive", "blue", "green", "orange", "purple", "cyan")
@@ -36,12 +27,40 @@ _COLOURS = [
 def plots_of(result: dict[str, Any]) -> dict[str, bytes]:
     """By file name."""
     if result["kind"] == "rd":
-        figures = {f"rd-{metric}.png": _curves(result, metric) for metric in METRICS}
+        figures = {f"rd-{metric}.png": _curves(result, metric) for metric in MEASURES}
     else:
         figures = (
             {"latency-stages.png": _stage_bars(result["stages"])} if "stages" in result else {}
         )
     return {name: _png(figure) for name, figure in figures.items() if figure}
+
+
+def crop_sheets(crops: Sequence[dict[str, Any]]) -> dict[str, bytes]:
+    """By file name: for each picture, a row a rate of the original, ours and the first peer."""
+    sheets = {}
+    by_picture = itertools.groupby(crops, key=lambda row: row["picture"])
+    for number, (_, rows) in enumerate(by_picture, 1):
+        lines = [
+            [view for row in spots for view in row["views"][:_VIEWS_A_SPOT]]
+            for _, spots in itertools.groupby(rows, key=lambda row: row["bpp"])
+        ]
+        buffer = io.BytesIO()
+        _sheet(lines).save(buffer, "PNG")
+        sheets[f"crops-{number}.png"] = buffer.getvalue()
+    return sheets
+
+
+def _sheet(lines: Sequence[Sequence[dict[str, str]]]) -> Image.Image:
+    sheet = Image.new("RGB", (_CELL * len(lines[0]), (_CELL + _CAPTION) * len(lines)), "white")
+    for row, views in enumerate(lines):
+        for column, view in enumerate(views):
+            left, top = column * _CELL, row * (_CELL + _CAPTION)
+            crop = Image.open(io.BytesIO(base64.b64decode(view["png"])))
+            doubled = crop.resize((2 * crop.width, 2 * crop.height), Image.Resampling.NEAREST)
+            sheet.paste(doubled, (left, top + _CAPTION))
+            caption = f"{view['codec']} {view.get('note', '')}"
+            ImageDraw.Draw(sheet).text((left + 2, top + 2), caption, fill="black")
+    return sheet
 
 
 def _png(figure: Figure) -> bytes:
@@ -50,21 +69,25 @@ def _png(figure: Figure) -> bytes:
     return buffer.getvalue()
 
 
+def _style(name: str, published: bool, colours: Iterator[str]) -> dict[str, Any]:
+    if is_group_curve(name):
+        return {"color": "crimson", "linewidth": 1.8, "marker": "D", "markersize": 5, "zorder": 4}
+    if is_own_curve(name):
+        dashes = "-" if name == QUALITY_CURVE else "--"
+        return {"color": "black", "linewidth": 2.4, "linestyle": dashes, "marker": "o", "zorder": 5}
+    marks = {"linestyle": ":"} if published else {"marker": "."}
+    return {"color": next(colours), "linewidth": 1.1, **marks}
+
+
 def _curves(result: dict[str, Any], metric: str) -> Figure | None:
     figure = Figure(figsize=(9.5, 5.6), layout="constrained")
     axes = figure.subplots()
-    drawn = {False: 0, True: 0}
+    peer_colours, published_colours = itertools.cycle(_COLOURS), itertools.cycle(_COLOURS)
     for name, curve in result["curves"].items():
         pairs = [(point["bpp"], quality_axis(point, metric)) for point in curve["points"]]
         pairs = sorted(pair for pair in pairs if pair[1] is not None)
-        published = curve["published"]
-        style = _OUR_STYLES.get(name)
-        if style is None:
-            colour = _COLOURS[drawn[published] % len(_COLOURS)]
-            style = {"color": colour, "linewidth": 1.1} | (
-                {"linestyle": ":"} if published else {"marker": "."}
-            )
-            drawn[published] += 1
+        colours = published_colours if curve["published"] else peer_colours
+        style = _style(name, curve["published"], colours)
         if pairs:
             axes.plot(*zip(*pairs, strict=True), label=name, **style)
         if pairs and not axes.get_xlabel():  # the first curve, ours, sets the view
@@ -75,7 +98,9 @@ def _curves(result: dict[str, Any], metric: str) -> Figure | None:
     if not axes.lines:
         return None
     axes.set(
-        xscale="log", ylabel=_AXIS_LABELS[metric], title=f"Mean over {result['pictures']} pictures"
+        xscale="log",
+        ylabel=MEASURES[metric].axis_label,
+        title=f"Mean over {result['pictures']} pictures",
     )
     if QUALITY_CURVE in result["curves"]:
         axes.set(xlim=view[0], ylim=view[1])
@@ -90,7 +115,7 @@ def _curves(result: dict[str, Any], metric: str) -> Figure | None:
 
 
 def _stage_bars(stages: dict[str, Any]) -> Figure:
-    figure = Figure(figsize=(9.5, 4.2), layout="constrained")
+    figure = Figure(figsize=(9.5, 5.2), layout="constrained")
     names = sorted({stage for by_stage in stages.values() for stage in by_stage} - {"total"})
     for axes, way in zip(figure.subplots(1, 2), ("encode", "decode"), strict=True):
         rows = {

@@ -8,11 +8,13 @@ from rich.table import Table as RichTable
 from rich.text import Text
 
 from tdnet.support.terminal import printable
+from tdnet_bench.metrics.measures import MEASURES
+from tdnet_bench.rd.curves import against_strongest
 
-METRIC_NAMES = {"psnr": "PSNR", "ms_ssim": "MS-SSIM", "ssimulacra2": "SSIMULACRA 2"}
 _LATENCY_TITLES = {
     "throughput": "Throughput, megapixels a second",
     "cold": "Cold start, seconds",
+    "pillow": "A new process that opens one file through Pillow, seconds",
     "sizes": "By picture size",
     "endurance": "Memory over many pictures",
 }
@@ -32,12 +34,14 @@ def table(title: str, records: Sequence[dict[str, Any]]) -> Table:
 
     columns = list(dict.fromkeys(name for record in records for name in record))
     rows = [[cell(record.get(name)) for name in columns] for record in records]
-    return Table(title, [METRIC_NAMES.get(name, name) for name in columns], rows)
+    return Table(
+        title, [MEASURES[name].title if name in MEASURES else name for name in columns], rows
+    )
 
 
 def tables_of(result: dict[str, Any]) -> list[Table]:
     found = _rd_tables(result) if result["kind"] == "rd" else _latency_tables(result)
-    found.append(_pairs("Skipped peers", result["skipped"], "why"))
+    found.append(_pairs("Skipped", result["skipped"], "why"))
     return [entry for entry in found if entry.rows]
 
 
@@ -50,18 +54,33 @@ def _rd_tables(result: dict[str, Any]) -> list[Table]:
     points = [
         {"codec": name, **point} for name, curve in measured.items() for point in curve["points"]
     ]
+    strongest = against_strongest(result["bd_rates"], result["curves"])
     comparisons: dict[tuple[str, str], dict[str, str]] = {}
     for entry in result["bd_rates"]:
         names = {"curve": entry["test"], "against": entry["anchor"]}
         row = comparisons.setdefault((entry["test"], entry["anchor"]), names)
-        row[entry["metric"]] = f"{entry['percent']:+.1f} % ({entry['overlap']:.0%})"
+        row[entry["metric"]] = _bd_rate_cell(entry) + (" *" if entry in strongest else "")
+    headlines = [
+        {
+            "curve": entry["test"],
+            "measure": MEASURES[entry["metric"]].title,
+            "strongest peer": entry["anchor"],
+            "BD-rate (overlap)": _bd_rate_cell(entry),
+        }
+        for entry in strongest
+    ]
     return [
         table(f"Means over {result['pictures']} pictures", points),
         table(
-            "BD-rate (overlap of the quality ranges); negative is smaller",
+            "BD-rate (overlap of the quality ranges); negative is smaller, * the strongest peer",
             list(comparisons.values()),
         ),
+        table("Against the strongest peer that was run, for each measure", headlines),
     ]
+
+
+def _bd_rate_cell(entry: dict[str, Any]) -> str:
+    return f"{entry['percent']:+.1f} % ({entry['overlap']:.0%})"
 
 
 def _latency_tables(result: dict[str, Any]) -> list[Table]:
@@ -72,7 +91,8 @@ def _latency_tables(result: dict[str, Any]) -> list[Table]:
     ]
     return [
         table(f"Warm latency in ms; TDNet's threads: {result['threads']}, the peers': 1", stages),
-        _pairs("Time ratios", result.get("ratios", {})),
+        _pairs("The files that were timed", result.get("bpp", {}), "bpp"),
+        _pairs("Time ratios; lower is better", result.get("ratios", {})),
         _pairs("Efficiency", result.get("efficiency", {})),
         *(table(title, result.get(part, [])) for part, title in _LATENCY_TITLES.items()),
     ]

@@ -1,0 +1,90 @@
+"""Cold starts: whole new processes, taking turns with one that does the least possible."""
+
+import tempfile
+import time
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from statistics import median
+from typing import Any
+
+import numpy as np
+from PIL import Image
+
+from tdnet.coding.default_codec import CodecSettings
+from tdnet.images.write import OPTIONS
+from tdnet_bench.latency.plan import QUALITY
+from tdnet_bench.latency.processes import codec_options, run_python
+from tdnet_bench.peers import DEFAULT_AVIF, choose_peers
+from tdnet_bench.samples import Sample
+
+_TURNS = 9
+_WRITE_PNG = f"""
+import sys, numpy, onnxruntime, PIL.Image
+PIL.Image.fromarray(numpy.load(sys.argv[1])).save(sys.argv[2], **{OPTIONS["PNG"]})
+"""
+_OPEN_AFTER_IMPORTING = "import sys, PIL.Image, {}; PIL.Image.open(sys.argv[1]).load()"
+
+
+def measure_commands(sample: Sample, settings: CodecSettings, tune: str | None) -> dict[str, Any]:
+    """Seconds for whole commands, beside a process that only imports and writes the same PNG."""
+    flags = [
+        f"--{name}={value}" for name, value in codec_options(settings).items() if value is not None
+    ]
+    rate = ["-q", QUALITY, *(["--tune", tune] if tune else [])]
+    tdnet = ("-m", "tdnet")
+    with tempfile.TemporaryDirectory() as name:
+        source, file, array, png = (
+            Path(name, end) for end in ("in.png", "a.tdn", "a.npy", "a.png")
+        )
+        sample.load().save(source)
+        commands = {
+            "encode": (*tdnet, "encode", source, "-f", "-o", file, *rate, *flags),
+            "decode": (*tdnet, "decode", file, "-f", "-o", png, *flags),
+            "baseline": ("-c", _WRITE_PNG, array, png),
+        }
+        run_python(*commands["encode"])
+        run_python(*commands["decode"])
+        with Image.open(png) as decoded:
+            np.save(array, np.asarray(decoded))
+        seconds = _time_in_turns(commands)
+    medians = {key: median(values) for key, values in seconds.items()}
+    # Neighbouring runs share the host's load, so their differences vary less.
+    over = float(np.median(np.subtract(seconds["decode"], seconds["baseline"])))
+    return {"threads": settings.threads, **medians, "decode over baseline": over}
+
+
+def why_no_pillow_open(settings: CodecSettings) -> str | None:
+    if settings.engine_dir is not None:
+        return "Pillow opens only files of the shipped models"
+    _, skipped = choose_peers([DEFAULT_AVIF.name])
+    return f"AVIF is skipped: {skipped[DEFAULT_AVIF.name]}" if skipped else None
+
+
+def measure_pillow_open(
+    sample: Sample, settings: CodecSettings, tune: str | None
+) -> dict[str, float]:
+    """Seconds to start and open one file, beside a process that imports NumPy and opens an AVIF."""
+    image = sample.load()
+    with tempfile.TemporaryDirectory() as name, settings.open() as codec:
+        ours, avif = Path(name, "a.tdn"), Path(name, "a.avif")
+        ours.write_bytes(codec.encode(image, quality=QUALITY, tune=tune))
+        avif.write_bytes(DEFAULT_AVIF.encode(image, DEFAULT_AVIF.timed_setting))
+        commands = {
+            "TDNet": ("-c", _OPEN_AFTER_IMPORTING.format("tdnet"), ours),
+            "NumPy and AVIF": ("-c", _OPEN_AFTER_IMPORTING.format("numpy"), avif),
+        }
+        for command in commands.values():  # fills the system's caches
+            run_python(*command)
+        seconds = _time_in_turns(commands)
+    ratio = float(np.median(np.divide(seconds["TDNet"], seconds["NumPy and AVIF"])))
+    return {key: median(values) for key, values in seconds.items()} | {"ratio": ratio}
+
+
+def _time_in_turns(commands: Mapping[str, Sequence[object]]) -> dict[str, list[float]]:
+    seconds: dict[str, list[float]] = {key: [] for key in commands}
+    for _ in range(_TURNS):
+        for key, command in commands.items():
+            start = time.perf_counter()
+            run_python(*command)
+            seconds[key].append(time.perf_counter() - start)
+    return seconds

@@ -1,0 +1,17 @@
+"""What `tdnet-bench latency` is asked to measure."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+PARTS = ("stages", "throughput", "cold", "pillow", "sizes", "endurance")
+MEGAPIXELS = (0.1, 0.4, 2.4, 6.0, 24.0)
+QUALITY = 50  # near 0.5 bpp on Kodak, as the peers' timed settings are
+
+
+@dataclass(frozen=True)
+class LatencyPlan:
+    parts: Sequence[str]
+    tune: str | None
+    repeats: int  # rounds of timings on each picture
+    megapixels: Sequence[float]
+    endurance_pictures: int
