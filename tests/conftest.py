@@ -14,7 +14,8 @@ from PIL import Image
 
 import tdnet
 from tdnet.cli.app import exit_code
-from tests.support import CHECKPOINT, photo, skip_outside_ci
+from tdnet.engine.catalogue import SHIPPED_MODELS
+from tests.support import CHECKPOINT, COMPACT_MODEL, photo, skip_outside_ci
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
@@ -69,6 +70,20 @@ def random():
 @pytest.fixture(scope="session")
 def codec():
     with tdnet.Codec(threads=1, backend="cpu") as opened:
+        yield opened
+
+
+@pytest.fixture(scope="session")
+def compact_codec():
+    """For what holds of the model tuned for PSNR, whichever is the default."""
+    with tdnet.Codec(COMPACT_MODEL, threads=1, backend="cpu") as opened:
+        yield opened
+
+
+@pytest.fixture(scope="session", params=sorted(SHIPPED_MODELS.iterdir()), ids=lambda f: f.name)
+def shipped_codec(request):
+    """Makes a test run with each shipped model."""
+    with tdnet.Codec(request.param, threads=1, backend="cpu") as opened:
         yield opened
 
 

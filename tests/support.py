@@ -10,11 +10,13 @@ import numpy as np
 import pytest
 import skimage.data
 
-from tdnet.engine.catalogue import DEFAULT_MODEL
+from tdnet.engine.catalogue import DEFAULT_MODEL, SHIPPED_MODELS
 from tdnet.engine.folder import Model
+from tdnet.images.psnr import psnr
 
 ROOT = Path(__file__).parents[1]
 CHECKPOINT = ROOT / "train" / "checkpoints" / "best.pt"
+COMPACT_MODEL = SHIPPED_MODELS / "compact"  # for tests of that model, whichever is the default
 _SHIPPED = Model(DEFAULT_MODEL).manifest
 CHANNELS, BASE = _SHIPPED.channels, _SHIPPED.base_channels
 
@@ -40,6 +42,11 @@ def sparse_tile(random, height, width, channels, size=3.0):
 
 def levels_apart(first, second):
     return int(np.abs(np.asarray(first, np.int16) - np.asarray(second, np.int16)).max())
+
+
+def size_and_psnr(codec, picture, **target):
+    data = codec.encode(picture, **target)
+    return len(data), psnr(picture, np.asarray(codec.decode(data)))
 
 
 def command_line(name, *arguments):

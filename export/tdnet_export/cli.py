@@ -4,7 +4,7 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Annotated
 
-from tdnet.backends import UnavailableError
+from tdnet.backends.base import UnavailableError
 from tdnet.cli import options as shared
 from tdnet.cli.app import Version, examples, new_app, require_extra, run_app
 from tdnet.engine.folder import Model
@@ -60,7 +60,7 @@ def export(
 
 def build_engines(model: Model, device_index: int | None) -> None:
     from tdnet.backends.gpu.device import Device
-    from tdnet.backends.gpu.tensorrt_engines import is_rtx, load_engine, tensorrt_library
+    from tdnet.backends.gpu.tensorrt.engines import is_rtx, load_engine, tensorrt_library
 
     library = tensorrt_library()
     device = None if is_rtx(library) and device_index is None else Device(device_index or 0)

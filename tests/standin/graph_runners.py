@@ -14,11 +14,11 @@ import numpy as np
 import onnxruntime
 import tensorrt_rtx
 
-from tdnet.backends.gpu import tensorrt_engines
+from tdnet.backends.gpu.tensorrt import engines
 
 CpuSession = onnxruntime.InferenceSession
 _DTYPES = {"tensor(float)": np.float32, "tensor(uint8)": np.uint8}
-_real_build = tensorrt_engines.build_engine
+_real_build = engines.build_engine
 ENGINES = {}  # an engine's hash: its graph, and its profile
 
 
@@ -100,7 +100,7 @@ class Runtime:
 
 def recording_build(library, model, graph, device):
     engine = _real_build(library, model, graph, device)
-    profile = tensorrt_engines.profile_shapes(model, graph)
+    profile = engines.profile_shapes(model, graph)
     ENGINES[hashlib.sha256(engine).digest()] = model.graph(graph), profile
     return engine
 
@@ -148,7 +148,7 @@ def installed(driver):
             (onnxruntime, "InferenceSession", session),
             (onnxruntime, "preload_dlls", lambda: print("Failed to load libcublas")),
             (tensorrt_rtx, "Runtime", lambda logger: Runtime(driver, logger)),
-            (tensorrt_engines, "build_engine", recording_build),
+            (engines, "build_engine", recording_build),
         ):
             patches.enter_context(mock.patch.object(owner, name, double))
         yield

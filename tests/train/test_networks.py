@@ -16,7 +16,7 @@ from tdnet_train.networks.lapped import lapped_basis
 from tdnet_train.recipes import losses
 from tdnet_train.settings import ModelSettings
 from tdnet_train.trainable import TrainableCodec, through_layer
-from tests.gpu.layer_cases import truncations
+from tests.kernels.cuda.layer_cases import truncations
 from tests.support import CHECKPOINT, photo, sparse_tile
 
 TABLE_I = [(160, 64), (160, 256), (80, 128), (80, 320), (40, 256), (40, 640), (40, 32)]

@@ -1,47 +1,13 @@
 """Where the graphs and the Tucker layer run. A backend does nothing else."""
 
-from collections.abc import Mapping, Sequence
 from importlib.util import find_spec
-from typing import Protocol
 
-from tdnet.bitstream.tiling import Box
+from tdnet.backends.base import Backend, UnavailableError
 from tdnet.engine.folder import Model
 from tdnet.errors import TDNetError, notify
-from tdnet.images.colour import Pixels
 from tdnet.support.threads import Workers
-from tdnet_kernels.tiles import TileCode, Truncation
 
 BACKENDS = ("tensorrt", "cuda", "cpu")  # best first
-
-
-class UnavailableError(TDNetError):
-    """This machine lacks a GPU, a driver or a package that the backend needs."""
-
-
-class Backend(Protocol):
-    """Calls may come from several threads at once. Boxes are in the picture's latent."""
-
-    name: str
-
-    def analyse(
-        self,
-        pixels: Pixels,
-        window: Box,
-        tiles: Sequence[Box],
-        step: float,
-        truncation: Truncation | None,
-    ) -> list[TileCode]:
-        """Run the encoder on the pixels of `window`, then the layer on `tiles`, which lie in it."""
-
-    def prepare_to_synthesise(self) -> None:
-        """Begin, without waiting, whatever a first `synthesise` on this thread would load."""
-
-    def synthesise(
-        self, codes: Mapping[Box, TileCode], window: Box, step: float, truncation: Truncation | None
-    ) -> Pixels:
-        """Undo the layer on tiles that cover `window`, then run the decoder on it."""
-
-    def close(self) -> None: ...
 
 
 def check_choice(name: str | None, device: int | None) -> None:

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from tdnet.backends import UnavailableError
+from tdnet.backends.base import UnavailableError
 from tdnet.engine.folder import Model
 from tdnet.errors import TDNetError, reason
 

@@ -10,7 +10,7 @@ import numpy as np
 import tdnet
 from tdnet.backends import BACKENDS
 from tdnet.backends.gpu.device import Device, cuda_driver, driver_version, gpu_module
-from tdnet.backends.gpu.tensorrt_engines import tensorrt_library
+from tdnet.backends.gpu.tensorrt.engines import tensorrt_library
 from tdnet.backends.onnx_runtime import REINSTALL, onnx_runtime
 from tdnet.coding.codec import Codec
 from tdnet.engine.catalogue import DEFAULT_MODEL

@@ -6,7 +6,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from tdnet.backends import Backend
+from tdnet.backends.base import Backend
 from tdnet.backends.cpu.backend import CpuGraph
 from tdnet.bitstream.container import Container, Header, damaged, step_of
 from tdnet.bitstream.tiling import STRIDE, Box, latent_grid, pieces, tile_number, tiles_touching

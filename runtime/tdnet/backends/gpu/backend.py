@@ -9,8 +9,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from tdnet.backends.gpu.cache import cache_key, cached, user_cache
+from tdnet.backends.gpu.cuda_provider import CudaProviderRunners
 from tdnet.backends.gpu.device import GPU_EXTRA, Device, gpu_module
-from tdnet.backends.gpu.runners import CudaProviderGraphs, Graphs, TensorRtGraphs
+from tdnet.backends.gpu.runner import Runners
+from tdnet.backends.gpu.tensorrt.runner import TensorRtRunners
 from tdnet.bitstream.tiling import STRIDE, Box
 from tdnet.engine.folder import Model
 from tdnet.errors import TDNetError, reason
@@ -38,9 +40,9 @@ class GpuBackend:
         # Last in, first out: a lone thread stays on one lane, and the other costs no memory.
         self._lanes: LifoQueue[Lane] = LifoQueue()
         with device.current(), ExitStack() as resources:
-            kind = TensorRtGraphs if name == "tensorrt" else CudaProviderGraphs
-            self._graphs: Graphs = kind(model, device)
-            resources.callback(self._graphs.close)
+            kind = TensorRtRunners if name == "tensorrt" else CudaProviderRunners
+            self._runners: Runners = kind(model, device)
+            resources.callback(self._runners.close)
             manifest = model.manifest
             kernels = Kernels(_cubin(model, device), manifest.channels, manifest.base_channels)
             resources.callback(kernels.unload)
@@ -94,7 +96,7 @@ class GpuBackend:
     def _load(self, lane: "Lane", graph: str) -> None:
         if graph not in lane.runners:
             with self._loading, timing.stage("load"):
-                lane.runners[graph] = self._graphs.runner(graph, lane.stream)
+                lane.runners[graph] = self._runners.runner(graph, lane.stream)
 
 
 def _cubin(model: Model, device: Device) -> bytes:

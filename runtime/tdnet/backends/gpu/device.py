@@ -8,7 +8,7 @@ from functools import cache
 from importlib import import_module
 from typing import Any
 
-from tdnet.backends import UnavailableError
+from tdnet.backends.base import UnavailableError
 from tdnet.errors import TDNetError, reason
 
 GPU_EXTRA = 'install the gpu extra: in a checkout, `pip install ".[gpu]"`'

@@ -8,7 +8,7 @@ import numpy as np
 import nvtx
 from pycuda import driver
 
-from tdnet.backends.gpu.runners import Runner, Tensor
+from tdnet.backends.gpu.runner import Runner, Tensor
 from tdnet.bitstream.tiling import STRIDE, Box
 from tdnet.engine.folder import GRAPH_PORTS
 from tdnet.images.colour import Pixels

@@ -5,7 +5,7 @@ from functools import cache
 from importlib import import_module
 from typing import Any
 
-from tdnet.backends import UnavailableError
+from tdnet.backends.base import UnavailableError
 from tdnet.backends.gpu.cache import Loaded, cache_key, cached, user_cache
 from tdnet.backends.gpu.device import GPU_EXTRA, Device, failure, gpu_module
 from tdnet.bitstream.tiling import STRIDE

@@ -11,7 +11,7 @@ from tdnet.backends.gpu.device import Device
 from tdnet_kernels.cuda import compiler
 from tdnet_kernels.tucker import layer
 from tests import standin
-from tests.gpu.layer_cases import (
+from tests.kernels.cuda.layer_cases import (
     awkward_tiles,
     check_against_cpu,
     on_device,
@@ -79,7 +79,13 @@ def test_the_stand_in_notices_a_barrier_in_divergent_code(driver):
 def test_sanitizers_pass_the_kernels_and_catch_a_planted_fault(driver, sanitizer, fault, verdict):
     # Built here, so that no compiler runs with the sanitizer preloaded.
     driver.compile(source_with(fault, 21, 2), 86, sanitizer)
-    command = [sys.executable, "-m", "tests.gpu.layer_cases", sanitizer, *filter(None, [fault])]
+    command = [
+        sys.executable,
+        "-m",
+        "tests.kernels.cuda.layer_cases",
+        sanitizer,
+        *filter(None, [fault]),
+    ]
     environment = standin.build.sanitizer_environment(sanitizer)
     done = subprocess.run(
         command, env=environment, cwd=ROOT, capture_output=True, text=True, timeout=600

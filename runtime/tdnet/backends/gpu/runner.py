@@ -1,0 +1,26 @@
+"""What runs a model's graphs on a stream. The CUDA context must be current in every call."""
+
+from typing import Any, NamedTuple, Protocol
+
+
+class Tensor(NamedTuple):
+    name: str
+    address: int
+    shape: tuple[int, ...]
+    dtype: type
+
+
+class Runner(Protocol):
+    """One graph on one stream."""
+
+    def enqueue(self, data: Tensor, step: Tensor, output: Tensor) -> None: ...
+
+    def close(self) -> None: ...
+
+
+class Runners(Protocol):
+    """Makes the runners of one model, and holds what they share."""
+
+    def runner(self, graph: str, stream: Any) -> Runner: ...
+
+    def close(self) -> None: ...

@@ -1,0 +1,1 @@
+"""Running the graphs in TensorRT: building and keeping engines, and running them."""
