@@ -1,6 +1,7 @@
 """Runs the CUDA layer on awkward tiles and checks it against the CPU's.
 
-As a script it does so under a sanitizer: python -m tests.kernels.cuda.layer_cases address|thread [FAULT]
+As a script it does so under a sanitizer:
+python -m tests.kernels.cuda.layer_cases address|thread [FAULT]
 """
 
 import sys

@@ -1,5 +1,6 @@
 import gc
 import json
+import shutil
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -9,20 +10,31 @@ from PIL import Image
 import tdnet
 from tdnet.cli.doctor import PIXEL_BOUNDS
 from tdnet.images.psnr import psnr
-from tests.support import levels_apart, photo
+from tests.frozen.freeze import parsed_symbols
+from tests.support import ROOT, levels_apart, photo
 
 pytestmark = pytest.mark.filterwarnings("ignore:building the TensorRT")
 
 
 both = pytest.mark.parametrize("backend", ["tensorrt", "cuda"])
+# dB by which two backends' pictures are nearer to each other than to the original
+ENCODES_CLOSER_BY = {"fp32": 20, "fp16": 10}
 
 
-def assert_files_cross_over(first, second, picture, bound, **target):
+def assert_files_cross_over(first, second, picture, precision, **target):
+    bound, closer_by = PIXEL_BOUNDS[precision], ENCODES_CLOSER_BY[precision]
     files = [codec.encode(picture, **target) for codec in (first, second)]
     decoded = [[np.asarray(codec.decode(data)) for codec in (first, second)] for data in files]
     assert max(levels_apart(*pair) for pair in decoded) <= bound
     assert len(files[0]) == pytest.approx(len(files[1]), rel=0.03)
     assert psnr(picture, decoded[0][0]) == pytest.approx(psnr(picture, decoded[1][0]), abs=0.2)
+    # Equal totals can hide a few wrong symbols, so hold the two encodes to each other as well.
+    # They may differ only where a value lay on the edge between two roundings.
+    assert psnr(decoded[0][0], decoded[1][0]) > psnr(picture, decoded[1][0]) + closer_by
+    if not tdnet.info(files[0]).group:  # a group's symbols are in bases that each finds for itself
+        ours, theirs = (np.concatenate(parsed_symbols(second, data), axis=None) for data in files)
+        assert levels_apart(ours, theirs) <= 1
+        assert np.count_nonzero(ours != theirs) <= np.count_nonzero(theirs) / 10 ** (closer_by / 10)
 
 
 @both
@@ -30,28 +42,28 @@ def assert_files_cross_over(first, second, picture, bound, **target):
 def test_files_cross_over_with_the_cpu(gpu, codec, backend, target):
     with tdnet.Codec(backend=backend) as on_gpu:
         assert on_gpu.backend == backend
-        assert_files_cross_over(on_gpu, codec, photo(50, 350), PIXEL_BOUNDS["fp32"], **target)
+        assert_files_cross_over(on_gpu, codec, photo(50, 350), "fp32", **target)
 
 
 @both
 def test_half_precision_files_cross_over(gpu, codec, half_engine, backend):
     with tdnet.Codec(half_engine, backend=backend) as on_gpu:
-        assert_files_cross_over(on_gpu, codec, photo(), PIXEL_BOUNDS["fp16"], quality=70)
+        assert_files_cross_over(on_gpu, codec, photo(), "fp16", quality=70)
 
 
 @both
-def test_the_papers_layer_runs_on_the_gpu(gpu, trained, backend):
-    engine = trained("paper", "paper") / "engine"
+def test_the_papers_layer_runs_on_the_gpu(gpu, backend, tmp_path):
+    engine = shutil.copytree(ROOT / "tests/frozen/v1/paper", tmp_path / "engine")
     with tdnet.Codec(engine, backend=backend) as on_gpu, tdnet.Codec(engine, backend="cpu") as cpu:
-        for data in (on_gpu.encode(photo(), group=1), cpu.encode(photo(), group=6)):
-            assert levels_apart(on_gpu.decode(data), cpu.decode(data)) <= 1
+        for group in (1, 6):
+            assert_files_cross_over(on_gpu, cpu, photo(), "fp32", group=group)
 
 
 def test_a_picture_larger_than_the_profile_runs_in_pieces(gpu, codec):
     picture = photo(32, 1700)
     with tdnet.Codec(backend="tensorrt") as on_gpu:
         assert picture.shape[1] > 8 * on_gpu.models.default.manifest.largest_window
-        assert_files_cross_over(on_gpu, codec, picture, 1, quality=50)
+        assert_files_cross_over(on_gpu, codec, picture, "fp32", quality=50)
 
 
 @both
