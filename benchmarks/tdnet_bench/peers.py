@@ -12,7 +12,7 @@ import numpy as np
 from PIL import Image, features
 
 from tdnet.errors import TDNetError, reason
-from tdnet.images.read import register_optional_plugins
+from tdnet.images.sources import register_optional_plugins
 
 
 @dataclass(frozen=True)

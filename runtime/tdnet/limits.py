@@ -7,7 +7,7 @@ from tdnet.errors import TDNetError
 
 @dataclass(frozen=True)
 class Limits:
-    """`max_metadata` is in bytes, for ICC, EXIF and XMP together once they are unpacked."""
+    """`max_metadata` is in bytes, for all of a file's metadata once it is unpacked."""
 
     max_pixels: int = 1 << 28
     max_side: int = 1 << 16

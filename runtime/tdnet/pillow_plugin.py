@@ -1,6 +1,6 @@
 """`Image.open` and `Image.save` for .tdn files, with the shipped model."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import IO, Any
 
@@ -9,12 +9,16 @@ from PIL import Image, ImageFile
 from tdnet.bitstream.container import MAGIC, unpack
 from tdnet.bitstream.info import image_mode
 from tdnet.coding import default_codec
-from tdnet.errors import TDNetError
-from tdnet.images.metadata import INFO_KEYS, stored_info
+from tdnet.errors import TDNetError, notify
+from tdnet.images.metadata.decoded import decoded_info
+from tdnet.images.notices import listed, one_notice
+from tdnet.images.read import read_picture
 from tdnet.limits import DEFAULT_LIMITS
 
 FORMAT = "TDN"
-_ENCODE_OPTIONS = ("group", "quality", "bpp", "size", "psnr", "tune", "effort", "strip", "frame")
+_ENCODE_OPTIONS = ("group", "quality", "bpp", "size", "psnr", "tune", "effort")
+_READ_OPTIONS = ("frame", "strip", "strip_gps")
+_METADATA_OPTIONS = ("icc_profile", "exif", "xmp", "dpi", "comment", "pnginfo", "transparency")
 
 
 class _PluginError(TDNetError, OSError):
@@ -37,10 +41,15 @@ class TDNetImageFile(ImageFile.ImageFile):
         assert self.fp is not None
         with _as_pillow_error():
             container = unpack(self.fp.read(), DEFAULT_LIMITS)
-            self.info.update(stored_info(container).items())
-        self._size = (container.header.width, container.header.height)
+            self._size = (container.header.width, container.header.height)
+            self.info.update(decoded_info(container, self.size).items())
         self._mode = image_mode(container)
         self.tile = [ImageFile._Tile(FORMAT, (0, 0, *self.size), 0)]
+
+    def load_seek(self, pos: int) -> None:
+        """Having this tells `ImageFile.Parser` to gather the whole file before it decodes."""
+        assert self.fp is not None
+        self.fp.seek(pos)
 
 
 class _Decoder(ImageFile.PyDecoder):
@@ -55,23 +64,48 @@ class _Decoder(ImageFile.PyDecoder):
 
 def _save(image: Image.Image, file: IO[bytes], filename: str | bytes) -> None:
     given = image.encoderinfo
-    options = {name: given[name] for name in _ENCODE_OPTIONS if name in given}
-    replaced: dict[str, Any] = {
-        key: given[key] or b"" for key in INFO_KEYS.values() if key in given
-    }
-    if replaced:
-        if "frame" in options:
-            image.seek(options.pop("frame"))
-        if isinstance(replaced.get("exif"), Image.Exif):
-            replaced["exif"] = replaced["exif"].tobytes()
-        image = image.copy()
-        image.info.update(replaced.items())
-    file.write(default_codec.encode(image, **options))
+
+    def among(names: tuple[str, ...]) -> dict[str, Any]:
+        return {name: given[name] for name in names if name in given}
+
+    with _as_pillow_error(), one_notice():
+        _check_other_options(image, given)
+        picture = read_picture(image, **among(_READ_OPTIONS), save_options=among(_METADATA_OPTIONS))
+        data = default_codec.shared_codec().encode(picture, **among(_ENCODE_OPTIONS))
+    file.write(data)
+
+
+def _save_all(image: Image.Image, file: IO[bytes], filename: str | bytes) -> None:
+    if getattr(image, "is_animated", False):
+        raise _PluginError(
+            "save_all asks for several frames, and a .tdn file holds one; save each on its own."
+        )
+    _save(image, file, filename)
+
+
+def _check_other_options(image: Image.Image, given: Mapping[str, Any]) -> None:
+    if any(True for _ in given.get("append_images") or ()):
+        raise TDNetError(
+            "append_images adds frames, and a .tdn file holds one; save each on its own."
+        )
+    if given.get("lossless"):
+        raise TDNetError("TDNet has no lossless mode; drop lossless, or save a PNG.")
+    known = {*_ENCODE_OPTIONS, *_READ_OPTIONS, *_METADATA_OPTIONS, "append_images"}
+    # `save(path, **image.info)` is a common way to ask for the image's own metadata.
+    unknown = [
+        name
+        for name, value in given.items()
+        if name not in known and value is not None and value is not False
+        if image.info.get(name) is not value
+    ]
+    if unknown:
+        notify(f"saving a .tdn file has no use for {listed(unknown)}, which had no effect.")
 
 
 def register() -> None:
     Image.register_open(FORMAT, TDNetImageFile, lambda prefix: prefix.startswith(MAGIC))
     Image.register_decoder(FORMAT, _Decoder)
     Image.register_save(FORMAT, _save)
+    Image.register_save_all(FORMAT, _save_all)
     Image.register_extension(FORMAT, ".tdn")
     Image.register_mime(FORMAT, "image/x-tdnet")

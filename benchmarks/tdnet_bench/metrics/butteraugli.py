@@ -11,7 +11,7 @@ from pathlib import Path
 from PIL import Image
 
 from tdnet.errors import TDNetError
-from tdnet.images.colour import Pixels
+from tdnet.images.pixels import Pixels
 
 PROGRAM = "butteraugli_main"
 SMALLEST_SIDE = 8

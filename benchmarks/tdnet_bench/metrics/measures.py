@@ -6,7 +6,7 @@ from functools import partial
 from typing import NamedTuple
 
 from tdnet.errors import TDNetError
-from tdnet.images.colour import Pixels
+from tdnet.images.pixels import Pixels
 from tdnet.images.psnr import psnr
 from tdnet_bench.metrics import butteraugli, ms_ssim, ssimulacra2
 

@@ -7,7 +7,7 @@ import cv2
 import numpy as np
 from numpy.typing import NDArray
 
-from tdnet.images.colour import Pixels
+from tdnet.images.pixels import Pixels
 
 Plane: TypeAlias = NDArray[np.float32]
 

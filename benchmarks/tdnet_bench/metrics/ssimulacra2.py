@@ -10,7 +10,7 @@ import cv2
 import numpy as np
 from numpy.typing import NDArray
 
-from tdnet.images.colour import Pixels
+from tdnet.images.pixels import Pixels
 from tdnet_bench.metrics.ms_ssim import Plane
 
 _OPSIN = np.array(

@@ -9,7 +9,7 @@ import numpy as np
 from PIL import Image
 
 from tdnet.bitstream.info import bits_per_pixel
-from tdnet.images.colour import Pixels
+from tdnet.images.pixels import Pixels
 from tdnet.support.terminal import progress
 from tdnet_bench.journal import Journal
 from tdnet_bench.metrics.bd_rate import Point

@@ -5,7 +5,7 @@ from typing import Protocol
 
 from tdnet.bitstream.tiling import Box
 from tdnet.errors import TDNetError
-from tdnet.images.colour import Pixels
+from tdnet.images.pixels import Pixels
 from tdnet_kernels.tiles import TileCode, Truncation
 
 

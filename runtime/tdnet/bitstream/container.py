@@ -28,9 +28,14 @@ class Part(IntEnum):
     ALPHA = 2
     EXIF = 3
     XMP = 5
+    RESOLUTION = 21
+    TEXT = 23
+    COMMENT = 25
+    IPTC = 27
+    EXTENDED_XMP = 29
 
 
-METADATA_PARTS = (Part.ICC, Part.EXIF, Part.XMP)
+METADATA_PARTS = tuple(kind for kind in Part if kind != Part.ALPHA)
 
 
 class GroupHeader(NamedTuple):
@@ -86,7 +91,8 @@ def damaged(fault: str) -> TDNetError:
 
 def pack(container: Container) -> bytes:
     header, group = container.header, container.header.group
-    flags = _GREY * header.grey | _TRUNCATED * bool(group) | _BLOCKED * (header.block > 1)
+    is_set = {_GREY: header.grey, _TRUNCATED: group is not None, _BLOCKED: header.block > 1}
+    flags = sum(flag for flag in is_set if is_set[flag])
     fields = [
         _FIXED.pack(MAGIC, VERSION, bytes.fromhex(header.model_id), flags, header.step_code),
         _varints(header.width, header.height),

@@ -20,7 +20,7 @@ class Info:
     ranks: tuple[int, int, int] | None
     chunks: int | None
     tiles: int
-    metadata: tuple[str, ...]  # of "icc", "exif" and "xmp"
+    metadata: tuple[str, ...]  # the parts' names in lower case, such as "icc" and "exif"
 
 
 def info(data: bytes, *, limits: Limits = DEFAULT_LIMITS) -> Info:
@@ -50,4 +50,5 @@ def bits_per_pixel(file_size: int, width: int, height: int) -> float:
 
 
 def image_mode(container: Container) -> str:
-    return ("L" if container.header.grey else "RGB") + "A" * (Part.ALPHA in container.parts)
+    colours = "L" if container.header.grey else "RGB"
+    return f"{colours}A" if Part.ALPHA in container.parts else colours

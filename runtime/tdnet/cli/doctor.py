@@ -16,7 +16,7 @@ from tdnet.coding.codec import Codec
 from tdnet.engine.catalogue import DEFAULT_MODEL
 from tdnet.engine.folder import Model
 from tdnet.errors import TDNetError
-from tdnet.images.colour import Pixels
+from tdnet.images.pixels import Pixels
 from tdnet.images.psnr import psnr
 from tdnet.support.terminal import print_result
 from tdnet_kernels._native import has_simd

@@ -61,7 +61,12 @@ def encode(
     psnr: Annotated[float | None, real(metavar="DB", help="At least this PSNR.")] = None,
     tune: shared.Tune = None,
     effort: shared.Effort = DEFAULT_EFFORT,
-    strip: Annotated[bool, flag("--strip", help="Leave out ICC, EXIF and XMP.")] = False,
+    strip: Annotated[
+        bool, flag("--strip", help="Leave out all metadata but a profile that the colours need.")
+    ] = False,
+    strip_gps: Annotated[
+        bool, flag("--strip-gps", help="Leave out where the picture was taken.")
+    ] = False,
     frame: shared.Frame = None,
     output: Output = None,
     force: shared.Force = False,
@@ -80,7 +85,8 @@ def encode(
 ) -> int:
     """Compress pictures to .tdn files. FILES are files, folders, or - for stdin."""
     target = RateTarget(group, quality, bpp, size, psnr)
-    options = {**asdict(target), "tune": tune, "effort": effort, "strip": strip, "frame": frame}
+    options = {**asdict(target), "tune": tune, "effort": effort}
+    options |= {"strip": strip, "strip_gps": strip_gps, "frame": frame}
     return convert(
         Encoding(options),
         sources,

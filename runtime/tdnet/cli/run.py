@@ -94,7 +94,7 @@ def run(
         "backend": codec.backend,
         "bytes": len(data),
         "bpp": bits_per_pixel(len(data), *decoded.size),
-        "psnr": psnr(picture.pixels, read_picture(decoded, limits).pixels),
+        "psnr": psnr(picture.pixels, read_picture(decoded, limits).pixels, picture.alpha),
         "milliseconds": {"encode": encoding, "decode": decoding},
     }
     if json:

@@ -19,7 +19,9 @@ from tdnet.coding.pipelines import Pipelines
 from tdnet.coding.rate_target import RateTarget
 from tdnet.engine.catalogue import Catalogue
 from tdnet.errors import TDNetError
-from tdnet.images.read import Picture, Source, read_picture
+from tdnet.images.picture import Picture
+from tdnet.images.read import Source, read_picture
+from tdnet.images.snapshot import snapshot
 from tdnet.limits import DEFAULT_LIMITS, Limits
 from tdnet.support import forks, timing
 from tdnet.support.threads import Item, Result, usable_cores
@@ -80,6 +82,7 @@ class Codec:
         tune: str | None = None,
         effort: int = DEFAULT_EFFORT,
         strip: bool = False,
+        strip_gps: bool = False,
         frame: int | None = None,
     ) -> bytes:
         """Compress a PIL image, a uint8 array or a picture file to the bytes of a .tdn file.
@@ -87,16 +90,17 @@ class Codec:
         Give at most one of `group`, `quality` (0 to 100), `bpp`, `size` (bytes) and `psnr` (dB).
         `tune` is "looks" or "psnr", and chooses among the shipped models.
         An `effort` of 2 or 3 takes longer and compresses a little better.
-        `strip` leaves out ICC, EXIF and XMP. `frame` picks from an animation, counting from 0.
+        `strip` leaves out all metadata but a profile that the colours need, and `strip_gps` only
+        the location. `frame` picks from an animation, counting from 0.
         """
         request = make_request(
             self.models, RateTarget(group, quality, bpp, size, psnr), tune, effort
         )
         with self._calls.one():
             with timing.stage("read"):
-                picture = read_picture(image, self.limits, frame)
+                picture = read_picture(image, self.limits, frame, strip=strip, strip_gps=strip_gps)
             pipeline = self.pipelines.of(request.model)
-            return encode_picture(pipeline, picture, request, self.limits, strip)
+            return encode_picture(pipeline, picture, request, self.limits)
 
     def decode(self, data: bytes, *, region: Region | None = None) -> Image.Image:
         """Restore the picture, or only its `region`: (left, top, right, bottom) in pixels."""
@@ -112,12 +116,26 @@ class Codec:
             return preview_image(self._pipeline_for(container.header), container)
 
     def encode_many(self, images: Iterable[Source], **options: Any) -> Iterator[bytes]:
-        """`encode` with these options on each image, in order, several at a time."""
-        return self._stream(partial(self.encode, **options), images)
+        """`encode` with these options on each image, in order, several at a time.
+
+        Each is taken as it is when `images` gives it, so an iterator may reuse its buffer.
+        """
+        reading = {name: options[name] for name in options.keys() & {"frame", "strip", "strip_gps"}}
+        read = partial(read_picture, limits=self.limits, **reading)
+
+        def encode(taken: Source | Picture | TDNetError) -> bytes:
+            if isinstance(taken, TDNetError):
+                raise taken
+            return self.encode(taken, **options)
+
+        return self._stream(encode, (snapshot(image, read) for image in images))
 
     def decode_many(self, files: Iterable[bytes]) -> Iterator[Image.Image]:
         """`decode` on each file's bytes, in order, several at a time."""
-        return self._stream(self.decode, files)
+        copies = (
+            bytes(data) if isinstance(data, bytearray | memoryview) else data for data in files
+        )
+        return self._stream(self.decode, copies)
 
     def close(self) -> None:
         """Wait for calls under way, then free the threads and the device."""

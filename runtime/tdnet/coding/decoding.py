@@ -8,8 +8,8 @@ from tdnet.bitstream.container import Container, Header, Part
 from tdnet.bitstream.tiling import STRIDE, Box
 from tdnet.coding.pipeline import Pipeline
 from tdnet.errors import TDNetError
-from tdnet.images.colour import Pixels
-from tdnet.images.metadata import stored_info
+from tdnet.images.metadata.decoded import decoded_info
+from tdnet.images.pixels import Pixels
 from tdnet.support import timing
 
 Region = tuple[int, int, int, int]
@@ -46,7 +46,8 @@ def decode_image(pipeline: Pipeline, container: Container, box: Box) -> Image.Im
 def preview_image(pipeline: Pipeline, container: Container) -> Image.Image:
     if not pipeline.model.manifest.mean_planes:
         raise TDNetError("this model has no mean channels to preview; decode the picture.")
-    image = _to_image(_in_own_mode(pipeline.preview(container), container.header), container)
+    pixels = _in_own_mode(pipeline.preview(container), container.header)
+    image = _to_image(pixels, container, STRIDE)
     if (alpha := _alpha_of(container)) is not None:
         image.putalpha(Image.fromarray(alpha).reduce(STRIDE))
     return image
@@ -59,9 +60,9 @@ def _in_own_mode(rgb: Pixels, header: Header) -> Pixels:
     return np.asarray((total + 1) // 3, np.uint8)
 
 
-def _to_image(pixels: Pixels, container: Container) -> Image.Image:
+def _to_image(pixels: Pixels, container: Container, shrunk: int = 1) -> Image.Image:
     image = Image.fromarray(pixels[..., 0] if pixels.shape[2] == 1 else pixels)
-    image.info.update(stored_info(container))
+    image.info.update(decoded_info(container, image.size, shrunk).items())
     return image
 
 

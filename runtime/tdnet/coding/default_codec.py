@@ -62,6 +62,7 @@ def encode(
     tune: str | None = None,
     effort: int = DEFAULT_EFFORT,
     strip: bool = False,
+    strip_gps: bool = False,
     frame: int | None = None,
 ) -> bytes:
     """`Codec.encode` with the shipped models."""
@@ -75,6 +76,7 @@ def encode(
         tune=tune,
         effort=effort,
         strip=strip,
+        strip_gps=strip_gps,
         frame=frame,
     )
 

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from tdnet.engine.manifest import Manifest
 from tdnet.errors import TDNetError
-from tdnet.images.colour import Pixels
+from tdnet.images.pixels import Pixels
 from tdnet_kernels._native import OFFSET_UNIT
 from tdnet_kernels.tiles import TileCode
 from tdnet_kernels.tucker import decomposition, layer, quantizer

@@ -11,8 +11,8 @@ from tdnet.coding.pipeline import Pipeline
 from tdnet.coding.rate_target import RateTarget, meet_target
 from tdnet.engine.catalogue import Catalogue
 from tdnet.engine.folder import Model
+from tdnet.images.picture import Picture
 from tdnet.images.psnr import psnr
-from tdnet.images.read import Picture
 from tdnet.limits import Limits
 
 
@@ -33,16 +33,16 @@ def make_request(models: Catalogue, target: RateTarget, tune: str | None, effort
     return Request(model, target, passes)
 
 
-def encode_picture(
-    pipeline: Pipeline, picture: Picture, request: Request, limits: Limits, strip: bool
-) -> bytes:
+def encode_picture(pipeline: Pipeline, picture: Picture, request: Request, limits: Limits) -> bytes:
     manifest = request.model.manifest
     height, width, planes = picture.pixels.shape
-    metadata = {} if strip else picture.metadata
-    limits.check_metadata(sum(map(len, metadata.values())))
-    parts = {kind: Packed.of(content) for kind, content in metadata.items()}
+    limits.check_metadata(sum(map(len, picture.metadata.values())))
+    parts = {kind: Packed.of(content) for kind, content in picture.metadata.items()}
     if picture.alpha is not None:
+        from tdnet.images.hidden import with_hidden_colour_filled
+
         parts[Part.ALPHA] = pack_alpha(picture.alpha)
+        picture = with_hidden_colour_filled(picture)
     template = Header(manifest.model_id, width, height, planes == 1, manifest.block, 0, None)
 
     def encode_at(code: int, group: GroupHeader | None = None) -> bytes:
@@ -54,6 +54,6 @@ def encode_picture(
 
     def measure(data: bytes) -> float:
         decoded = decode_pixels(pipeline, unpack(data, limits), Box(0, 0, width, height))
-        return psnr(picture.pixels, decoded)
+        return psnr(picture.pixels, decoded, picture.alpha)
 
     return meet_target(request.target, request.model, width * height, encode_at, measure)

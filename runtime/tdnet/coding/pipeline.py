@@ -13,7 +13,7 @@ from tdnet.bitstream.tiling import STRIDE, Box, latent_grid, pieces, tile_number
 from tdnet.coding import effort
 from tdnet.engine.folder import Model
 from tdnet.engine.steps import log_step_of
-from tdnet.images.colour import Pixels
+from tdnet.images.pixels import Pixels
 from tdnet.support import timing
 from tdnet.support.threads import Workers, serial_blas
 from tdnet_kernels._native import DamagedStreamError

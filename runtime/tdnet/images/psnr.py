@@ -4,13 +4,19 @@ import math
 
 import numpy as np
 
-from tdnet.images.colour import Pixels
+from tdnet.images.pixels import Pixels, bands
 
 
-def psnr(original: Pixels, decoded: Pixels) -> float:
-    """Over all colour channels of two 8-bit pictures; infinite if they are equal."""
-    total = 0
-    for top in range(0, len(original), 256):  # in bands, to keep a large picture's memory flat
-        errors = original[top : top + 256].astype(np.int32) - decoded[top : top + 256]
+def psnr(original: Pixels, decoded: Pixels, alpha: Pixels | None = None) -> float:
+    """Over all colour channels of two 8-bit pictures; infinite if they are equal.
+
+    Pixels where `alpha` is 0 cannot be seen, and do not count.
+    """
+    total = count = 0
+    for rows in bands(original):
+        errors = original[rows].astype(np.int32) - decoded[rows]
+        if alpha is not None:
+            errors = errors[alpha[rows] > 0]
         total += int(np.square(errors, out=errors).sum(dtype=np.int64))
-    return 10 * math.log10(255**2 * original.size / total) if total else math.inf
+        count += errors.size
+    return 10 * math.log10(255**2 * count / total) if total else math.inf

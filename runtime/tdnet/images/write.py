@@ -4,18 +4,20 @@ import zlib
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from PIL import Image, PngImagePlugin
+from PIL import Image
 
 from tdnet.errors import TDNetError, notify, reason
-from tdnet.images.metadata import INFO_KEYS
-from tdnet.images.read import register_optional_plugins
+from tdnet.images.notices import one_notice
+from tdnet.images.sources import register_optional_plugins
 
 _KEEPS_ALPHA = {"PNG", "WEBP", "TIFF", "AVIF", "HEIF", "JXL", "JPEG2000", "TGA", "QOI"}
-_KEEPS_METADATA = {"PNG", "WEBP", "TIFF", "AVIF", "HEIF", "JXL", "JPEG"}
+_LARGEST_ICON = 256
 OPTIONS: dict[str, dict[str, Any]] = {
     "PNG": {"compress_type": zlib.Z_RLE},  # on photographs as small as the default, and far quicker
     "JPEG": {"quality": 95, "subsampling": 0},
+    "MPO": {"quality": 95, "subsampling": 0},
     "WEBP": {"lossless": True, "exact": True},
+    "QOI": {"colorspace": "sRGB"},  # Pillow would call it linear
 }
 
 
@@ -33,22 +35,43 @@ def format_for(path: Path) -> str:
 
 
 def save_picture(image: Image.Image, file: BinaryIO, name: str) -> None:
+    """What the format cannot keep is named in one notice."""
+    with one_notice():
+        info, image = image.info, _in_a_mode_of(name, image)
+        options = OPTIONS.get(name, {}) | _size_options(image, name)
+        try:
+            if info:
+                from tdnet.images.embed import save_with_metadata
+
+                save_with_metadata(image, info, file, name, options)
+            else:
+                image.save(file, name, **options)
+        except (ValueError, OSError, RuntimeError, SyntaxError) as error:
+            if getattr(error, "errno", None):  # the disk's fault, not the format's
+                raise
+            raise TDNetError(
+                f"cannot write {name}: {reason(error)}; write a PNG instead."
+            ) from error
+
+
+def _in_a_mode_of(name: str, image: Image.Image) -> Image.Image:
     if image.mode.endswith("A") and name not in _KEEPS_ALPHA:
-        raise TDNetError(f"the picture has alpha, which {name} would lose; write a PNG instead.")
-    options = {key: image.info[key] for key in INFO_KEYS.values() if key in image.info}
-    if options and name not in _KEEPS_METADATA:
-        notify(f"{name} does not keep the picture's metadata; write a PNG to keep it.")
-    if name == "PNG" and "xmp" in options:
-        options["pnginfo"] = PngImagePlugin.PngInfo()
-        options["pnginfo"].add(b"iTXt", b"XML:com.adobe.xmp\0\0\0\0\0" + options.pop("xmp"))
-    if name == "TIFF" and "xmp" in options:
-        tags = Image.Exif()
-        tags.load(options.pop("exif", b""))
-        tags[700] = options.pop("xmp")
-        options["exif"] = tags
-    try:
-        image.save(file, name, **options, **OPTIONS.get(name, {}))
-    except (ValueError, OSError, RuntimeError, SyntaxError) as error:
-        if getattr(error, "errno", None):  # the disk's fault, not the format's
-            raise
-        raise TDNetError(f"cannot write {name}: {reason(error)}; write a PNG instead.") from error
+        if image.getchannel("A").getextrema() != (255, 255):
+            raise TDNetError(
+                f"the picture has alpha, which {name} would lose; write a PNG instead."
+            )
+        image = image.convert(image.mode[:-1])
+    if name == "GIF" and image.getcolors(256) is None:
+        notify("GIF keeps only 256 of the picture's colours.")
+    return image.convert("RGB" + image.mode[1:]) if name == "QOI" and "L" in image.mode else image
+
+
+def _size_options(image: Image.Image, name: str) -> dict[str, Any]:
+    """Left to itself, Pillow scales an icon to sizes of its own."""
+    if name == "ICNS":
+        notify("ICNS holds squares of fixed sizes, to which the picture was scaled.")
+    if name == "ICO" and max(image.size) > _LARGEST_ICON:
+        notify(f"ICO holds at most {_LARGEST_ICON} pixels a side, to which the picture was scaled.")
+    elif name == "ICO":
+        return {"sizes": [image.size]}
+    return {}

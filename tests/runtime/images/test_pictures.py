@@ -6,10 +6,12 @@ import png
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image, ImageCms, ImageOps
+from skimage.color import lab2rgb
 
 import tdnet
 from tdnet.images.psnr import psnr
 from tdnet.images.read import read_picture
+from tests.runtime.images.support import PRESS_CYAN, press_profile
 from tests.support import outside_data, photo
 
 ORIENTATION = 0x0112
@@ -98,14 +100,12 @@ def test_deep_pictures_are_scaled_with_a_notice_and_never_clipped(values, dtype)
 
 def test_cmyk_goes_through_its_profile_which_is_then_dropped():
     image = Image.new("CMYK", (4, 4), (255, 0, 0, 0))
-    image.info["icc_profile"] = b"a press profile"
-    through = mock.patch.object(
-        ImageCms, "profileToProfile", return_value=Image.new("RGB", (4, 4), (0, 170, 240))
-    )
-    with through as convert, pytest.warns(tdnet.TDNetWarning, match="through its profile"):
+    image.info["icc_profile"] = press_profile()
+    with pytest.warns(tdnet.TDNetWarning, match="through its profile"):
         picture = read_picture(image)
-    assert convert.call_args.args[1].read() == b"a press profile"
-    assert (picture.pixels[0, 0].tolist(), picture.metadata) == ([0, 170, 240], {})
+    assert picture.metadata == {}
+    assert_allclose(picture.pixels[0, 0], lab2rgb(PRESS_CYAN, illuminant="D65") * 255, atol=2)
+    image.info["icc_profile"] = b"no profile"
     with pytest.warns(tdnet.TDNetWarning, match="no usable profile"):
         assert read_picture(image).pixels[0, 0].tolist() == [0, 255, 255]
 
@@ -184,6 +184,6 @@ def test_the_format_collection(codec):
         if picture.pixels.size > 1e6:  # a corner shows as much, sooner
             picture = type(picture)(picture.pixels[:200, :200], None, picture.metadata)
         back = read_picture(codec.decode(codec.encode(picture, quality=97)))
-        assert psnr(picture.pixels, back.pixels) > 30, path.name
+        assert psnr(picture.pixels, back.pixels, picture.alpha) > 30, path.name
         assert_array_equal(back.alpha, picture.alpha)
         assert back.metadata == picture.metadata

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image, ImageDraw, ImageFont
 
-from tdnet.images.colour import Pixels
+from tdnet.images.pixels import Pixels
 
 _LETTERS = list(string.ascii_letters + string.digits + " " * 14 + ".,:-/()")
 

@@ -15,7 +15,7 @@ from torch import Tensor
 from torch.utils.data import Dataset
 
 from tdnet.errors import TDNetError, notices_to
-from tdnet.images.colour import Pixels
+from tdnet.images.pixels import Pixels
 from tdnet.images.read import has_picture_suffix, read_picture
 from tdnet.support.files import walk_files
 from tdnet.support.terminal import progress

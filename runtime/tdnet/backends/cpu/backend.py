@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from tdnet.backends.onnx_runtime import open_session, session_options
 from tdnet.bitstream.tiling import Box
 from tdnet.engine.folder import GRAPH_PORTS, Model
-from tdnet.images.colour import Pixels
+from tdnet.images.pixels import Pixels
 from tdnet.support import timing
 from tdnet.support.threads import Workers, serial_blas
 from tdnet_kernels.tiles import TileCode, Truncation

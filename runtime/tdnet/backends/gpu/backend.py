@@ -16,7 +16,7 @@ from tdnet.backends.gpu.tensorrt.runner import TensorRtRunners
 from tdnet.bitstream.tiling import STRIDE, Box
 from tdnet.engine.folder import Model
 from tdnet.errors import TDNetError, reason
-from tdnet.images.colour import Pixels
+from tdnet.images.pixels import Pixels
 from tdnet.support import timing
 from tdnet_kernels.cuda import compiler
 from tdnet_kernels.tiles import TileCode, Truncation

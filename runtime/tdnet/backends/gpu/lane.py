@@ -11,7 +11,7 @@ from pycuda import driver
 from tdnet.backends.gpu.runner import Runner, Tensor
 from tdnet.bitstream.tiling import STRIDE, Box
 from tdnet.engine.folder import GRAPH_PORTS
-from tdnet.images.colour import Pixels
+from tdnet.images.pixels import Pixels
 from tdnet.support import timing
 from tdnet_kernels.cuda.launcher import DeviceLayer, Kernels, Placement
 from tdnet_kernels.cuda.memory import DeviceBuffer, MirroredBuffer

@@ -1,0 +1,84 @@
+"""Writing small ICC version 4 profiles, and reading a profile's header and tags."""
+
+import struct
+from contextlib import suppress
+
+import numpy as np
+
+from tdnet.images.colour.spaces import Cicp, Curve, Floats, Primaries, to_xyz
+
+GREY, RGB = b"GRAY", b"RGB "
+_HEADER_SIZE = 128
+_D50 = np.array([0.9642, 1.0, 0.8249])
+_BRADFORD = np.array(
+    [[0.8951, 0.2664, -0.1614], [-0.7502, 1.7135, 0.0367], [0.0389, -0.0685, 1.0296]]
+)
+
+
+def space_of(profile: bytes) -> bytes | None:
+    """The kind of pixels that it describes. None if it is no profile."""
+    return profile[16:20] if profile[36:40] == b"acsp" else None
+
+
+def cicp_in(profile: bytes) -> Cicp | None:
+    """An HDR profile names its real transfer in this tag, and its curves only approximate it."""
+    if space_of(profile) is None:
+        return None
+    with suppress(struct.error):
+        (count,) = struct.unpack_from(">I", profile, _HEADER_SIZE)
+        for index in range(count):
+            name, start = struct.unpack_from(">4sI", profile, _HEADER_SIZE + 4 + 12 * index)
+            if name == b"cicp":
+                return Cicp(*struct.unpack_from("BB", profile, start + 8))
+    return None
+
+
+def build(name: str, primaries: Primaries | None, curve: Curve | Floats) -> bytes:
+    """Grey if there are no primaries. A curve may be the light of evenly spaced values."""
+    tags = {b"desc": _text(name), b"cprt": _text("CC0"), b"wtpt": _numbers(b"XYZ ", _D50)}
+    if primaries is None:
+        tags[b"kTRC"] = _curve(curve)
+    else:
+        matrix = to_xyz(primaries)
+        gains = (_BRADFORD @ _D50) / (_BRADFORD @ matrix.sum(axis=1))
+        adaptation = np.linalg.solve(_BRADFORD, gains[:, None] * _BRADFORD)
+        tags[b"chad"] = _numbers(b"sf32", adaptation)
+        for letter, column in zip((b"r", b"g", b"b"), (adaptation @ matrix).T, strict=True):
+            tags[letter + b"XYZ"] = _numbers(b"XYZ ", column)
+            tags[letter + b"TRC"] = _curve(curve)
+    return _assemble(GREY if primaries is None else RGB, tags)
+
+
+def _assemble(space: bytes, tags: dict[bytes, bytes]) -> bytes:
+    table, body, starts = struct.pack(">I", len(tags)), b"", {}
+    first = _HEADER_SIZE + 4 + 12 * len(tags)
+    for name, content in tags.items():
+        if content not in starts:
+            starts[content] = first + len(body)
+            body += content + bytes(-len(content) % 4)
+        table += struct.pack(">4sII", name, starts[content], len(content))
+    version, date = 0x04300000, (2026, 1, 1, 0, 0, 0)  # fixed, so equal pictures give equal files
+    header = struct.pack(
+        ">I4xI4s4s4s6H4s28x", first + len(body), version, b"mntr", space, b"XYZ ", *date, b"acsp"
+    )
+    return (header + _fixed_point(_D50)).ljust(_HEADER_SIZE, b"\0") + table + body
+
+
+def _fixed_point(values: Floats) -> bytes:
+    return np.rint(np.clip(values, -32767, 32767) * 65536).astype(">i4").tobytes()
+
+
+def _numbers(kind: bytes, values: Floats) -> bytes:
+    return kind + bytes(4) + _fixed_point(values)
+
+
+def _text(text: str) -> bytes:
+    encoded = text.encode("utf-16-be")
+    return struct.pack(">4s4xII4sII", b"mluc", 1, 12, b"enUS", len(encoded), 28) + encoded
+
+
+def _curve(curve: Curve | Floats) -> bytes:
+    if isinstance(curve, Curve):
+        return struct.pack(">4s4xH2x", b"para", 3) + _fixed_point(np.array(curve))
+    table = np.rint(curve * 65535).astype(">u2")
+    return struct.pack(">4s4xI", b"curv", len(table)) + table.tobytes()

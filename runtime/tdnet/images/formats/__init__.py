@@ -1,0 +1,1 @@
+"""What Pillow does not report of each format, or reads wrongly."""

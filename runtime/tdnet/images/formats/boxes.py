@@ -1,0 +1,23 @@
+"""The nested boxes of AVIF, HEIF, JPEG 2000 and JPEG XL files."""
+
+import struct
+from collections.abc import Iterator
+
+
+def boxes(data: memoryview) -> Iterator[tuple[bytes, memoryview]]:
+    """Each one's kind and content."""
+    while len(data) >= 8:
+        size, kind = struct.unpack_from(">I4s", data)
+        start = 8
+        if size == 1:
+            start, size = 16, int.from_bytes(data[8:16])
+        size = size or len(data)
+        if size < start:
+            return
+        yield kind, data[start:size]
+        data = data[size:]
+
+
+def child(data: memoryview, kind: bytes) -> memoryview:
+    """Empty if there is none."""
+    return next((content for name, content in boxes(data) if name == kind), memoryview(b""))

@@ -1,0 +1,26 @@
+"""What a look into a picture's file adds to what Pillow says of it."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from tdnet.images.colour.spaces import Cicp
+from tdnet.images.metadata.geometry import UPRIGHT
+from tdnet.images.samples import Samples
+
+
+@dataclass
+class Findings:
+    info: dict[Any, Any]  # a copy of the image's, to be completed
+    file_exif: bytes = b""  # which the caller may have taken out of `info` since
+    bits: int | None = None  # of a channel in the file
+    cicp: Cicp | None = None
+    turned: int = UPRIGHT  # the orientation that the decoder has applied
+    samples: Samples | None = None  # to be used in place of Pillow's
+    crop: tuple[slice, slice] | None = None  # the rows and columns that a viewer shows
+    lost_pictures: list[str] = field(default_factory=list)  # such as "HDR gain map"
+    lost_metadata: list[str] = field(default_factory=list)
+
+    def add(self, key: str, value: object) -> None:
+        """Something that Pillow overlooks. A caller who emptied `info` wants none of it."""
+        if value and self.info:
+            self.info.setdefault(key, value)

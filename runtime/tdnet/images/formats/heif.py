@@ -1,0 +1,109 @@
+"""AVIF and HEIF: the colour box, depth, crop and turn of a picture, and what comes with it."""
+
+import struct
+from collections.abc import Iterator
+from typing import IO, Any
+
+from PIL import Image
+
+from tdnet.images.colour.spaces import HLG, PQ, Cicp
+from tdnet.images.formats.boxes import boxes, child
+from tdnet.images.formats.findings import Findings
+from tdnet.images.metadata.geometry import UPRIGHT
+
+Properties = list[tuple[bytes, memoryview]]
+
+_VERSION_AND_FLAGS = 4
+_HALF_TURN, _QUARTER_TURN = 3, 6  # as EXIF orientations
+
+
+def examine(image: Image.Image, file: IO[bytes], findings: Findings) -> None:
+    file.seek(0)
+    meta = child(memoryview(file.read()), b"meta")[_VERSION_AND_FLAGS:]
+    everything = list(boxes(child(child(meta, b"iprp"), b"ipco")))
+    own = list(_primary_properties(meta, everything))
+    _name_companions(meta, everything, findings)
+    if image.format == "HEIF" and not findings.info.get("primary", True):
+        return  # for another of its pictures, the plugin's word has to do
+    # A picture made of tiles may leave these to its tiles.
+    colours = _all(own, b"colr") or _all(everything, b"colr")[:1]
+    for colour in colours:
+        if bytes(colour[:4]) == b"nclx":  # the decoder has undone the matrix and the range
+            has_profile = len(colours) > 1 or bool(findings.info.get("icc_profile"))
+            _take_cicp(Cicp(*struct.unpack_from(">HH", colour, 4)), has_profile, findings)
+    for depths in (_all(own, b"pixi") or _all(everything, b"pixi"))[:1]:
+        findings.bits = max(depths[_VERSION_AND_FLAGS + 1 :][:3])
+    for ratio in _all(own, b"pasp"):
+        wide, high = struct.unpack_from(">II", ratio)
+        findings.info.setdefault("aspect", (high, wide))
+    if image.format == "AVIF":
+        for aperture, size in zip(_all(own, b"clap"), _all(own, b"ispe"), strict=False):
+            if image.size == struct.unpack_from(">II", size, _VERSION_AND_FLAGS):
+                findings.crop = _crop(aperture, *image.size)
+    else:  # libheif has applied these, where Pillow's AVIF plugin turns them into EXIF
+        quarters = sum(angle[0] for angle in _all(own, b"irot"))
+        if quarters % 4 or _all(own, b"imir"):
+            findings.turned = _QUARTER_TURN if quarters % 2 else _HALF_TURN
+
+
+def take_plugin_info(findings: Findings) -> None:
+    """What pillow-heif puts in `info`, which copies of an image have too."""
+    info: dict[Any, Any] = findings.info
+    if isinstance(tag := info.get("nclx_profile"), dict):
+        cicp = Cicp(int(tag["color_primaries"]), int(tag["transfer_characteristics"]))
+        _take_cicp(cicp, bool(info.get("icc_profile")), findings)
+    if isinstance(bits := info.get("bit_depth"), int):
+        findings.bits = bits
+    if findings.turned == UPRIGHT and info.get("original_orientation") in range(2, 9):
+        findings.turned = info["original_orientation"]
+
+
+def _take_cicp(cicp: Cicp, has_profile: bool, findings: Findings) -> None:
+    if not has_profile or cicp.transfer in (PQ, HLG):
+        findings.cicp = cicp
+
+
+def _all(properties: Properties, kind: bytes) -> list[memoryview]:
+    return [content for name, content in properties if name == kind]
+
+
+def _primary_properties(
+    meta: memoryview, everything: Properties
+) -> Iterator[tuple[bytes, memoryview]]:
+    primary = int.from_bytes(child(meta, b"pitm")[_VERSION_AND_FLAGS:])
+    table = child(child(meta, b"iprp"), b"ipma")
+    if not table:
+        return
+    id_size, index_size = (4 if table[0] else 2), (2 if table[3] & 1 else 1)
+    rest = table[_VERSION_AND_FLAGS + 4 :]
+    while len(rest) > id_size:
+        start, end = id_size + 1, id_size + 1 + rest[id_size] * index_size
+        if int.from_bytes(rest[:id_size]) == primary:
+            for position in range(start, end, index_size):
+                # The top bit says whether the property is essential, and 0 is none.
+                index = int.from_bytes(rest[position : position + index_size])
+                index %= 1 << (8 * index_size - 1)
+                yield from everything[index - 1 : index] if index else ()
+        rest = rest[end:]
+
+
+def _name_companions(meta: memoryview, everything: Properties, findings: Findings) -> None:
+    if b"tmap" in bytes(child(meta, b"iinf")):
+        findings.lost_pictures.append("HDR gain map")
+    for role in map(bytes, _all(everything, b"auxC")):
+        if b"gainmap" in role:
+            findings.lost_pictures.append("HDR gain map")
+        elif b"depth" in role or b"auxid:2" in role:
+            findings.lost_pictures.append("depth map")
+        elif b"alpha" not in role and b"auxid:1" not in role:
+            findings.lost_pictures.append("editing masks")
+
+
+def _crop(aperture: memoryview, width: int, height: int) -> tuple[slice, slice] | None:
+    """The box gives a size and its centre's offset from the picture's, each as a fraction."""
+    numbers = struct.unpack_from(">8i", aperture)
+    wide, high, right, down = (a / b for a, b in zip(numbers[::2], numbers[1::2], strict=True))
+    left, top = round(right + (width - wide) / 2), round(down + (height - high) / 2)
+    if min(left, top) < 0 or min(wide, high) < 1 or left + wide > width or top + high > height:
+        return None
+    return slice(top, top + round(high)), slice(left, left + round(wide))

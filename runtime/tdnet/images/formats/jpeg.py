@@ -1,0 +1,90 @@
+"""JPEG: extended XMP, IPTC and comments in several segments, and pictures after the first."""
+
+import struct
+from typing import IO, Any
+
+from PIL import Image
+
+from tdnet.images.formats.findings import Findings
+from tdnet.images.metadata import iptc, xmp
+from tdnet.images.metadata.pillow_info import EXIF_PREFIX, IPTC_RESOURCE, bare_exif
+from tdnet.images.metadata.resolution import resolution_in_exif
+
+EXTENSION_PREFIX = b"http://ns.adobe.com/xmp/extension/\0"
+PHOTOSHOP_PREFIX = b"Photoshop 3.0\0"
+_ACCOUNTED_FOR = (
+    *(b"JFIF", b"JFXX", b"AVI1", b"AMPF", EXIF_PREFIX, b"http://ns.adobe.com/", b"ICC_PROFILE\0"),
+    *(b"MPF\0", PHOTOSHOP_PREFIX, b"Adobe", b"Ducky", b"AROT", b"urn:iso:std:iso:ts:21496"),
+)
+_GAIN_MAP_MARKS = (b"hdrgm:", b"HDRGainMap", b"hdrgainmap", b"urn:iso:std:iso:ts:21496")
+_VIDEO_MARKS = (b'MotionPhoto="1"', b'MicroVideo="1"', b"MotionPhoto>1<", b"MotionPhoto_Data")
+_MP_ENTRIES = 0xB002
+
+
+def examine(image: Image.Image, file: IO[bytes] | None, findings: Findings) -> None:
+    segments: list[tuple[str, bytes]] = getattr(image, "applist", [])
+    info = findings.info
+
+    def starting(prefix: bytes) -> list[bytes]:
+        return [body.removeprefix(prefix) for _, body in segments if body.startswith(prefix)]
+
+    findings.file_exif = b"".join(starting(EXIF_PREFIX))
+    comments = [body for name, body in segments if name == "COM"]
+    if comments and info.get("comment") == comments[-1]:
+        info["comment"] = b"\n".join(comments)
+    resources = starting(PHOTOSHOP_PREFIX)
+    if len(resources) > 1:  # Pillow reads each segment alone, and so cuts a long resource short
+        _rejoin_iptc(resources, info)
+    if isinstance(packet := info.get("xmp"), bytes) and (guid := xmp.extension_guid(packet)):
+        findings.add("extended_xmp", _joined(starting(EXTENSION_PREFIX + guid)))
+    findings.lost_metadata += [
+        "content credentials" if name == "APP11" and body.startswith(b"JP") else f"{name} segment"
+        for name, body in segments
+        if name != "COM" and body.strip(b"\0") and not body.startswith(_ACCOUNTED_FOR)
+    ]
+    if image.tell() == 0:
+        _name_other_pictures(image, file, [body for _, body in segments], findings)
+
+
+def correct_resolution(info: dict[Any, Any]) -> None:
+    """Where JFIF has no unit, Pillow takes EXIF's horizontal figure twice, or makes up 72."""
+    if info.get("jfif_unit") in (1, 2):
+        return
+    stated, given = resolution_in_exif(bare_exif(info.get("exif"))), info.get("dpi")
+    made_up = [(72, 72), *([(stated.across, stated.across)] if stated else [])]
+    if given in made_up:
+        del info["dpi"]
+        if stated:
+            info["dpi" if stated.per_inch else "aspect"] = stated[:2]
+    if "jfif_density" in info:
+        info.setdefault("aspect", info["jfif_density"])
+
+
+def _rejoin_iptc(resources: list[bytes], info: dict[Any, Any]) -> None:
+    whole = iptc.read_resources(b"".join(resources)).get(IPTC_RESOURCE, b"")
+    as_read = info.get("photoshop", {}).get(IPTC_RESOURCE)
+    if as_read and whole.startswith(as_read):
+        info["photoshop"] = {**info["photoshop"], IPTC_RESOURCE: whole}
+
+
+def _joined(pieces: list[bytes]) -> bytes:
+    """Each starts with the whole size and its own offset. Empty if any is missing."""
+    whole = b"".join(piece[8:] for piece in sorted(set(pieces), key=lambda piece: piece[4:8]))
+    return whole if pieces and struct.pack(">I", len(whole)) == pieces[0][:4] else b""
+
+
+def _name_other_pictures(
+    image: Image.Image, file: IO[bytes] | None, segments: list[bytes], findings: Findings
+) -> None:
+    searched = b"".join(segments)
+    if file is not None:  # Apple marks only the gain map itself, and Samsung only the video
+        file.seek(0)
+        searched = file.read()
+    if any(mark in searched for mark in _GAIN_MAP_MARKS):
+        findings.lost_pictures.append("HDR gain map")
+    else:
+        entries = getattr(image, "mpinfo", {}).get(_MP_ENTRIES, [])[1:]
+        if any("Thumbnail" not in entry["Attribute"]["MPType"] for entry in entries):
+            findings.lost_pictures.append("further pictures (see --frame)")
+    if any(mark in searched for mark in _VIDEO_MARKS):
+        findings.lost_pictures.append("video")

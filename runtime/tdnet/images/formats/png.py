@@ -1,0 +1,170 @@
+"""PNG: cICP, repeated and hex-coded text, and the low bytes of 16-bit colour."""
+
+import io
+import struct
+import zlib
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import IO, Any
+
+import numpy as np
+from PIL import Image, PngImagePlugin
+
+from tdnet.errors import notify
+from tdnet.images.colour.spaces import HLG, PQ, Cicp
+from tdnet.images.formats.findings import Findings
+from tdnet.images.metadata import iptc
+from tdnet.images.metadata.pillow_info import EXIF_PREFIX, IPTC_RESOURCE, PNG_XMP_KEYWORD
+from tdnet.images.notices import listed
+from tdnet.images.samples import Samples, alpha_from_key
+
+SIGNATURE = b"\x89PNG\r\n\x1a\n"
+RAW_PROFILE = "Raw profile type "  # ImageMagick's and ExifTool's way to hold other metadata
+_TEXT_CHUNKS = (b"tEXt", b"zTXt", b"iTXt")
+_READ_CHUNKS = (b"IHDR", b"cICP", b"eXIf", *_TEXT_CHUNKS)
+_GAIN_MAP_CHUNKS = (b"gmAP", b"gdAT")
+# Chunks that are kept, that code the pixels, or that are hints for a decoder or an editor.
+_ACCOUNTED_FOR = (
+    *(b"PLTE", b"IDAT", b"IEND", b"tRNS", b"acTL", b"fcTL", b"fdAT", b"pHYs", b"iCCP", b"gAMA"),
+    *(b"cHRM", b"sRGB", b"sBIT", b"bKGD", b"hIST", b"sPLT", b"tIME", b"iDOT", b"vpAg", b"caNv"),
+    *(b"orNT", b"mDCV", b"cLLI", b"mDCv", b"cLLi"),
+)
+_GREY, _RGB, _GREY_ALPHA, _RGBA = 0, 2, 4, 6
+_JPEG_XMP_PREFIX = b"http://ns.adobe.com/xap/1.0/\0"
+
+
+def examine(image: Image.Image, file: IO[bytes], findings: Findings) -> None:
+    chunks = list(_chunks(file))
+    content, info = dict(chunks), findings.info
+    bits, colour_type = content[b"IHDR"][8:10]
+    findings.bits, findings.file_exif = bits, content.get(b"eXIf", b"")
+    is_profile_as_read = (b"iCCP" in content) == ("icc_profile" in info)
+    if len(tag := content.get(b"cICP", b"")) == 4 and is_profile_as_read:
+        findings.cicp = Cicp(tag[0], tag[1], full_range=bool(tag[3]))
+    key = info.get("transparency")
+    if colour_type == _GREY and bits in (2, 4) and isinstance(key, int) and key < 1 << bits:
+        info["transparency"] = key * (255 // ((1 << bits) - 1))  # as Pillow widens the pixels
+    if bits == 16 and colour_type != _GREY and not getattr(image, "is_animated", False):
+        findings.samples = _sixteen_bits(image, file, colour_type, findings)
+    _complete_text(image, chunks, info)
+    for kind in content:
+        if kind in _GAIN_MAP_CHUNKS:
+            findings.lost_pictures.append("HDR gain map")
+        elif kind.isalpha() and kind not in (*_READ_CHUNKS, *_ACCOUNTED_FOR):
+            findings.lost_metadata.append(f"{kind.decode()} chunk")
+
+
+def unwrap_raw_profiles(findings: Findings) -> None:
+    """Put each where it belongs. One that the file also has in its proper chunk is a stale copy."""
+    info = findings.info
+    for key in [key for key in info if isinstance(key, str) and key.startswith(RAW_PROFILE)]:
+        try:
+            _name, _size, *lines = info[key].strip().splitlines()
+            content = bytes.fromhex("".join(lines))
+        except (ValueError, AttributeError):
+            continue
+        kind = key.removeprefix(RAW_PROFILE).lower()
+        if kind == "app1" and content.startswith(_JPEG_XMP_PREFIX):
+            kind, content = "xmp", content.removeprefix(_JPEG_XMP_PREFIX)
+        if kind == "exif" or (kind == "app1" and content.startswith((EXIF_PREFIX, b"II", b"MM"))):
+            if not findings.file_exif:
+                info.setdefault("exif", content)
+        elif kind in ("iptc", "8bim"):
+            resources = iptc.read_resources(content) or {IPTC_RESOURCE: content}
+            info["photoshop"] = resources | info.get("photoshop", {})
+        elif kind in ("xmp", "icc", "icm"):
+            info.setdefault("xmp" if kind == "xmp" else "icc_profile", content)
+        else:
+            continue
+        del info[key]
+
+
+def as_info(given: PngImagePlugin.PngInfo) -> dict[str, Any]:
+    """The `pnginfo` option of `save`, as the `info` of a PNG saved with it."""
+    texts = [text for kind, content, _ in given.chunks for text in _text_in(kind, content).items()]
+    if others := [kind.decode() for kind, _, _ in given.chunks if kind not in _TEXT_CHUNKS]:
+        notify(f"only text is taken from pnginfo, and not {listed(others)}.")
+    info: dict[str, Any] = {"more_text": [text for text in texts if text[0] != PNG_XMP_KEYWORD]}
+    if packet := dict(texts).get(PNG_XMP_KEYWORD):
+        info["xmp"] = packet
+    return info
+
+
+def _chunks(file: IO[bytes]) -> Iterator[tuple[bytes, bytes]]:
+    """Each one's kind, with its content if that is of use."""
+    file.seek(0)
+    if file.read(len(SIGNATURE)) != SIGNATURE:
+        return
+    while len(head := file.read(8)) == 8 and head[4:] != b"IEND":
+        size, kind = struct.unpack(">I4s", head)
+        end = file.tell() + size + 4
+        yield kind, file.read(size) if kind in _READ_CHUNKS else b""
+        file.seek(end)
+
+
+def _complete_text(
+    image: Image.Image, chunks: list[tuple[bytes, bytes]], info: dict[Any, Any]
+) -> None:
+    """Pillow keeps the last text of each keyword, and none that follows an animation's frames."""
+    last: dict[str, str] = {}
+    earlier, is_read, has_pixels = [], True, False
+    for kind, content in chunks:
+        is_read &= not (has_pixels and kind == b"fcTL")
+        has_pixels |= kind == b"IDAT"
+        for keyword, value in _text_in(kind, content).items():
+            if keyword in last:
+                earlier.append((keyword, last[keyword]))
+            last[keyword] = value
+            if not is_read and image.info:
+                info.setdefault(keyword, value)
+                if keyword == PNG_XMP_KEYWORD:
+                    info.setdefault("xmp", value)
+    info["more_text"] = [
+        (keyword, value)
+        for keyword, value in earlier
+        if info.get(keyword) == last[keyword] and keyword not in (PNG_XMP_KEYWORD, "exif", "xmp")
+    ]
+    if PNG_XMP_KEYWORD in last:
+        info.pop(RAW_PROFILE + "xmp", None)
+        if PNG_XMP_KEYWORD not in info:  # Pillow lists it twice, and the caller has removed one
+            info.pop("xmp", None)
+        elif info[PNG_XMP_KEYWORD] != last[PNG_XMP_KEYWORD]:
+            info["xmp"] = info[PNG_XMP_KEYWORD]
+
+
+def _text_in(kind: bytes, content: bytes) -> dict[str, str]:
+    if kind in _TEXT_CHUNKS:
+        with suppress(ValueError, SyntaxError, zlib.error):
+            stream = PngImagePlugin.PngStream(io.BytesIO(content))
+            stream.call(kind, 0, len(content))
+            return dict(stream.im_text)
+    return {}
+
+
+def _sixteen_bits(
+    image: Image.Image, file: IO[bytes], colour_type: int, findings: Findings
+) -> Samples | None:
+    """Pillow keeps each sample's high byte. None where that will do, or has been drawn on."""
+    key = findings.info.get("transparency")
+    is_hdr = findings.cicp is not None and findings.cicp.transfer in (PQ, HLG)
+    is_black = not any(most for _, most in image.getextrema()[:3])  # type: ignore[misc]
+    if colour_type != _GREY_ALPHA and key is None and not is_hdr and not is_black:
+        return None
+    if colour_type == _GREY_ALPHA:  # its four bytes pass for 8-bit RGBA
+        wide = _decoded_as(file, "RGBA").view(">u2")
+        as_pillow_has_it = (wide >> 8)[..., [0, 0, 0, 1]]
+    else:  # read as little-endian, the other byte is kept
+        as_pillow_has_it = _decoded_as(file, f"{image.mode};16B")
+        wide = as_pillow_has_it.astype(np.uint16) << 8 | _decoded_as(file, f"{image.mode};16L")
+    if not np.array_equal(as_pillow_has_it, np.asarray(image)):
+        return None
+    wide = wide.astype(np.uint16, copy=False)
+    if colour_type == _RGB:
+        return Samples("RGB", wide, alpha_from_key(wide, key), 16, 16)
+    return Samples("RGB" if colour_type == _RGBA else "L", wide[..., :-1], wide[..., -1], 16, 16)
+
+
+def _decoded_as(file: IO[bytes], raw_mode: str) -> Any:
+    twin = Image.open(file, formats=["PNG"])
+    twin.tile = [tile._replace(args=raw_mode) for tile in twin.tile]
+    return np.asarray(twin)

@@ -1,0 +1,172 @@
+"""TIFF, which Pillow misreads in many of its layouts: tifffile says what a file holds."""
+
+import logging
+import struct
+from dataclasses import replace
+from typing import IO, Any
+
+from PIL import Image
+from PIL.ExifTags import IFD, Base
+from tifffile import TiffFile, TiffPage
+
+from tdnet.errors import TDNetError, notify
+from tdnet.images.formats import tiff_pages, tiff_samples
+from tdnet.images.formats.findings import Findings
+from tdnet.images.metadata import iptc
+from tdnet.images.metadata.geometry import UPRIGHT, stated_orientation
+from tdnet.images.metadata.pillow_info import IPTC_RESOURCE, bare_exif
+from tdnet.images.metadata.record import Metadata
+from tdnet.images.metadata.resolution import resolution_in_exif
+from tdnet.images.metadata.tiff_tags import without_storage_tags
+from tdnet.images.samples import Samples, samples_of
+from tdnet.images.turning import turned
+from tdnet.limits import Limits
+
+_PHOTOSHOP_LAYERS = 37724
+_MOST_CHANNELS = 16  # at the limit on pixels; more only of a smaller picture
+_UNWRITABLE = (struct.error, TypeError, ValueError, OSError, SyntaxError, AttributeError)
+
+# Without a handler its remarks on odd files would be printed.
+logging.getLogger("tifffile").addHandler(logging.NullHandler())
+
+
+def read_file(file: IO[bytes], frame: int | None, limits: Limits) -> Findings:
+    tiff = _open(file)
+    page = tiff_pages.choose_page(tiff, frame)
+    _check_size(page, limits)
+    # A picture below its thumbnail leaves the metadata to that.
+    owner = tiff.pages[page.treeindex[0]].aspage()
+    findings = Findings({})
+    exif = _exif(_tags(owner, file), findings)
+    findings.info = {
+        "exif": exif,
+        "icc_profile": _raw(page, Base.InterColorProfile) or _raw(owner, Base.InterColorProfile),
+        "xmp": _raw(owner, Base.XMLPacket),
+    }
+    _add_resolution(findings, exif)
+    _add_photoshop(findings, owner)
+    findings.samples = tiff_samples.read_samples(page, file)
+    return findings
+
+
+def read_image(image: Image.Image, file: IO[bytes] | None, limits: Limits) -> Findings:
+    """Of a TIFF that the caller has opened, and may have loaded, drawn on and stripped."""
+    findings = Findings(dict(image.info))
+    tags = getattr(image, "tag_v2", {})
+    exif = image.getexif()
+    if file is None:
+        if tags.get(Base.PlanarConfiguration, 1) != 1 or image.mode[0] in "IF":
+            notify("its file is closed, so whether Pillow read this TIFF rightly is not known.")
+        findings.bits = max(tags.get(Base.BitsPerSample, (8,)))
+        findings.add("exif", _exif(exif, findings))
+        return findings
+    page = tiff_pages.page_shown(_open(file), image.tell())
+    _check_size(page, limits)
+    in_file = _tags(page, file)
+    findings.file_exif = _exif(in_file, Findings({}))
+    removed = {tag for tag in in_file if tag not in tags or tag not in exif}
+    findings.add("exif", _exif(exif, findings, removed))
+    for key, tag in (("xmp", Base.XMLPacket), ("icc_profile", Base.InterColorProfile)):
+        if tag in removed:
+            findings.info.pop(key, None)
+    if not removed & {Base.IPTCNAA, Base.ImageResources}:
+        _add_photoshop(findings, page)
+    if getattr(image, "tile", None):  # not loaded yet, so the file has the pixels
+        findings.samples = tiff_samples.read_samples(page, file)
+    else:
+        in_xmp = _raw(page, Base.XMLPacket)
+        findings.turned = (
+            stated_orientation(Metadata(exif=findings.file_exif, xmp=in_xmp)) or UPRIGHT
+        )
+        findings.samples = _loaded_samples(image, page, file, findings.turned)
+    return findings
+
+
+def _loaded_samples(
+    image: Image.Image, page: TiffPage, file: IO[bytes], orientation: int
+) -> Samples:
+    """Upright. The file is read again unless the caller has changed the pixels."""
+    if (orientation != UPRIGHT or not tiff_samples.is_plain(page)) and _is_as_loaded(image, file):
+        stored = tiff_samples.read_samples(page, file)
+        alpha = None if stored.alpha is None else turned(stored.alpha, orientation)
+        return replace(stored, colours=turned(stored.colours, orientation), alpha=alpha)
+    if not tiff_samples.pillow_reads_rightly(page):
+        raise TDNetError(
+            f"Pillow misreads this {tiff_samples.kind_of(page)}, and the image has been changed "
+            "since; encode the file itself, or read it with tifffile."
+        )
+    return tiff_samples.described(page, samples_of(image, None))
+
+
+def _is_as_loaded(image: Image.Image, file: IO[bytes]) -> bool:
+    # Pillow maps a file that it has by name, and then turns it wrongly.
+    source = getattr(image, "filename", "") if getattr(image, "map", None) else file
+    with Image.open(source or file, formats=["TIFF"]) as twin:
+        twin.seek(image.tell())
+        twin.load()
+        return (twin.mode, twin.size, twin.tobytes()) == (image.mode, image.size, image.tobytes())
+
+
+def _open(file: IO[bytes]) -> TiffFile:
+    file.seek(0)
+    # Without these, it would take a microscope's or a scanner's file for one stack.
+    return TiffFile(file, name="picture.tif", is_ome=False, is_lsm=False, is_scanimage=False)
+
+
+def _check_size(page: TiffPage, limits: Limits) -> None:
+    limits.check_size(page.imagewidth, page.imagelength)
+    pixels = max(page.imagewidth * page.imagelength, page.tilewidth * page.tilelength)
+    if pixels * max(page.samplesperpixel / _MOST_CHANNELS, 1) > max(limits.max_pixels, 1 << 20):
+        raise TDNetError(
+            "the picture's channels or tiles are past the limit on pixels; "
+            "raise --max-pixels (Limits.max_pixels) if you trust it."
+        )
+
+
+def _tags(page: TiffPage, file: IO[bytes]) -> Image.Exif:
+    tags = Image.Exif()
+    tags.endian, tags.bigtiff = page.parent.byteorder, page.parent.is_bigtiff
+    tags.load_from_fp(file, page.offset)
+    return tags
+
+
+def _exif(tags: Image.Exif, findings: Findings, removed: set[int] | None = None) -> bytes:
+    kept = without_storage_tags(tags)
+    for tag in list(kept):
+        if tag in (removed or ()) or not _is_writable(tag, kept[tag], findings):
+            del kept[tag]
+    return bare_exif(kept)
+
+
+def _is_writable(tag: int, value: Any, findings: Findings) -> bool:
+    alone = Image.Exif()
+    alone[tag] = value
+    try:
+        alone.tobytes()
+    except _UNWRITABLE:
+        findings.lost_metadata.append("EXIF" if tag == IFD.Exif else f"malformed tag {tag}")
+        return False
+    return True
+
+
+def _raw(page: TiffPage, code: int) -> bytes:
+    """A tag's bytes, whatever type it claims: Photoshop calls IPTC 32-bit numbers."""
+    tag = page.tags.get(code)
+    if tag is None:
+        return b""
+    page.parent.filehandle.seek(tag.valueoffset)
+    return bytes(page.parent.filehandle.read(tag.valuebytecount))
+
+
+def _add_resolution(findings: Findings, exif: bytes) -> None:
+    if resolution := resolution_in_exif(exif):
+        findings.info["dpi" if resolution.per_inch else "aspect"] = resolution[:2]
+
+
+def _add_photoshop(findings: Findings, page: TiffPage) -> None:
+    resources = iptc.read_resources(_raw(page, Base.ImageResources))
+    if datasets := _raw(page, Base.IPTCNAA):
+        resources[IPTC_RESOURCE] = datasets
+    findings.add("photoshop", resources)
+    if _PHOTOSHOP_LAYERS in page.tags:
+        findings.lost_pictures.append("Photoshop layers")

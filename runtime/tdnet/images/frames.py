@@ -1,0 +1,64 @@
+"""Choosing one frame of an animation or one page of many."""
+
+from typing import IO
+
+from PIL import Image
+
+from tdnet.errors import TDNetError, notify
+from tdnet.images.formats import jxl
+
+# Further frames of these are previews, gain maps or layers of the first.
+_SINGLE_PICTURE_FORMATS = ("MPO", "PSD")
+
+
+def check_frame(frame: int, count: int) -> None:
+    if not 0 <= frame < count:
+        raise TDNetError(f"there is no frame {frame}; choose one from 0 to {count - 1}.")
+
+
+def several_frames(format_name: str | None, count: int) -> TDNetError:
+    kind = "a multi-page file" if format_name in ("TIFF", "DCX", "HEIF") else "an animation"
+    return TDNetError(
+        f"this {format_name} is {kind} of {count} frames, and a .tdn file holds one; "
+        f"choose it with --frame (frame=), from 0 to {count - 1}."
+    )
+
+
+def choose_in_file(image: Image.Image, file: IO[bytes], frame: int | None) -> None:
+    """Nobody has seen the file's frames yet, so nothing is chosen for the caller."""
+    if image.format == "JXL" and jxl.header_of(file).is_animated:
+        raise TDNetError(
+            "this JXL is an animation, and its Pillow plugin cannot choose a frame; "
+            "convert it to an animated PNG first."
+        )
+    if frame is None and _has_several(image) and image.tell() == 0:
+        raise several_frames(image.format, _count(image))
+    if frame is None and _has_several(image):  # a HEIF file names its main picture
+        _name_other_frames(image)
+    _seek(image, frame)
+
+
+def choose_in_image(image: Image.Image, frame: int | None, saving: bool) -> None:
+    """An open image is its current frame, as it is to Pillow's `save`."""
+    if frame is None and not saving and _has_several(image) and image.tell() == 0:
+        _name_other_frames(image)
+    _seek(image, frame)
+
+
+def _count(image: Image.Image) -> int:
+    return max(getattr(image, "n_frames", 1), 1)
+
+
+def _has_several(image: Image.Image) -> bool:
+    return image.format not in _SINGLE_PICTURE_FORMATS and getattr(image, "is_animated", False)
+
+
+def _name_other_frames(image: Image.Image) -> None:
+    notify(f"only frame {image.tell()} was taken of its several; choose with --frame (frame=).")
+
+
+def _seek(image: Image.Image, frame: int | None) -> None:
+    if frame is not None:
+        check_frame(frame, _count(image))
+        if _count(image) > 1:
+            image.seek(frame)

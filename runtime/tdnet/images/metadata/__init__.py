@@ -1,0 +1,1 @@
+"""What travels with the pixels: its forms, and the edits that keep it true."""

@@ -1,0 +1,201 @@
+"""EXIF, edited where it lies. Writing it out anew would break the offsets in makers' notes."""
+
+import struct
+from collections.abc import Iterator
+from contextlib import suppress
+from enum import Enum
+from typing import NamedTuple
+
+from PIL.ExifTags import IFD, Base
+
+_BYTE, _ASCII, _SHORT, _LONG, _RATIONAL, _UNDEFINED = 1, 2, 3, 4, 5, 7
+# The struct format of one value, by TIFF type. 129 is EXIF 3's UTF-8.
+_FORMATS = dict(enumerate(("B", "B", "H", "I", "II", "b", "B", "h", "i", "ii", "f", "d", "I"), 1))
+_FORMATS[129] = "B"
+_ENTRY_SIZE = 12
+_INLINE_SIZE = 4  # a value up to this size lies in its entry
+EMPTY = b"II*\0\x08\0\0\0" + bytes(6)
+
+
+class Directory(Enum):
+    """The value is the tag that points to the directory."""
+
+    MAIN = 0
+    PHOTO = IFD.Exif
+    GPS = IFD.GPSInfo
+    INTEROP = IFD.Interop
+    THUMBNAIL = IFD.IFD1
+
+
+class _Entry(NamedTuple):
+    tag: int
+    type: int
+    position: int
+    value: slice
+
+
+class ExifBlock:
+    """What cannot be read is taken as absent, and is left as it is."""
+
+    def __init__(self, data: bytes) -> None:
+        self._data = bytearray(data)
+        self._order = "<" if data.startswith(b"II") else ">"
+
+    def __bytes__(self) -> bytes:
+        return bytes(self._data)
+
+    @property
+    def is_readable(self) -> bool:
+        return self._start(Directory.MAIN) is not None
+
+    def tags(self, directory: Directory) -> set[int]:
+        return {entry.tag for entry in self._entries(directory)}
+
+    def value(self, directory: Directory, tag: int) -> bytes:
+        entry = self._find(directory, tag)
+        return bytes(self._data[entry.value]) if entry else b""
+
+    def number(self, directory: Directory, tag: int) -> float | None:
+        """A tag's first value, whichever type it is written in."""
+        if entry := self._find(directory, tag):
+            value = self._data[entry.value]
+            with suppress(struct.error, ValueError, ZeroDivisionError):
+                if entry.type == _ASCII or (entry.type == _UNDEFINED and value[:1].isdigit()):
+                    return float(value.strip(b"\0 "))
+                first, *divisor = struct.unpack_from(self._order + _FORMATS[entry.type], value)
+                return float(first / divisor[0] if divisor else first)
+        return None
+
+    def replace_number(self, directory: Directory, tag: int, number: int) -> None:
+        """Only a tag that is there is changed."""
+        for entry in self._entries(directory):
+            if entry.tag == tag:
+                layout, kind = ("HIH2x", _SHORT) if number <= 0xFFFF else ("HII", _LONG)
+                self._pack(layout, entry.position + 2, kind, 1, number)
+
+    def swap(self, directory: Directory, first_tag: int, second_tag: int) -> None:
+        first, second = self._find(directory, first_tag), self._find(directory, second_tag)
+        if first and second:
+            one, other = (slice(e.position + 2, e.position + _ENTRY_SIZE) for e in (first, second))
+            self._data[one], self._data[other] = self._data[other], self._data[one]
+
+    def set_resolution(self, across: float, down: float, unit: int) -> None:
+        """Tags may have to be added, so the main directory moves to the end. Nothing else moves."""
+        start = self._start(Directory.MAIN)
+        if start is None:
+            return
+        entries = {
+            entry.tag: bytes(self._data[entry.position : entry.position + _ENTRY_SIZE])
+            for entry in self._entries(Directory.MAIN)
+        }
+        link = self._read("I", self._link(start)) or 0
+        self._data += bytes(len(self._data) % 2)
+        for tag, number in ((Base.XResolution, across), (Base.YResolution, down)):
+            entries[tag] = struct.pack(self._order + "HHII", tag, _RATIONAL, 1, len(self._data))
+            self._data += struct.pack(self._order + "II", min(round(number * 100), 2**32 - 1), 100)
+        entries[Base.ResolutionUnit] = struct.pack(
+            self._order + "HHIH2x", Base.ResolutionUnit, _SHORT, 1, unit
+        )
+        self._pack("I", 4, len(self._data))
+        self._data += struct.pack(self._order + "H", len(entries))
+        self._data += b"".join(entry for _, entry in sorted(entries.items()))
+        self._data += struct.pack(self._order + "I", link)
+
+    def remove(self, directory: Directory, tags: set[int]) -> None:
+        """Take out the entries. Their values stay in the block until `scrub`."""
+        start = self._start(directory)
+        if start is None or not tags & self.tags(directory):
+            return
+        kept = [entry for entry in self._entries(directory) if entry.tag not in tags]
+        link = self._link(start)
+        table = struct.pack(self._order + "H", len(kept))
+        table += b"".join(self._data[e.position : e.position + _ENTRY_SIZE] for e in kept)
+        table += self._data[link : link + 4]
+        self._data[start : link + 4] = table.ljust(len(self._data[start : link + 4]), b"\0")
+
+    def thumbnail(self) -> bytes:
+        return b"".join(self._data[span] for span in self._thumbnail_spans())
+
+    def remove_thumbnail(self) -> None:
+        main = self._start(Directory.MAIN)
+        if main is None or self._start(Directory.THUMBNAIL) is None:
+            return
+        spans = list(self._thumbnail_spans())
+        self._pack("I", self._link(main), 0)
+        for span in spans:
+            self._data[span] = bytes(len(self._data[span]))
+            if span.stop >= len(self._data) > span.start >= max(s.stop for s in self._spans()):
+                del self._data[span.start :]
+
+    def scrub(self) -> None:
+        """Zero each byte that no entry leads to: removed values, and what an editor left behind."""
+        spans = list(self._spans())
+        clean = bytearray(min(max(span.stop for span in spans), len(self._data)))
+        for span in spans:
+            clean[span] = self._data[span]
+        self._data = clean
+
+    def _spans(self) -> Iterator[slice]:
+        yield slice(0, 8)
+        yield from self._thumbnail_spans()
+        for directory in Directory:
+            if (start := self._start(directory)) is not None:
+                yield slice(start, self._link(start) + 4)
+                yield from (entry.value for entry in self._entries(directory))
+
+    def _thumbnail_spans(self) -> Iterator[slice]:
+        for tags in (
+            (Base.JpegIFOffset, Base.JpegIFByteCount),
+            (Base.StripOffsets, Base.StripByteCounts),
+        ):
+            start, size = (self._whole_number(Directory.THUMBNAIL, tag) for tag in tags)
+            if start and size:
+                yield slice(start, start + size)
+
+    def _start(self, directory: Directory) -> int | None:
+        if directory is Directory.MAIN:
+            start = self._read("I", 4) if self._data.startswith((b"II", b"MM")) else None
+        elif directory is Directory.THUMBNAIL:
+            main = self._start(Directory.MAIN)
+            start = None if main is None else self._read("I", self._link(main))
+        else:
+            parent = Directory.PHOTO if directory is Directory.INTEROP else Directory.MAIN
+            start = self._whole_number(parent, directory.value)
+        return start if start and 8 <= start <= len(self._data) - 2 else None
+
+    def _link(self, start: int) -> int:
+        """Where the directory at `start` keeps the offset of the next."""
+        return start + 2 + _ENTRY_SIZE * (self._read("H", start) or 0)
+
+    def _entries(self, directory: Directory) -> Iterator[_Entry]:
+        start = self._start(directory)
+        if start is None:
+            return
+        end = min(self._link(start), len(self._data) - _ENTRY_SIZE + 1)
+        for position in range(start + 2, end, _ENTRY_SIZE):
+            tag, kind, count, offset = struct.unpack_from(
+                self._order + "HHII", self._data, position
+            )
+            if kind not in _FORMATS:
+                kind, count = _BYTE, 0
+            size = count * struct.calcsize("<" + _FORMATS[kind])
+            first = offset if size > _INLINE_SIZE else position + 8
+            if first + size > len(self._data):
+                first, size = position, 0
+            yield _Entry(tag, kind, position, slice(first, first + size))
+
+    def _find(self, directory: Directory, tag: int) -> _Entry | None:
+        return next((entry for entry in self._entries(directory) if entry.tag == tag), None)
+
+    def _whole_number(self, directory: Directory, tag: int) -> int | None:
+        number = self.number(directory, tag)
+        return int(number) if number is not None and 0 <= number < 2**32 else None
+
+    def _read(self, layout: str, position: int) -> int | None:
+        try:
+            return int(struct.unpack_from(self._order + layout, self._data, position)[0])
+        except struct.error:
+            return None
+
+    def _pack(self, layout: str, position: int, *values: int) -> None:
+        struct.pack_into(self._order + layout, self._data, position, *values)

@@ -1,0 +1,105 @@
+"""What metadata says of the picture's orientation and size, and keeping that true."""
+
+from dataclasses import replace
+
+from PIL.ExifTags import Base
+
+from tdnet.images.metadata import xmp
+from tdnet.images.metadata.exif import Directory, ExifBlock
+from tdnet.images.metadata.record import Metadata
+
+Size = tuple[int, int]
+
+UPRIGHT = 1
+SIDEWAYS = (5, 6, 7, 8)  # the orientations that exchange width and height
+_EXIF_SIZES = (
+    (Directory.PHOTO, Base.ExifImageWidth, Base.ExifImageHeight),
+    (Directory.MAIN, Base.ImageWidth, Base.ImageLength),
+    (Directory.INTEROP, Base.RelatedImageWidth, Base.RelatedImageLength),
+)
+_EXIF_RESOLUTIONS = (
+    (Directory.MAIN, Base.XResolution, Base.YResolution),
+    (Directory.PHOTO, Base.FocalPlaneXResolution, Base.FocalPlaneYResolution),
+)
+_XMP_SIZES = (
+    ("exif:PixelXDimension", "exif:PixelYDimension"),
+    ("tiff:ImageWidth", "tiff:ImageLength"),
+)
+_XMP_RESOLUTIONS = (
+    ("tiff:XResolution", "tiff:YResolution"),
+    ("exif:FocalPlaneXResolution", "exif:FocalPlaneYResolution"),
+)
+# The second of each is the wrong place for it, where some programs put it all the same.
+_ORIENTED_DIRECTORIES = (Directory.MAIN, Directory.PHOTO)
+_XMP_ORIENTATIONS = ("tiff:Orientation", "exif:Orientation")
+
+
+def stated_orientation(metadata: Metadata) -> int | None:
+    """From 1 to 8. EXIF's wins over XMP's."""
+    exif = ExifBlock(metadata.exif)
+    stated = [exif.number(directory, Base.Orientation) for directory in _ORIENTED_DIRECTORIES]
+    stated += [_xmp_number(metadata.xmp, name) for name in _XMP_ORIENTATIONS]
+    return next((int(number) for number in stated if number and number in range(1, 9)), None)
+
+
+def stated_size(metadata: Metadata) -> Size | None:
+    exif = ExifBlock(metadata.exif)
+    pairs = [[exif.number(directory, tag) for tag in tags] for directory, *tags in _EXIF_SIZES]
+    pairs += [[_xmp_number(metadata.xmp, name) for name in names] for names in _XMP_SIZES]
+    for width, height in pairs:
+        if width and height and 1 <= width < 2**32 and 1 <= height < 2**32:
+            return int(width), int(height)
+    return None
+
+
+def upright(metadata: Metadata, size: Size, applied: int) -> Metadata:
+    """For pixels of this size, to which this orientation has been applied."""
+    was_turned_earlier = size[0] != size[1] and stated_size(metadata) == size[::-1]
+    if applied != UPRIGHT or was_turned_earlier or stated_orientation(metadata) not in (None, 1):
+        metadata = resized(metadata, size)
+    if applied in SIDEWAYS:
+        metadata = _with_resolutions_exchanged(metadata)
+    return without_orientation(metadata)
+
+
+def without_orientation(metadata: Metadata) -> Metadata:
+    exif, packet = ExifBlock(metadata.exif), metadata.xmp
+    for directory in _ORIENTED_DIRECTORIES:
+        if exif.number(directory, Base.Orientation) != UPRIGHT:
+            exif.replace_number(directory, Base.Orientation, UPRIGHT)
+    for name in _XMP_ORIENTATIONS:
+        packet = xmp.with_value(packet, name, b"1")
+    return replace(metadata, exif=bytes(exif), xmp=packet)
+
+
+def resized(metadata: Metadata, size: Size) -> Metadata:
+    """For other pixels than it was written for. EXIF's thumbnail would show the old ones."""
+    exif, packet = ExifBlock(metadata.exif), metadata.xmp
+    exif.remove_thumbnail()
+    for directory, *tags in _EXIF_SIZES:
+        for tag, side in zip(tags, size, strict=True):
+            exif.replace_number(directory, tag, side)
+    for names in _XMP_SIZES:
+        for name, side in zip(names, size, strict=True):
+            packet = xmp.with_value(packet, name, b"%d" % side)
+    return replace(metadata, exif=bytes(exif), xmp=packet)
+
+
+def _with_resolutions_exchanged(metadata: Metadata) -> Metadata:
+    exif, packet, resolution = ExifBlock(metadata.exif), metadata.xmp, metadata.resolution
+    for directory, *tags in _EXIF_RESOLUTIONS:
+        exif.swap(directory, *tags)
+    for first, second in _XMP_RESOLUTIONS:
+        across, down = xmp.value(packet, first), xmp.value(packet, second)
+        if across and down:
+            packet = xmp.with_value(xmp.with_value(packet, first, down), second, across)
+    if resolution:
+        resolution = resolution._replace(across=resolution.down, down=resolution.across)
+    return replace(metadata, exif=bytes(exif), xmp=packet, resolution=resolution)
+
+
+def _xmp_number(packet: bytes, name: str) -> float | None:
+    try:
+        return float(xmp.value(packet, name) or b"")
+    except ValueError:
+        return None

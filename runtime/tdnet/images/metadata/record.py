@@ -1,0 +1,96 @@
+"""A picture's metadata, and the container parts that hold it. docs/format.md specifies them."""
+
+import math
+import struct
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+from tdnet.bitstream.container import METADATA_PARTS, Container, Part, damaged
+
+_RESOLUTION = struct.Struct("<dd?")
+_PLAIN_PARTS = {
+    Part.ICC: "icc",
+    Part.EXIF: "exif",
+    Part.XMP: "xmp",
+    Part.EXTENDED_XMP: "extended_xmp",
+    Part.IPTC: "iptc",
+    Part.COMMENT: "comment",
+}
+
+
+class Resolution(NamedTuple):
+    """Pixels per inch or, with no unit, just the ratio that gives the pixels their shape."""
+
+    across: float
+    down: float
+    per_inch: bool = True
+
+    @property
+    def is_sound(self) -> bool:
+        return 0 < self.across < math.inf and 0 < self.down < math.inf
+
+
+class Text(NamedTuple):
+    """One of PNG's keyed texts."""
+
+    keyword: str
+    value: str
+    language: str = ""
+    translated_keyword: str = ""
+
+
+@dataclass(frozen=True)
+class Metadata:
+    icc: bytes = b""
+    exif: bytes = b""  # from its TIFF header on
+    xmp: bytes = b""
+    extended_xmp: bytes = b""
+    iptc: bytes = b""
+    comment: bytes = b""
+    resolution: Resolution | None = None
+    texts: tuple[Text, ...] = ()
+
+    def to_parts(self) -> dict[Part, bytes]:
+        parts = {kind: getattr(self, name) for kind, name in _PLAIN_PARTS.items()}
+        if self.resolution:
+            parts[Part.RESOLUTION] = _RESOLUTION.pack(*self.resolution)
+        parts[Part.TEXT] = b"".join(
+            field.replace("\0", " ").encode(errors="replace") + b"\0"
+            for text in self.texts
+            for field in text
+        )
+        return {kind: content for kind, content in parts.items() if content}
+
+    @classmethod
+    def from_parts(cls, parts: Mapping[Part, bytes]) -> Self:
+        return cls(
+            **{name: parts.get(kind, b"") for kind, name in _PLAIN_PARTS.items()},
+            resolution=_unpack_resolution(parts.get(Part.RESOLUTION)),
+            texts=_unpack_texts(parts.get(Part.TEXT, b"")),
+        )
+
+    @classmethod
+    def stored_in(cls, container: Container) -> Self:
+        parts = container.parts
+        return cls.from_parts(
+            {kind: parts[kind].unpack() for kind in parts.keys() & METADATA_PARTS}
+        )
+
+
+def _unpack_resolution(content: bytes | None) -> Resolution | None:
+    if content is None:
+        return None
+    if len(content) == _RESOLUTION.size and content[-1] <= 1:
+        resolution = Resolution(*_RESOLUTION.unpack(content))
+        if resolution.is_sound:
+            return resolution
+    raise damaged("its resolution is out of range")
+
+
+def _unpack_texts(content: bytes) -> tuple[Text, ...]:
+    *fields, rest = content.decode(errors="replace").split("\0")
+    each = len(Text._fields)
+    if rest or len(fields) % each:
+        raise damaged("its text is cut short")
+    return tuple(Text(*fields[first : first + each]) for first in range(0, len(fields), each))

@@ -1,0 +1,22 @@
+"""One notice a picture, however many things were lost."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+from tdnet.errors import notices_to, notify
+
+
+@contextmanager
+def one_notice() -> Iterator[None]:
+    """After a refusal there is none: nothing was lost."""
+    sentences: list[str] = []
+    with notices_to(sentences.append):
+        yield
+    if sentences:
+        first, *others = dict.fromkeys(sentences)
+        notify(" ".join([first, *(other[0].upper() + other[1:] for other in others)]))
+
+
+def listed(names: Sequence[str]) -> str:
+    *others, last = dict.fromkeys(names)
+    return f"{', '.join(others)} and {last}" if others else last

@@ -1,0 +1,18 @@
+"""A picture as the codec takes it."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from tdnet.bitstream.container import Part
+from tdnet.images.pixels import Pixels
+
+
+@dataclass(frozen=True)
+class Picture:
+    pixels: Pixels  # upright; (height, width, 3), or (height, width, 1) for grey
+    alpha: Pixels | None = None
+    metadata: dict[Part, bytes] = field(default_factory=dict)
+
+    def rgb(self) -> Pixels:
+        return np.broadcast_to(self.pixels, (*self.pixels.shape[:2], 3))

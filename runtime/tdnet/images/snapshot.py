@@ -1,0 +1,29 @@
+"""Holding on to a source that its iterator is about to reuse."""
+
+from collections.abc import Callable
+
+import numpy as np
+from PIL import Image
+
+from tdnet.errors import TDNetError
+from tdnet.images.picture import Picture
+from tdnet.images.read import Source, is_file
+from tdnet.images.sources import in_memory, opened, unreadable_is_refused
+
+
+def snapshot(source: Source, read: Callable[[Source], Picture]) -> Source | Picture | TDNetError:
+    """A refusal is returned, so that it can wait for its turn.
+
+    Only a PIL image is read here, since a copy of one forgets its file. Workers read the rest.
+    """
+    try:
+        if isinstance(source, np.ndarray):
+            return source.copy()
+        if isinstance(source, Image.Image):
+            return read(source)
+        if is_file(source):
+            with unreadable_is_refused(), opened(source) as file:
+                return in_memory(file)
+    except TDNetError as refusal:
+        return refusal
+    return source

@@ -1,0 +1,119 @@
+"""Getting at the bytes of a path, of any file-like object, or of the file behind an open image."""
+
+import io
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from functools import cache
+from importlib import import_module
+from pathlib import Path
+from typing import IO, Any, Protocol
+
+from PIL import Image, UnidentifiedImageError
+
+from tdnet.errors import TDNetError, reason
+
+_READ_SIZE = 1 << 20
+
+
+class Readable(Protocol):
+    def read(self, size: int, /) -> bytes: ...
+
+
+FileSource = str | os.PathLike[str] | Readable
+
+
+@contextmanager
+def opened(source: FileSource) -> Iterator[IO[bytes]]:
+    """A file that can seek. A caller's own is read from its start, and is left open."""
+    if isinstance(source, str | os.PathLike):
+        with Path(os.fsdecode(source)).open("rb") as file:
+            yield file if file.seekable() else in_memory(file)
+    elif isinstance(source, io.BytesIO | io.BufferedReader) and source.seekable():
+        yield source
+    else:
+        yield in_memory(source)
+
+
+def in_memory(source: Readable) -> io.BytesIO:
+    """`read` is all that it needs to have."""
+    with suppress(AttributeError, OSError, NotImplementedError):
+        source.seek(0)  # type: ignore[attr-defined]
+    if isinstance(source, io.TextIOBase):
+        raise TDNetError('the file is open as text; open it with mode "rb".')
+    copy = io.BytesIO()
+    while piece := source.read(_READ_SIZE):
+        copy.write(piece)
+    return copy
+
+
+@contextmanager
+def file_behind(image: Image.Image) -> Iterator[IO[bytes] | None]:
+    """None for an image that was made in memory, or whose file is gone.
+
+    Loading makes Pillow let go of `fp`, so this looks wherever its plugins keep the file.
+    """
+    is_loaded = image.format in ("AVIF", "WEBP", "JXL") and not getattr(image, "tile", None)
+    # Once loaded, these have their decoded pixels as `fp`.
+    held: list[Any] = [
+        getattr(image, "_fp", None),
+        None if is_loaded else getattr(image, "fp", None),
+    ]
+    if isinstance(content := getattr(image, "fc", None), bytes):  # JPEG XL's
+        held.insert(0, io.BytesIO(content))
+    for file in held:
+        try:
+            position = file.tell()
+        except (AttributeError, ValueError, OSError):
+            continue
+        try:
+            with opened(file) as seekable:
+                yield seekable
+        finally:
+            with suppress(ValueError):  # loading may have closed it
+                file.seek(position)
+        return
+    names = [getattr(image, "filename", None)]
+    with suppress(ValueError):  # what Pillow leaves in place of a closed file raises this
+        names += [getattr(file, "name", None) for file in held]
+    for name in names:
+        if isinstance(name, str | bytes) and Path(os.fsdecode(name)).is_file():
+            with opened(os.fsdecode(name)) as file:
+                yield file
+            return
+    yield None
+
+
+@cache
+def register_optional_plugins() -> None:
+    with suppress(ImportError):
+        import_module("pillow_heif").register_heif_opener()
+    with suppress(ImportError):
+        import_module("pillow_jxl")
+
+
+def open_image(file: IO[bytes]) -> Image.Image:
+    try:
+        return Image.open(file)
+    except UnidentifiedImageError:
+        register_optional_plugins()
+        return Image.open(file)
+
+
+@contextmanager
+def unreadable_is_refused() -> Iterator[None]:
+    try:
+        yield
+    except (TDNetError, MemoryError):
+        raise
+    except UnidentifiedImageError as error:
+        raise TDNetError(
+            "this is not a picture that Pillow can open; convert it to PNG or JPEG."
+        ) from error
+    except Image.DecompressionBombError as error:
+        raise TDNetError(
+            "the picture is past the limit on pixels; raise --max-pixels (in Python, "
+            "Limits.max_pixels and PIL.Image.MAX_IMAGE_PIXELS) if you trust it."
+        ) from error
+    except Exception as error:  # Pillow's plugins raise nearly every type on a broken file
+        raise TDNetError(f"cannot read the picture: {reason(error)}; check the file.") from error
