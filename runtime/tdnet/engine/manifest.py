@@ -21,7 +21,7 @@ _Positive = Annotated[int, msgspec.Meta(gt=0)]
 
 @dataclass(frozen=True)
 class Group:
-    """One of a model's rate points: the paper's (R1, R2, R3, M), and a step."""
+    """One of a model's rank groups: the paper's (R1, R2, R3, M), and a step."""
 
     ranks: tuple[int, int, int]
     chunks: int
