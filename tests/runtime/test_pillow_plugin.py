@@ -1,10 +1,11 @@
 from unittest import mock
 
 import pytest
-from PIL import Image
+from PIL import Image, ImageFile, ImageSequence, PngImagePlugin
 
 import tdnet
 from tdnet.coding import default_codec
+from tests.runtime.images.support import notices, opened, saved
 from tests.support import photo
 
 
@@ -44,3 +45,50 @@ def test_a_damaged_file_raises_what_callers_of_either_library_expect(tmp_path):
     with pytest.raises(tdnet.TDNetError, match="damaged") as raised:
         Image.open(tmp_path / "a.tdn")
     assert isinstance(raised.value, OSError)
+
+
+@pytest.mark.parametrize("piece", [1, 100, 10**6])
+def test_the_incremental_parser_reads_it(piece):
+    data, parser = tdnet.encode(photo(16, 24)), ImageFile.Parser()
+    for start in range(0, len(data), piece):
+        parser.feed(data[start : start + piece])
+    assert parser.close().tobytes() == tdnet.decode(data).tobytes()
+
+
+def animation(kind):
+    first, *others = (Image.new("RGB", (16, 16), (level,) * 3) for level in (0, 100, 200))
+    return opened(saved(first, kind, save_all=True, append_images=others, lossless=True))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("kind", ["GIF", "PNG", "WEBP", "TIFF"])
+def test_save_takes_the_current_frame(kind):
+    files = [saved(frame, "TDN") for frame in ImageSequence.Iterator(animation(kind))]
+    assert [opened(data).getpixel((8, 8))[0] for data in files] == pytest.approx(
+        [0, 100, 200], abs=3
+    )
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"save_all": True}, {"append_images": [Image.new("L", (16, 16))]}, {"lossless": True}],
+    ids=lambda options: next(iter(options)),
+)
+def test_what_cannot_be_honoured_is_refused(tmp_path, options):
+    image = animation("GIF") if "save_all" in options else Image.new("L", (16, 16))
+    with pytest.raises(tdnet.TDNetError, match=next(iter(options))):
+        image.save(tmp_path / "a.tdn", **options)
+    assert not list(tmp_path.iterdir())
+
+
+def test_other_options_are_honoured_or_named():
+    image, text = Image.new("RGB", (16, 16), "red"), PngImagePlugin.PngInfo()
+    text.add_text("Title", "Red")
+    options = {"dpi": (300, 300), "comment": "hello", "pnginfo": text, "transparency": (255, 0, 0)}
+    with notices() as messages:
+        back = opened(saved(image, "TDN", save_all=True, lossless=False, **options))
+        assert opened(saved(back, "TDN", **back.info)).info == back.info
+    assert (back.info, messages) == ({"dpi": (300, 300), "comment": b"hello", "Title": "Red"}, [])
+    assert back.getchannel("A").getextrema() == (0, 0)
+    with pytest.warns(tdnet.TDNetWarning, match="optimize and qualty"):
+        saved(image, "TDN", optimize=True, qualty=5)

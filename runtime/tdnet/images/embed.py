@@ -32,7 +32,7 @@ _NAMES = {
     "texts": "text",
 }
 _KEEPS_A_PROFILE = {"PNG", "JPEG", "MPO", "TIFF", "WEBP", "AVIF", "HEIF"}
-_GREY_BECOMES_RGB = {("WEBP", "L"), ("WEBP", "LA"), ("AVIF", "LA")}
+_GREY_BECOMES_RGB = {("WEBP", "L"), ("WEBP", "LA"), ("AVIF", "LA"), ("HEIF", "LA")}
 _SEGMENT_SIZE = 65533  # of a JPEG segment's content
 _XMP_PREFIX_SIZE = 29
 _APP1, _APP13 = 0xE1, 0xED
@@ -73,9 +73,10 @@ def _with_a_profile_that_suits(
 ) -> tuple[Image.Image, bytes]:
     mode = image.mode.removesuffix("A")
     profile = profiles.suited(profile, grey=mode == "L")
+    if profile and (name, image.mode) in _GREY_BECOMES_RGB:
+        return image.convert(image.mode.replace("L", "RGB")), profiles.suited(profile, grey=False)
     if name in _KEEPS_A_PROFILE:
-        becomes_rgb = (name, image.mode) in _GREY_BECOMES_RGB
-        return image, profiles.suited(profile, grey=False) if becomes_rgb else profile
+        return image, profile
     if not profiles.unless_redundant(profile):
         return image, b""
     from tdnet.images.colour.convert import to_srgb
@@ -184,7 +185,8 @@ def _place_in_tiff(metadata: Metadata, options: Options, name: str) -> set[str]:
 def _place_beside_exif(metadata: Metadata, options: Options, name: str) -> set[str]:
     """These formats have EXIF and XMP, and nothing else."""
     exif = with_resolution_in_exif(metadata).exif
-    options["exif"] = EXIF_PREFIX + exif if exif else None if name == "HEIF" else b""
+    if exif:  # JPEG XL's box starts with an offset, which its plugin leaves to us
+        options["exif"] = (bytes(4) if name == "JXL" else EXIF_PREFIX) + exif
     if metadata.xmp:
         options["xmp"] = metadata.xmp
     return {"exif", "xmp", "resolution"} if resolution_in_exif(exif) else {"exif", "xmp"}

@@ -7,7 +7,6 @@ from PIL import Image, ImageFilter
 from tdnet.images.picture import Picture
 from tdnet.images.pixels import Pixels
 
-_SMOOTHING_PASSES = 3
 _MID_GREY = 128
 
 
@@ -35,10 +34,8 @@ def _spread(plane: Pixels, known: NDArray[np.bool_]) -> Pixels:
     guess = smaller.resize(
         (width, height), Image.Resampling.BILINEAR, (0, 0, width / 2, height / 2)
     )
-    for _ in range(_SMOOTHING_PASSES):
-        pinned = np.where(known, plane, np.asarray(guess))
-        guess = Image.fromarray(pinned).filter(ImageFilter.BoxBlur(1))
-    return np.where(known, plane, np.asarray(guess))
+    pinned = Image.fromarray(np.where(known, plane, np.asarray(guess)))
+    return np.where(known, plane, np.asarray(pinned.filter(ImageFilter.BoxBlur(1))))
 
 
 def _halved(plane: Pixels, known: NDArray[np.bool_]) -> tuple[Pixels, NDArray[np.bool_]]:

@@ -73,10 +73,11 @@ def raw_profile(name, content):
 @contextmanager
 def notices():
     messages = []
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        warnings.simplefilter("always", tdnet.TDNetWarning)
+        warnings.showwarning = lambda message, *_: messages.append(str(message))
         yield messages
-    messages += [str(each.message) for each in caught if each.category is tdnet.TDNetWarning]
 
 
 def read(source, **options):

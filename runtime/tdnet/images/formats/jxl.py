@@ -59,10 +59,12 @@ def examine(image: Image.Image, file: IO[bytes], findings: Findings) -> None:
             elif kind == b"xml ":
                 findings.add("xmp", plain)
             else:
-                findings.file_exif = plain[4 + int.from_bytes(plain[:4]) :]
-                if is_packed or findings.info.get("exif") == plain:
-                    findings.info.pop("exif", None)
+                has_offset = not plain.startswith((b"II", b"MM"))  # the plugin writes none
+                findings.file_exif = plain[4 + int.from_bytes(plain[:4]) :] if has_offset else plain
+                if is_packed:
                     findings.add("exif", findings.file_exif)
+                elif has_offset and findings.info.get("exif") == plain:
+                    findings.info["exif"] = findings.file_exif
     if image.mode in ("RGB", "RGBA", "L", "LA") and b"_\0L\0i\0n" in findings.info.get(
         "icc_profile", b""
     ):

@@ -33,8 +33,9 @@ def to_info(metadata: Metadata) -> dict[str, Any]:
     info = {key: value for key, value in found.items() if value}
     if resolution := metadata.resolution:
         info["dpi" if resolution.per_inch else "aspect"] = resolution[:2]
+    last = {text.keyword: text for text in metadata.texts}  # which is the one Pillow would show
     for text in metadata.texts:
-        if text.keyword in _RESERVED or text.keyword in info:
+        if text.keyword in _RESERVED or text is not last[text.keyword]:
             info.setdefault("more_text", []).append((text.keyword, _as_string(text)))
         else:
             info[text.keyword] = _as_string(text)
@@ -102,8 +103,8 @@ def _resolution(info: Mapping[Any, Any]) -> Resolution | None:
 
 
 def _texts(info: Mapping[Any, Any]) -> Iterator[Text]:
+    if isinstance(more := info.get("more_text"), list):
+        yield from (text_of(keyword, value) for keyword, value in more)
     for keyword, value in info.items():
         if isinstance(keyword, str) and isinstance(value, str) and keyword not in _NOT_TEXT:
             yield text_of(keyword, value)
-    if isinstance(more := info.get("more_text"), list):
-        yield from (text_of(keyword, value) for keyword, value in more)
