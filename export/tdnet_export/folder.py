@@ -2,21 +2,21 @@
 
 import hashlib
 import io
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from tdnet.engine.folder import GRAPH_PORTS, TABLES, Model
+from tdnet.engine.folder import GRAPH_PORTS, SYNTHESIS, TABLES, Model
 from tdnet.engine.manifest import MANIFEST, Manifest
 from tdnet.errors import TDNetError
-from tdnet_export.graphs import decoder_macs, export_graph, graph_names
+from tdnet_export.graphs import decoder_macs, export_graph, frozen_network, graph_names
 from tdnet_export.install import install
 from tdnet_export.tables import Tables, integer_tables
 from tdnet_export.verify import check_graphs
 from tdnet_train.trainable import TrainableCodec
-
-# With the shipped model, quality 5, 50 and 95 give about 0.12, 0.5 and 1.8 bits a pixel.
-QUALITY_STEPS = ((0, 1.0), (5, 0.51), (50, 0.165), (95, 0.043), (100, 0.008))
 
 
 def model_id(codec: TrainableCodec, tables: Tables) -> str:
@@ -36,11 +36,12 @@ def export_folder(
     network, tables = codec.network, integer_tables(codec)
     identity = model_id(codec, tables)
     _check_target(folder, identity, force)
-    graphs = {name: export_graph(network, name, precision) for name in graph_names(network)}
+    frozen = frozen_network(codec, precision)
+    graphs = {name: export_graph(frozen, name) for name in graph_names(network)}
     check_graphs(network, graphs, precision)
-    archive = io.BytesIO()
-    np.savez(archive, allow_pickle=False, **tables)  # deflating would slow each cold start
-    files = {f"{name}.onnx": graph for name, graph in graphs.items()} | {TABLES: archive.getvalue()}
+    files = {f"{name}.onnx": graph for name, graph in graphs.items()} | {TABLES: _archive(tables)}
+    if weights := frozen_network(codec, "fp32").native_weights():
+        files[SYNTHESIS] = _archive({name: weight.numpy() for name, weight in weights.items()})
     manifest = Manifest(
         model_id=identity,
         arch=codec.settings.arch,
@@ -54,11 +55,18 @@ def export_folder(
         piece_tiles=network.piece_tiles,
         decoder_macs=decoder_macs(network),
         groups=codec.settings.groups,
-        quality_steps=QUALITY_STEPS,
+        quality_steps=network.quality_steps,
         sha256={name: hashlib.sha256(content).hexdigest() for name, content in files.items()},
     )
     install(files | {MANIFEST: manifest.to_json().encode()}, folder, checkpoint)
     return Model(folder)
+
+
+def _archive(arrays: Mapping[str, NDArray[Any]]) -> bytes:
+    archive = io.BytesIO()
+    in_order = {name: np.ascontiguousarray(array) for name, array in arrays.items()}
+    np.savez(archive, allow_pickle=False, **in_order)  # deflating would slow each cold start
+    return archive.getvalue()
 
 
 def _check_target(folder: Path, identity: str, force: bool) -> None:

@@ -1,22 +1,20 @@
 """The networks as ONNX graphs of standard operators, with dynamic sizes."""
 
-import copy
 import io
 import warnings
-from typing import cast
 
 import onnx
 import torch
 from onnxruntime.tools.symbolic_shape_infer import SymbolicShapeInference
 from onnxscript.optimizer import optimize
 from torch import Tensor, nn
-from torch.nn.utils import parametrize
 from torch.utils.flop_counter import FlopCounterMode
 
 from tdnet.bitstream.tiling import STRIDE
 from tdnet.engine.folder import GRAPH_PORTS
 from tdnet_kernels.tiles import block_side
-from tdnet_train.networks.base import Network
+from tdnet_train.networks import Network, build_network
+from tdnet_train.trainable import TrainableCodec
 
 OPSET = 18  # within the range of every TensorRT from 10.0
 _FOLDED_VALUES = 1 << 20
@@ -54,7 +52,8 @@ def decoder_macs(network: Network) -> int:
     return (count(8, 8) - count(4, 8) - count(8, 4) + count(4, 4)) // (4 * STRIDE) ** 2
 
 
-def export_graph(network: Network, name: str, precision: str) -> bytes:
+def export_graph(network: Network, name: str) -> bytes:
+    """`network` is a frozen one."""
     block = block_side(network.mean_planes)
     if name == "encoder":
         multiple, depth, dtype = block * STRIDE, 3, torch.uint8
@@ -67,9 +66,9 @@ def export_graph(network: Network, name: str, precision: str) -> bytes:
     buffer = io.BytesIO()
     with warnings.catch_warnings(action="ignore"):
         # The tracing exporter takes a second where torch.export takes a minute over the symbolic
-        # sizes. It cannot prove that a size stays dynamic, so checks.py tries other sizes.
+        # sizes. It cannot prove that a size stays dynamic, so verify.py tries other sizes.
         torch.onnx.export(
-            Graph(_frozen(network, precision), name).eval(),
+            Graph(network, name).eval(),
             example,
             buffer,  # type: ignore[arg-type]
             dynamo=False,
@@ -81,23 +80,16 @@ def export_graph(network: Network, name: str, precision: str) -> bytes:
     return bytes(_simplified(onnx.load_from_string(buffer.getvalue())).SerializeToString())
 
 
-def _frozen(network: Network, precision: str) -> Network:
-    """A copy whose constraints are worked into plain weights, so the graph need not apply them."""
-    frozen = copy.deepcopy(network).requires_grad_(False)
-    for module in list(frozen.modules()):
-        if parametrize.is_parametrized(module):
-            weights = {
-                name: getattr(module, name) for name in cast(nn.ModuleDict, module.parametrizations)
-            }
-            # remove_parametrizations would edit a class that the copy shares with the original.
-            module.__class__ = parametrize.type_before_parametrizations(module)
-            del module.parametrizations
-            for name, weight in weights.items():
-                setattr(module, name, nn.Parameter(weight.contiguous(), requires_grad=False))
+def frozen_network(codec: TrainableCodec, precision: str) -> Network:
+    """A copy with plain weights, of which those that can bear it are at this precision."""
+    settings = codec.settings
+    network = build_network(settings.arch, settings.layer, settings.width)
+    network.load_state_dict(codec.network.state_dict())
+    network.freeze()
     if precision == "fp16":
-        for part in frozen.reducible_parts():
+        for part in network.reducible_parts():
             part.half()
-    return frozen
+    return network
 
 
 def _simplified(model: onnx.ModelProto) -> onnx.ModelProto:

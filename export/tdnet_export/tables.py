@@ -5,6 +5,7 @@ import math
 import numpy as np
 import torch
 import torch.nn.functional as F
+from einops import rearrange
 from numpy.typing import NDArray
 from torch import Tensor
 
@@ -12,7 +13,7 @@ from tdnet.engine.steps import log_step_of, step_code
 from tdnet_kernels import _native
 from tdnet_kernels.tiles import MEAN_BLOCK
 from tdnet_train.entropy.context import LEAST_SCALE, OUTPUT_GAIN, ContextNet, scale_of
-from tdnet_train.networks.compact import TRAINED_STEPS, CompactNetwork
+from tdnet_train.networks.base import TRAINED_STEPS
 from tdnet_train.trainable import TrainableCodec
 
 Tables = dict[str, NDArray[np.integer]]
@@ -41,14 +42,16 @@ def integer_tables(codec: TrainableCodec) -> Tables:
         "shifts": shifts.numpy().astype(np.uint8),
     }
     prior = _logistic_decisions(shifts)
-    nets = {"means": codec.rate.means, "detail": codec.rate.detail}
+    nets = {"means": codec.bits.means, "detail": codec.bits.detail}
     for (name, net), counts in zip(nets.items(), codec.decision_counts.cpu(), strict=True):
         if net is not None:
             own = _context_tables(net) | {"start_states": _start_states(prior, counts)}
             tables |= {f"{name}.{key}": table for key, table in own.items()}
-    if isinstance(network, CompactNetwork):
-        by_plane = torch.unflatten(network.mean_synthesis.filters, 0, (-1, MEAN_BLOCK**2))
-        tables["mean_synthesis"] = _weights(by_plane.permute(1, 0, 3, 4, 2).flatten(0, 1))
+    if network.mean_planes:
+        order = "(plane k) colour y x -> (k plane) y x colour"
+        tables["mean_synthesis"] = _weights(
+            rearrange(network.mean_filters(), order, k=MEAN_BLOCK**2)
+        )
     return tables
 
 
@@ -77,8 +80,8 @@ def _context_tables(net: ContextNet) -> Tables:
         "scale": _weights(scale),
         "scale_bias": _biases(net.scale_bias),
         "summary": _summable(net.summary_weights(), len(mean) - net.width),
-        # The coder's rate is log2 of the step alone; the network's has 2 added.
-        "summary_bias": _biases(net.summary_bias + 2 * net.summary_rate, rounds=True),
+        # The coder is given log2 of the step alone; the network's input has 2 added.
+        "summary_bias": _biases(net.summary_bias + 2 * net.summary_step, rounds=True),
         "state": _weights(net.state),
         "own": _summable(net.own.flatten(0, 1), net.width),
         "stage_bias": _biases(net.stage_bias, rounds=True),

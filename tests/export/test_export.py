@@ -12,7 +12,6 @@ import tdnet
 from tdnet.engine.catalogue import DEFAULT_MODEL
 from tdnet.engine.folder import TABLES, Model
 from tdnet.images.psnr import psnr
-from tdnet_export.folder import QUALITY_STEPS
 from tdnet_export.verify import check_graphs
 from tdnet_train.checkpoint import load_checkpoint
 from tdnet_train.data.pictures import to_tensor
@@ -32,7 +31,7 @@ def test_the_packaged_model_is_the_checkpoints(shipped, half_engine):
     assert "optimiser" not in content
     assert packaged.manifest.model_id == exported.manifest.model_id  # whatever the precision
     assert packaged.manifest.groups == codec.settings.groups
-    assert packaged.manifest.quality_steps == QUALITY_STEPS
+    assert packaged.manifest.quality_steps == codec.network.quality_steps
     with np.load(DEFAULT_MODEL / TABLES) as ours, np.load(half_engine / TABLES) as theirs:
         assert all(np.array_equal(ours[name], theirs[name]) for name in theirs)
     check_graphs(codec.network, {name: packaged.graph(name) for name in GRAPHS}, "fp32")
@@ -100,7 +99,7 @@ def saturated_pictures():
 def test_no_half_precision_tensor_comes_near_overflow(half_engine):
     import onnxruntime
 
-    step, sessions = np.array([QUALITY_STEPS[-1][1]], np.float32), []
+    step, sessions = np.array([Model(half_engine).manifest.quality_steps[-1][1]], np.float32), []
     for name in ("encoder", "decoder"):
         graph = onnx.load(half_engine / f"{name}.onnx")
         halves = [

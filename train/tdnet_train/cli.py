@@ -13,8 +13,7 @@ from tdnet.errors import TDNetError
 from tdnet.images.read import lift_pillow_limit
 from tdnet.limits import DEFAULT_LIMITS
 from tdnet.support.terminal import print_message
-from tdnet_train.recipes.schedule import Budget
-from tdnet_train.settings import ARCHS, LAYERS, LOSSES, parse_group
+from tdnet_train.settings import ARCHS, LAYERS, LOSSES, Budget, parse_group
 
 app = new_app()
 
@@ -30,7 +29,9 @@ app = new_app()
 def train(
     data: Annotated[Path, shared.path_argument("DATA")],
     output: Annotated[Path, shared.output_folder("The run's folder.")] = Path("run"),
-    arch: Annotated[str | None, choice(among=ARCHS, help="Default: compact.")] = None,
+    arch: Annotated[
+        str | None, choice(among=ARCHS, help="Default: light, or that of --init.")
+    ] = None,
     layer: Annotated[str | None, choice(among=LAYERS, help="Default: aligned.")] = None,
     width: Annotated[float | None, real(help="Scales the hidden channels. Default: 1.")] = None,
     group: Annotated[
@@ -38,7 +39,9 @@ def train(
         typer.Option(metavar="R1,R2,R3,M[,STEP]", help="Your own group; repeatable."),
     ] = None,
     only_group: Annotated[int | None, whole(help="Train for one rate.")] = None,
-    loss: Annotated[str, choice(among=LOSSES, help="The distortion.")] = "mse",
+    loss: Annotated[
+        str | None, choice(among=LOSSES, help="Default: looks for light, or else mse.")
+    ] = None,
     steps: Annotated[int | None, whole(least=1, help="Steps over all phases.")] = None,
     minutes: Annotated[float | None, real(least=0.001, help="Minutes of training steps.")] = None,
     pretrain: Annotated[
@@ -49,13 +52,13 @@ def train(
         int | None, whole(least=1, help="Crops a process. Default: 8; paper 7.")
     ] = None,
     learning_rate: Annotated[
-        float | None, real("--lr", help="Learning rate. Default: 2.5e-3; paper 1e-4.")
+        float | None, real("--lr", help="Learning rate. Default: 2e-3; compact 2.5e-3; paper 1e-4.")
     ] = None,
     augment: Annotated[
         bool | None,
         flag(
             "--augment/--no-augment",
-            help="Vary scale and colour, add generated pictures. Default: compact only.",
+            help="Vary scale and colour, add generated pictures. Default: all but paper.",
         ),
     ] = None,
     init: Annotated[
@@ -68,6 +71,9 @@ def train(
         str | None, typer.Option(metavar="cpu|cuda[:N]", help="Default: a GPU.")
     ] = None,
     amp: Annotated[bool, flag("--amp/--no-amp", help="Mixed precision on CUDA.")] = True,
+    compiles: Annotated[
+        bool, flag("--compile", help="Take minutes to start, then train faster.")
+    ] = False,
     workers: Annotated[
         int | None, whole(least=0, help="Loading processes. Default: 4 beside a GPU, or none.")
     ] = None,
@@ -79,13 +85,13 @@ def train(
 
     The same command resumes a run that was stopped.
     """
-    require_extra("train", "torch", "pytorch_optimizer", "pytorch_msssim", "tensorboard")
+    require_extra("train", "torch", "pytorch_optimizer", "pytorch_msssim", "tensorboard", "einops")
     groups = tuple(map(parse_group, group)) if group else None
     import torch
 
-    from tdnet_train.loop.launch import mixed_precision, prepare
-    from tdnet_train.loop.processes import join_cluster
-    from tdnet_train.loop.trainer import BEST, Machine
+    from tdnet_train.loop.launch import prepare
+    from tdnet_train.loop.processes import Machine, join_processes, mixed_precision
+    from tdnet_train.loop.trainer import BEST
 
     lift_pillow_limit(DEFAULT_LIMITS)
     torch.set_flush_denormal(True)  # they make a CPU step several times slower
@@ -104,11 +110,11 @@ def train(
         "validate_every": validate_every,
         "training_groups": None if only_group is None else (only_group,),
     }
-    with join_cluster(device) as cluster:
+    with join_processes(device) as processes:
         if workers is None:
-            workers = 4 if cluster.device.type == "cuda" else 0
-        precision = mixed_precision(cluster.device, amp)
-        machine = Machine(cluster, workers, precision, quiet)
+            workers = 4 if processes.device.type == "cuda" else 0
+        precision = mixed_precision(processes.device, amp)
+        machine = Machine(processes, workers, precision, quiet, compiles)
         budget = Budget(steps, minutes)
         try:
             finished = prepare(
@@ -116,7 +122,7 @@ def train(
             ).train()
         except torch.OutOfMemoryError:
             raise TDNetError("the device is out of memory; lower --batch or --crop.") from None
-    if cluster.leads and not quiet:
+    if machine.speaks:
         print_message(
             f"wrote {output / BEST}" if finished else "saved; the same command resumes this run."
         )

@@ -1,19 +1,18 @@
-"""What a model is and how it is trained, with each architecture's defaults. No torch in here."""
+"""What a model is and how it is trained. No torch in here."""
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
 
 from tdnet.bitstream.container import ranks_fit
 from tdnet.bitstream.tiling import STRIDE
 from tdnet.engine.manifest import Group
 from tdnet.errors import TDNetError
 from tdnet_kernels._native import MAX_CHUNKS, TILE
-from tdnet_kernels.tiles import MEAN_BLOCK, REFERENCE_CHANNELS
+from tdnet_kernels.tiles import REFERENCE_CHANNELS
 
-ARCHS = ("compact", "paper")
+ARCHS = ("light", "compact", "paper")
 LAYERS = ("aligned", "paper")
-LOSSES = ("mse", "ms-ssim")
+LOSSES = ("looks", "mse", "ms-ssim")
 TILE_PIXELS = TILE * STRIDE
 
 # The ranks and M are the paper's. The steps are ours: the paper has none.
@@ -26,18 +25,11 @@ PAPER_GROUPS = (
     Group((34, 30, 22), 2, 0.6),
 )
 PAPER_TRAINING_GROUPS = (1, 2, 4, 5)
-_MS_SSIM_LEAST_CROP = 161  # five scales, and an 11-pixel window in the smallest
-
-DEFAULTS: dict[str, dict[str, Any]] = {
-    "paper": {"crop": TILE_PIXELS, "batch": 7, "learning_rate": 1e-4, "augment": False},
-    "compact": {"crop": 128, "batch": 8, "learning_rate": 2.5e-3, "augment": True},
-}
-DEFAULT_COMPACT_STEPS = 50_000
 
 
 @dataclass(frozen=True)
 class ModelSettings:
-    arch: str = "compact"
+    arch: str = "light"
     layer: str = "aligned"
     width: float = 1.0
     groups: tuple[Group, ...] = PAPER_GROUPS
@@ -61,27 +53,31 @@ class RunSettings:
     training_groups: tuple[int, ...]
     seed: int
     held_out: float  # share of the pictures
-    validate_every: int  # steps
-    pretrain: float | None = None  # share of the budget; None: the architecture's
+    validate_every: int  # iterations
+    pretrain: float | None = None  # share of the budget; None: the recipe's
 
-    def check_against(self, model: ModelSettings) -> None:
+    def __post_init__(self) -> None:
         _check_choice("--loss", self.loss, LOSSES)
-        multiple = STRIDE * (MEAN_BLOCK if model.arch == "compact" else 1)
-        if self.crop % multiple or not multiple <= self.crop <= TILE_PIXELS:
-            raise TDNetError(
-                f"--crop {self.crop} does not suit the {model.arch} network; "
-                f"give a multiple of {multiple}, up to {TILE_PIXELS}."
-            )
-        if self.loss == "ms-ssim" and self.crop < _MS_SSIM_LEAST_CROP:
-            least = -(-_MS_SSIM_LEAST_CROP // multiple) * multiple
-            raise TDNetError(f"--crop {self.crop} is too small for MS-SSIM; give {least} or more.")
         if not 0 < self.learning_rate < math.inf:
             raise TDNetError(f"--lr {self.learning_rate} is out of range; give more than 0.")
-        for number in self.training_groups:
-            if not 1 <= number <= len(model.groups):
-                raise TDNetError(
-                    f"there is no group {number} to train on; pick from 1 to {len(model.groups)}."
-                )
+
+
+@dataclass(frozen=True)
+class Budget:
+    """A run's length. An iteration, which the command calls a step, is one update."""
+
+    iterations: int | None = None
+    minutes: float | None = None
+
+    @property
+    def limited(self) -> bool:
+        return self.iterations is not None or self.minutes is not None
+
+    def used(self, iterations: int, seconds: float) -> float:
+        """The share that is spent, of whichever limit is nearer."""
+        by_count = iterations / self.iterations if self.iterations else 0
+        by_time = seconds / 60 / self.minutes if self.minutes else 0
+        return max(by_count, by_time)
 
 
 def parse_group(text: str) -> Group:
@@ -105,4 +101,5 @@ def parse_group(text: str) -> Group:
 
 def _check_choice(option: str, value: str, choices: tuple[str, ...]) -> None:
     if value not in choices:
-        raise TDNetError(f"{option} {value} is unknown; choose {' or '.join(choices)}.")
+        others = ", ".join(choices[:-1])
+        raise TDNetError(f"{option} {value} is unknown; choose {others} or {choices[-1]}.")

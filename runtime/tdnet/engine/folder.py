@@ -21,6 +21,7 @@ from tdnet_kernels.entropy.coder import TileCoder
 from tdnet_kernels.tiles import Truncation
 
 TABLES = "tables.npz"
+SYNTHESIS = "synthesis.npz"  # the weights of a light network, for the native decoder
 # Each graph's input and output. All of them also take "step".
 GRAPH_PORTS = {
     "encoder": ("image", "latent"),

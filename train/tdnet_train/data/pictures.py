@@ -1,15 +1,16 @@
-"""Training crops from a folder as people keep it. A batch depends only on the seed and the step."""
+"""Training crops from a folder as people keep it. A batch depends only on seed and number."""
 
 import hashlib
 import os
-from collections import OrderedDict
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from operator import attrgetter
 from pathlib import Path
 
 import numpy as np
 import torch
+from cachetools import LRUCache
 from PIL import Image
 from torch import Tensor
 from torch.utils.data import Dataset
@@ -103,18 +104,17 @@ def fixed_crops(paths: Sequence[Path], count: int, size: int) -> Tensor:
 
 
 class Batches(Dataset[Tensor | TDNetError]):
-    """Indexed by step. An error is returned, since a loader's process would bury it in a trace."""
+    """Indexed by iteration. An error is returned: a loader's process would bury it in a trace."""
 
     def __init__(
         self, paths: Sequence[Path], crop: int, batch: int, augment: bool, seed: Sequence[int]
     ) -> None:
         self._paths, self._crop, self._batch = paths, crop, batch
         self._augment, self._seed = augment, seed
-        self._cache: OrderedDict[Path, Pixels] = OrderedDict()
-        self._cached_bytes = 0
+        self._cache: LRUCache[Path, Pixels] = LRUCache(CACHE_BYTES, attrgetter("nbytes"))
 
-    def __getitem__(self, step: int) -> Tensor | TDNetError:
-        random = np.random.default_rng([*self._seed, step])
+    def __getitem__(self, iteration: int) -> Tensor | TDNetError:
+        random = np.random.default_rng([*self._seed, iteration])
         try:
             return to_tensor([self._sample(random) for _ in range(self._batch)])
         except TDNetError as error:
@@ -129,17 +129,15 @@ class Batches(Dataset[Tensor | TDNetError]):
         return take(picture, self._crop, random)[::rows, ::columns]
 
     def _picture(self, path: Path) -> Pixels:
-        if path not in self._cache:
-            try:
-                self._cache[path] = load_rgb(path)
-            except TDNetError as error:
-                raise TDNetError(f"{path} changed during training: {error}") from error
-            self._cached_bytes += self._cache[path].nbytes
-        self._cache.move_to_end(path)
-        picture = self._cache[path]
-        while self._cached_bytes > CACHE_BYTES:
-            self._cached_bytes -= self._cache.popitem(last=False)[1].nbytes
-        return picture
+        if path in self._cache:
+            return self._cache[path]
+        try:
+            picture = load_rgb(path)
+        except TDNetError as error:
+            raise TDNetError(f"{path} changed during training: {error}") from error
+        if picture.nbytes > self._cache.maxsize:
+            return picture
+        return self._cache.setdefault(path, picture)
 
 
 def _varied_crop(picture: Pixels, size: int, random: np.random.Generator) -> Pixels:

@@ -4,9 +4,12 @@ import math
 
 import torch
 import torch.nn.functional as F
+from einops import rearrange
 from torch import Tensor, nn
 
 from tdnet_kernels._native import LANES, STAGE
+from tdnet_train.fusion import fused
+from tdnet_train.networks.base import ContextShape, squash
 
 # W, N, NW and NE give values and magnitudes; WW and NN give magnitudes only.
 NEIGHBOURS = ((0, -1), (-1, 0), (-1, -1), (-1, 1), (0, -2), (-2, 0))
@@ -15,11 +18,6 @@ NEAR = 4
 LINEAR_GAIN = 8
 OUTPUT_GAIN = 2
 LEAST_SCALE = 0.035
-
-
-def squash(values: Tensor) -> Tensor:
-    """Linear near zero, a square root far from it."""
-    return values / torch.sqrt(1 + 0.5 * values.abs())
 
 
 def scale_of(sums: Tensor) -> Tensor:
@@ -51,80 +49,137 @@ class ContextNet(nn.Module):
     from a summary of the neighbours and takes in the position's own symbols, a stage at a time.
     """
 
-    def __init__(self, channels: int, side: int, summary_units: int, state_units: int) -> None:
+    def __init__(self, channels: int, side: int, shape: ContextShape) -> None:
         super().__init__()
-        self.channels = channels
+        self.channels, self.banded = channels, shape.band is not None
         self.width = width = -(-channels // LANES) * LANES
+        self.band = band = shape.band or width
         stages = width // STAGE
-        self.near_mean = _zeros(NEAR, width, width)
-        self.near_scale = nn.Parameter(torch.eye(width).repeat(NEAR, 1, 1) * 0.1 * LINEAR_GAIN)
+        self.near_mean = _zeros(NEAR, band, band)
+        same_channel = torch.full((NEAR, width), 0.1 * LINEAR_GAIN)
+        self.near_scale = nn.Parameter(same_channel if self.banded else same_channel.diag_embed())
         self.own_mean = _zeros(width, width)
         self.own_scale = nn.Parameter(torch.full((width, width), 0.01 * LINEAR_GAIN))
         self.scale_bias = _zeros(width)
-        self.summary_signed = _random(NEAR, width, summary_units, size=0.03)
-        self.summary_sizes = _random(len(NEIGHBOURS), width, summary_units, size=0.03)
-        self.summary_rate, self.summary_bias = _zeros(summary_units), _zeros(summary_units)
-        self.state = _random(summary_units, state_units, size=0.1)
-        self.own = _random(2, width, state_units, size=0.1)
-        self.stage_bias = _zeros(stages, state_units)
-        self.output = _zeros(stages, state_units, 2 * STAGE)
-        self.side_linear = _zeros(2, side, width) if side else None  # mean, scale
-        self.side_summary = _random(2, side, summary_units, size=0.05) if side else None
+        self.summary_signed = _random(NEAR, band, shape.summary, size=0.03)
+        self.summary_sizes = _random(len(NEIGHBOURS), width, shape.summary, size=0.03)
+        self.summary_step, self.summary_bias = _zeros(shape.summary), _zeros(shape.summary)
+        self.state = _random(shape.summary, shape.state, size=0.1)
+        self.own = _random(2, width, shape.state, size=0.1)
+        self.stage_bias = _zeros(stages, shape.state)
+        self.output = _zeros(stages, shape.state, 2 * STAGE)
+        self.side_linear = _zeros(2, side, band) if side else None  # mean, scale
+        self.side_summary = _random(2, side, shape.summary, size=0.05) if side else None
+
+    def forward(self, symbols: Tensor, side: Tensor, log_step: Tensor) -> tuple[Tensor, Tensor]:
+        """`symbols` (B, H, W, C), `side` (B, H, W, side) and `log_step` (B,) to mean and scale."""
+        _, height, width, _ = symbols.shape
+        signed_from, sizes_from = _neighbour_indices(height, width, symbols.device)
+        values = F.pad(symbols.flatten(1, 2), (0, self.width - self.channels))
+        squashed = squash(values)
+        sizes = squashed.abs()
+
+        def around(features: Tensor, indices: Tensor) -> Tensor:
+            # One more position, of zeros, stands for a missing neighbour.
+            gathered = F.pad(features, (0, 0, 0, 1)).index_select(1, indices)
+            return gathered.view(*values.shape[:2], -1)
+
+        in_band = values[..., : self.band], squashed[..., : self.band]
+        near_values, near_squashed = (around(part, signed_from) for part in in_band)
+        all_sizes = around(sizes, sizes_from)
+        near_sizes = all_sizes[..., : NEAR * self.width]
+
+        mean = near_values @ self.near_mean.flatten(0, 1)
+        summary = near_squashed @ self.summary_signed.flatten(0, 1)
+        summary = summary + all_sizes @ self.summary_sizes.flatten(0, 1)
+        summary = summary + log_step.view(-1, 1, 1) * self.summary_step + self.summary_bias
+        if self.banded:
+            scale = _by_same_channel(near_sizes, self.near_scale)
+        else:
+            scale = near_sizes @ self.near_scale.flatten(0, 1)
+        scale = scale + sizes @ self.own_scale.triu(1)
+        if self.side_linear is not None and self.side_summary is not None:
+            side = side.flatten(1, 2)
+            side_sizes = squash(side).abs()
+            mean = mean + side @ self.side_linear[0]
+            scale = scale + self._widened(side_sizes @ self.side_linear[1])
+            summary = summary + squash(side) @ self.side_summary[0]
+            summary = summary + side_sizes @ self.side_summary[1]
+        mean = self._widened(mean) + values @ self.own_mean.triu(1)
+
+        corrections = self._corrections(F.relu(summary) @ self.state, squashed, sizes)
+        mean, scale = _corrected(mean, scale, self.scale_bias, corrections)
+        return mean[..., : self.channels].view_as(symbols), scale[..., : self.channels].view_as(
+            symbols
+        )
 
     def linear_weights(self) -> tuple[Tensor, Tensor]:
         """For mean and scale. Rows: side inputs, near neighbours, own earlier channels."""
-        mean = [self.near_mean.flatten(0, 1), self.own_mean.triu(1)]
-        scale = [self.near_scale.flatten(0, 1), self.own_scale.triu(1)]
+        near_scale = self.near_scale.diag_embed() if self.banded else self.near_scale
+        mean = [self._all_rows(self._widened(self.near_mean)), self.own_mean.triu(1)]
+        scale = [near_scale.flatten(0, 1), self.own_scale.triu(1)]
         if self.side_linear is not None:
-            mean, scale = [self.side_linear[0], *mean], [self.side_linear[1], *scale]
+            side_mean, side_scale = self._widened(self.side_linear)
+            mean, scale = [side_mean, *mean], [side_scale, *scale]
         return torch.cat(mean) / LINEAR_GAIN, torch.cat(scale) / LINEAR_GAIN
 
     def summary_weights(self) -> Tensor:
-        """Rows: squashed side inputs and near neighbours, then all magnitudes, then the rate."""
-        rows = [self.summary_signed.flatten(0, 1), self.summary_sizes.flatten(0, 1)]
+        """Rows: squashed side inputs and near neighbours, then all magnitudes, then the step."""
+        rows = [self._all_rows(self.summary_signed), self.summary_sizes.flatten(0, 1)]
         if self.side_summary is not None:
             rows = [self.side_summary[0], rows[0], self.side_summary[1], rows[1]]
-        return torch.cat([*rows, self.summary_rate[None]])
+        return torch.cat([*rows, self.summary_step[None]])
 
-    def forward(self, symbols: Tensor, side: Tensor, rate: Tensor) -> tuple[Tensor, Tensor]:
-        """`symbols` (B, H, W, C), `side` (B, H, W, side) and `rate` (B,) to mean and scale."""
-        batch, height, width, _ = symbols.shape
-        count = batch * height * width
-        signed_from, sizes_from = _neighbour_indices(height, width, symbols.device)
-        # One more position, of zeros, stands for a missing neighbour.
-        values = F.pad(symbols.flatten(1, 2), (0, self.width - self.channels, 0, 1))
-        squashed = squash(values)
-        sizes = squashed.abs()
-        side = side.flatten(0, 2)
+    @torch.no_grad()
+    def take_from(self, larger: "ContextNet") -> None:
+        """Start from an unbanded net of the same channels, keeping the units that count most."""
+        into_state = larger.own.norm(dim=(0, 1)) + larger.state.norm(dim=0)
+        state = (into_state * larger.output.norm(dim=(0, 2))).topk(self.state.shape[1]).indices
+        reach = larger.summary_weights().norm(dim=0) * larger.state[:, state].norm(dim=1)
+        summary = reach.topk(self.state.shape[0]).indices
+        for name, weight in self.named_parameters():
+            taken = larger.get_parameter(name).data
+            if "summary" in name:
+                taken = taken[..., summary]
+            elif name in ("own", "stage_bias"):
+                taken = taken[..., state]
+            elif name == "state":
+                taken = taken[summary][:, state]
+            elif name == "output":
+                taken = taken[:, state]
+            elif name == "near_scale" and self.banded:
+                taken = taken.diagonal(dim1=1, dim2=2)
+            weight.copy_(taken[tuple(map(slice, weight.shape))])
 
-        def around(features: Tensor, indices: Tensor) -> Tensor:
-            return features.index_select(1, indices).view(count, -1)
+    def _widened(self, columns: Tensor) -> Tensor:
+        return F.pad(columns, (0, self.width - self.band))
 
-        def here(features: Tensor) -> Tensor:
-            return features[:, :-1].reshape(count, -1)
+    def _all_rows(self, by_neighbour: Tensor) -> Tensor:
+        return F.pad(by_neighbour, (0, 0, 0, self.width - self.band)).flatten(0, 1)
 
-        near_sizes = torch.cat([squash(side).abs(), around(sizes, sizes_from)], 1)
-        mean_weights, scale_weights = self.linear_weights()
-        mean = torch.cat([side, around(values, signed_from), here(values)], 1) @ mean_weights
-        scale = torch.cat([near_sizes[:, : len(mean_weights) - self.width], here(sizes)], 1)
-        scale = scale @ scale_weights + self.scale_bias
+    def _corrections(self, state: Tensor, squashed: Tensor, sizes: Tensor) -> Tensor:
+        """(B, positions, stages, 2 x STAGE): in each stage for the means, then for the scales."""
+        own = rearrange([squashed, sizes], "kind b n (stage k) -> stage (b n) (kind k)", k=STAGE)
+        weights = rearrange(self.own, "kind (stage k) unit -> stage (kind k) unit", k=STAGE)
+        state, outputs = state.flatten(0, 1), []
+        stages = zip(own, weights, self.stage_bias, self.output / OUTPUT_GAIN, strict=True)
+        for symbols, into_state, bias, output in stages:
+            outputs.append(F.relu(state + bias) @ output)
+            state = torch.addmm(state, symbols, into_state)
+        return torch.stack(outputs, 1).view(*sizes.shape[:2], len(outputs), -1)
 
-        rates = rate.repeat_interleave(height * width)[:, None]
-        inputs = torch.cat([squash(side), around(squashed, signed_from), near_sizes, rates], 1)
-        summary = F.relu(inputs @ self.summary_weights() + self.summary_bias)
-        correction = self._correction(summary @ self.state, here(squashed), here(sizes))
-        mean, scale = mean + correction[0], scale_of(scale + correction[1])
-        return mean[:, : self.channels].view_as(symbols), scale[:, : self.channels].view_as(symbols)
 
-    def _correction(self, start: Tensor, squashed: Tensor, sizes: Tensor) -> Tensor:
-        count, stages = len(start), len(self.output)
-        own = torch.cat([part.view(count, stages, STAGE) for part in (squashed, sizes)], 2)
-        weights = self.own.view(2, stages, STAGE, -1).transpose(0, 1).flatten(1, 2)
-        added = own.transpose(0, 1) @ weights  # (stages, count, units)
-        earlier = torch.ones(stages, stages, device=start.device).tril(-1)
-        state = (earlier @ added.flatten(1)).view_as(added) + start + self.stage_bias[:, None]
-        output = F.relu(state) @ self.output / OUTPUT_GAIN
-        return output.view(stages, count, 2, STAGE).permute(2, 1, 0, 3).reshape(2, count, -1)
+@fused
+def _by_same_channel(near_sizes: Tensor, weights: Tensor) -> Tensor:
+    return (torch.unflatten(near_sizes, 2, weights.shape) * weights).sum(2)
+
+
+@fused
+def _corrected(
+    mean: Tensor, scale: Tensor, scale_bias: Tensor, corrections: Tensor
+) -> tuple[Tensor, Tensor]:
+    of_mean, of_scale = (part.flatten(2) for part in corrections.chunk(2, 3))
+    return mean / LINEAR_GAIN + of_mean, scale_of(scale / LINEAR_GAIN + scale_bias + of_scale)
 
 
 def _neighbour_indices(height: int, width: int, device: torch.device) -> tuple[Tensor, Tensor]:

@@ -1,26 +1,26 @@
 """From a command's options to a Trainer: a new run, a fine-tuning or a resumed run."""
 
+import hashlib
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
 import torch
 
-from tdnet.errors import TDNetError
-from tdnet.support.files import writing
+from tdnet.errors import TDNetError, notify
+from tdnet.support.files import read_bytes, writing
 from tdnet.support.terminal import print_message
-from tdnet_train import settings as known
-from tdnet_train.checkpoint import load_checkpoint
+from tdnet_train.checkpoint import checked, load_checkpoint
 from tdnet_train.data.pictures import scan
-from tdnet_train.loop.trainer import BEST, LAST, Machine, Trainer
-from tdnet_train.recipes.schedule import Budget
-from tdnet_train.settings import ModelSettings, RunSettings
+from tdnet_train.loop.processes import Machine
+from tdnet_train.loop.trainer import BEST, LAST, Trainer
+from tdnet_train.recipes import RECIPES
+from tdnet_train.settings import PAPER_TRAINING_GROUPS, Budget, ModelSettings, RunSettings
 from tdnet_train.trainable import TrainableCodec
 
 SHIPPED = "shipped"
-_PACKAGE = Path(__file__).parent
-# In a wheel, then in a checkout.
-_SHIPPED_CHECKPOINTS = (_PACKAGE / "best.pt", _PACKAGE.parent / "checkpoints" / "best.pt")
+_PACKAGE = Path(__file__).parents[1]
+_SHIPPED_FOLDERS = (_PACKAGE, _PACKAGE.parent / "checkpoints")  # in a wheel, then in a checkout
 
 
 def prepare(
@@ -35,83 +35,112 @@ def prepare(
     """Options that were not given are None. Everything is checked before anything is written."""
     model_options, run_options = _given(model_options), _given(run_options)
     torch.manual_seed(run_options["seed"])
-    resumed = None
-    if (folder / LAST).exists():
-        codec, resumed = load_checkpoint(folder / LAST)
-        _check_same(_model_fields(codec.settings), _model_fields_of(model_options), folder / LAST)
+    resumed, last = None, folder / LAST
+    if last.exists():
+        codec, resumed = load_checkpoint(last)
+        if "trained" not in resumed or "position" not in resumed:
+            raise TDNetError(f"{last} is a model and not a stopped run; give it to --init instead.")
+        _check_same(_model_fields(vars(codec.settings)), _model_fields(model_options), last)
+        _check_origin(init, resumed, last, machine)
+        origin = resumed.get("origin")
     elif (folder / BEST).exists():
         raise TDNetError(f"{folder / BEST} exists and has no {LAST} to resume; give another -o.")
     else:
         codec = _starting_model(init, model_options)
-    run = _run_settings(codec.settings, run_options)
-    if not budget.limited and codec.learns_rate:
-        budget = Budget(known.DEFAULT_COMPACT_STEPS)
-    speaks = machine.cluster.leads and not machine.quiet
-    pictures = scan(data, run.held_out, speaks)
+        origin = _origin(init)
+    run = _run_settings(codec, run_options)
+    if not budget.limited:
+        budget = RECIPES[codec.settings.arch].default_budget
+    pictures = scan(data, run.held_out, machine.speaks)
     if resumed:
-        before = {**resumed["trained"]["run"], "the pictures": resumed["data"]}
-        _check_same(before, {**asdict(run), "the pictures": pictures.fingerprint}, folder / LAST)
+        stored = checked(resumed["trained"], "run", RunSettings, last)
+        before = {**asdict(stored), "the pictures": resumed["data"]}
+        _check_same(before, {**asdict(run), "the pictures": pictures.fingerprint}, last)
     with writing(folder):
         folder.mkdir(parents=True, exist_ok=True)
-    trainer = Trainer(codec, pictures, run, budget, machine, folder, resumed)
+    trainer = Trainer(codec, pictures, run, budget, machine, folder, origin, resumed)
     if trainer.schedule.finished:
         raise TDNetError(
             f"the run in {folder} has finished; to train further, give another -o and "
             f"--init {folder / BEST}."
         )
-    if speaks:
+    if machine.speaks:
         alone = " (the same one)" if pictures.held_out == pictures.training else ""
         print_message(
             f"{len(pictures.training)} pictures to train on, {len(pictures.held_out)} held out"
             f"{alone}; skipped {pictures.broken} broken and {pictures.strays} other files"
         )
-        start = f"resuming at step {trainer.schedule.position.step}" if resumed else "starting"
-        model, device = codec.settings, machine.cluster.device
+        start = f"resuming at step {trainer.schedule.position.iteration}" if resumed else "starting"
+        model, device = codec.settings, machine.processes.device
         print_message(f"{start}: {model.arch} network, {model.layer} layer, on {device}")
     return trainer
-
-
-def mixed_precision(device: torch.device, wanted: bool) -> torch.dtype | None:
-    if device.type != "cuda" or not wanted:
-        return None
-    native = torch.cuda.is_bf16_supported(including_emulation=False)
-    return torch.bfloat16 if native else torch.float16
 
 
 def _given(options: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in options.items() if value is not None}
 
 
+def _origin(init: str | None) -> str:
+    """What a run began from, in a form that survives moving the file."""
+    if init is None or init == SHIPPED:
+        return init or "nothing"
+    return hashlib.sha256(read_bytes(Path(init))).hexdigest()
+
+
+def _check_origin(init: str | None, resumed: dict[str, Any], last: Path, machine: Machine) -> None:
+    """The same command resumes a run, --init and all, but another --init cannot be honoured."""
+    if init is None:
+        return
+    comparable = resumed.get("origin") and (init == SHIPPED or Path(init).is_file())
+    if comparable and resumed["origin"] != _origin(init):
+        raise TDNetError(
+            f"{last} holds a run that did not begin from --init {init}; drop --init to resume "
+            "it, or give another -o."
+        )
+    if machine.processes.leads:
+        notify(f"{last} is resumed, so --init {init} is not used; give another -o to begin anew.")
+
+
 def _starting_model(init: str | None, options: dict[str, Any]) -> TrainableCodec:
     if init is None:
         return TrainableCodec(ModelSettings(**options))
-    path = Path(init)
-    if init == SHIPPED:
-        path = next((found for found in _SHIPPED_CHECKPOINTS if found.exists()), path)
-    codec, _ = load_checkpoint(path)
-    fixed = {name: value for name, value in options.items() if name != "groups"}
-    _check_same(asdict(codec.settings), fixed, path)
-    codec.settings = replace(codec.settings, **options)
+    path = _shipped_checkpoint(options.get("arch")) if init == SHIPPED else Path(init)
+    source, _ = load_checkpoint(path)
+    settings = replace(source.settings, **options)
+    codec: TrainableCodec | None = source
+    fixed = {name: value for name, value in options.items() if name in ("layer", "width")}
+    _check_same(vars(source.settings), fixed, path)
+    if settings.arch != source.settings.arch:
+        codec = RECIPES[settings.arch].start_from(source, settings)
+    if codec is None:
+        raise TDNetError(
+            f"{path} holds a {source.settings.arch} network, from which a {settings.arch} one "
+            "cannot start; drop --arch or --init."
+        )
+    codec.settings = settings
     return codec
 
 
-def _run_settings(model: ModelSettings, options: dict[str, Any]) -> RunSettings:
-    own = _model_fields(model)["groups"] != _model_fields(ModelSettings())["groups"]
-    groups = tuple(range(1, len(model.groups) + 1)) if own else known.PAPER_TRAINING_GROUPS
-    run = RunSettings(**{**known.DEFAULTS[model.arch], "training_groups": groups, **options})
-    run.check_against(model)
+def _shipped_checkpoint(arch: str | None) -> Path:
+    """That of the network asked for, if it has one of its own; else the default model's."""
+    paths = [folder / name for name in (f"{arch}.pt", BEST) for folder in _SHIPPED_FOLDERS]
+    return next((path for path in paths if path.exists()), paths[-1])
+
+
+def _run_settings(codec: TrainableCodec, options: dict[str, Any]) -> RunSettings:
+    model, recipe = codec.settings, RECIPES[codec.settings.arch]
+    own = _model_fields(vars(model))["groups"] != _model_fields(vars(ModelSettings()))["groups"]
+    groups = tuple(range(1, len(model.groups) + 1)) if own else PAPER_TRAINING_GROUPS
+    run = RunSettings(**{**recipe.defaults, "training_groups": groups, **options})
+    recipe.check(codec, run)
     return run
 
 
-def _model_fields(model: ModelSettings) -> dict[str, Any]:
-    return _model_fields_of(vars(model))
-
-
-def _model_fields_of(options: dict[str, Any]) -> dict[str, Any]:
+def _model_fields(fields: dict[str, Any]) -> dict[str, Any]:
     """Without the boundaries, which training sets."""
-    if "groups" not in options:
-        return options
-    return {**options, "groups": [(g.ranks, g.chunks, g.step) for g in options["groups"]]}
+    if "groups" not in fields:
+        return fields
+    return {**fields, "groups": [(g.ranks, g.chunks, g.step) for g in fields["groups"]]}
 
 
 def _check_same(stored: dict[str, Any], asked: dict[str, Any], path: Path) -> None:

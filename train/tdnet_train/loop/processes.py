@@ -1,4 +1,4 @@
-"""One process, or several under torchrun."""
+"""One process, or several under torchrun, joined by DDP."""
 
 import os
 from collections.abc import Iterator
@@ -16,7 +16,7 @@ Value = TypeVar("Value")
 
 
 @dataclass(frozen=True)
-class Cluster:
+class Processes:
     device: torch.device
     rank: int = 0
     size: int = 1
@@ -48,17 +48,39 @@ class Cluster:
         return shared[0]
 
 
+@dataclass(frozen=True)
+class Machine:
+    """How a run is carried out. It may differ when the run is resumed."""
+
+    processes: Processes
+    workers: int = 0  # that load pictures
+    mixed_precision: torch.dtype | None = None
+    quiet: bool = False
+    compiles: bool = False
+
+    @property
+    def speaks(self) -> bool:
+        return self.processes.leads and not self.quiet
+
+
+def mixed_precision(device: torch.device, wanted: bool) -> torch.dtype | None:
+    if device.type != "cuda" or not wanted:
+        return None
+    native = torch.cuda.is_bf16_supported(including_emulation=False)
+    return torch.bfloat16 if native else torch.float16
+
+
 @contextmanager
-def join_cluster(device_name: str | None) -> Iterator[Cluster]:
+def join_processes(device_name: str | None) -> Iterator[Processes]:
     device = _device(device_name)
     if device.type == "cuda":
         torch.cuda.set_device(device)
     if int(os.environ.get("WORLD_SIZE", "1")) == 1:
-        yield Cluster(device)
+        yield Processes(device)
         return
     distributed.init_process_group("nccl" if device.type == "cuda" else "gloo")
     try:
-        yield Cluster(device, distributed.get_rank(), distributed.get_world_size())
+        yield Processes(device, distributed.get_rank(), distributed.get_world_size())
     finally:
         distributed.destroy_process_group()
 

@@ -1,9 +1,25 @@
 """What training and export need of an encoder and decoder."""
 
 from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.nn.utils import parametrize
+
+from tdnet_train.fusion import fused
+
+TRAINED_STEPS = (0.035, 1.0)
+
+
+class ContextShape(NamedTuple):
+    """The size of a context model."""
+
+    summary: int  # hidden units
+    state: int
+    # If set, neighbours' values and side inputs reach only this many leading channels directly,
+    # and a neighbour's magnitude only its own channel. The hidden units carry the rest.
+    band: int | None = None
 
 
 class Network(nn.Module, ABC):
@@ -15,6 +31,10 @@ class Network(nn.Module, ABC):
     encoder_halo: int  # positions beyond a piece that can reach into it
     decoder_halo: int
     piece_tiles: int  # tiles a side that run at once, in a few hundred MB
+    context = ContextShape(summary=96, state=64)  # of the detail
+    # (quality, step), geometric in between. With a shipped model, quality 5, 50 and 95 give about
+    # 0.12, 0.5 and 1.8 bits a pixel.
+    quality_steps = ((0, 1.0), (5, 0.51), (50, 0.165), (95, 0.043), (100, 0.008))
 
     @abstractmethod
     def encode(self, picture: Tensor, step: Tensor) -> Tensor: ...
@@ -31,6 +51,28 @@ class Network(nn.Module, ABC):
     def reducible_parts(self) -> list[nn.Module]:
         """The modules that may run in half precision. Each casts its own input and output."""
 
+    def shared_parts(self) -> list[nn.Module]:
+        """The decoder's parts that `encode` uses too."""
+        return []
+
+    def mean_filters(self) -> Tensor:
+        """What each symbol of a block adds to the mean planes, (48, 3, 8, 8), if there are any."""
+        raise NotImplementedError
+
+    def freeze(self) -> None:
+        """Work the constraints into plain weights, so that a graph need not apply them.
+
+        It can no longer be trained. Nor can a deep copy of it, which shares its modules' classes.
+        """
+        for module in list(self.modules()):
+            for name in list(getattr(module, "parametrizations", ())):
+                parametrize.remove_parametrizations(module, name)
+        self.requires_grad_(False)
+
+    def native_weights(self) -> dict[str, Tensor]:
+        """What the native decoder runs on, if it knows this network."""
+        return {}
+
     def encode_pixels(self, pixels: Tensor, step: Tensor) -> Tensor:
         """As deployed: uint8 (1, H, W, 3) to a latent with channels last."""
         return to_interleaved(self.encode(to_planar(pixels.float()) / 255, step))
@@ -39,6 +81,17 @@ class Network(nn.Module, ABC):
         """As deployed: a latent with channels last to uint8 (1, H, W, 3)."""
         _, picture = self.decode(to_planar(latent), step)
         return to_bytes(to_interleaved(picture) * 255 + 0.5)
+
+
+def step_feature(step: Tensor) -> Tensor:
+    """What the networks are told of the step: its log2 plus 2, within the trained range."""
+    return step.clamp(*TRAINED_STEPS).log2() + 2
+
+
+@fused
+def squash(values: Tensor) -> Tensor:
+    """Linear near zero, a square root far from it."""
+    return values / torch.sqrt(1 + 0.5 * values.abs())
 
 
 def to_planar(array: Tensor) -> Tensor:
@@ -75,3 +128,14 @@ def to_bytes(levels: Tensor) -> Tensor:
 
 def scaled(channels: int, width: float, multiple: int) -> int:
     return max(round(channels * width / multiple), 1) * multiple
+
+
+class Scaled(nn.Module):
+    """A constant factor on a layer's weights, which export works into them."""
+
+    def __init__(self, factor: float) -> None:
+        super().__init__()
+        self.factor = factor
+
+    def forward(self, weight: Tensor) -> Tensor:
+        return self.factor * weight

@@ -14,82 +14,29 @@ from torch.nn.utils import parametrize
 
 from tdnet.bitstream.tiling import STRIDE
 from tdnet_kernels.tiles import MEAN_BLOCK
-from tdnet_train.entropy.context import squash
+from tdnet_train.networks import lapped
 from tdnet_train.networks.base import (
     Network,
+    Scaled,
     channels_last,
     scaled,
     spread_cells,
+    squash,
+    step_feature,
     to_bytes,
     to_interleaved,
     to_planar,
 )
-from tdnet_train.networks.lapped import Analysis, Synthesis, lapped_basis
+from tdnet_train.networks.lapped import CHANNELS, MEAN_CHANNELS, PLANES, FreeFilters
+from tdnet_train.networks.shaper import Body, Shaper, conv
 
-CHANNELS = 192
 STRONG_CHANNELS = 128  # the rest are the finest colour, which is nearly always zero
-PLANES = 3
 CELL = 4  # the reconstruction net works on cells of 4 x 4 pixels
-TRAINED_STEPS = (0.035, 1.0)
-_MEAN_CHANNELS = PLANES * MEAN_BLOCK**2
-_OPPONENT_COLOURS = ((1.0, 1.0, 1.0), (1.0, 0.0, -1.0), (1.0, -2.0, 1.0))
-# Typical of photographs. They fix the order of the channels, on which checkpoints depend.
-_COLOUR_ENERGIES = (1, 0.03, 0.015)
-_FREQUENCY_ENERGIES = (5.624, 0.3906, 0.125, 0.06685, 0.04371, 0.03413, 0.03463, 0.03155)
 
 
-def rate_input(step: Tensor) -> Tensor:
-    """What the networks are told of the step: its log2 plus 2, within the trained range."""
-    return step.clamp(*TRAINED_STEPS).log2() + 2
-
-
-def _conv(inputs: int, outputs: int, size: int, zero: bool = False) -> nn.Conv2d:
-    conv = nn.Conv2d(inputs, outputs, size, padding=size // 2)
-    assert conv.bias is not None
-    nn.init.zeros_(conv.bias)
-    if zero:
-        nn.init.zeros_(conv.weight)
-    return conv
-
-
-class _Scaled(nn.Module):
-    """A constant factor on a layer's weights, which export works into them."""
-
-    def __init__(self, factor: float, makes_cells: bool = False) -> None:
-        super().__init__()
-        self.factor, self.makes_cells = factor, makes_cells
-
+class _ScaledCells(Scaled):
     def forward(self, weight: Tensor) -> Tensor:
-        return self.factor * (_by_pixel(weight, 0) if self.makes_cells else weight)
-
-
-class _Body(nn.Module):
-    """Two ReLU layers that also know the rate."""
-
-    def __init__(self, inputs: int, width: int, outputs: int, size: int) -> None:
-        super().__init__()
-        self.first, self.second = _conv(inputs, width, 1), _conv(width, width, size)
-        self.last = _conv(width, outputs, 1, zero=True)
-        self.rate = nn.Parameter(torch.zeros(width, 1, 1))
-
-    def forward(self, features: Tensor, rate: Tensor) -> Tensor:
-        dtype = self.rate.dtype
-        hidden = F.relu(self.first(features.to(dtype)) + self.rate * rate.to(dtype))
-        output: Tensor = self.last(hidden + F.relu(self.second(hidden)))
-        return output.float()
-
-
-class _Shaper(nn.Module):
-    """Moves coefficients a little before rounding. It starts as a dead zone."""
-
-    def __init__(self, channels: int, width: int, size: int) -> None:
-        super().__init__()
-        self.body = _Body(2 * channels, width, 2 * channels, size)
-
-    def forward(self, coefficients: Tensor, features: Tensor, rate: Tensor) -> Tensor:
-        gate, shift = self.body(torch.cat([features, features.abs()], 1), rate).chunk(2, 1)
-        move: Tensor = (0.5 * gate - 0.12) * torch.tanh(2 * coefficients) + 0.15 * shift
-        return move
+        return self.factor * _by_pixel(weight, 0)
 
 
 class _Corrector(nn.Module):
@@ -97,18 +44,18 @@ class _Corrector(nn.Module):
 
     def __init__(self, width: int, summary: int) -> None:
         super().__init__()
-        self.estimates = _conv(STRONG_CHANNELS, width, 3)
-        self.summary, self.gates = _conv(width, summary, 3), _conv(summary, width, 1)
-        self.last = _conv(width, CHANNELS, 1, zero=True)
-        self.rate = nn.Parameter(torch.zeros(summary, 1, 1))
-        parametrize.register_parametrization(self.estimates, "weight", _Scaled(2 * 2**0.5))
+        self.estimates = conv(STRONG_CHANNELS, width, 3)
+        self.summary, self.gates = conv(width, summary, 3), conv(summary, width, 1)
+        self.last = conv(width, CHANNELS, 1, zero=True)
+        self.step_bias = nn.Parameter(torch.zeros(summary, 1, 1))
+        parametrize.register_parametrization(self.estimates, "weight", Scaled(2 * 2**0.5))
         for name in ("weight", "bias"):
-            parametrize.register_parametrization(self.last, name, _Scaled(0.5))
+            parametrize.register_parametrization(self.last, name, Scaled(0.5))
 
-    def forward(self, features: Tensor, rate: Tensor) -> tuple[Tensor, Tensor]:
-        dtype = self.rate.dtype
+    def forward(self, features: Tensor, log_step: Tensor) -> tuple[Tensor, Tensor]:
+        dtype = self.step_bias.dtype
         estimates = self.estimates(features.to(dtype))
-        summary = F.relu(self.summary(estimates.abs()) + self.rate * rate.to(dtype))
+        summary = F.relu(self.summary(estimates.abs()) + self.step_bias * log_step.to(dtype))
         return self.last(estimates * torch.sigmoid(self.gates(summary))).float(), summary
 
 
@@ -134,12 +81,12 @@ class _Reconstructor(nn.Module):
 
     def __init__(self, width: int, inner: int, summary: int) -> None:
         super().__init__()
-        self.squeeze, self.hint = _conv(width, inner, 1), _conv(summary, inner, 1, zero=True)
-        self.mix, self.gates = _conv(inner, inner, 3), _conv(inner, width, 3)
-        self.last = _conv(width, PLANES * CELL**2, 3, zero=True)
-        parametrize.register_parametrization(self.last, "weight", _Scaled(0.5, makes_cells=True))
-        parametrize.register_parametrization(self.last, "bias", _Scaled(1, makes_cells=True))
-        parametrize.register_parametrization(self.squeeze, "weight", _Scaled(4))
+        self.squeeze, self.hint = conv(width, inner, 1), conv(summary, inner, 1, zero=True)
+        self.mix, self.gates = conv(inner, inner, 3), conv(inner, width, 3)
+        self.last = conv(width, PLANES * CELL**2, 3, zero=True)
+        parametrize.register_parametrization(self.last, "weight", _ScaledCells(0.5))
+        parametrize.register_parametrization(self.last, "bias", _ScaledCells(1))
+        parametrize.register_parametrization(self.squeeze, "weight", Scaled(4))
 
     def forward(self, responses: Tensor, summary: Tensor) -> Tensor:
         responses = torch.tanh(responses).to(self.mix.weight.dtype)  # bounded first, for FP16
@@ -148,24 +95,6 @@ class _Reconstructor(nn.Module):
         activity = activity + F.relu(self.mix(activity))
         residual: Tensor = self.last(responses * torch.sigmoid(self.gates(activity)))
         return residual.float()
-
-
-def _by_energy() -> list[tuple[int, int, int]]:
-    """The (colour, row, column) frequencies, in falling order of energy, means first."""
-
-    def energy(key: tuple[int, int, int]) -> tuple[bool, float]:
-        colour, row, column = key
-        spatial = _FREQUENCY_ENERGIES[row] * _FREQUENCY_ENERGIES[column]
-        spatial /= (1 + row**2 + column**2) ** 0.5
-        return row == column == 0, spatial * _COLOUR_ENERGIES[colour]
-
-    return sorted(_frequencies(STRIDE), key=energy, reverse=True)
-
-
-def _frequencies(block: int) -> list[tuple[int, int, int]]:
-    return [
-        (p, row, column) for p in range(PLANES) for row in range(block) for column in range(block)
-    ]
 
 
 class CompactNetwork(Network):
@@ -178,53 +107,57 @@ class CompactNetwork(Network):
 
     def __init__(self, width: float) -> None:
         super().__init__()
-        colours = F.normalize(torch.tensor(_OPPONENT_COLOURS), dim=1)
-        forward, inverse, _ = lapped_basis(STRIDE, 0.95)
-        self.analysis = Analysis(forward, colours, _by_energy())
-        self.synthesis = Synthesis(inverse, colours, _by_energy())
-        forward, inverse, _ = lapped_basis(MEAN_BLOCK, 0.9)
-        self.mean_analysis = Analysis(forward, torch.eye(PLANES), _frequencies(MEAN_BLOCK))
-        self.mean_synthesis = Synthesis(inverse, torch.eye(PLANES), _frequencies(MEAN_BLOCK))
-        # A block's own mean is large and says nothing of its detail: the small nets never see it.
-        varying = torch.arange(_MEAN_CHANNELS).view(-1, 1, 1) % MEAN_BLOCK**2 > 0
-        self.varying = nn.Buffer(varying.float(), persistent=False)
+        colours, detail = lapped.opponent_colours(), lapped.frequencies_by_energy()
+        forward, inverse, _ = lapped.lapped_basis(STRIDE)
+        self.analysis = FreeFilters(forward, colours, detail)
+        self.synthesis = FreeFilters(inverse, colours, detail)
+        forward, inverse, _ = lapped.lapped_basis(MEAN_BLOCK)
+        self.mean_analysis = FreeFilters(forward, torch.eye(PLANES), lapped.frequencies(MEAN_BLOCK))
+        self.mean_synthesis = FreeFilters(
+            inverse, torch.eye(PLANES), lapped.frequencies(MEAN_BLOCK)
+        )
+        # A block's own mean says nothing of its detail: the small nets never see it.
+        self.varying = nn.Buffer(lapped.varying_means(), persistent=False)
         self.channel_steps = nn.ParameterDict({"slope": torch.zeros(CHANNELS, 1, 1)})
 
         def wide(channels: int) -> int:
             return scaled(channels, width, 16)
 
-        self.shaper = _Shaper(CHANNELS, wide(80), 3)
-        self.mean_shaper = _Shaper(_MEAN_CHANNELS, wide(48), 1)
-        self.mean_corrector = _Body(_MEAN_CHANNELS, wide(48), _MEAN_CHANNELS, 1)
+        self.shaper = Shaper(CHANNELS, wide(80), 3)
+        self.mean_shaper = Shaper(MEAN_CHANNELS, wide(48), 1)
+        self.mean_corrector = Body(MEAN_CHANNELS, wide(48), MEAN_CHANNELS, 1)
         self.corrector = _Corrector(wide(96), wide(48))
         self.responses = nn.Conv2d(PLANES * CELL**2, wide(64), 3)
         parametrize.register_parametrization(self.responses, "weight", _CellFilters())
         self.reconstructor = _Reconstructor(wide(64), wide(32), wide(48))
 
     def encode(self, picture: Tensor, step: Tensor) -> Tensor:
-        rate = rate_input(step)
-        coefficients = self.analysis(picture - 0.5) / (step * self._gains(rate))
-        means = self.mean_analysis(coefficients[:, :PLANES])
-        means = means + self.varying * self.mean_shaper(means, squash(means * self.varying), rate)
+        log_step = step_feature(step)
+        coefficients = lapped.analyse(picture - 0.5, self.analysis.filters, STRIDE)
+        coefficients = coefficients / (step * self._gains(log_step))
+        means = lapped.analyse(coefficients[:, :PLANES], self.mean_analysis.filters, MEAN_BLOCK)
+        means = means + self.varying * self.mean_shaper(
+            means, squash(means * self.varying), log_step
+        )
         relative = torch.cat([_relative(coefficients[:, :PLANES]), coefficients[:, PLANES:]], 1)
-        shaped = coefficients + self.shaper(coefficients, squash(channels_last(relative)), rate)
+        shaped = coefficients + self.shaper(coefficients, squash(channels_last(relative)), log_step)
         return channels_last(torch.cat([F.pixel_shuffle(means, MEAN_BLOCK), shaped[:, PLANES:]], 1))
 
     def decode(self, latent: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
         coarse, final = (
             to_planar(_pixels(cells)) * step + 0.5
-            for cells in self._cells(to_interleaved(latent), rate_input(step))
+            for cells in self._cells(to_interleaved(latent), step_feature(step))
         )
         return coarse, final
 
     def decode_pixels(self, latent: Tensor, step: Tensor) -> Tensor:
-        _, cells = self._cells(latent, rate_input(step))
+        _, cells = self._cells(latent, step_feature(step))
         return to_bytes(_pixels(cells * (255 * step) + 128))
 
     def preview_pixels(self, means: Tensor, step: Tensor) -> Tensor:
         """The latent's mean planes, channels last, to uint8 with one pixel a position."""
-        rate = rate_input(step)
-        planes = self._mean_planes(to_planar(means), rate) * self._gains(rate)[:, :PLANES]
+        log_step = step_feature(step)
+        planes = self._mean_planes(to_planar(means), log_step) * self._gains(log_step)[:, :PLANES]
         colours = self.synthesis.filters[:PLANES].sum((2, 3)) / STRIDE**2
         return to_bytes(to_interleaved(planes) @ colours * (255 * step) + 128)
 
@@ -232,7 +165,7 @@ class CompactNetwork(Network):
     def symbol_energies(self, step: Tensor) -> tuple[Tensor, Tensor]:
         """The squared error, in steps, of a unit change in each channel and mean channel."""
         energies = self.synthesis.filters.square().sum((1, 2, 3)).view(-1, 1, 1)
-        energies = energies * self._gains(rate_input(step)) ** 2
+        energies = energies * self._gains(step_feature(step)) ** 2
         spread = self.mean_synthesis.filters.square().sum((2, 3))  # (mean channels, planes)
         return energies, (energies[:, :PLANES, 0, 0] @ spread.T)[..., None, None]
 
@@ -247,33 +180,41 @@ class CompactNetwork(Network):
             self.reconstructor,
         ]
 
+    def shared_parts(self) -> list[nn.Module]:
+        return [self.channel_steps]
+
+    def mean_filters(self) -> Tensor:
+        return self.mean_synthesis.filters
+
     def reducible_parts(self) -> list[nn.Module]:
         # The transforms and the responses carry whole pictures in steps: too much for 11 bits.
         return [self.shaper, self.corrector, self.reconstructor]
 
-    def _gains(self, rate: Tensor) -> Tensor:
-        gains: Tensor = torch.exp(self.channel_steps["slope"] * rate)
+    def _gains(self, log_step: Tensor) -> Tensor:
+        gains: Tensor = torch.exp(self.channel_steps["slope"] * log_step)
         return gains
 
-    def _mean_planes(self, packed: Tensor, rate: Tensor) -> Tensor:
+    def _mean_planes(self, packed: Tensor, log_step: Tensor) -> Tensor:
         means = F.pixel_unshuffle(packed, MEAN_BLOCK)
-        correction = self.mean_corrector(squash(means * self.varying), rate)
-        return self.mean_synthesis.planes(means + 0.5 * self.varying * correction)
+        correction = self.mean_corrector(squash(means * self.varying), log_step)
+        return lapped.synthesise_means(means + 0.5 * self.varying * correction, self.mean_filters())
 
-    def _cells(self, latent: Tensor, rate: Tensor) -> tuple[Tensor, Tensor]:
+    def _cells(self, latent: Tensor, log_step: Tensor) -> tuple[Tensor, Tensor]:
         """The coarse and final pictures as cells, in steps from mid-grey. Channels are last."""
         sizes = [PLANES, STRONG_CHANNELS - PLANES, CHANNELS - STRONG_CHANNELS]
         packed, strong, weak = torch.split(latent, sizes, 3)
-        planes = self._mean_planes(to_planar(packed), rate)
+        planes = self._mean_planes(to_planar(packed), log_step)
         coefficients = torch.cat([to_interleaved(planes), strong, weak], 3)
         relative = torch.cat([to_interleaved(_relative(planes)), strong], 3)
         # The corrector's first weights hold the rest of squash(): each pass over memory counts.
         features = relative / torch.sqrt(2 + relative.abs())
-        correction, summary = self.corrector(to_planar(features), rate)
+        correction, summary = self.corrector(to_planar(features), log_step)
         coefficients = (coefficients + to_interleaved(correction)) * to_interleaved(
-            self._gains(rate)
+            self._gains(log_step)
         )
-        bordered = self.synthesis(coefficients, CELL)
+        bordered = lapped.synthesise(
+            coefficients, self.synthesis.filters, self.synthesis.signs, STRIDE, CELL
+        )
         with torch.autocast(latent.device.type, enabled=False):
             responses = self.responses(to_planar(bordered))
         coarse = bordered[:, 1:-1, 1:-1]

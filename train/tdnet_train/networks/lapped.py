@@ -1,4 +1,8 @@
-"""A trainable lapped transform that starts as the best of its kind for smooth signals."""
+"""Lapped transforms: blocks whose filters reach half a block into each neighbour.
+
+A bank of filters is (coefficients, 3, 2 block, 2 block). Each is even or odd about its middle row
+and column, so that a picture which is mirrored at its borders comes back exactly.
+"""
 
 import math
 from collections.abc import Sequence
@@ -6,51 +10,110 @@ from functools import cache
 
 import torch
 import torch.nn.functional as F
+from einops import rearrange
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
+from tdnet.bitstream.tiling import STRIDE
+from tdnet_kernels.tiles import MEAN_BLOCK
 from tdnet_train.networks.base import channels_last, spread_cells, to_interleaved, to_planar
+
+Frequency = tuple[int, int, int]  # colour, row, column
+
+PLANES = 3
+CHANNELS = PLANES * STRIDE**2
+MEAN_CHANNELS = PLANES * MEAN_BLOCK**2
+# Between neighbouring samples in photographs, by the side of the block that takes them.
+_CORRELATIONS = {STRIDE: 0.95, MEAN_BLOCK: 0.9}
+# Typical of photographs. They fix the order of the channels, on which checkpoints depend.
+_COLOUR_ENERGIES = (1, 0.03, 0.015)
+_FREQUENCY_ENERGIES = (5.624, 0.3906, 0.125, 0.06685, 0.04371, 0.03413, 0.03463, 0.03155)
+
+
+def opponent_colours() -> Tensor:
+    """Orthonormal rows in RGB: brightness, red against blue, green against magenta."""
+    return F.normalize(torch.tensor([[1.0, 1.0, 1.0], [1.0, 0.0, -1.0], [1.0, -2.0, 1.0]]), dim=1)
+
+
+def frequencies(block: int) -> list[Frequency]:
+    return [
+        (p, row, column) for p in range(PLANES) for row in range(block) for column in range(block)
+    ]
+
+
+def frequencies_by_energy() -> list[Frequency]:
+    """Those of an 8 x 8 block, in falling order of energy, means first."""
+
+    def energy(key: Frequency) -> tuple[bool, float]:
+        colour, row, column = key
+        spatial = _FREQUENCY_ENERGIES[row] * _FREQUENCY_ENERGIES[column]
+        spatial /= (1 + row**2 + column**2) ** 0.5
+        return row == column == 0, spatial * _COLOUR_ENERGIES[colour]
+
+    return sorted(frequencies(STRIDE), key=energy, reverse=True)
+
+
+def varying_means() -> Tensor:
+    """(48, 1, 1): 0 for a block's own mean in each plane, which is large, and 1 for the rest."""
+    return (torch.arange(MEAN_CHANNELS).view(-1, 1, 1) % MEAN_BLOCK**2 > 0).float()
+
+
+def dct_matrix(block: int) -> Tensor:
+    index = torch.arange(block, dtype=torch.float64)
+    return F.normalize(torch.cos(math.pi / block * index[:, None] * (index + 0.5)), dim=1)
+
+
+def _diagonal(upper: Tensor, lower: Tensor) -> Tensor:
+    size = len(upper)
+    return F.pad(upper, (0, size, 0, size)) + F.pad(lower, (size, 0, size, 0))
+
+
+def _vectors(border: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    block = len(border)
+    analysis, synthesis = (
+        dct_matrix(block) @ _diagonal(matrix, matrix)[block // 2 : block // 2 + block]
+        for matrix in (border, border.inverse().T)
+    )
+    norms = synthesis.square().sum(1, keepdim=True).sqrt()
+    analysis = analysis * norms
+    taps = torch.arange(2 * block, dtype=torch.float64)
+    covariance = _CORRELATIONS[block] ** (taps[:, None] - taps).abs()
+    return analysis, synthesis / norms, (analysis @ covariance * analysis).sum(1)
 
 
 @cache
-def lapped_basis(block: int, correlation: float) -> tuple[Tensor, Tensor, Tensor]:
-    """Analysis and synthesis vectors, (block, 2 block), and each coefficient's variance.
+def border_filter(block: int) -> Tensor:
+    """The (block, block) filter across block borders that comes before a DCT.
 
-    A DCT after a filter across block borders, whose free matrix is tuned for the coding gain of
-    an AR(1) source (Tran, Liang and Tu's time-domain lapped transform). Synthesis has unit norm.
+    Its free matrix is tuned for the coding gain of an AR(1) source (Tran, Liang and Tu's
+    time-domain lapped transform).
     """
-    half = block // 2
-    eye = torch.eye(half, dtype=torch.float64)
+    eye = torch.eye(block // 2, dtype=torch.float64)
     butterfly = torch.cat([torch.cat([eye, eye.flip(0)], 1), torch.cat([eye.flip(0), -eye], 1)])
-    index = torch.arange(block, dtype=torch.float64)
-    dct = F.normalize(torch.cos(math.pi / block * index[:, None] * (index + 0.5)), dim=1)
-    taps = torch.arange(2 * block, dtype=torch.float64)
-    covariance = correlation ** (taps[:, None] - taps).abs()
     free = eye.clone().requires_grad_()
 
-    def diagonal(upper: Tensor, lower: Tensor) -> Tensor:
-        size = len(upper)
-        return F.pad(upper, (0, size, 0, size)) + F.pad(lower, (size, 0, size, 0))
-
-    def vectors() -> tuple[Tensor, Tensor, Tensor]:
-        before = butterfly @ diagonal(eye, free) @ butterfly / 2
-        analysis, synthesis = (
-            dct @ diagonal(border, border)[half : half + block]
-            for border in (before, before.inverse().T)
-        )
-        norms = synthesis.square().sum(1, keepdim=True).sqrt()
-        analysis = analysis * norms
-        return analysis, synthesis / norms, (analysis @ covariance * analysis).sum(1)
+    def border() -> Tensor:
+        return butterfly @ _diagonal(eye, free) @ butterfly / 2
 
     def log_variance() -> Tensor:
-        loss = vectors()[2].log().mean()
+        loss = _vectors(border())[2].log().mean()
         free.grad = torch.autograd.grad(loss, free)[0].contiguous()
         return loss
 
     search = torch.optim.LBFGS([free], max_iter=100, line_search_fn="strong_wolfe")
     search.step(log_variance)  # type: ignore[no-untyped-call]
-    analysis, synthesis, variances = (part.detach().float() for part in vectors())
+    return border().detach()
+
+
+def lapped_basis(block: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Analysis and unit synthesis vectors, (block, 2 block), and each coefficient's variance."""
+    analysis, synthesis, variances = (part.float() for part in _vectors(border_filter(block)))
     return analysis, synthesis, variances
+
+
+def mirror_signs(kept: Sequence[Frequency]) -> Tensor:
+    """(2, coefficients): 1 where a filter is even and -1 where it is odd, in rows and columns."""
+    return 1.0 - 2 * (torch.tensor(kept).T[1:] % 2)
 
 
 def _ends(array: Tensor, axis: int, count: int) -> tuple[Tensor, Tensor]:
@@ -58,15 +121,58 @@ def _ends(array: Tensor, axis: int, count: int) -> tuple[Tensor, Tensor]:
     return array[(*before, slice(count))], array[(*before, slice(-count, None))]
 
 
+def analyse(planes: Tensor, filters: Tensor, block: int) -> Tensor:
+    """Planes to coefficients, both with channels first."""
+    for axis in (2, 3):
+        first, last = _ends(planes, axis, block // 2)
+        planes = torch.cat([first.flip(axis), planes, last.flip(axis)], axis)
+    with torch.autocast(planes.device.type, enabled=False):
+        blocks = channels_last(F.pixel_unshuffle(planes, block))
+        return F.conv2d(blocks, F.pixel_unshuffle(filters, block))
+
+
+def synthesise(
+    coefficients: Tensor,
+    filters: Tensor,
+    signs: Tensor,
+    block: int,
+    cell: int = 1,
+    order: str = "y x plane",
+) -> Tensor:
+    """Cells of 3 x `cell` x `cell` samples, with half a block of mirrored border all round.
+
+    Both arrays have channels last, where regrouping moves whole runs. `order` is that of a cell.
+    """
+    for axis, mirror in zip((1, 2), signs, strict=True):
+        first, last = _ends(coefficients, axis, 1)
+        coefficients = torch.cat([first * mirror, coefficients, last * mirror], axis)
+    # Each output block lies across four coefficient blocks, and takes a quarter of each.
+    factor = block // cell
+    quarters = filters.reshape(-1, PLANES, 2, factor, cell, 2, factor, cell).flip(2, 5)
+    weights = rearrange(quarters, f"k plane i row y j column x -> (row column {order}) k i j")
+    with torch.autocast(coefficients.device.type, enabled=False):
+        blocks = F.conv2d(to_planar(coefficients), weights)
+    _, height, width, _ = coefficients.shape
+    return spread_cells(to_interleaved(blocks), factor, height - 1, width - 1)
+
+
+def synthesise_means(blocks: Tensor, filters: Tensor) -> Tensor:
+    """The mean planes from their blocks' coefficients, with channels first and no border."""
+    signs = mirror_signs(frequencies(MEAN_BLOCK)).to(blocks.device)
+    half = MEAN_BLOCK // 2
+    bordered = synthesise(to_interleaved(blocks), filters, signs, MEAN_BLOCK)
+    return to_planar(bordered[:, half:-half, half:-half])
+
+
 class _Mirrored(nn.Module):
-    """Keeps each filter even or odd, as it began, so that mirrored borders stay exact.
+    """Keeps each filter even or odd, as it began.
 
     Weights are stored `block` times too large, so that one learning rate suits all layers.
     """
 
-    def __init__(self, row_signs: Tensor, column_signs: Tensor, block: int) -> None:
+    def __init__(self, signs: Tensor, block: int) -> None:
         super().__init__()
-        self.row_signs, self.column_signs = nn.Buffer(row_signs), nn.Buffer(column_signs)
+        self.row_signs, self.column_signs = (nn.Buffer(row.view(-1, 1, 1, 1)) for row in signs)
         self.block = block
 
     def forward(self, filters: Tensor) -> Tensor:
@@ -74,55 +180,14 @@ class _Mirrored(nn.Module):
         return (filters + self.column_signs * filters.flip(3)) / (4 * self.block)
 
 
-class _Filters(nn.Module):
-    """(coefficients, 3, 2 block, 2 block), started from the separable `vectors`."""
+class FreeFilters(nn.Module):
+    """One bank in which every tap is learned, started from the separable `vectors`."""
 
-    def __init__(self, vectors: Tensor, colours: Tensor, kept: Sequence[tuple[int, int, int]]):
+    def __init__(self, vectors: Tensor, colours: Tensor, kept: Sequence[Frequency]) -> None:
         super().__init__()
-        self.block = len(vectors)
+        block = len(vectors)
         plane, row, column = torch.tensor(kept).T
         spatial = vectors[row][:, None, :, None] * vectors[column][:, None, None, :]
-        self.filters = nn.Parameter(colours[plane][:, :, None, None] * spatial * self.block)
-        self.row_signs, self.column_signs = (
-            nn.Buffer((1.0 - 2 * (frequency % 2)).view(-1, 1, 1), persistent=False)
-            for frequency in (row, column)
-        )
-        mirrored = _Mirrored(self.row_signs[:, None], self.column_signs[:, None], self.block)
-        parametrize.register_parametrization(self, "filters", mirrored)
-
-
-class Analysis(_Filters):
-    """Planes to coefficients. `kept` lists each one's colour, row and column frequency."""
-
-    def forward(self, planes: Tensor) -> Tensor:
-        half = self.block // 2
-        for axis in (2, 3):
-            first, last = _ends(planes, axis, half)
-            planes = torch.cat([first.flip(axis), planes, last.flip(axis)], axis)
-        with torch.autocast(planes.device.type, enabled=False):
-            blocks = channels_last(F.pixel_unshuffle(planes, self.block))
-            return F.conv2d(blocks, F.pixel_unshuffle(self.filters, self.block))
-
-
-class Synthesis(_Filters):
-    """Coefficients to planes. Both have channels last, where regrouping moves whole runs."""
-
-    def forward(self, coefficients: Tensor, cell: int = 1) -> Tensor:
-        """Cells of `cell` x `cell` x 3 samples, with half a block of mirrored border all round."""
-        for axis, signs in ((1, self.row_signs), (2, self.column_signs)):
-            first, last = _ends(coefficients, axis, 1)
-            mirror = signs.flatten()
-            coefficients = torch.cat([first * mirror, coefficients, last * mirror], axis)
-        # Each output block lies across four coefficient blocks, and takes a quarter of each.
-        factor = self.block // cell
-        quarters = self.filters.view(-1, 3, 2, factor, cell, 2, factor, cell).flip(2, 5)
-        weights = quarters.permute(3, 6, 4, 7, 1, 0, 2, 5).flatten(0, 4)
-        with torch.autocast(coefficients.device.type, enabled=False):
-            blocks = F.conv2d(to_planar(coefficients), weights)
-        _, height, width, _ = coefficients.shape
-        return spread_cells(to_interleaved(blocks), factor, height - 1, width - 1)
-
-    def planes(self, coefficients: Tensor) -> Tensor:
-        """With channels first, and no border."""
-        half = self.block // 2
-        return to_planar(self.forward(to_interleaved(coefficients))[:, half:-half, half:-half])
+        self.filters = nn.Parameter(colours[plane][:, :, None, None] * spatial * block)
+        self.signs = nn.Buffer(mirror_signs(kept), persistent=False)
+        parametrize.register_parametrization(self, "filters", _Mirrored(mirror_signs(kept), block))

@@ -21,13 +21,23 @@ def _conv_prelu(inputs: int, outputs: int, stride: int = 1) -> nn.Sequential:
     return nn.Sequential(_conv(inputs, outputs, stride), nn.PReLU(outputs))
 
 
+def _quarter(channels: int) -> int:
+    return -(-channels // 4)
+
+
+def _sub_pixel(channels: int) -> nn.Module:
+    """It takes channels four at a time, so a narrowed network may need some zeros added."""
+    spare = -channels % 4
+    shuffle = nn.PixelShuffle(2)
+    return nn.Sequential(nn.ZeroPad3d((0, 0, 0, 0, 0, spare)), shuffle) if spare else shuffle
+
+
 class ConcatBlocks(nn.Module):
     """Three blocks, each appending `growth` channels made from all those before."""
 
     def __init__(self, inputs: int, growth: int) -> None:
         super().__init__()
         self.blocks = nn.ModuleList(_conv_prelu(inputs + i * growth, growth) for i in range(3))
-        self.outputs = inputs + 3 * growth
 
     def forward(self, features: Tensor) -> Tensor:
         for block in self.blocks:
@@ -57,27 +67,34 @@ class PaperNetwork(Network):
         # The aligned layer codes signed values around zero; the paper's takes the sigmoid as it is.
         self.centre = 0.5 if aligned else 0.0
         self.base_channels = LATENT_CHANNELS // 8 if aligned else 0
-        narrow = scaled(64, width, 4)
-
-        self.encoder, count = Stack(), 3
-        for outputs, growth in ((narrow, narrow), (2 * narrow, narrow), (4 * narrow, 2 * narrow)):
-            blocks = ConcatBlocks(outputs, growth)
-            self.encoder.extend(nn.Sequential(_conv_prelu(count, outputs, stride=2), blocks))
-            count = blocks.outputs
-        self.encoder.append(nn.Sequential(_conv(count, LATENT_CHANNELS), nn.Sigmoid()))
-
-        self.deconvolution, count = Stack(_conv_prelu(LATENT_CHANNELS, 4 * narrow)), 4 * narrow
-        for growth in (2 * narrow, narrow, narrow):
-            blocks = ConcatBlocks(count, growth)
-            spare = -blocks.outputs % 4  # none at full width; sub-pixel takes four at a time
-            shuffle = nn.PixelShuffle(2)
-            padded = nn.Sequential(nn.ZeroPad3d((0, 0, 0, 0, 0, spare)), shuffle)
-            self.deconvolution.extend(nn.Sequential(blocks, padded if spare else shuffle))
-            count = (blocks.outputs + spare) // 4
-        self.deconvolution.append(_conv(count, 3))
-
-        layers = [_conv_prelu(inputs, narrow) for inputs in (3, *[narrow] * 4)]
-        self.reconstruction = Stack(*layers, _conv(narrow, 3))
+        n = scaled(64, width, 4)
+        # Each line is a row of the table, with its activation size at full width.
+        self.encoder = Stack(  # E, Table I
+            _conv_prelu(3, n, stride=2),  # 160 x 160 x 64
+            ConcatBlocks(n, n),  # 160 x 160 x 256
+            _conv_prelu(4 * n, 2 * n, stride=2),  # 80 x 80 x 128
+            ConcatBlocks(2 * n, n),  # 80 x 80 x 320
+            _conv_prelu(5 * n, 4 * n, stride=2),  # 40 x 40 x 256
+            ConcatBlocks(4 * n, 2 * n),  # 40 x 40 x 640
+            nn.Sequential(_conv(10 * n, LATENT_CHANNELS), nn.Sigmoid()),  # 40 x 40 x 32
+        )
+        at_80 = _quarter(10 * n)
+        at_160 = _quarter(at_80 + 3 * n)
+        at_320 = _quarter(at_160 + 3 * n)
+        self.deconvolution = Stack(  # D, the top of Table II
+            _conv_prelu(LATENT_CHANNELS, 4 * n),  # 40 x 40 x 256
+            ConcatBlocks(4 * n, 2 * n),  # 40 x 40 x 640
+            _sub_pixel(10 * n),  # 80 x 80 x 160
+            ConcatBlocks(at_80, n),  # 80 x 80 x 352
+            _sub_pixel(at_80 + 3 * n),  # 160 x 160 x 88
+            ConcatBlocks(at_160, n),  # 160 x 160 x 280
+            _sub_pixel(at_160 + 3 * n),  # 320 x 320 x 70
+            _conv(at_320, 3),  # 320 x 320 x 3
+        )
+        self.reconstruction = Stack(  # R, the rest of Table II
+            *(_conv_prelu(inputs, n) for inputs in (3, n, n, n, n)),  # 320 x 320 x 64, five times
+            _conv(n, 3),  # 320 x 320 x 3
+        )
 
     def encode(self, picture: Tensor, step: Tensor) -> Tensor:
         latent: Tensor = (self.encoder(picture) - self.centre) / (step * SIGMOID_PER_STEP)

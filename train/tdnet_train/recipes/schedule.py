@@ -2,48 +2,45 @@
 
     pretrain (no layer) -> rounds of [fit boundaries, train through the layer] -> decoder only
 
-With a budget of steps or minutes each phase has its share. Without one, a phase ends as in the
+With a budget of iterations or minutes each phase has its share. Without one, a phase ends as in the
 paper: when the training error has not fallen for 20 epochs.
 """
 
 import math
-from dataclasses import dataclass
+from typing import NamedTuple
+
+import msgspec
+
+from tdnet_train.settings import Budget
 
 ROUNDS = 3  # the paper converges in fewer than four
+# Algorithm 2's line 1, lines 2 to 14, and lines 16 and 17.
 PHASES = ("pretrain", *["joint"] * ROUNDS, "decoder")
 FLAT_EPOCHS_TO_SLOW = 10
 FLAT_EPOCHS_TO_STOP = 20
-PAPER_SLOWDOWN = 0.1  # from 1e-4 to 1e-5
-_SHARES = {"paper": (0.4, 0.15), "compact": (0.9, 0.01)}  # of pretraining, and of the decoder's
-_WARM_UP_STEPS = 100
+_SHORT_EPOCH = 25  # iterations
 
 
-@dataclass(frozen=True)
-class Budget:
-    steps: int | None = None
-    minutes: float | None = None
+class Timetable(NamedTuple):
+    """A recipe's shares of a budget; the rounds take the rest."""
 
-    @property
-    def limited(self) -> bool:
-        return self.steps is not None or self.minutes is not None
-
-    def used(self, step: int, seconds: float) -> float:
-        return max(step / (self.steps or math.inf), seconds / 60 / (self.minutes or math.inf))
+    pretrain: float
+    decoder: float
+    short_epochs: bool  # the groups take turns quickly, whatever the size of the set
 
 
-@dataclass
-class Position:
+class Position(msgspec.Struct):
     """How far a run has come. With the weights and the optimiser, this is all that resume needs."""
 
-    step: int = 0
+    iteration: int = msgspec.field(default=0, name="step")
     seconds: float = 0.0
     phase: int = 0
     fitted_phase: int = -1  # the last phase for which boundaries were fitted
     epoch: int = 0  # it picks the group
-    epoch_steps: int = 0
+    epoch_iterations: int = msgspec.field(default=0, name="epoch_steps")
     epoch_loss: float = 0.0
     flat_epochs: int = 0
-    slowed: bool = False
+    slowed: bool = False  # the error has stopped falling once
     lowest_losses: tuple[float, ...] = ()  # one a group: their losses are not comparable
     best_score: float = math.inf
 
@@ -51,30 +48,30 @@ class Position:
 class Schedule:
     def __init__(
         self,
-        arch: str,
+        timetable: Timetable,
         budget: Budget,
-        pretrain: float | None,
         groups: tuple[int, ...],
-        steps_per_pass: int,
+        iterations_per_pass: int,
         position: Position,
     ) -> None:
-        self._arch, self._budget, self._groups = arch, budget, groups
-        self.position = position
-        first, last = _SHARES[arch]
-        first = first if pretrain is None else pretrain
-        last = min(last, (1 - first) / 2)
+        self.budget, self.position, self._groups = budget, position, groups
+        first = timetable.pretrain
+        last = min(timetable.decoder, (1 - first) / 2)
         joint = (1 - first - last) / ROUNDS
         self._ends = [first + joint * done for done in range(ROUNDS + 1)] + [1.0]
-        # An epoch is one pass over the set's pixels, unless a round would then miss a group.
-        fitting = (budget.steps or math.inf) * joint / len(groups)
-        longest = 25 if arch == "compact" or budget.minutes else math.inf
-        self.epoch_length = max(int(min(steps_per_pass, fitting or math.inf, longest)), 1)
-        if pretrain == 0 and position.phase == 0:
+        # An epoch is one pass over the set's pixels, unless a round might then miss a group.
+        length = iterations_per_pass
+        if budget.iterations and joint:
+            length = min(length, int(budget.iterations * joint / len(groups)))
+        if timetable.short_epochs or budget.minutes:
+            length = min(length, _SHORT_EPOCH)
+        self.epoch_length = max(length, 1)
+        if first == 0 and position.phase == 0:
             self._next_phase()
 
     @property
     def used(self) -> float:
-        return self._budget.used(self.position.step, self.position.seconds)
+        return self.budget.used(self.position.iteration, self.position.seconds)
 
     @property
     def finished(self) -> bool:
@@ -86,28 +83,20 @@ class Schedule:
 
     @property
     def group(self) -> int | None:
+        """Algorithm 2, line 10."""
         if self.phase == "pretrain":
             return None
         return self._groups[self.position.epoch % len(self._groups)]
 
-    @property
-    def rate_factor(self) -> float:
-        """What the learning rate is multiplied by."""
-        if self._arch == "compact":
-            warm_up = min(_WARM_UP_STEPS, (self._budget.steps or math.inf) / 10)
-            return min(1, (self.position.step + 1) / warm_up, (1 - self.used) / 0.7)
-        out_of_time = self.used >= 0.8
-        return PAPER_SLOWDOWN if self.position.slowed or out_of_time else 1
-
     def advance(self, loss: float, seconds: float) -> None:
         position = self.position
-        position.step += 1
+        position.iteration += 1
         position.seconds += seconds
-        position.epoch_steps += 1
+        position.epoch_iterations += 1
         position.epoch_loss += loss
-        if position.epoch_steps >= self.epoch_length:
+        if position.epoch_iterations >= self.epoch_length:
             self._end_epoch()
-        if not self._budget.limited and position.flat_epochs >= FLAT_EPOCHS_TO_STOP:
+        if not self.budget.limited and position.flat_epochs >= FLAT_EPOCHS_TO_STOP:
             self._next_phase()
         while not self.finished and self.used >= self._ends[position.phase] - 1e-9:
             self._next_phase()
@@ -116,17 +105,17 @@ class Schedule:
         position = self.position
         lowest = list(position.lowest_losses or [math.inf] * len(self._groups))
         slot = 0 if self.group is None else position.epoch % len(self._groups)
-        loss = position.epoch_loss / position.epoch_steps
+        loss = position.epoch_loss / position.epoch_iterations
         position.flat_epochs = 0 if loss < lowest[slot] else position.flat_epochs + 1
         lowest[slot] = min(lowest[slot], loss)
         position.lowest_losses = tuple(lowest)
-        position.epoch, position.epoch_steps, position.epoch_loss = position.epoch + 1, 0, 0.0
-        slow_now = position.flat_epochs >= FLAT_EPOCHS_TO_SLOW and not self._budget.limited
+        position.epoch, position.epoch_iterations, position.epoch_loss = position.epoch + 1, 0, 0.0
+        slow_now = position.flat_epochs >= FLAT_EPOCHS_TO_SLOW and not self.budget.limited
         if slow_now and not position.slowed:
             position.slowed, position.flat_epochs = True, 0
 
     def _next_phase(self) -> None:
         position = self.position
         position.phase += 1
-        position.epoch_steps, position.epoch_loss, position.flat_epochs = 0, 0.0, 0
-        position.lowest_losses, position.slowed = (), False
+        position.epoch_iterations, position.epoch_loss, position.flat_epochs = 0, 0.0, 0
+        position.lowest_losses = ()

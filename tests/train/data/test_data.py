@@ -1,8 +1,11 @@
+import weakref
+
 import numpy as np
 import torch
 from PIL import Image
 
 from tdnet_train.data import pictures as data
+from tdnet_train.data.pictures import load_rgb
 from tests.support import photo
 
 
@@ -38,9 +41,17 @@ def test_a_batch_depends_only_on_seed_and_step(pictures):
 
 def test_the_cache_of_pictures_is_bounded(pictures, monkeypatch):
     monkeypatch.setattr(data, "CACHE_BYTES", 250_000)
+    held = []
+
+    def load(path):
+        picture = load_rgb(path)
+        held.append(weakref.ref(picture))
+        return picture
+
+    monkeypatch.setattr(data, "load_rgb", load)
     batches = data.Batches(sorted(pictures.iterdir()), 32, 30, False, [0])
     assert batches[0].shape[0] == 30
-    assert sum(picture.nbytes for picture in batches._cache.values()) == 2 * 200 * 192 * 3
+    assert sum(picture() is not None for picture in held) == 2  # of 115,200 bytes each
 
 
 def test_plain_crops_are_flipped_both_ways(tmp_path):

@@ -4,19 +4,24 @@ import signal
 import socket
 import subprocess
 import sys
+import time
+from contextlib import nullcontext
 from itertools import pairwise
 from pathlib import Path
 from unittest import mock
 
+import psutil
 import pytest
 import torch
 from PIL import Image
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
+import tdnet
 from tdnet_train.checkpoint import load_checkpoint
-from tdnet_train.loop import trainer
+from tdnet_train.loop import stopping
+from tdnet_train.loop.updater import Updater
 from tdnet_train.recipes.schedule import Schedule
-from tests.support import CHECKPOINT, photo
+from tests.support import CHECKPOINT, command_line, photo
 
 TINY = ("--width", 0.1, "--crop", 32, "--batch", 2, "--pretrain", 0.3)
 PAPER = ("--arch", "paper", "--layer", "paper", *TINY)
@@ -31,8 +36,8 @@ def stored(path):
 
 
 @pytest.mark.parametrize("layer", ["aligned", "paper"])
-@pytest.mark.parametrize("arch", ["compact", "paper"])
-def test_all_four_pairs_train_export_encode_and_decode(cli, trained, arch, layer):
+@pytest.mark.parametrize("arch", ["light", "compact", "paper"])
+def test_all_six_pairs_train_export_encode_and_decode(cli, trained, arch, layer):
     Image.fromarray(photo(90, 350)).save("a.png")
     engine, sizes = trained(arch, layer) / "engine", []
     for group in (1, 6):
@@ -52,7 +57,7 @@ def test_tensorboard_gets_curves_and_samples(trained):
     assert "samples/group 1" in events.Tags()["images"]
 
 
-@pytest.mark.parametrize("model", [PAPER, TINY], ids=["paper", "compact"])
+@pytest.mark.parametrize("model", [PAPER, TINY], ids=["paper", "light"])
 def test_ctrl_c_in_any_phase_resumes_exactly(cli, pictures, model):
     arguments = ("tdnet-train", pictures, *model, "--steps", 8, "--only-group", 2)
     assert cli(*arguments, "-o", "straight").code == 0
@@ -60,7 +65,7 @@ def test_ctrl_c_in_any_phase_resumes_exactly(cli, pictures, model):
 
     def interrupted(schedule, *values):
         advance(schedule, *values)
-        if schedule.position.step in (1, 3, 6):
+        if schedule.position.iteration in (1, 3, 6):
             signal.raise_signal(signal.SIGINT)
 
     with mock.patch.object(Schedule, "advance", interrupted):
@@ -73,16 +78,63 @@ def test_ctrl_c_in_any_phase_resumes_exactly(cli, pictures, model):
     assert cli(*arguments, "-o", "stopped").refused("has finished")
 
 
-def test_the_last_phase_trains_the_decoder_alone(cli, pictures):
-    snapshots, step = [], trainer.Trainer._step
+def test_sigterm_to_the_process_group_saves_a_run_that_has_loader_workers(cli, pictures):
+    options = (*PAPER, "--steps", 10_000, "--workers", 2, "--validate-every", 10_000)
+    command = command_line("tdnet-train", pictures, *options)
+    with subprocess.Popen(command, stderr=subprocess.PIPE, start_new_session=True) as process:
+        try:
+            while len(psutil.Process(process.pid).children()) < 2:
+                assert process.poll() is None
+                time.sleep(0.02)
+            os.killpg(process.pid, signal.SIGTERM)
+            errors = process.communicate(timeout=120)[1]
+        finally:
+            process.kill()
+    assert (process.returncode, b"Traceback" in errors) == (130, False), errors
+    assert stored("run/last.pt")["position"]["step"] > 0
 
-    def watched(self, batch):
-        loss = step(self, batch)
+
+def test_init_is_never_ignored_in_silence_beside_a_stopped_run(cli, pictures, trained):
+    first, other = (trained("paper", layer) / "best.pt" for layer in ("paper", "aligned"))
+    arguments = ("tdnet-train", pictures, "--crop", 32, "--batch", 1, "--steps", 2, "--quiet")
+    with mock.patch.object(stopping, "stop_requests", return_value=nullcontext(lambda: True)):
+        assert cli(*arguments, "--init", first).code == 130
+    assert cli(*arguments, "--init", other).refused("did not begin from --init")
+    with pytest.warns(tdnet.TDNetWarning, match="is resumed, so --init"):
+        assert cli(*arguments, "--init", first).code == 0
+
+
+def test_a_new_run_is_light_for_looks_and_init_keeps_its_network(cli, pictures, trained):
+    sizes = ("--crop", 32, "--batch", 1, "--steps", 1)
+    compact = ("--init", trained("compact", "aligned") / "best.pt")
+    for folder, options, expected in (
+        ("new", ("--width", 0.1), ("light", "looks")),
+        ("kept", compact, ("compact", "mse")),
+        ("changed", (*compact, "--arch", "light"), ("light", "looks")),
+    ):
+        with mock.patch("tdnet_train.networks.inverse_pair._FITTING_ITERATIONS", 2):
+            assert cli("tdnet-train", pictures, "-o", folder, *sizes, *options).code == 0
+        content = stored(f"{folder}/best.pt")
+        assert (content["model"]["arch"], content["trained"]["run"]["loss"]) == expected
+
+
+def test_a_damaged_setting_in_a_checkpoint_is_named(cli, pictures, trained):
+    content = stored(trained("paper", "paper") / "best.pt")
+    content["model"]["groups"][2]["step"] = "fine"
+    torch.save(content, "bad.pt")
+    assert cli("tdnet-train", pictures, "--init", "bad.pt").refused("groups[2].step")
+
+
+def test_the_last_phase_trains_the_decoder_alone(cli, pictures):
+    snapshots, step = [], Updater.update
+
+    def watched(self, batch, schedule):
+        loss = step(self, batch, schedule)
         weights = {name: weight.clone() for name, weight in self.codec.network.state_dict().items()}
-        snapshots.append((self.schedule.phase, weights))
+        snapshots.append((schedule.phase, weights))
         return loss
 
-    with mock.patch.object(trainer.Trainer, "_step", watched):
+    with mock.patch.object(Updater, "update", watched):
         cli("tdnet-train", pictures, *PAPER, "--steps", 8)
     changed = [
         (
@@ -96,15 +148,15 @@ def test_the_last_phase_trains_the_decoder_alone(cli, pictures):
 
 
 def test_a_nan_stops_the_run_and_leaves_the_best_model(cli, pictures):
-    step, best = trainer.Trainer._step, []
+    step, best = Updater.update, []
 
-    def poisoned(self, batch):
-        if self.schedule.position.step == 4:
+    def poisoned(self, batch, schedule):
+        if schedule.position.iteration == 4:
             best.append(Path("run/best.pt").read_bytes())
             batch = batch * torch.nan
-        return step(self, batch)
+        return step(self, batch, schedule)
 
-    with mock.patch.object(trainer.Trainer, "_step", poisoned):
+    with mock.patch.object(Updater, "update", poisoned):
         done = cli("tdnet-train", pictures, *PAPER, "--steps", 9, "--validate-every", 2, "--quiet")
     assert done.refused("NaN")
     assert Path("run/best.pt").read_bytes() == best[0]
@@ -120,7 +172,7 @@ def test_the_shipped_model_can_be_fine_tuned_for_ones_own_groups(cli, pictures):
     assert max((new - old).abs().max() for new, old in pairs) < 0.01
 
 
-@pytest.mark.parametrize("arch", ["paper", "compact"])
+@pytest.mark.parametrize("arch", ["paper", "compact", "light"])
 def test_ms_ssim_trains(cli, pictures, arch):
     model = ("--arch", arch, "--width", 0.1, "--only-group", 1)
     sizes = ("--crop", 192, "--batch", 1, "--steps", 2)
@@ -136,8 +188,9 @@ def test_ms_ssim_trains(cli, pictures, arch):
         (("--group", "41,30,20,3"), "does not fit"),
         (("--group", "a,b"), "R1,R2,R3,M"),
         (("--only-group", 7), "no group 7"),
-        (("--arch", "huge"), "compact or paper"),
-        (("--init", CHECKPOINT, "--arch", "paper"), "other settings (arch)"),
+        (("--arch", "huge"), "light, compact or paper"),
+        (("--init", CHECKPOINT, "--arch", "paper"), "a paper one cannot start"),
+        (("--arch", "compact", "--loss", "looks"), "give mse or ms-ssim"),
         (("--device", "cuda:99"), "no CUDA GPU 99"),
         ((), "no readable pictures"),
     ],

@@ -1,0 +1,103 @@
+"""A lapped transform whose analysis is the inverse of its synthesis, whatever it learns.
+
+    coefficients -> a matrix on each block -> a matrix on each block that lies across four -> planes
+
+Analysis is those two matrices inverted. Both are kept in the DCT's terms, where mirror symmetry
+cuts each into four squares: one for each way to be even or odd in rows and columns.
+"""
+
+from collections.abc import Sequence
+
+import torch
+import torch.nn.functional as F
+from einops import rearrange
+from torch import Tensor, nn
+
+from tdnet_train.networks.lapped import PLANES, Frequency, border_filter, dct_matrix, mirror_signs
+
+_WEIGHT_GAIN = 8  # weights are stored this much too large, so that one learning rate suits all
+_FITTING_ITERATIONS = 200
+
+
+class InversePair(nn.Module):
+    """A flat plane always has its mean as its only coefficient, and the other way round."""
+
+    def __init__(self, block: int, order: Sequence[Frequency]) -> None:
+        super().__init__()
+        self.block = block
+        # Within a square, the coefficients keep their order.
+        sorting = torch.tensor([2 * (row % 2) + column % 2 for _, row, column in order])
+        sorting = sorting.argsort(stable=True)
+        plane, row, column = torch.tensor(order)[sorting].T
+        dct = dct_matrix(block).float()
+        spatial = dct[row][:, None, :, None] * dct[column][:, None, None, :]
+        basis = (torch.eye(PLANES)[plane][:, :, None, None] * spatial).flatten(1)
+        self.basis = nn.Buffer(basis, persistent=False)  # (coefficient, plane x row x column)
+        self.unsorting = nn.Buffer(sorting.argsort(), persistent=False)
+        self.is_mean = nn.Buffer(row + column == 0, persistent=False)
+        self.signs = nn.Buffer(mirror_signs(order), persistent=False)
+
+        smoothing = border_filter(block).inverse().float().contiguous()
+        across = basis @ torch.kron(torch.eye(PLANES), torch.kron(smoothing, smoothing)) @ basis.T
+        side = len(order) // 4
+        squares = [across[at : at + side, at : at + side] for at in range(0, len(order), side)]
+        self.within = nn.ParameterList(_WEIGHT_GAIN * torch.eye(side) for _ in squares)
+        self.across = nn.ParameterList(_WEIGHT_GAIN * square for square in squares)
+        self._frozen: tuple[Tensor, Tensor] | None = None
+
+    def synthesis(self) -> Tensor:
+        """The bank of filters, (coefficients, 3, 2 block, 2 block)."""
+        if self._frozen:
+            return self._frozen[0]
+        with torch.autocast(self.basis.device.type, enabled=False):
+            within, across = self._squares()
+            return self._bank(within.mT, across.mT)
+
+    def analysis(self) -> Tensor:
+        if self._frozen:
+            return self._frozen[1]
+        with torch.autocast(self.basis.device.type, enabled=False):
+            within, across = self._squares()
+            # Unlike inv, inv_ex lets a NaN reach the loss, and does not wait for a GPU.
+            return self._bank(torch.linalg.inv_ex(within)[0], torch.linalg.inv_ex(across)[0])
+
+    @torch.no_grad()
+    def freeze(self) -> None:
+        """Work the banks out once and for all, so that an exported graph holds only them."""
+        self._frozen = self.synthesis(), self.analysis()
+
+    def fit(self, synthesis: Tensor, analysis: Tensor, importance: Tensor) -> Tensor:
+        """Come near two banks that need not be inverse. Gives the log of each filter's gain."""
+        wanted = [bank.detach().flatten(1) for bank in (synthesis, analysis)]
+        optimiser = torch.optim.Adam(self.parameters(), lr=0.05)
+        schedule = torch.optim.lr_scheduler.LinearLR(optimiser, 1, 0, _FITTING_ITERATIONS)
+        for _ in range(_FITTING_ITERATIONS):
+            ours = [bank.flatten(1) for bank in (self.synthesis(), self.analysis())]
+            likeness = F.cosine_similarity(ours[0], wanted[0]) + F.cosine_similarity(
+                ours[1], wanted[1]
+            )
+            optimiser.zero_grad()
+            torch.autograd.backward(-(likeness * importance).sum())
+            optimiser.step()
+            schedule.step()
+        optimiser.zero_grad()
+        return torch.log(wanted[0].norm(dim=1) / ours[0].detach().norm(dim=1))
+
+    def _squares(self) -> tuple[Tensor, Tensor]:
+        """Synthesis's two matrices, (4, side, side). Each column is what one input becomes."""
+        within = F.normalize(torch.stack(list(self.within)), dim=1)
+        across = torch.stack(list(self.across)) / _WEIGHT_GAIN
+        eye = torch.eye(within.shape[1], device=within.device)
+        is_mean = self.is_mean.view(4, 1, -1)
+        return torch.where(is_mean, eye, within), torch.where(is_mean, eye, across)
+
+    def _bank(self, within: Tensor, across: Tensor) -> Tensor:
+        """Each row of `within` as a block of samples, passed through the four blocks it meets."""
+        basis = self.basis.view(4, -1, len(self.basis))
+        blocks = (within @ basis).flatten(0, 1)[self.unsorting]
+        padded = F.pad(blocks.view(-1, PLANES, self.block, self.block), [self.block // 2] * 4)
+        quarters = rearrange(padded, "k plane (i y) (j x) -> k i j (plane y x)", i=2, j=2)
+        quarters = quarters @ (self.basis.T @ (across @ basis).flatten(0, 1))
+        return rearrange(
+            quarters, "k i j (plane y x) -> k plane (i y) (j x)", plane=PLANES, y=self.block
+        )

@@ -1,0 +1,191 @@
+"""The light network: an invertible linear codec whose step follows the picture, and a small filter.
+
+    picture -> 8 x 8 lapped transform -> 189 detail channels -> / step map -> shaped for rounding
+                                      -> 3 mean planes -> 4 x 4 lapped transform -> packed in place
+
+The step map comes from the decoded mean planes. Nothing between the symbols and the synthesis mixes
+channels, so a decoder need only add up the filters of the few symbols that are not zero.
+"""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from tdnet.bitstream.tiling import STRIDE
+from tdnet_kernels.tiles import MEAN_BLOCK
+from tdnet_train.networks import lapped
+from tdnet_train.networks.base import (
+    TRAINED_STEPS,
+    ContextShape,
+    Network,
+    channels_last,
+    scaled,
+    spread_cells,
+    squash,
+    step_feature,
+    to_bytes,
+    to_interleaved,
+    to_planar,
+)
+from tdnet_train.networks.compact import CompactNetwork
+from tdnet_train.networks.inverse_pair import InversePair
+from tdnet_train.networks.lapped import CHANNELS, MEAN_CHANNELS, PLANES
+from tdnet_train.networks.light_layers import (
+    CELL,
+    CELL_AREA,
+    LightFilter,
+    MeanScale,
+    StepMap,
+    relative,
+)
+from tdnet_train.networks.shaper import Shaper
+
+# Pure white and black are coded this many steps further out, so that they come back exactly.
+_OVERSHOOT = 0.05
+_FITTED_CHANNELS = 16  # when a transform is fitted, channel k counts 1 / (1 + k / this)
+
+
+class LightNetwork(Network):
+    channels = CHANNELS
+    base_channels = CHANNELS // 8
+    mean_planes = PLANES
+    encoder_halo = 12
+    decoder_halo = 8
+    piece_tiles = 4
+    context = ContextShape(summary=64, state=32, band=64)
+
+    def __init__(self, width: float) -> None:
+        super().__init__()
+
+        def wide(channels: int) -> int:
+            return scaled(channels, width, 16)
+
+        self.transform = InversePair(STRIDE, lapped.frequencies_by_energy())
+        self.mean_transform = InversePair(MEAN_BLOCK, lapped.frequencies(MEAN_BLOCK))
+        self.mean_scale, self.step_map = MeanScale(), StepMap(wide(16))
+        self.shaper = Shaper(CHANNELS, wide(80), 3, hints=wide(16))
+        self.mean_shaper = Shaper(MEAN_CHANNELS, wide(48), 1)
+        self.filter = LightFilter(colour=wide(16), luma=wide(48), width=wide(16), hints=wide(16))
+        self.colours = nn.Buffer(lapped.opponent_colours(), persistent=False)
+        self.varying = nn.Buffer(lapped.varying_means(), persistent=False)
+        to_rgb = torch.einsum("pc,ij->pijc", self.colours, torch.eye(CELL_AREA))
+        # From a cell by plane to a cell by pixel.
+        self.cell_to_rgb = nn.Buffer(to_rgb.reshape(PLANES * CELL_AREA, -1), persistent=False)
+
+    def encode(self, picture: Tensor, step: Tensor) -> Tensor:
+        log_step, trust = step_feature(step), _trust(step)
+        centred = picture - 0.5
+        outwards = torch.floor(picture) - torch.floor(1 - picture)  # 1 on white, -1 on black
+        with torch.autocast(picture.device.type, enabled=False):
+            filters = torch.einsum("kpyx,pc->kcyx", self.transform.analysis(), self.colours)
+        coefficients = lapped.analyse(centred / step + _OVERSHOOT * outwards, filters, STRIDE)
+        planes, detail = torch.split(coefficients, [PLANES, CHANNELS - PLANES], 1)
+
+        means = lapped.analyse(planes, self.mean_transform.analysis(), MEAN_BLOCK)
+        means = self.mean_scale.compress(means, step, log_step)
+        move = self.mean_shaper(means, squash(means * self.varying), log_step)
+        means = means + trust * self.varying * move.clamp(-1, 1)
+
+        decoded = self._mean_planes(means.detach().round(), step).detach()
+        gains, hints = self.step_map(decoded, step, log_step)
+        values = channels_last(torch.cat([relative(decoded), detail / gains], 1))
+        move = self.shaper(values, squash(values.detach()), log_step, hints)
+        shaped = values + trust * move.clamp(-1, 1)
+        return channels_last(torch.cat([F.pixel_shuffle(means, MEAN_BLOCK), shaped[:, PLANES:]], 1))
+
+    def decode(self, latent: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
+        """The coarse picture is of no use to this network's losses, so it is the final one too."""
+        picture = to_planar(_pixels(self._cells(to_interleaved(latent), step) * step + 0.5))
+        return picture, picture
+
+    def decode_pixels(self, latent: Tensor, step: Tensor) -> Tensor:
+        return to_bytes(_pixels(self._cells(latent, step) * (255 * step) + 128))
+
+    def preview_pixels(self, means: Tensor, step: Tensor) -> Tensor:
+        """The latent's mean planes, channels last, to uint8 with one pixel a position."""
+        planes = self._mean_planes(F.pixel_unshuffle(to_planar(means), MEAN_BLOCK), step)
+        return to_bytes(to_interleaved(planes) @ self.colours * (255 / STRIDE * step) + 128)
+
+    def decoder_parts(self) -> list[nn.Module]:
+        return [*self.shared_parts(), self.filter]
+
+    def shared_parts(self) -> list[nn.Module]:
+        return [self.mean_scale, self.mean_transform, self.step_map, self.transform]
+
+    def reducible_parts(self) -> list[nn.Module]:
+        # The rest carries whole pictures in steps, or multiplies them: too much for 11 bits.
+        return [self.shaper, self.filter.gates]
+
+    def mean_filters(self) -> Tensor:
+        return self.mean_transform.synthesis() * self.mean_scale.bias.exp()[..., None]
+
+    def freeze(self) -> None:
+        super().freeze()
+        self.transform.freeze()
+        self.mean_transform.freeze()
+
+    def native_weights(self) -> dict[str, Tensor]:
+        """The names and shapes are those of docs/format.md. Call `freeze` first."""
+        weights = {
+            "trained_steps": torch.tensor(TRAINED_STEPS),
+            "synthesis": self.transform.synthesis(),
+            "mean_synthesis": self.mean_transform.synthesis(),
+        }
+        for part in ("mean_scale", "step_map", "filter"):
+            for name, weight in self.get_submodule(part).named_parameters():
+                weights[f"{part}.{name}"] = weight.flatten() if weight.ndim == 3 else weight
+        return weights
+
+    def take_from(self, compact: CompactNetwork) -> None:
+        """Start from a compact network of the same width: its transforms, and its shapers."""
+        synthesis, analysis = (
+            torch.einsum("kcyx,pc->kpyx", bank.filters, self.colours)
+            for bank in (compact.synthesis, compact.analysis)
+        )
+        importance = 1 / (1 + torch.arange(CHANNELS) / _FITTED_CHANNELS)
+        gains = self.transform.fit(synthesis, analysis, importance)
+        mean_gains = self.mean_transform.fit(
+            compact.mean_synthesis.filters, compact.mean_analysis.filters, torch.ones(MEAN_CHANNELS)
+        )
+        slopes = compact.channel_steps["slope"]
+        shaper = compact.shaper.state_dict()
+        missing = self.shaper.body.first.in_channels - compact.shaper.body.first.in_channels
+        shaper["body.first.weight"] = F.pad(shaper["body.first.weight"], (0, 0, 0, 0, 0, missing))
+        self.shaper.load_state_dict(shaper)
+        self.mean_shaper.load_state_dict(compact.mean_shaper.state_dict())
+
+        def by_mean_channel(values: Tensor) -> Tensor:
+            return values[:PLANES].flatten().repeat_interleave(MEAN_BLOCK**2).view(-1, 1, 1)
+
+        with torch.no_grad():
+            self.step_map.get_parameter("last.bias").copy_(gains[PLANES:])
+            self.step_map.slope.copy_(slopes[PLANES:])
+            self.mean_scale.bias.copy_(mean_gains.view(-1, 1, 1) + by_mean_channel(gains))
+            self.mean_scale.slope.copy_(by_mean_channel(slopes))
+
+    def _mean_planes(self, blocks: Tensor, step: Tensor) -> Tensor:
+        coefficients = self.mean_scale.expand(blocks, step, step_feature(step))
+        return lapped.synthesise_means(coefficients, self.mean_transform.synthesis())
+
+    def _cells(self, latent: Tensor, step: Tensor) -> Tensor:
+        """The picture as cells of RGB pixels, in steps from mid-grey. Channels are last."""
+        log_step = step_feature(step)
+        packed, detail = torch.split(latent, [PLANES, CHANNELS - PLANES], 3)
+        planes = self._mean_planes(F.pixel_unshuffle(to_planar(packed), MEAN_BLOCK), step)
+        # The encoder follows the same map, so a change in it is no error of the means.
+        gains, hints = self.step_map(planes.detach(), step, log_step)
+        coefficients = torch.cat([to_interleaved(planes), detail * to_interleaved(gains)], 3)
+        filters, signs = self.transform.synthesis(), self.transform.signs
+        bordered = lapped.synthesise(coefficients, filters, signs, STRIDE, CELL, "plane y x")
+        cells = bordered[:, 1:-1, 1:-1] + _trust(step) * self.filter(bordered, hints, log_step)
+        with torch.autocast(latent.device.type, enabled=False):
+            return torch.matmul(cells, self.cell_to_rgb)
+
+
+def _trust(step: Tensor) -> Tensor:
+    """Below the trained steps, shapers and filter fade out and leave the exact transforms."""
+    return (step / TRAINED_STEPS[0]).clamp(max=1)
+
+
+def _pixels(cells: Tensor) -> Tensor:
+    return spread_cells(cells, CELL, *cells.shape[1:3])

@@ -1,0 +1,65 @@
+"""The light network's method, which by default aims at how pictures look."""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar, cast
+
+import torch
+from torch import Tensor
+
+from tdnet_train.fusion import fused
+from tdnet_train.networks.compact import CompactNetwork
+from tdnet_train.networks.light import LightNetwork
+from tdnet_train.recipes.distortion import MSE_PER_MS_SSIM, distortion
+from tdnet_train.recipes.perception import perceived_errors
+from tdnet_train.recipes.rate_distortion import RateDistortionRecipe, mse_bits
+from tdnet_train.settings import ModelSettings
+from tdnet_train.trainable import Output, TrainableCodec
+
+# The looks loss prices each of three errors as if it were the only one, and takes these shares.
+# SSIMULACRA 2 hardly sees the finest scale: with much less MSE, training gives fine detail away.
+_MSE_SHARE, _MS_SSIM_SHARE, _SSIMULACRA_SHARE = 0.36, 0.16, 0.48
+# A unit of SSIMULACRA 2's error is worth PRICE x step^POWER bits a pixel. That is the slope of a
+# model trained for MSE, so a step keeps about its rate.
+_SSIMULACRA_PRICE, _SSIMULACRA_POWER = 8.85e-4, -2.41
+
+
+@fused
+def _without_overshoot(decoded: Tensor, pictures: Tensor) -> Tensor:
+    """What overshoots pure white or black is clipped, and is no error."""
+    overshoots = ((pictures == 1) & (decoded > 1)) | ((pictures == 0) & (decoded < 0))
+    return torch.where(overshoots, pictures, decoded)
+
+
+class LightRecipe(RateDistortionRecipe):
+    defaults: ClassVar[Mapping[str, Any]] = {
+        "crop": 128,
+        "batch": 8,
+        "learning_rate": 2e-3,
+        "augment": True,
+        "loss": "looks",
+    }
+    losses = ("looks", "mse", "ms-ssim")
+    faded_rounding = True
+
+    def curvature(self, codec: TrainableCodec, output: Output, steps: Tensor) -> Tensor:
+        """All symbols count alike: the step map's job is to make their errors equally costly."""
+        return output.curvature.sum((1, 2, 3))
+
+    def error_bits(self, decoded: Tensor, pictures: Tensor, steps: Tensor, kind: str) -> Tensor:
+        decoded = _without_overshoot(decoded, pictures)
+        if kind != "looks":
+            return super().error_bits(decoded, pictures, steps, kind)
+        ssimulacra, ms_ssim = perceived_errors(decoded, pictures)
+        mse = _MSE_SHARE * distortion(decoded, pictures, "mse")
+        mse = mse + _MS_SSIM_SHARE * MSE_PER_MS_SSIM * ms_ssim
+        price: Tensor = _SSIMULACRA_PRICE * steps**_SSIMULACRA_POWER
+        return mse_bits(mse, steps) + _SSIMULACRA_SHARE * price * ssimulacra
+
+    def start_from(self, source: TrainableCodec, settings: ModelSettings) -> TrainableCodec | None:
+        if source.settings.arch != "compact":
+            return None
+        codec = TrainableCodec(settings)
+        cast(LightNetwork, codec.network).take_from(cast(CompactNetwork, source.network))
+        for ours, theirs in zip(codec.bits.children(), source.bits.children(), strict=True):
+            ours.take_from(theirs)  # type: ignore[operator]
+        return codec

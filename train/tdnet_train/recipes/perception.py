@@ -1,0 +1,95 @@
+"""SSIMULACRA 2 and MS-SSIM as errors with gradients, for crops.
+
+A crop is nearly all border, so blurs here take the mean of what lies inside it.
+"""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from tdnet.images import perception as defined
+from tdnet_train.fusion import fused
+
+_LUMA = 1  # of X, Y and B
+_LEAST_SIDE = 8
+_TINY = 1e-16  # under a fourth root, whose slope at zero is infinite
+
+
+def perceived_errors(decoded: Tensor, pictures: Tensor) -> tuple[Tensor, Tensor]:
+    """For each crop: SSIMULACRA 2's weighted sum before its final curve, and about 1 - MS-SSIM."""
+    weights = decoded.new_tensor(defined.SSIMULACRA_WEIGHTS).view(3, defined.SSIMULACRA_SCALES, -1)
+    decoded, pictures = decoded.contiguous(), pictures.contiguous()
+    visible = decoded + (decoded.clamp(0, 1) - decoded).detach()
+    rgb, linear = [visible, pictures], [_linear(visible), _linear(pictures)]
+    ssimulacra = ms_ssim = decoded.new_zeros(len(decoded))
+    for scale, exponent in enumerate(defined.MS_SSIM_EXPONENTS):
+        if min(rgb[0].shape[2:]) < _LEAST_SIDE:
+            break
+        # The finest scale costs most, and in it SSIMULACRA 2 weighs only Y: that serves for both.
+        planes = slice(_LUMA, _LUMA + 1) if scale == 0 else slice(None)
+        ours, theirs = (_xyb(picture, planes) for picture in linear)
+        norms = _error_norms(ours, theirs)
+        ssimulacra = ssimulacra + (norms * weights[planes, scale]).sum((1, 2))
+        structure = norms[:, 0, 0] if scale == 0 else _structure_error(*rgb)[0].mean((1, 2, 3))
+        ms_ssim = ms_ssim + exponent * structure
+        rgb, linear = ([_halved(picture) for picture in pair] for pair in (rgb, linear))
+    return ssimulacra, ms_ssim
+
+
+@fused
+def _linear(picture: Tensor) -> Tensor:
+    """sRGB's curve undone. exp and log are several times quicker than pow."""
+    curved = torch.exp(2.4 * torch.log((picture + 0.055) / 1.055))
+    return torch.where(picture > 0.04045, curved, picture / 12.92)
+
+
+@fused
+def _xyb(linear: Tensor, planes: slice) -> Tensor:
+    cones = linear.new_tensor(defined.OPSIN) @ linear.flatten(2) + defined.OPSIN_BIAS
+    roots = torch.exp(torch.log(cones) / 3) - defined.OPSIN_BIAS ** (1 / 3)
+    mixed = linear.new_tensor(defined.XYB)[planes] @ roots
+    return torch.unflatten(mixed, 2, linear.shape[2:])  # the offsets change no error
+
+
+def _blur_matrix(size: int, device: torch.device) -> Tensor:
+    places = torch.arange(size, device=device)
+    distance = (places[:, None] - places).abs()
+    taps = torch.exp(-0.5 * (distance / defined.BLUR_SIGMA) ** 2) * (
+        distance <= defined.BLUR_RADIUS
+    )
+    return taps / taps.sum(1, keepdim=True)
+
+
+def _blur(planes: Tensor) -> Tensor:
+    """As two matrix products, which at a crop's size are quicker than convolutions."""
+    height, width = planes.shape[2:]
+    return _blur_matrix(height, planes.device) @ (planes @ _blur_matrix(width, planes.device).T)
+
+
+@fused
+def _halved(planes: Tensor) -> Tensor:
+    """The mean of each 2 x 2, several times quicker than avg_pool2d with channels first."""
+    upper, lower = torch.unflatten(planes, 2, (-1, 2)).unbind(3)
+    left, right = torch.unflatten(upper + lower, 3, (-1, 2)).unbind(4)
+    return (left + right) / 4
+
+
+@fused
+def _structure_error(ours: Tensor, theirs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """1 - 2 covariance / (variance + variance) at each pixel, and the two local means."""
+    our_mean, their_mean = _blur(ours), _blur(theirs)
+    spread = _blur(ours.square() + theirs.square()) - our_mean.square() - their_mean.square()
+    mismatch = _blur((ours - theirs).square()) - (our_mean - their_mean).square()
+    return mismatch / (spread + defined.SSIM_FLOOR), our_mean, their_mean
+
+
+@fused
+def _error_norms(ours: Tensor, theirs: Tensor) -> Tensor:
+    """(B, planes, 6), in the order of the weights' columns."""
+    structure, our_mean, their_mean = _structure_error(ours, theirs)
+    shift = (our_mean - their_mean).square()
+    added_edges = (1 + (ours - our_mean).abs()) / (1 + (theirs - their_mean).abs()) - 1
+    maps = [F.relu(error) for error in (shift + structure * (1 - shift), added_edges, -added_edges)]
+    means = [error.mean((2, 3)) for error in maps]
+    fourth = [(error.square().square().mean((2, 3)) + _TINY).sqrt().sqrt() for error in maps]
+    return torch.stack(means + fourth, 2)

@@ -1,0 +1,86 @@
+"""What the compact and light recipes share: bits plus priced error, at a random step a crop."""
+
+from abc import abstractmethod
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from tdnet_kernels.tiles import Truncation
+from tdnet_train.entropy.bottleneck import Sent, rounded, through_layer
+from tdnet_train.networks.lapped import PLANES
+from tdnet_train.recipes.base import Recipe, parameter_groups
+from tdnet_train.recipes.distortion import MSE_PER_MS_SSIM, distortion
+from tdnet_train.recipes.schedule import Schedule, Timetable
+from tdnet_train.settings import Budget, RunSettings
+from tdnet_train.trainable import Output, TrainableCodec
+
+SQUARED_STEPS_PER_BIT = 0.095  # the exchange rate of error for bits
+# Savings count in per cent, so a coarse step's few bits weigh more: by (step / typical)^power.
+_TYPICAL_STEP, _WEIGHT_POWER = 0.2, 0.6
+_CONTEXT_LEARNING_FACTOR = 2.5
+_WARM_UP_ITERATIONS = 100
+_DECAY_SHARE = 0.7  # the learning rate falls to zero over this much of the budget
+
+
+class RateDistortionRecipe(Recipe):
+    default_budget = Budget(iterations=50_000)
+    timetable = Timetable(pretrain=0.9, decoder=0.01, short_epochs=True)
+    gradient_limit = 3
+    validation_steps = (0.035, 0.07, 0.13, 0.24, 0.45, 0.8)
+    final_calibration_tiles = 300
+    faded_rounding: ClassVar[bool]  # see round_latent
+
+    @abstractmethod
+    def curvature(self, codec: TrainableCodec, output: Output, steps: Tensor) -> Tensor:
+        """The output's curvature, summed over each crop."""
+
+    def error_bits(self, decoded: Tensor, pictures: Tensor, steps: Tensor, kind: str) -> Tensor:
+        """What each crop's error is worth, in bits a pixel."""
+        error = distortion(decoded, pictures, kind)
+        return mse_bits(error if kind == "mse" else MSE_PER_MS_SSIM * error, steps)
+
+    def loss(
+        self, codec: TrainableCodec, output: Output, pictures: Tensor, steps: Tensor, kind: str
+    ) -> Tensor:
+        pixels = pictures[0, 0].numel()
+        curvature = self.curvature(codec, output, steps) / (pixels * SQUARED_STEPS_PER_BIT)
+        cost = output.bpp + self.error_bits(output.final, pictures, steps, kind) + curvature
+        weighted: Tensor = cost * (steps / _TYPICAL_STEP) ** _WEIGHT_POWER
+        return weighted
+
+    def optimiser(self, codec: TrainableCodec) -> torch.optim.Optimizer:
+        """SOAP, which learns faster than Adam."""
+        from pytorch_optimizer import SOAP
+
+        soap: torch.optim.Optimizer = SOAP(
+            parameter_groups(codec), betas=(0.95, 0.98), weight_decay=0, precondition_frequency=25
+        )
+        return soap
+
+    def learning_rates(self, run: RunSettings, schedule: Schedule) -> tuple[float, float]:
+        warm_up: float = _WARM_UP_ITERATIONS
+        if schedule.budget.iterations:
+            warm_up = min(warm_up, schedule.budget.iterations / 10)
+        rising = (schedule.position.iteration + 1) / warm_up
+        now = run.learning_rate * min(1, rising, (1 - schedule.used) / _DECAY_SHARE)
+        return now, _CONTEXT_LEARNING_FACTOR * now
+
+    def full_rank_crops(self, batch: int) -> int:
+        """Half, so that full rank loses nothing to the groups."""
+        return batch // 2
+
+    def send(self, latent: Tensor, truncation: Truncation | None) -> Sent:
+        """Passed straight through the layer, a gradient would carry distortion and no rate.
+
+        So there is none, and the encoder learns from the crops at full rank.
+        """
+        if truncation is None:
+            return rounded(latent, self.faded_rounding)
+        return through_layer(latent, truncation)
+
+
+def mse_bits(mse: Tensor, steps: Tensor) -> Tensor:
+    """An MSE over the three colours, as bits a pixel."""
+    bits: Tensor = PLANES * mse / (SQUARED_STEPS_PER_BIT * steps**2)
+    return bits
