@@ -5,7 +5,7 @@ from PIL import Image, ImageFile, ImageSequence, PngImagePlugin
 
 import tdnet
 from tdnet.coding import default_codec
-from tests.runtime.images.support import notices, opened, saved
+from tests.runtime.images.support import animation, notices, opened, saved
 from tests.support import photo
 
 
@@ -55,15 +55,13 @@ def test_the_incremental_parser_reads_it(piece):
     assert parser.close().tobytes() == tdnet.decode(data).tobytes()
 
 
-def animation(kind):
-    first, *others = (Image.new("RGB", (16, 16), (level,) * 3) for level in (0, 100, 200))
-    return opened(saved(first, kind, save_all=True, append_images=others, lossless=True))
-
-
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("kind", ["GIF", "PNG", "WEBP", "TIFF"])
 def test_save_takes_the_current_frame(kind):
-    files = [saved(frame, "TDN") for frame in ImageSequence.Iterator(animation(kind))]
+    files = [
+        saved(frame, "TDN")
+        for frame in ImageSequence.Iterator(opened(animation(kind, [0, 100, 200])))
+    ]
     assert [opened(data).getpixel((8, 8))[0] for data in files] == pytest.approx(
         [0, 100, 200], abs=3
     )
@@ -75,7 +73,7 @@ def test_save_takes_the_current_frame(kind):
     ids=lambda options: next(iter(options)),
 )
 def test_what_cannot_be_honoured_is_refused(tmp_path, options):
-    image = animation("GIF") if "save_all" in options else Image.new("L", (16, 16))
+    image = opened(animation("GIF", [0, 99])) if "save_all" in options else Image.new("L", (16, 16))
     with pytest.raises(tdnet.TDNetError, match=next(iter(options))):
         image.save(tmp_path / "a.tdn", **options)
     assert not list(tmp_path.iterdir())

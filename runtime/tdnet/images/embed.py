@@ -14,7 +14,8 @@ from PIL.ExifTags import Base
 from tdnet.errors import notify
 from tdnet.images.colour import profiles
 from tdnet.images.metadata import iptc, xmp
-from tdnet.images.metadata.pillow_info import EXIF_PREFIX, PNG_XMP_KEYWORD, from_info
+from tdnet.images.metadata.exif import Directory, ExifBlock
+from tdnet.images.metadata.pillow_info import EXIF_ERRORS, EXIF_PREFIX, PNG_XMP_KEYWORD, from_info
 from tdnet.images.metadata.record import Metadata
 from tdnet.images.metadata.resolution import resolution_in_exif, with_resolution_in_exif
 from tdnet.images.metadata.tiff_tags import without_storage_tags
@@ -34,7 +35,6 @@ _NAMES = {
 _KEEPS_A_PROFILE = {"PNG", "JPEG", "MPO", "TIFF", "WEBP", "AVIF", "HEIF"}
 _GREY_BECOMES_RGB = {("WEBP", "L"), ("WEBP", "LA"), ("AVIF", "LA"), ("HEIF", "LA")}
 _SEGMENT_SIZE = 65533  # of a JPEG segment's content
-_XMP_PREFIX_SIZE = 29
 _APP1, _APP13 = 0xE1, 0xED
 _AFTER_PNG_HEADER = 33
 
@@ -120,15 +120,13 @@ def _place_in_png(metadata: Metadata, options: Options, name: str) -> set[str]:
 
 
 def _place_in_jpeg(metadata: Metadata, options: Options, name: str) -> set[str]:
-    from tdnet.images.formats.jpeg import EXTENSION_PREFIX, PHOTOSHOP_PREFIX
-
     placed = {"xmp", "extended_xmp", "iptc"}
     packet, extension, segments = metadata.xmp, metadata.extended_xmp, []
-    if len(packet) > _SEGMENT_SIZE - _XMP_PREFIX_SIZE:
+    if len(packet) > _SEGMENT_SIZE - len(xmp.JPEG_PREFIX):
         extension = (xmp.merged(packet, extension) if extension else None) or packet
         packet = xmp.pointing_to(b"", extension)
     if guid := xmp.extension_guid(packet):
-        head = EXTENSION_PREFIX + guid + struct.pack(">I", len(extension))
+        head = xmp.JPEG_EXTENSION_PREFIX + guid + struct.pack(">I", len(extension))
         room = _SEGMENT_SIZE - len(head) - 4
         for start in range(0, len(extension), room):
             segments.append(
@@ -136,10 +134,10 @@ def _place_in_jpeg(metadata: Metadata, options: Options, name: str) -> set[str]:
             )
     block, room = (
         metadata.iptc and iptc.as_resource(metadata.iptc),
-        _SEGMENT_SIZE - len(PHOTOSHOP_PREFIX),
+        _SEGMENT_SIZE - len(iptc.JPEG_PREFIX),
     )
     for start in range(0, len(block), room):
-        segments.append((_APP13, PHOTOSHOP_PREFIX + block[start : start + room]))
+        segments.append((_APP13, iptc.JPEG_PREFIX + block[start : start + room]))
     options["xmp"] = packet
     options["extra"] = b"".join(
         struct.pack(">BBH", 0xFF, marker, len(body) + 2) + body for marker, body in segments
@@ -165,7 +163,7 @@ def _place_in_tiff(metadata: Metadata, options: Options, name: str) -> set[str]:
         exif.load(with_resolution_in_exif(metadata).exif)
         kept = without_storage_tags(exif)
         kept.tobytes()
-    except (SyntaxError, ValueError, TypeError, struct.error):
+    except EXIF_ERRORS:
         pass
     else:
         tags.update(kept)
@@ -185,11 +183,16 @@ def _place_in_tiff(metadata: Metadata, options: Options, name: str) -> set[str]:
 def _place_beside_exif(metadata: Metadata, options: Options, name: str) -> set[str]:
     """These formats have EXIF and XMP, and nothing else."""
     exif = with_resolution_in_exif(metadata).exif
+    if name == "AVIF":  # its writer refuses unreadable EXIF, and rewrites any with an orientation
+        block = ExifBlock(exif)
+        block.remove(Directory.MAIN, {Base.Orientation})
+        exif = bytes(block) if block.is_readable else b""
     if exif:  # JPEG XL's box starts with an offset, which its plugin leaves to us
         options["exif"] = (bytes(4) if name == "JXL" else EXIF_PREFIX) + exif
     if metadata.xmp:
         options["xmp"] = metadata.xmp
-    return {"exif", "xmp", "resolution"} if resolution_in_exif(exif) else {"exif", "xmp"}
+    kept = {"xmp": True, "exif": exif, "resolution": resolution_in_exif(exif)}
+    return {key for key in kept if kept[key]}
 
 
 def _place_in_others(metadata: Metadata, options: Options, name: str) -> set[str]:

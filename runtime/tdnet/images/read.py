@@ -40,15 +40,16 @@ def read_picture(
             picture = source
         elif isinstance(source, np.ndarray):
             picture = _from_array(source, limits)
-        elif isinstance(source, Image.Image) or is_file(source):
-            from tdnet.images import assemble  # which decoding has no use for
+        elif isinstance(source, Image.Image):
+            from tdnet.images.reading.from_image import from_image
 
             with unreadable_is_refused():
-                if isinstance(source, Image.Image):
-                    picture = assemble.from_image(source, limits, frame, strip, save_options)
-                else:
-                    with opened(source) as file:
-                        picture = assemble.from_file(file, limits, frame, strip)
+                picture = from_image(source, limits, frame, strip, strip_gps, save_options)
+        elif is_file(source):
+            from tdnet.images.reading.from_file import from_file
+
+            with unreadable_is_refused(), opened(source) as file:
+                picture = from_file(file, limits, frame, strip)
         else:
             raise TDNetError(
                 f"cannot encode a {type(source).__name__}; "

@@ -7,7 +7,7 @@ from contextlib import contextmanager, suppress
 from functools import cache
 from importlib import import_module
 from pathlib import Path
-from typing import IO, Any, Protocol
+from typing import IO, Any, Protocol, cast
 
 from PIL import Image, UnidentifiedImageError
 
@@ -28,11 +28,25 @@ def opened(source: FileSource) -> Iterator[IO[bytes]]:
     """A file that can seek. A caller's own is read from its start, and is left open."""
     if isinstance(source, str | os.PathLike):
         with Path(os.fsdecode(source)).open("rb") as file:
-            yield file if file.seekable() else in_memory(file)
-    elif isinstance(source, io.BytesIO | io.BufferedReader) and source.seekable():
-        yield source
+            yield _seekable(file)
     else:
-        yield in_memory(source)
+        yield _seekable(source)
+
+
+def _seekable(source: Readable) -> IO[bytes]:
+    is_plain = isinstance(source, io.BytesIO | io.BufferedReader) and source.seekable()
+    return cast(IO[bytes], source) if is_plain else in_memory(source)
+
+
+@contextmanager
+def position_kept(file: IO[bytes] | None) -> Iterator[None]:
+    """An open image goes on to its next frame from wherever its file stands."""
+    position = file.tell() if file else 0
+    try:
+        yield
+    finally:
+        if file and not getattr(file, "closed", False):
+            file.seek(position)
 
 
 def in_memory(source: Readable) -> io.BytesIO:
@@ -63,15 +77,12 @@ def file_behind(image: Image.Image) -> Iterator[IO[bytes] | None]:
         held.insert(0, io.BytesIO(content))
     for file in held:
         try:
-            position = file.tell()
+            file.tell()
         except (AttributeError, ValueError, OSError):
             continue
-        try:
-            with opened(file) as seekable:
-                yield seekable
-        finally:
-            with suppress(ValueError):  # loading may have closed it
-                file.seek(position)
+        with position_kept(file):
+            seekable = _seekable(file)
+        yield seekable
         return
     names = [getattr(image, "filename", None)]
     with suppress(ValueError):  # what Pillow leaves in place of a closed file raises this

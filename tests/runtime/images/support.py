@@ -40,6 +40,11 @@ def opened(data):
     return Image.open(io.BytesIO(data))
 
 
+def animation(kind, levels):
+    first, *others = (Image.new("RGB", (16, 16), (level,) * 3) for level in levels)
+    return saved(first, kind, save_all=True, append_images=others, lossless=True)
+
+
 def with_chunks(png, *chunks):
     framed = b"".join(
         struct.pack(">I", len(body)) + kind + body + struct.pack(">I", zlib.crc32(kind + body))

@@ -11,7 +11,7 @@ from skimage.color import lab2rgb
 import tdnet
 from tdnet.images.psnr import psnr
 from tdnet.images.read import read_picture
-from tests.runtime.images.support import PRESS_CYAN, press_profile
+from tests.runtime.images.support import PRESS_CYAN, animation, press_profile
 from tests.support import outside_data, photo
 
 ORIENTATION = 0x0112
@@ -156,8 +156,7 @@ def test_unreadable_exif_is_carried_along(codec):
     [("GIF", "animation"), ("PNG", "animation"), ("WEBP", "animation"), ("TIFF", "multi-page")],
 )
 def test_several_frames_are_refused_unless_one_is_chosen(kind, words):
-    frames = [Image.new("RGB", (16, 16), (level,) * 3) for level in (0, 100, 200)]
-    file = saved(frames[0], kind, save_all=True, append_images=frames[1:], lossless=True)
+    file = io.BytesIO(animation(kind, [0, 100, 200]))
     with pytest.raises(tdnet.TDNetError, match=f"{words}.*--frame"):
         read_picture(file)
     with pytest.raises(tdnet.TDNetError, match="no frame 3"):
@@ -165,6 +164,7 @@ def test_several_frames_are_refused_unless_one_is_chosen(kind, words):
     assert [read_picture(file, frame=n).pixels.max() for n in range(3)] == [0, 100, 200]
 
 
+@quiet
 def test_a_jpeg_with_a_second_frame_is_an_ordinary_picture():
     file = saved(
         Image.fromarray(photo()), "MPO", save_all=True, append_images=[Image.new("RGB", (8, 8))]
@@ -187,3 +187,20 @@ def test_the_format_collection(codec):
         assert psnr(picture.pixels, back.pixels, picture.alpha) > 30, path.name
         assert_array_equal(back.alpha, picture.alpha)
         assert back.metadata == picture.metadata
+
+
+@quiet
+@pytest.mark.parametrize("zero", [0, 32768])
+def test_sixteen_bit_fits_is_signed_and_has_an_offset(zero):
+    cards = {"SIMPLE": "T", "BITPIX": 16, "NAXIS": 2, "NAXIS1": 3, "NAXIS2": 1, "BZERO": zero}
+    header = "".join(f"{key:8}= {value:>20}".ljust(80) for key, value in cards.items()) + "END"
+    data = header.ljust(2880).encode() + np.array([-32768, 0, 32767], ">i2").tobytes().ljust(2880)
+    assert read_picture(io.BytesIO(data)).pixels.ravel().tolist() == [0, 128, 255]
+
+
+@pytest.mark.parametrize("mode", ["I", "I;16"])
+@quiet
+def test_integers_that_hold_only_bytes_do_not_turn_black(mode):
+    image = Image.fromarray(photo()[..., 0] // 2)
+    for source in (image.convert(mode), saved(image.convert("I;16"), "PNG")):
+        assert_array_equal(read_picture(source).pixels[..., 0], image)

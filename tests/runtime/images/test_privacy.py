@@ -35,9 +35,11 @@ IMAGE = Image.fromarray(photo(16, 24))
 SECRET = "Secretville"
 LATITUDE = 7654321
 XMP = xmp_with(
-    f'dc:format="kept" exif:GPSLatitude="{LATITUDE}N" xmlns:dji="d" dji:GpsLongtitude=\'{LATITUDE}\'',
+    f'dc:format="kept" exif:GPSLatitude="{LATITUDE}N"'
+    f" xmlns:dji='d' dji:GpsLongtitude='{LATITUDE}'",
     f"<exif:GPSLongitude>{LATITUDE}E</exif:GPSLongitude><dc:source>kept too</dc:source>"
-    f'<p:LocationShown xmlns:p="p"><rdf:Bag><rdf:li p:Name="{SECRET}"/></rdf:Bag></p:LocationShown>',
+    f'<p:LocationShown xmlns:p="p"><rdf:Bag><rdf:li p:Name="{SECRET}"/></rdf:Bag>'
+    "</p:LocationShown>",
 )
 IPTC = dataset(90, SECRET.encode()) + dataset(116, b"Example Corp")
 
@@ -182,6 +184,24 @@ def test_removed_exif_does_not_come_back_from_a_cache_or_a_second_copy(kind):
     del image.info["exif"]
     parts = unpacked(saved(image, "TDN"))
     assert (leaks(parts), Part.EXIF in parts) == (False, False)
+
+
+def test_a_copy_does_not_bring_back_a_deleted_location():
+    image = opened(with_location("JPEG"))
+    del image.getexif()[GPS_IFD]
+    with pytest.warns(tdnet.TDNetWarning, match="its location was left out"):
+        back = saved(image.resize((8, 8)), "TDN")
+    assert (leaks(unpacked(back)), opened(back).getexif()[MAKE]) == (False, "Maker")
+    copy = opened(with_location("JPEG")).copy()
+    assert GPS_IFD in opened(saved(copy, "TDN", exif=copy.getexif())).getexif()
+
+
+def test_free_text_goes_only_if_it_holds_coordinates():
+    image = IMAGE.copy()
+    image.info.update(graph='{"pos": [12.34567, 45.67891]}', a="at 48.8584, 2.2945", b="48°51'N")
+    picture, notice = read(image, strip_gps=True)
+    assert picture.metadata[Part.TEXT].split(b"\0")[::4] == [b"graph", b""]
+    assert "text 'a' holds coordinates" in notice
 
 
 def test_other_edits_win_too():

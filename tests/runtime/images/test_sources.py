@@ -5,6 +5,7 @@ import io
 import tempfile
 import zipfile
 
+import imagecodecs
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
@@ -12,7 +13,7 @@ from PIL import Image, ImageSequence
 
 import tdnet
 from tdnet.images.sources import register_optional_plugins
-from tests.runtime.images.support import opened, read, saved
+from tests.runtime.images.support import animation, opened, read, saved
 from tests.support import photo, run_python
 
 IMAGE = Image.fromarray(photo(16, 24))
@@ -37,6 +38,10 @@ def spooled(data):
     return file
 
 
+def gzipped(data):
+    return gzip.GzipFile(fileobj=io.BytesIO(gzip.compress(data)))
+
+
 def zipped(data):
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w") as archive:
@@ -45,9 +50,7 @@ def zipped(data):
 
 
 @pytest.mark.parametrize("kind", ["PNG", "TIFF", "HEIF"])
-@pytest.mark.parametrize(
-    "wrap", [Trickle, spooled, zipped, lambda data: gzip.open(io.BytesIO(gzip.compress(data)))]
-)
+@pytest.mark.parametrize("wrap", [Trickle, spooled, zipped, gzipped])
 def test_any_file_like_object_will_do(kind, wrap):
     register_optional_plugins()
     data = saved(IMAGE, kind)
@@ -96,8 +99,7 @@ def closed_files(_):
 
 
 def frames_of(kind):
-    data = saved(PAGES[0], kind, save_all=True, append_images=PAGES[1:], lossless=True)
-    return lambda _: ImageSequence.Iterator(opened(data))
+    return lambda _: ImageSequence.Iterator(opened(animation(kind, LEVELS)))
 
 
 @pytest.mark.filterwarnings("ignore:only frame 0")
@@ -141,4 +143,23 @@ def test_decoding_loads_nothing_that_only_reading_needs(codec, tmp_path):
     code = "import sys, tdnet; tdnet.decode(open(sys.argv[1], 'rb').read()); print(*sys.modules)"
     loaded = set(run_python(code, tmp_path / "a.tdn").stdout.split())
     assert "tdnet.images.metadata.record" in loaded
-    assert not loaded & {"tifffile", "PIL.ImageCms", "tdnet.images.assemble", "tdnet.images.embed"}
+    assert not loaded & {"tifffile", "PIL.ImageCms", "tdnet.images.reading", "tdnet.images.embed"}
+
+
+@pytest.mark.parametrize("kind", ["GIF", "PNG", "TIFF", "WEBP"])
+def test_an_open_animation_is_its_current_frame_with_what_was_drawn_on_it(kind):
+    image = opened(animation(kind, LEVELS[1:]))
+    image.paste(image.crop((0, 0, 4, 4)).point(lambda _: 0))
+    wanted = np.asarray(image.convert("RGB"))
+    picture, notice = read(image)
+    assert_array_equal(picture.rgb(), wanted)
+    assert "only frame 0" in notice
+    image.seek(2)
+    assert read(image)[0].pixels[8, 8, 0] == LEVELS[3]
+
+
+def test_a_jxl_animation_is_not_taken_for_its_last_frame():
+    register_optional_plugins()
+    data = imagecodecs.jpegxl_encode(np.stack([photo(16, 24)] * 3), lossless=True)
+    with pytest.raises(tdnet.TDNetError, match="animation"):
+        read(bytes(data))

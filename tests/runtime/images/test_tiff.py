@@ -106,6 +106,15 @@ def test_alpha_is_kept_whether_premultiplied_or_not(tmp_path, role, colours, dty
         assert_array_equal(picture.alpha, ALPHA[..., 0])
 
 
+@pytest.mark.parametrize("options", [{"bigtiff": True, "byteorder": ">"}, {"compression": "png"}])
+def test_files_that_pillow_cannot_open_keep_their_tags(options):
+    tags = [(ORIENTATION, "H", 1, 6), (315, "s", 0, "An artist")]
+    picture, notice = read(tiff(RGB, extratags=tags, resolution=(100, 200), **options))
+    assert_array_equal(picture.pixels, np.rot90(RGB, -1))
+    assert (b"An artist" in picture.metadata[Part.EXIF], notice) == (True, "")
+    assert struct.unpack("<dd?", picture.metadata[Part.RESOLUTION]) == (200, 100, True)
+
+
 def test_twelve_bits_palettes_and_lab():
     twelve = np.rint(GREY * (4095 / 255)).astype(np.uint16)
     assert_array_equal(read(tiff(twelve, bitspersample=12))[0].pixels, GREY)

@@ -33,8 +33,6 @@ def from_cicp(cicp: Cicp, grey: bool) -> bytes:
 
 def from_gamma_and_chromaticity(info: Mapping[Any, Any], grey: bool) -> bytes:
     gamma, points = info.get("gamma"), info.get("chromaticity")
-    if isinstance(info.get("srgb"), int):
-        return b""
     curve, primaries = SRGB_CURVE, SRGB_PRIMARIES
     if isinstance(points, tuple) and len(points) == 8:
         stated = Primaries(*zip(points[::2], points[1::2], strict=True))

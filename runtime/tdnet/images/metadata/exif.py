@@ -131,8 +131,10 @@ class ExifBlock:
         """Zero each byte that no entry leads to: removed values, and what an editor left behind."""
         spans = list(self._spans())
         clean = bytearray(min(max(span.stop for span in spans), len(self._data)))
-        for span in spans:
-            clean[span] = self._data[span]
+        copied = 0  # spans may overlap, and a damaged block's can all be long
+        for span in sorted(spans, key=lambda span: span.start):
+            new = slice(max(span.start, copied), span.stop)
+            clean[new], copied = self._data[new], max(copied, span.stop)
         self._data = clean
 
     def _spans(self) -> Iterator[slice]:
@@ -154,7 +156,7 @@ class ExifBlock:
 
     def _start(self, directory: Directory) -> int | None:
         if directory is Directory.MAIN:
-            start = self._read("I", 4) if self._data.startswith((b"II", b"MM")) else None
+            start = self._read("I", 4) if self._data.startswith((b"II*\0", b"MM\0*")) else None
         elif directory is Directory.THUMBNAIL:
             main = self._start(Directory.MAIN)
             start = None if main is None else self._read("I", self._link(main))

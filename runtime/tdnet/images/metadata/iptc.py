@@ -4,6 +4,7 @@ import struct
 
 from tdnet.images.metadata.pillow_info import IPTC_RESOURCE
 
+JPEG_PREFIX = b"Photoshop 3.0\0"
 _MARKER = 0x1C
 _SIGNATURE = b"8BIM"
 

@@ -15,14 +15,14 @@ from tdnet.images.metadata.record import Metadata, Text
 _PLACE_NAME = re.compile(
     rb"(?i:gps|latitude|longt?itude|altitude|geotag|geoloc|coordinates|^geo(rss)?:)"
     rb"|(?i:(^|[:_ .-])(lat|lon|lng|city|state|province|country(code|name)?|(sub)?location)$)"
-    rb"|Location(Created|Shown|Name)|ShotLocation|shotLocation|ProvinceState|WorldRegion"
+    rb"|Location(Created|Shown|Name)|[Ss]hotLocation|ProvinceState|WorldRegion"
 )
-# Coordinates in running text: "GPS: 48.85", "lat=48.85", "geo:48.85,2.35", "48°51'N".
-_COORDINATES = re.compile(
-    rb"(?i:gps\w{0,12}|latitude|longitude|\blat|\blon|\blng|\bgeo)\W{0,4}[NSEW]?\W{0,3}\d"
-    rb"|\d(\xc2?\xb0| deg)[\d\s.,'\"]{0,24}[NSEW]\b"
-    rb"|\d\.\d{4,}\s?[NS]?,\s?-?\d{1,3}\.\d{4}"
-)
+# Coordinates in running text: "GPS: 48.85" or "geo:48.85,2.35"; "48°51'N"; "48.8584, 2.2945".
+_LABELLED = rb"(?i:gps\w{0,12}|latitude|longitude|\blat|\blon|\blng|\bgeo)\W{0,4}[NSEW]?\W{0,3}\d"
+_IN_DEGREES = rb"\d(\xc2?\xb0| deg)[\d\s.,'\"]{0,24}[NSEW]\b"
+_BARE_PAIR = rb"(?<![\d.\[])\d{1,2}\.\d{4,20}\s?[NS]?,\s?-?\d{1,3}\.\d{4,20}(?![\d\]])"
+_COORDINATES = re.compile(b"|".join([_LABELLED, _IN_DEGREES, _BARE_PAIR]))
+_MARKED_COORDINATES = re.compile(b"|".join([_LABELLED, _IN_DEGREES]))  # XMP is full of pairs
 _GEOTIFF_TAGS = {33550, 33920, 33922, 34264, 34735, 34736, 34737, 42112, 50844}
 # Whole blocks of other metadata inside EXIF: XMP, IPTC, Photoshop's, and DNG's private data.
 _NESTING_TAGS = {Base.XMLPacket, Base.IPTCNAA, Base.ImageResources, Base.DNGPrivateData}
@@ -64,13 +64,17 @@ def without_location(metadata: Metadata) -> Metadata:
         xmp=packet,
         extended_xmp=extension,
         iptc=datasets,
-        comment=b"" if _has_coordinates(metadata.comment) else metadata.comment,
+        comment=b"" if _has_coordinates(metadata.comment, "comment") else metadata.comment,
         texts=tuple(text for text in metadata.texts if not _may_locate(text)),
     )
 
 
-def _has_coordinates(text: bytes) -> bool:
-    return _COORDINATES.search(text.replace(b"\0", b"")) is not None  # UTF-16 reads so too
+def _has_coordinates(text: bytes, name: str) -> bool:
+    """Such a text is left out whole, with whatever else it says."""
+    if _COORDINATES.search(text.replace(b"\0", b"")):  # UTF-16 reads so too
+        notify(f"its {name} holds coordinates, and was left out.")
+        return True
+    return False
 
 
 def _is_opaque(text: Text) -> bool:
@@ -79,7 +83,9 @@ def _is_opaque(text: Text) -> bool:
 
 def _may_locate(text: Text) -> bool:
     keyword, value = (field.encode(errors="replace") for field in text[:2])
-    return _is_opaque(text) or bool(_PLACE_NAME.search(keyword)) or _has_coordinates(value)
+    if _is_opaque(text) or _PLACE_NAME.search(keyword):
+        return True
+    return _has_coordinates(value, f"text {text.keyword!r}")
 
 
 def _holds_metadata(jpeg: bytes) -> bool:
@@ -95,28 +101,32 @@ def _clean_exif(exif: bytes) -> bytes | None:
     unwanted: set[int] = {IFD.GPSInfo, *_GEOTIFF_TAGS, *_NESTING_TAGS}
     note = block.value(Directory.PHOTO, Base.MakerNote)
     maker = block.value(Directory.MAIN, Base.Make) + note[:16]
-    if note and (_MAKERS_THAT_NOTE_PLACES.search(maker) or _has_coordinates(note)):
+    if note and (_MAKERS_THAT_NOTE_PLACES.search(maker) or re.search(rb"GPS|[Ll]atitude", note)):
         notify("the camera maker's note can hold a location, and was left out.")
         unwanted.add(Base.MakerNote)
     for directory in (Directory.THUMBNAIL, Directory.PHOTO, Directory.MAIN):
-        telling = {tag for tag in _FREE_TEXT_TAGS if _has_coordinates(block.value(directory, tag))}
+        telling = {
+            tag
+            for tag in _FREE_TEXT_TAGS
+            if _has_coordinates(block.value(directory, tag), tag.name)
+        }
         block.remove(directory, unwanted | telling)
     block.scrub()
     return bytes(block)
 
 
 def _clean_xmp(packet: bytes) -> bytes | None:
-    rest = xmp.without(packet, _PLACE_NAME)
-    if rest is None:
-        return None
-    rest = _BASE64_JPEG.sub(_unless_it_holds_metadata, rest)
-    rest = _XMP_VALUE.sub(lambda value: b"" if _is_telling(value[0]) else value[0], rest)
-    return None if b"<" not in rest and _has_coordinates(rest) else rest
+    if b"<" not in packet:
+        return None if packet.strip(b"\0 \n") else packet
+    packet = _BASE64_JPEG.sub(_unless_it_holds_metadata, packet)
+    packet = _XMP_VALUE.sub(lambda value: b"" if _is_telling(value[0]) else value[0], packet)
+    return xmp.without(packet, _PLACE_NAME)
 
 
 def _is_telling(value: bytes) -> bool:
     """Long runs without a space are encoded pictures, in which any few letters turn up."""
-    return not re.match(rb"[\w+/=&#;]{200}", value.lstrip()) and _has_coordinates(value)
+    is_encoded = re.match(rb"[\w+/=&#;]{200}", value.lstrip())
+    return not is_encoded and _MARKED_COORDINATES.search(value) is not None
 
 
 def _unless_it_holds_metadata(encoded: re.Match[bytes]) -> bytes:
@@ -135,5 +145,5 @@ def _clean_iptc(datasets: bytes) -> bytes | None:
     return b"".join(
         stored
         for name, stored in found
-        if name not in _IPTC_PLACES and not _has_coordinates(stored)
+        if name not in _IPTC_PLACES and not _has_coordinates(stored, f"IPTC field {name[1]}")
     )

@@ -1,5 +1,6 @@
 """Metadata as the `info` of a PIL image, under the keys that Pillow's own plugins use."""
 
+import struct
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -10,6 +11,8 @@ from tdnet.images.metadata.record import Metadata, Resolution, Text
 EXIF_PREFIX = b"Exif\0\0"
 PNG_XMP_KEYWORD = "XML:com.adobe.xmp"
 IPTC_RESOURCE = 0x0404  # its number among Photoshop's resources, where JPEG keeps it
+# What Pillow raises when it reads or writes malformed EXIF.
+EXIF_ERRORS = (SyntaxError, ValueError, TypeError, OSError, KeyError, AttributeError, struct.error)
 
 # Strings under these keys are not a PNG's text.
 _NOT_TEXT = {"comment", "xmp", PNG_XMP_KEYWORD, "compression", "icc_profile_type"}

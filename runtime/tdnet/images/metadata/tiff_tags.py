@@ -4,16 +4,16 @@ from PIL import Image
 from PIL.ExifTags import IFD, Base
 
 # These say how the pixels are stored, or hold blocks that have parts of their own.
-_STORAGE_TAGS = {*range(254, 267), 273, *range(277, 282), 284, 288, 289, *range(290, 294), 297}
-_STORAGE_TAGS |= {317, 320, *range(322, 326), 330, *range(332, 335), *range(338, 342), 347}
-_STORAGE_TAGS |= {*range(512, 522), *range(529, 533), 32997, 32998, 42113, 50674}
-_STORAGE_TAGS |= {Base.XMLPacket, Base.InterColorProfile, Base.IPTCNAA, Base.ImageResources, 37724}
+STORAGE_TAGS = {*range(254, 267), 273, *range(277, 282), 284, 288, 289, *range(290, 294), 297}
+STORAGE_TAGS |= {317, 320, *range(322, 326), 330, *range(332, 335), *range(338, 342), 347}
+STORAGE_TAGS |= {*range(512, 522), *range(529, 533), 32997, 32998, 42113, 50674}
+STORAGE_TAGS |= {Base.XMLPacket, Base.InterColorProfile, Base.IPTCNAA, Base.ImageResources, 37724}
 _ARRAY_SHAPE = '{"shape":'  # tifffile's description, which it trusts above the tags
 
 
 def without_storage_tags(tags: Image.Exif) -> Image.Exif:
     kept = Image.Exif()
-    for tag in tags.keys() - _STORAGE_TAGS:
+    for tag in tags.keys() - STORAGE_TAGS:
         if tag in (IFD.Exif, IFD.GPSInfo) and not isinstance(tags[tag], dict):
             nested = dict(tags.get_ifd(tag))
             if isinstance(nested.get(IFD.Interop), int):

@@ -3,6 +3,10 @@
 import re
 from contextlib import suppress
 
+# What the segments of a JPEG start with.
+JPEG_PREFIX = b"http://ns.adobe.com/xap/1.0/\0"
+JPEG_EXTENSION_PREFIX = b"http://ns.adobe.com/xmp/extension/\0"
+
 _NAMESPACES = {"tiff": b"http://ns.adobe.com/tiff/1.0/", "exif": b"http://ns.adobe.com/exif/1.0/"}
 _NAME = rb"[\w.-]{1,99}+(?::[\w.-]{1,99}+)?"
 _ATTRIBUTE = re.compile(rb"\s(" + _NAME + rb")\s*+=\s*+(?:\"[^\"<]*+\"|'[^'<]*+')")

@@ -11,10 +11,10 @@ from tdnet.errors import notify
 from tdnet.images.colour import icc, profiles
 from tdnet.images.colour.hdr import tone_map
 from tdnet.images.colour.spaces import HLG, PQ, UNSPECIFIED, Cicp
-from tdnet.images.depth import colours_in_eight_bits
 from tdnet.images.metadata.record import Metadata
 from tdnet.images.pixels import Pixels
-from tdnet.images.samples import Samples
+from tdnet.images.reading.depth import colours_in_eight_bits
+from tdnet.images.reading.samples import Samples
 
 _HDR_NAMES = {PQ: "PQ", HLG: "HLG"}
 _SRGB_TRANSFER = 13
@@ -38,7 +38,7 @@ def render(
     if cicp and cicp[:2] != (UNSPECIFIED, UNSPECIFIED):
         tagged = profiles.from_cicp(cicp, grey)
         return pixels, profile if profile and _agree(profile, tagged) else tagged
-    if not metadata.icc:
+    if not metadata.icc and not isinstance(info.get("srgb"), int):
         profile = profiles.from_gamma_and_chromaticity(info, grey)
         profile = profile or profiles.from_exif(metadata.exif, grey)
     return pixels, profile

@@ -5,7 +5,7 @@ from typing import Any
 
 from tdnet.images.colour.spaces import Cicp
 from tdnet.images.metadata.geometry import UPRIGHT
-from tdnet.images.samples import Samples
+from tdnet.images.reading.samples import Samples
 
 
 @dataclass

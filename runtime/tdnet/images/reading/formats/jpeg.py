@@ -5,16 +5,14 @@ from typing import IO, Any
 
 from PIL import Image
 
-from tdnet.images.formats.findings import Findings
 from tdnet.images.metadata import iptc, xmp
 from tdnet.images.metadata.pillow_info import EXIF_PREFIX, IPTC_RESOURCE, bare_exif
 from tdnet.images.metadata.resolution import resolution_in_exif
+from tdnet.images.reading.formats.findings import Findings
 
-EXTENSION_PREFIX = b"http://ns.adobe.com/xmp/extension/\0"
-PHOTOSHOP_PREFIX = b"Photoshop 3.0\0"
 _ACCOUNTED_FOR = (
     *(b"JFIF", b"JFXX", b"AVI1", b"AMPF", EXIF_PREFIX, b"http://ns.adobe.com/", b"ICC_PROFILE\0"),
-    *(b"MPF\0", PHOTOSHOP_PREFIX, b"Adobe", b"Ducky", b"AROT", b"urn:iso:std:iso:ts:21496"),
+    *(b"MPF\0", iptc.JPEG_PREFIX, b"Adobe", b"Ducky", b"AROT", b"urn:iso:std:iso:ts:21496"),
 )
 _GAIN_MAP_MARKS = (b"hdrgm:", b"HDRGainMap", b"hdrgainmap", b"urn:iso:std:iso:ts:21496")
 _VIDEO_MARKS = (b'MotionPhoto="1"', b'MicroVideo="1"', b"MotionPhoto>1<", b"MotionPhoto_Data")
@@ -32,11 +30,11 @@ def examine(image: Image.Image, file: IO[bytes] | None, findings: Findings) -> N
     comments = [body for name, body in segments if name == "COM"]
     if comments and info.get("comment") == comments[-1]:
         info["comment"] = b"\n".join(comments)
-    resources = starting(PHOTOSHOP_PREFIX)
+    resources = starting(iptc.JPEG_PREFIX)
     if len(resources) > 1:  # Pillow reads each segment alone, and so cuts a long resource short
         _rejoin_iptc(resources, info)
     if isinstance(packet := info.get("xmp"), bytes) and (guid := xmp.extension_guid(packet)):
-        findings.add("extended_xmp", _joined(starting(EXTENSION_PREFIX + guid)))
+        findings.add("extended_xmp", _joined(starting(xmp.JPEG_EXTENSION_PREFIX + guid)))
     findings.lost_metadata += [
         "content credentials" if name == "APP11" and body.startswith(b"JP") else f"{name} segment"
         for name, body in segments

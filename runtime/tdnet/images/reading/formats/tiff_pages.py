@@ -5,7 +5,7 @@ from typing import Any
 from tifffile import PHOTOMETRIC, TiffFile, TiffPage
 
 from tdnet.errors import TDNetError, notify
-from tdnet.images.frames import check_frame, several_frames
+from tdnet.images.reading.frames import check_frame, several_frames
 
 _CANON_RAW_MARK = b"CR\x02"  # after the TIFF header
 _DNG_VERSION = 50706
@@ -13,13 +13,13 @@ _RAW = (PHOTOMETRIC.CFA, PHOTOMETRIC.LINEAR_RAW)
 
 
 def choose_page(tiff: TiffFile, frame: int | None) -> TiffPage:
-    pages = _pages(tiff.pages)
     if frame is not None:
-        check_frame(frame, len(pages))
-        chosen = pages[frame]
+        check_frame(frame, len(tiff.pages))
+        chosen = tiff.pages[frame].aspage()
         if chosen.photometric in _RAW:
             raise _raw_refusal()
-        return chosen if _is_raw(tiff, pages) else _at_full_size(chosen)
+        return page_shown(tiff, frame) if _is_raw(tiff, [chosen]) else _at_full_size(chosen)
+    pages = _pages(tiff.pages)
     if _is_raw(tiff, pages):
         raise _raw_refusal()
     pictures = [page for page in pages if not page.is_reduced and not page.is_mask]
@@ -34,10 +34,9 @@ def choose_page(tiff: TiffFile, frame: int | None) -> TiffPage:
 
 
 def page_shown(tiff: TiffFile, frame: int) -> TiffPage:
-    """That of an image that Pillow has open."""
-    pages = _pages(tiff.pages)
-    page = pages[frame]
-    if _is_raw(tiff, pages):
+    """The very page, as an image that Pillow has open shows it."""
+    page = tiff.pages[frame].aspage()
+    if _is_raw(tiff, [page]):
         notify("the image is a camera raw file's preview, not its photograph.")
     elif _at_full_size(page) is not page or (page.is_reduced and frame == 0):
         notify("the image is its file's thumbnail; give the file itself for the whole picture.")

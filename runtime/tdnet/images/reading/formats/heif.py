@@ -7,9 +7,9 @@ from typing import IO, Any
 from PIL import Image
 
 from tdnet.images.colour.spaces import HLG, PQ, Cicp
-from tdnet.images.formats.boxes import boxes, child
-from tdnet.images.formats.findings import Findings
 from tdnet.images.metadata.geometry import UPRIGHT
+from tdnet.images.reading.formats.boxes import boxes, child
+from tdnet.images.reading.formats.findings import Findings
 
 Properties = list[tuple[bytes, memoryview]]
 
@@ -44,6 +44,8 @@ def examine(image: Image.Image, file: IO[bytes], findings: Findings) -> None:
         quarters = sum(angle[0] for angle in _all(own, b"irot"))
         if quarters % 4 or _all(own, b"imir"):
             findings.turned = _QUARTER_TURN if quarters % 2 else _HALF_TURN
+        else:
+            findings.turned = UPRIGHT
 
 
 def take_plugin_info(findings: Findings) -> None:
@@ -54,7 +56,9 @@ def take_plugin_info(findings: Findings) -> None:
         _take_cicp(cicp, bool(info.get("icc_profile")), findings)
     if isinstance(bits := info.get("bit_depth"), int):
         findings.bits = bits
-    if findings.turned == UPRIGHT and info.get("original_orientation") in range(2, 9):
+    if isinstance(info.get("metadata"), list) and info["metadata"]:
+        findings.lost_metadata.append("further HEIF metadata")
+    if info.get("original_orientation") in range(2, 9):
         findings.turned = info["original_orientation"]
 
 

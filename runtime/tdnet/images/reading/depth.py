@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from tdnet.errors import notify
 from tdnet.images.pixels import Pixels, bands
-from tdnet.images.samples import Samples
+from tdnet.images.reading.samples import Samples
 
 _LARGEST_MEASUREMENT = 1e38  # maps mark gaps with the largest float, and do not always say so
 # Wide and signed types mostly hold measurements. Only a picture that fills this share of such a

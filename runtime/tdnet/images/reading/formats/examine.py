@@ -9,9 +9,9 @@ from PIL import Image
 from PIL.PngImagePlugin import iTXt
 
 from tdnet.errors import notify
-from tdnet.images.formats import heif, jpeg, jxl, others, png
-from tdnet.images.formats.findings import Findings
 from tdnet.images.metadata.pillow_info import PNG_XMP_KEYWORD
+from tdnet.images.reading.formats import heif, jpeg, jxl, others, png
+from tdnet.images.reading.formats.findings import Findings
 
 _EXAMINERS: dict[str | None, Callable[[Image.Image, IO[bytes], Findings], None]] = {
     "AVIF": heif.examine,
@@ -29,7 +29,6 @@ _EXAMINERS: dict[str | None, Callable[[Image.Image, IO[bytes], Findings], None]]
     "SGI": others.examine_sgi,
     "TGA": others.examine_tga,
 }
-_PHOTOSHOP_PATHS = range(2000, 3000)
 
 
 def examine(image: Image.Image, file: IO[bytes] | None) -> Findings:
@@ -43,7 +42,7 @@ def examine(image: Image.Image, file: IO[bytes] | None) -> Findings:
             jpeg.examine(image, file, findings)
         elif file is not None and image.format in _EXAMINERS:
             _EXAMINERS[image.format](image, file, findings)
-        elif image.format == "AVIF" and not info.get("icc_profile"):
+        elif image.format in ("AVIF", "JPEG2000") and not info.get("icc_profile"):
             notify("its colour tag went with its file when it was loaded, and sRGB was assumed.")
     if image.format in ("JPEG", "MPO") or "jfif" in info:
         jpeg.correct_resolution(info)
@@ -54,10 +53,3 @@ def examine(image: Image.Image, file: IO[bytes] | None) -> Findings:
     if image.format == "IM":  # its header's fields are not text about the picture
         findings.info = {}
     return findings
-
-
-def name_lost_resources(findings: Findings) -> None:
-    """Of Photoshop's resources IPTC is kept, and the rest but for paths are its own settings."""
-    resources = findings.info.get("photoshop")
-    if isinstance(resources, dict) and any(number in _PHOTOSHOP_PATHS for number in resources):
-        findings.lost_metadata.append("Photoshop paths")

@@ -1,43 +1,42 @@
 """TIFF, which Pillow misreads in many of its layouts: tifffile says what a file holds."""
 
 import logging
-import struct
 from dataclasses import replace
 from typing import IO, Any
 
 from PIL import Image
 from PIL.ExifTags import IFD, Base
-from tifffile import TiffFile, TiffPage
+from PIL.TiffImagePlugin import IFDRational
+from tifffile import DATATYPE, TiffFile, TiffPage
 
 from tdnet.errors import TDNetError, notify
-from tdnet.images.formats import tiff_pages, tiff_samples
-from tdnet.images.formats.findings import Findings
 from tdnet.images.metadata import iptc
-from tdnet.images.metadata.geometry import UPRIGHT, stated_orientation
-from tdnet.images.metadata.pillow_info import IPTC_RESOURCE, bare_exif
+from tdnet.images.metadata.geometry import SIDEWAYS, UPRIGHT, stated_orientation
+from tdnet.images.metadata.pillow_info import EXIF_ERRORS, IPTC_RESOURCE, bare_exif
 from tdnet.images.metadata.record import Metadata
 from tdnet.images.metadata.resolution import resolution_in_exif
-from tdnet.images.metadata.tiff_tags import without_storage_tags
-from tdnet.images.samples import Samples, samples_of
-from tdnet.images.turning import turned
+from tdnet.images.metadata.tiff_tags import STORAGE_TAGS, without_storage_tags
+from tdnet.images.reading.formats import tiff_pages, tiff_samples
+from tdnet.images.reading.formats.findings import Findings
+from tdnet.images.reading.samples import Samples, samples_of
+from tdnet.images.reading.turning import turned
 from tdnet.limits import Limits
 
 _PHOTOSHOP_LAYERS = 37724
 _MOST_CHANNELS = 16  # at the limit on pixels; more only of a smaller picture
-_UNWRITABLE = (struct.error, TypeError, ValueError, OSError, SyntaxError, AttributeError)
 
 # Without a handler its remarks on odd files would be printed.
 logging.getLogger("tifffile").addHandler(logging.NullHandler())
 
 
-def read_file(file: IO[bytes], frame: int | None, limits: Limits) -> Findings:
+def read_file(file: IO[bytes], frame: int | None, limits: Limits) -> tuple[Samples, Findings]:
     tiff = _open(file)
     page = tiff_pages.choose_page(tiff, frame)
     _check_size(page, limits)
     # A picture below its thumbnail leaves the metadata to that.
     owner = tiff.pages[page.treeindex[0]].aspage()
     findings = Findings({})
-    exif = _exif(_tags(owner, file), findings)
+    exif = _exif(_tags(owner, file, findings), findings)
     findings.info = {
         "exif": exif,
         "icc_profile": _raw(page, Base.InterColorProfile) or _raw(owner, Base.InterColorProfile),
@@ -45,8 +44,7 @@ def read_file(file: IO[bytes], frame: int | None, limits: Limits) -> Findings:
     }
     _add_resolution(findings, exif)
     _add_photoshop(findings, owner)
-    findings.samples = tiff_samples.read_samples(page, file)
-    return findings
+    return tiff_samples.read_samples(page, file), findings
 
 
 def read_image(image: Image.Image, file: IO[bytes] | None, limits: Limits) -> Findings:
@@ -62,13 +60,12 @@ def read_image(image: Image.Image, file: IO[bytes] | None, limits: Limits) -> Fi
         return findings
     page = tiff_pages.page_shown(_open(file), image.tell())
     _check_size(page, limits)
-    in_file = _tags(page, file)
+    in_file = _tags(page, file, findings)
     findings.file_exif = _exif(in_file, Findings({}))
     removed = {tag for tag in in_file if tag not in tags or tag not in exif}
     findings.add("exif", _exif(exif, findings, removed))
-    for key, tag in (("xmp", Base.XMLPacket), ("icc_profile", Base.InterColorProfile)):
-        if tag in removed:
-            findings.info.pop(key, None)
+    if Base.XMLPacket in removed and "exif" not in image.info:
+        findings.info.pop("xmp", None)
     if not removed & {Base.IPTCNAA, Base.ImageResources}:
         _add_photoshop(findings, page)
     if getattr(image, "tile", None):  # not loaded yet, so the file has the pixels
@@ -90,7 +87,8 @@ def _loaded_samples(
         stored = tiff_samples.read_samples(page, file)
         alpha = None if stored.alpha is None else turned(stored.alpha, orientation)
         return replace(stored, colours=turned(stored.colours, orientation), alpha=alpha)
-    if not tiff_samples.pillow_reads_rightly(page):
+    is_turned_wrongly = orientation in SIDEWAYS and getattr(image, "map", None)
+    if is_turned_wrongly or not tiff_samples.pillow_reads_rightly(page):
         raise TDNetError(
             f"Pillow misreads this {tiff_samples.kind_of(page)}, and the image has been changed "
             "since; encode the file itself, or read it with tifffile."
@@ -123,8 +121,17 @@ def _check_size(page: TiffPage, limits: Limits) -> None:
         )
 
 
-def _tags(page: TiffPage, file: IO[bytes]) -> Image.Exif:
+def _tags(page: TiffPage, file: IO[bytes], findings: Findings) -> Image.Exif:
     tags = Image.Exif()
+    if tiff_samples.is_beyond_pillow(page):
+        for tag in page.tags.values():
+            if tag.dtype == DATATYPE.RATIONAL and tag.count == 1:
+                tags[tag.code] = IFDRational(*tag.value)
+            elif tag.dtype == DATATYPE.ASCII or (tag.dtype == DATATYPE.SHORT and tag.count == 1):
+                tags[tag.code] = tag.value
+            elif tag.code not in STORAGE_TAGS:
+                findings.lost_metadata.append(tag.name)
+        return tags
     tags.endian, tags.bigtiff = page.parent.byteorder, page.parent.is_bigtiff
     tags.load_from_fp(file, page.offset)
     return tags
@@ -143,7 +150,7 @@ def _is_writable(tag: int, value: Any, findings: Findings) -> bool:
     alone[tag] = value
     try:
         alone.tobytes()
-    except _UNWRITABLE:
+    except EXIF_ERRORS:
         findings.lost_metadata.append("EXIF" if tag == IFD.Exif else f"malformed tag {tag}")
         return False
     return True

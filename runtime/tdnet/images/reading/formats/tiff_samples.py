@@ -10,7 +10,7 @@ from PIL.ExifTags import Base
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, PLANARCONFIG, SAMPLEFORMAT, TiffPage
 
 from tdnet.errors import TDNetError, notify, reason
-from tdnet.images.samples import Samples, samples_of
+from tdnet.images.reading.samples import Samples, samples_of
 
 _GDAL_NO_DATA = 42113
 _MODES: dict[int, str] = {
@@ -27,6 +27,8 @@ _NUMBER_NAMES: dict[int, str] = {
     SAMPLEFORMAT.INT: "signed",
     SAMPLEFORMAT.IEEEFP: "float",
 }
+# None, the three of fax machines, LZW, old and new JPEG and deflate; then rarer ones.
+_PILLOWS_CODECS = {*range(1, 9), 32771, 32773, 32809, 32946, 34925, 50000}
 _ALPHAS = (EXTRASAMPLE.ASSOCALPHA, EXTRASAMPLE.UNASSALPHA)
 _FULL_RANGE_YCBCR = (0, 255, 128, 255, 128, 255)
 
@@ -63,7 +65,7 @@ def pillow_reads_rightly(page: TiffPage) -> bool:
     bits, is_compressed = _bits(page), page.compression != COMPRESSION.NONE
     is_unsigned = page.sampleformat == SAMPLEFORMAT.UINT
     is_planar = page.tags.valueof(Base.PlanarConfiguration) == PLANARCONFIG.SEPARATE
-    if page.imagedepth > 1:
+    if page.imagedepth > 1 or page.compression not in _PILLOWS_CODECS or is_beyond_pillow(page):
         return False
     if page.photometric == PHOTOMETRIC.YCBCR:
         return is_compressed or (not is_planar and _is_plain_ycbcr(page))
@@ -84,6 +86,11 @@ def pillow_reads_rightly(page: TiffPage) -> bool:
         return False
     # libtiff hands over the machine's byte order, and Pillow swaps signed and float samples again.
     return bits <= 16 if is_unsigned else not is_compressed or page.parent.byteorder == "<"
+
+
+def is_beyond_pillow(page: TiffPage) -> bool:
+    """It cannot parse the directories of a big-endian BigTIFF."""
+    return page.parent.is_bigtiff and page.parent.byteorder == ">"
 
 
 def described(page: TiffPage, samples: Samples) -> Samples:

@@ -5,7 +5,8 @@ from typing import IO
 from PIL import Image
 
 from tdnet.errors import TDNetError, notify
-from tdnet.images.formats import jxl
+from tdnet.images.reading.formats import jxl
+from tdnet.images.sources import file_behind, in_memory, position_kept
 
 # Further frames of these are previews, gain maps or layers of the first.
 _SINGLE_PICTURE_FORMATS = ("MPO", "PSD")
@@ -40,9 +41,17 @@ def choose_in_file(image: Image.Image, file: IO[bytes], frame: int | None) -> No
 
 def choose_in_image(image: Image.Image, frame: int | None, saving: bool) -> None:
     """An open image is its current frame, as it is to Pillow's `save`."""
-    if frame is None and not saving and _has_several(image) and image.tell() == 0:
+    if frame is None and not saving and image.tell() == 0 and _has_several(_twin_if_gif(image)):
         _name_other_frames(image)
     _seek(image, frame)
+
+
+def _twin_if_gif(image: Image.Image) -> Image.Image:
+    """A GIF finds out whether it is animated by seeking, which would undo any drawing on it."""
+    if image.format != "GIF":
+        return image
+    with file_behind(image) as file, position_kept(file):
+        return Image.Image() if file is None else Image.open(in_memory(file))
 
 
 def _count(image: Image.Image) -> int:
@@ -58,7 +67,7 @@ def _name_other_frames(image: Image.Image) -> None:
 
 
 def _seek(image: Image.Image, frame: int | None) -> None:
-    if frame is not None:
+    if frame is not None and frame != image.tell():
         check_frame(frame, _count(image))
         if _count(image) > 1:
             image.seek(frame)

@@ -5,9 +5,9 @@ from typing import IO, NamedTuple
 from PIL import Image
 
 from tdnet.errors import notify
-from tdnet.images.formats.boxes import boxes
-from tdnet.images.formats.findings import Findings
 from tdnet.images.metadata.geometry import UPRIGHT
+from tdnet.images.reading.formats.boxes import boxes
+from tdnet.images.reading.formats.findings import Findings
 
 _SIGNATURE = b"\xff\x0a"
 _HEADER_BYTES = 64

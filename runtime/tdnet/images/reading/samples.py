@@ -21,7 +21,7 @@ class Samples:
 
 
 def samples_of(image: Image.Image, key: object) -> Samples:
-    """`key` is the colour that stands for transparent, if there is one."""
+    """`key` is the colour or palette entry that stands for transparent, if there is one."""
     image.load()  # some plugins settle on their mode only now
     if image.mode in ("CMYK", "LAB"):
         return Samples(image.mode, np.asarray(image))
@@ -33,6 +33,9 @@ def samples_of(image: Image.Image, key: object) -> Samples:
     if image.mode in ("1", "L", "RGB"):
         colours = _planes(image, mode)
         return Samples(mode, colours, alpha_from_key(colours, key))
+    if image.mode == "P" and key != image.info.get("transparency"):
+        image = image.copy()
+        image.info = {} if key is None else {"transparency": key}
     if not image.has_transparency_data:
         return Samples(mode, _planes(image, mode))
     planes = _planes(image, mode + "A")

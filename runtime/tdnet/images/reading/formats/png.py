@@ -12,11 +12,11 @@ from PIL import Image, PngImagePlugin
 
 from tdnet.errors import notify
 from tdnet.images.colour.spaces import HLG, PQ, Cicp
-from tdnet.images.formats.findings import Findings
-from tdnet.images.metadata import iptc
+from tdnet.images.metadata import iptc, xmp
 from tdnet.images.metadata.pillow_info import EXIF_PREFIX, IPTC_RESOURCE, PNG_XMP_KEYWORD
 from tdnet.images.notices import listed
-from tdnet.images.samples import Samples, alpha_from_key
+from tdnet.images.reading.formats.findings import Findings
+from tdnet.images.reading.samples import Samples, alpha_from_key
 
 SIGNATURE = b"\x89PNG\r\n\x1a\n"
 RAW_PROFILE = "Raw profile type "  # ImageMagick's and ExifTool's way to hold other metadata
@@ -30,7 +30,6 @@ _ACCOUNTED_FOR = (
     *(b"orNT", b"mDCV", b"cLLI", b"mDCv", b"cLLi"),
 )
 _GREY, _RGB, _GREY_ALPHA, _RGBA = 0, 2, 4, 6
-_JPEG_XMP_PREFIX = b"http://ns.adobe.com/xap/1.0/\0"
 
 
 def examine(image: Image.Image, file: IO[bytes], findings: Findings) -> None:
@@ -64,8 +63,8 @@ def unwrap_raw_profiles(findings: Findings) -> None:
         except (ValueError, AttributeError):
             continue
         kind = key.removeprefix(RAW_PROFILE).lower()
-        if kind == "app1" and content.startswith(_JPEG_XMP_PREFIX):
-            kind, content = "xmp", content.removeprefix(_JPEG_XMP_PREFIX)
+        if kind == "app1" and content.startswith(xmp.JPEG_PREFIX):
+            kind, content = "xmp", content.removeprefix(xmp.JPEG_PREFIX)
         if kind == "exif" or (kind == "app1" and content.startswith((EXIF_PREFIX, b"II", b"MM"))):
             if not findings.file_exif:
                 info.setdefault("exif", content)

@@ -6,16 +6,13 @@ either leaves the other as it was.
 
 import copy
 import io
-import struct
 from typing import Any, NamedTuple
 
 from PIL import Image
 from PIL.ExifTags import IFD
 
 from tdnet.images.metadata.exif import Directory, ExifBlock
-from tdnet.images.metadata.pillow_info import PNG_XMP_KEYWORD, bare_exif
-
-_UNREADABLE = (SyntaxError, ValueError, TypeError, OSError, KeyError, struct.error)
+from tdnet.images.metadata.pillow_info import EXIF_ERRORS, PNG_XMP_KEYWORD, bare_exif
 
 
 class ExifHistory(NamedTuple):
@@ -27,7 +24,7 @@ def exif_history(image: Image.Image, stored: bytes) -> ExifHistory:
     """`stored` is what the image's `info` holds now."""
     try:
         handed_out = image.getexif()
-    except _UNREADABLE:
+    except EXIF_ERRORS:
         return ExifHistory(stored, stored)
     source = getattr(handed_out, "fp", None)
     loaded = bare_exif(source.getvalue()) if isinstance(source, io.BytesIO) else b""
@@ -37,7 +34,7 @@ def exif_history(image: Image.Image, stored: bytes) -> ExifHistory:
         return ExifHistory(stored, stored)
     try:
         before, after = _values(_untouched(image, stored)), _values(handed_out)
-    except _UNREADABLE:  # then deletions from the main directory are all that can be told
+    except EXIF_ERRORS:  # then deletions from the main directory are all that can be told
         present = ExifBlock(stored).tags(Directory.MAIN)
         before = {(Directory.MAIN, tag): "" for tag in present}
         after = {(Directory.MAIN, tag): "" for tag in present if tag in handed_out}

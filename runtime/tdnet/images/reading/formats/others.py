@@ -9,9 +9,9 @@ from PIL import Image
 
 from tdnet.errors import notify
 from tdnet.images.colour.spaces import Cicp
-from tdnet.images.formats.boxes import boxes, child
-from tdnet.images.formats.findings import Findings
-from tdnet.images.samples import Samples
+from tdnet.images.reading.formats.boxes import boxes, child
+from tdnet.images.reading.formats.findings import Findings
+from tdnet.images.reading.samples import Samples
 
 _JP2_UUIDS = {bytes.fromhex("be7acfcb97a942e89c71999491e3afac"): "xmp", b"JpgTiffExif->JP2": "exif"}
 _JP2_PROFILE_METHODS = (2, 3)

@@ -1,0 +1,1 @@
+"""From a file or a PIL image to a Picture. Decoding loads none of this."""
