@@ -109,9 +109,9 @@ def spread_cells(cells: Tensor, side: int, height: int, width: int) -> Tensor:
 
     Reading H and W off a convolution's output would cost ONNX Runtime a copy of it.
     """
-    run = int(cells.shape[3]) // side
-    rows = cells.reshape(-1, width, side, run).transpose(1, 2)
-    return rows.reshape(-1, height * side, width * side, run // side)
+    batch, run = int(cells.shape[0]), int(cells.shape[3]) // side
+    rows = cells.reshape(batch * height, width, side, run).transpose(1, 2)
+    return rows.reshape(batch, height * side, width * side, run // side)
 
 
 def channels_last(features: Tensor) -> Tensor:

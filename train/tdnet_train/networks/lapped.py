@@ -116,16 +116,20 @@ def mirror_signs(kept: Sequence[Frequency]) -> Tensor:
     return 1.0 - 2 * (torch.tensor(kept).T[1:] % 2)
 
 
-def _ends(array: Tensor, axis: int, count: int) -> tuple[Tensor, Tensor]:
-    before = (slice(None),) * axis
-    return array[(*before, slice(count))], array[(*before, slice(-count, None))]
+def _mirrored_ends(array: Tensor, axis: int, count: int) -> tuple[Tensor, Tensor]:
+    """What lies before the start and after the end, in a mirror.
+
+    Unlike a slice, a list of indices has a size that export knows without algebra.
+    """
+    before, outwards = (slice(None),) * axis, list(range(count))
+    return array[(*before, outwards[::-1])], array[(*before, [-1 - place for place in outwards])]
 
 
 def analyse(planes: Tensor, filters: Tensor, block: int) -> Tensor:
     """Planes to coefficients, both with channels first."""
     for axis in (2, 3):
-        first, last = _ends(planes, axis, block // 2)
-        planes = torch.cat([first.flip(axis), planes, last.flip(axis)], axis)
+        first, last = _mirrored_ends(planes, axis, block // 2)
+        planes = torch.cat([first, planes, last], axis)
     with torch.autocast(planes.device.type, enabled=False):
         blocks = channels_last(F.pixel_unshuffle(planes, block))
         return F.conv2d(blocks, F.pixel_unshuffle(filters, block))
@@ -144,7 +148,7 @@ def synthesise(
     Both arrays have channels last, where regrouping moves whole runs. `order` is that of a cell.
     """
     for axis, mirror in zip((1, 2), signs, strict=True):
-        first, last = _ends(coefficients, axis, 1)
+        first, last = _mirrored_ends(coefficients, axis, 1)
         coefficients = torch.cat([first * mirror, coefficients, last * mirror], axis)
     # Each output block lies across four coefficient blocks, and takes a quarter of each.
     factor = block // cell
