@@ -12,7 +12,8 @@ set(CMAKE_CXX_STANDARD 17)
 find_package(Python 3.11 REQUIRED COMPONENTS Interpreter Development.Module)
 find_package(nanobind CONFIG REQUIRED)
 
-nanobind_add_module(_native NOMINSIZE
-  native/bindings.cpp
-  native/entropy/integer_ops.cpp native/entropy/tables.cpp native/entropy/tile_coder.cpp)
+# Everything in native/'s folders is free of Python, and needs no flags for its instruction sets.
+file(GLOB sources CONFIGURE_DEPENDS native/*/*.cpp)
+nanobind_add_module(_native NOMINSIZE native/bindings.cpp ${sources})
+set_source_files_properties(native/bindings.cpp PROPERTIES COMPILE_OPTIONS -Os)
 install(TARGETS _native LIBRARY DESTINATION tdnet_kernels)

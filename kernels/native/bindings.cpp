@@ -1,4 +1,4 @@
-// tdnet_kernels._native: checks array shapes, then runs the tile coder without the GIL.
+// tdnet_kernels._native: checks array shapes, then runs the tile coder or the decoder without the GIL.
 #include <nanobind/nanobind.h>
 #include <nanobind/ndarray.h>
 #include <nanobind/stl/array.h>
@@ -8,9 +8,11 @@
 #include <nanobind/stl/tuple.h>
 #include <nanobind/stl/vector.h>
 
+#include <variant>
+
+#include "decoder/decoding.h"
 #include "entropy/side_syntax.h"
 #include "entropy/symbol_model.h"
-#include "entropy/tile_coder.h"
 
 namespace nb = nanobind;
 using namespace nb::literals;
@@ -26,12 +28,12 @@ using TuckerPart = std::optional<std::tuple<bool, std::array<int, 3>,
                                             std::array<Array<int16_t, nb::ndim<2>>, 3>,
                                             Array<int32_t, nb::shape<-1, 2>>>>;
 
-Tile view_tile(const TileCoder& coder, const Symbols& symbols, int rate, const TuckerPart& part) {
+Tile view_tile(const TileCoder& coder, const Symbols& symbols, int log_step, const TuckerPart& part) {
   const size_t channels = coder.tables().channels;
   if (symbols.shape(2) != channels || std::max(symbols.shape(0), symbols.shape(1)) > kMaxTileSide) {
     throw std::invalid_argument("the symbols do not have the shape of a tile of this model");
   }
-  Tile tile{static_cast<int>(symbols.shape(0)), static_cast<int>(symbols.shape(1)), rate,
+  Tile tile{{static_cast<int>(symbols.shape(0)), static_cast<int>(symbols.shape(1)), log_step},
             symbols.data()};
   if (!part) return tile;
   const auto& [aligned, ranks, factors, ranges] = *part;
@@ -49,18 +51,28 @@ Tile view_tile(const TileCoder& coder, const Symbols& symbols, int rate, const T
   return tile;
 }
 
-void construct(TileCoder* self, const std::map<std::string, Array<const int32_t>>& arrays,
-               bool simd) {
-  NamedTables tables;
+template <class Value>
+NamedArrays<Value> views_of(const std::map<std::string, Array<const Value>>& arrays) {
+  NamedArrays<Value> views;
   for (const auto& [name, array] : arrays) {
-    tables[name] = {{array.shape_ptr(), array.shape_ptr() + array.ndim()},
-                    {array.data(), array.data() + array.size()}};
+    views[name] = {{array.shape_ptr(), array.shape_ptr() + array.ndim()}, array.data()};
   }
-  new (self) TileCoder(tables, simd);
+  return views;
 }
 
-nb::bytes encode(const TileCoder& coder, Symbols symbols, int rate, const TuckerPart& part) {
-  const Tile tile = view_tile(coder, symbols, rate, part);
+std::vector<std::string> instruction_sets() {
+  std::vector<std::string> names;
+  for (const Kernels* kernels : usable_kernels()) names.emplace_back(kernels->name);
+  return names;
+}
+
+void construct_coder(TileCoder* self, const std::map<std::string, Array<const int32_t>>& tables,
+                     const std::string& instruction_set) {
+  new (self) TileCoder(views_of(tables), kernels_named(instruction_set));
+}
+
+nb::bytes encode(const TileCoder& coder, Symbols symbols, int log_step, const TuckerPart& part) {
+  const Tile tile = view_tile(coder, symbols, log_step, part);
   std::vector<uint8_t> stream;
   {
     nb::gil_scoped_release unlocked;
@@ -70,20 +82,20 @@ nb::bytes encode(const TileCoder& coder, Symbols symbols, int rate, const Tucker
 }
 
 void decode(const TileCoder& coder,
-            const std::vector<std::tuple<nb::bytes, Symbols, TuckerPart>>& jobs, int rate,
+            const std::vector<std::tuple<nb::bytes, Symbols, TuckerPart>>& jobs, int log_step,
             bool means_only) {
   std::vector<std::tuple<const uint8_t*, size_t, Tile>> views;
   for (const auto& [stream, symbols, part] : jobs) {
     views.emplace_back(static_cast<const uint8_t*>(stream.data()), stream.size(),
-                       view_tile(coder, symbols, rate, part));
+                       view_tile(coder, symbols, log_step, part));
   }
   nb::gil_scoped_release unlocked;
   for (const auto& [data, size, tile] : views) coder.decode(data, size, tile, means_only);
 }
 
-void choose_rounding(const TileCoder& coder, Symbols symbols, int rate, const TuckerPart& part,
+void choose_rounding(const TileCoder& coder, Symbols symbols, int log_step, const TuckerPart& part,
                      Array<const int8_t, nb::ndim<3>> offsets, float price) {
-  const Tile tile = view_tile(coder, symbols, rate, part);
+  const Tile tile = view_tile(coder, symbols, log_step, part);
   if (!std::equal(symbols.shape_ptr(), symbols.shape_ptr() + 3, offsets.shape_ptr())) {
     throw std::invalid_argument("the offsets do not have the shape of the symbols");
   }
@@ -91,11 +103,74 @@ void choose_rounding(const TileCoder& coder, Symbols symbols, int rate, const Tu
   coder.choose_rounding(tile, offsets.data(), price);
 }
 
-void tally(const TileCoder& coder, Symbols symbols, int rate, const TuckerPart& part,
+void tally(const TileCoder& coder, Symbols symbols, int log_step, const TuckerPart& part,
            Array<int64_t, nb::shape<2, kScaleBins, kFractionBins, kDecisions, 2>> counts) {
-  const Tile tile = view_tile(coder, symbols, rate, part);
+  const Tile tile = view_tile(coder, symbols, log_step, part);
   nb::gil_scoped_release unlocked;
   coder.tally(tile, counts.data());
+}
+
+void construct_weights(SynthesisWeights* self, const std::map<std::string, Array<const float>>& arrays) {
+  new (self) SynthesisWeights(views_of(arrays));
+}
+
+using Pixels = Array<uint8_t, nb::shape<-1, -1, 3>>;
+using Streams = std::vector<nb::bytes>;
+using Codes = std::map<size_t, std::tuple<Symbols, TuckerPart>>;
+
+// A source is called without the GIL, so it holds views, and the Decoding holds what they show.
+TileSource source_of(const TileCoder& coder, const Streams& streams, bool preview) {
+  std::vector<std::pair<const uint8_t*, size_t>> views;
+  for (const nb::bytes& stream : streams) {
+    views.emplace_back(static_cast<const uint8_t*>(stream.data()), stream.size());
+  }
+  return [&coder, views = std::move(views), preview](size_t number, const TileShape& shape) {
+    if (number >= views.size()) throw std::invalid_argument("a tile has no stream");
+    return coder.parse(views[number].first, views[number].second, shape, preview);
+  };
+}
+
+TileSource source_of(const TileCoder& coder, const Codes& codes, bool) {
+  std::map<size_t, Tile> views;
+  for (const auto& [number, code] : codes) {
+    views[number] = view_tile(coder, std::get<Symbols>(code), 0, std::get<TuckerPart>(code));
+  }
+  return [&coder, views = std::move(views)](size_t number, const TileShape& shape) {
+    const auto found = views.find(number);
+    if (found == views.end() || found->second.height != shape.height || found->second.width != shape.width) {
+      throw std::invalid_argument("a tile's code is missing or has the wrong size");
+    }
+    return coder.sparse(found->second);
+  };
+}
+
+struct HeldDecoding : Decoding {
+  using Decoding::Decoding;
+  std::variant<Streams, Codes> tiles;
+};
+
+template <class Tiles>
+void construct_decoding(HeldDecoding* self, const TileCoder& coder, const SynthesisWeights& weights,
+                        Tiles tiles, std::array<int, 2> size, float step, int log_step,
+                        std::tuple<int, bool, std::array<int, 3>> group, Pixels pixels,
+                        std::array<int, 2> corner, bool preview, int threads) {
+  const auto [chunks, aligned, ranks] = group;
+  const PictureShape shape{size[0], size[1], step, log_step, chunks, aligned, {ranks[0], ranks[1], ranks[2]}};
+  const auto [top, left] = corner;
+  const auto end = [](int start, size_t count) {
+    return static_cast<int>(std::min<int64_t>(start + static_cast<int64_t>(count), INT32_MAX));
+  };
+  const Canvas canvas{{left, top, end(left, pixels.shape(1)), end(top, pixels.shape(0))}, pixels.data()};
+  new (self) HeldDecoding(coder, weights, shape, source_of(coder, tiles, preview), canvas, preview, threads);
+  self->tiles = std::move(tiles);
+}
+
+template <class Tiles>
+void add_constructor(nb::class_<HeldDecoding>& decoding) {
+  decoding.def("__init__", construct_decoding<Tiles>, "coder"_a, "weights"_a, "tiles"_a.noconvert(),
+               "size"_a, "step"_a, "log_step"_a, "group"_a, "pixels"_a.noconvert(), "corner"_a,
+               "preview"_a, "threads"_a, nb::keep_alive<1, 2>(), nb::keep_alive<1, 3>(),
+               nb::keep_alive<1, 9>());
 }
 
 }  // namespace
@@ -103,17 +178,29 @@ void tally(const TileCoder& coder, Symbols symbols, int rate, const TuckerPart& 
 NB_MODULE(_native, module) {
   nb::set_leak_warnings(false);  // a forked child never frees what it inherited
   nb::exception<DamagedStream>(module, "DamagedStreamError", PyExc_ValueError);
-  module.def("has_simd", has_simd);
+  module.def("instruction_sets", instruction_sets);
   // noconvert: a silent copy would take the decoder's output with it.
   nb::class_<TileCoder>(module, "TileCoder")
-      .def("__init__", construct, "tables"_a, "simd"_a)
-      .def("encode", encode, "symbols"_a.noconvert(), "rate"_a, "part"_a.none().noconvert())
-      .def("decode", decode, "jobs"_a.noconvert(), "rate"_a, "means_only"_a)
-      .def("choose_rounding", choose_rounding, "symbols"_a.noconvert(), "rate"_a,
+      .def("__init__", construct_coder, "tables"_a, "instruction_set"_a)
+      .def("encode", encode, "symbols"_a.noconvert(), "log_step"_a, "part"_a.none().noconvert())
+      .def("decode", decode, "jobs"_a.noconvert(), "log_step"_a, "means_only"_a)
+      .def("choose_rounding", choose_rounding, "symbols"_a.noconvert(), "log_step"_a,
            "part"_a.none().noconvert(), "offsets"_a.noconvert(), "price"_a)
-      .def("tally", tally, "symbols"_a.noconvert(), "rate"_a, "part"_a.none().noconvert(),
+      .def("tally", tally, "symbols"_a.noconvert(), "log_step"_a, "part"_a.none().noconvert(),
            "counts"_a.noconvert());
+  nb::class_<SynthesisWeights>(module, "SynthesisWeights").def("__init__", construct_weights, "arrays"_a);
+  nb::class_<HeldDecoding> decoding(module, "Decoding");
+  add_constructor<Streams>(decoding);
+  add_constructor<Codes>(decoding);
+  decoding.def("useful_threads", &Decoding::useful_threads)
+      .def("work", &Decoding::work, "tasks"_a, nb::call_guard<nb::gil_scoped_release>())
+      .def("cancel", &Decoding::cancel)
+      .def("seconds", [](const HeldDecoding& self) {
+        const StageSeconds seconds = self.seconds();
+        return std::tuple(seconds.parse, seconds.tucker, seconds.synthesis);
+      });
 
+  module.attr("LIGHT_CHANNELS") = kLightChannels;
   module.attr("ALIGNED_ONE") = kAlignedOne;
   module.attr("MAX_SLOPE") = kMaxSlope;
   module.attr("RANGE_UNIT") = kRangeUnit;

@@ -4,6 +4,7 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+LIGHT_CHANNELS: int
 ALIGNED_ONE: int
 MAX_SLOPE: int
 RANGE_UNIT: int
@@ -26,17 +27,40 @@ _Part: TypeAlias = tuple[bool, Sequence[int], Sequence[_Symbols], NDArray[np.int
 
 class DamagedStreamError(ValueError): ...
 
-def has_simd() -> bool: ...
+def instruction_sets() -> list[str]: ...
 
 class TileCoder:
-    def __init__(self, tables: Mapping[str, NDArray[np.int32]], simd: bool) -> None: ...
-    def encode(self, symbols: _Symbols, rate: int, part: _Part) -> bytes: ...
+    def __init__(self, tables: Mapping[str, NDArray[np.int32]], instruction_set: str) -> None: ...
+    def encode(self, symbols: _Symbols, log_step: int, part: _Part) -> bytes: ...
     def decode(
-        self, jobs: list[tuple[bytes, _Symbols, _Part]], rate: int, means_only: bool
+        self, jobs: list[tuple[bytes, _Symbols, _Part]], log_step: int, means_only: bool
     ) -> None: ...
     def choose_rounding(
-        self, symbols: _Symbols, rate: int, part: _Part, offsets: NDArray[np.int8], price: float
+        self, symbols: _Symbols, log_step: int, part: _Part, offsets: NDArray[np.int8], price: float
     ) -> None: ...
     def tally(
-        self, symbols: _Symbols, rate: int, part: _Part, counts: NDArray[np.int64]
+        self, symbols: _Symbols, log_step: int, part: _Part, counts: NDArray[np.int64]
     ) -> None: ...
+
+class SynthesisWeights:
+    def __init__(self, arrays: Mapping[str, NDArray[np.float32]]) -> None: ...
+
+class Decoding:
+    def __init__(
+        self,
+        coder: TileCoder,
+        weights: SynthesisWeights,
+        tiles: Sequence[bytes] | dict[int, tuple[_Symbols, _Part]],
+        size: tuple[int, int],
+        step: float,
+        log_step: int,
+        group: tuple[int, bool, tuple[int, int, int]],
+        pixels: NDArray[np.uint8],
+        corner: tuple[int, int],
+        preview: bool,
+        threads: int,
+    ) -> None: ...
+    def useful_threads(self) -> int: ...
+    def work(self, tasks: int) -> bool: ...
+    def cancel(self) -> None: ...
+    def seconds(self) -> tuple[float, float, float]: ...

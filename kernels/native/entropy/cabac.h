@@ -1,7 +1,8 @@
 // The binary arithmetic coder. docs/format.md is its specification.
 //
-// Encoder, Decoder, Tally and Meter share one interface: each call takes the value to write and returns
-// the value coded. The syntax of a tile is therefore written once, as templates over the coder.
+// Encoder, Decoder, Tally, DryRun and Meter share one interface: each call takes the value to write
+// and returns the value coded. The syntax of a tile is therefore written once, as templates over
+// the coder. `even_bit` is `bit` for a decision that a processor cannot guess.
 #pragma once
 
 #include <algorithm>
@@ -11,11 +12,17 @@
 #include <stdexcept>
 #include <vector>
 
+#include "../simd/inline.h"
+
 namespace tdnet {
 
 struct DamagedStream : std::runtime_error {
   using std::runtime_error::runtime_error;
 };
+
+[[noreturn]] __attribute__((noinline, cold)) inline void refuse_stream(const char* fault) {
+  throw DamagedStream(fault);
+}
 
 // The chance of a zero bit, in 2^-32. Only the top 16 bits split the range.
 using State = uint32_t;
@@ -26,10 +33,12 @@ constexpr uint32_t kRangeFloor = 1u << 24;
 // registers from one symbol to the next.
 using Register = uint64_t;
 
-inline Register split(Register range, State state) { return range * std::max(state >> 16, 1u) >> 16; }
+TDNET_INLINE Register split(Register range, State state) {
+  return range * std::max(state >> 16, 1u) >> 16;
+}
 
 template <int Rate>
-inline void adapt(State& state, bool bit) {
+TDNET_INLINE void adapt(State& state, bool bit) {
   state = bit ? state - (state >> Rate) : state + (~state >> Rate);
 }
 
@@ -38,10 +47,15 @@ class Encoder {
   static constexpr bool kReads = false;
 
   template <int Rate>
-  bool bit(State& state, bool value) {
+  TDNET_INLINE bool bit(State& state, bool value) {
     put(split(range_, state), value);
     adapt<Rate>(state, value);
     return value;
+  }
+
+  template <int Rate>
+  bool even_bit(State& state, bool value) {
+    return bit<Rate>(state, value);
   }
 
   bool bypass(bool value) {
@@ -59,7 +73,7 @@ class Encoder {
   }
 
  private:
-  void put(Register zero_share, bool value) {
+  TDNET_INLINE void put(Register zero_share, bool value) {
     if (value) {
       low_ += zero_share;
       range_ -= zero_share;
@@ -95,35 +109,54 @@ class Decoder {
   }
 
   template <int Rate>
-  bool bit(State& state, bool) {
-    const bool value = get(split(range_, state));
-    adapt<Rate>(state, value);
-    return value;
+  TDNET_INLINE bool bit(State& state, bool) {
+    const Register zero_share = split(range_, state);
+    if (offset_ < zero_share) {
+      range_ = zero_share;
+      adapt<Rate>(state, false);
+      refill();
+      return false;
+    }
+    offset_ -= zero_share;
+    range_ -= zero_share;
+    adapt<Rate>(state, true);
+    refill();
+    return true;
   }
 
-  bool bypass(bool) { return get(range_ >> 1); }
+  template <int Rate>
+  TDNET_INLINE bool even_bit(State& state, bool) {
+    const Register ones = get_without_branch(split(range_, state));
+    state += static_cast<State>((~state >> Rate & ~ones) - (state >> Rate & ones));
+    return ones != 0;
+  }
+
+  TDNET_INLINE bool bypass(bool) { return get_without_branch(range_ >> 1) != 0; }
 
   void finish() const {
-    if (next_ != end_) throw DamagedStream("a tile has bytes after its last symbol");
+    if (next_ != end_) refuse_stream("a tile has bytes after its last symbol");
   }
 
  private:
-  bool get(Register zero_share) {
-    const bool value = offset_ >= zero_share;
-    if (value) {
-      offset_ -= zero_share;
-      range_ -= zero_share;
-    } else {
-      range_ = zero_share;
-    }
-    while (range_ < kRangeFloor) {
+  // The bit, repeated in all 64 places.
+  TDNET_INLINE Register get_without_branch(Register zero_share) {
+    const Register ones = static_cast<Register>(static_cast<int64_t>(zero_share - 1 - offset_) >> 63);
+    offset_ -= zero_share & ones;
+    range_ = zero_share + ((range_ - 2 * zero_share) & ones);
+    refill();
+    return ones;
+  }
+
+  TDNET_INLINE void refill() {
+    while (__builtin_expect(range_ < kRangeFloor, false)) {
       shift_in();
       range_ <<= 8;
     }
-    return value;
   }
 
-  void shift_in() { offset_ = (offset_ << 8 & 0xFFFFFFFFu) | (next_ != end_ ? *next_++ : 0u); }
+  TDNET_INLINE void shift_in() {
+    offset_ = (offset_ << 8 & 0xFFFFFFFFu) | (next_ != end_ ? *next_++ : 0u);
+  }
 
   const uint8_t* next_;
   const uint8_t* end_;
@@ -136,39 +169,65 @@ class Tally {
  public:
   static constexpr bool kReads = false;
 
-  Tally(const State* first, size_t count, int64_t* counts)
-      : first_(reinterpret_cast<uintptr_t>(first)), count_(count), counts_(counts) {}
+  explicit Tally(int64_t* counts) : counts_(counts) {}
+
+  void watch(const State* first, size_t count) {
+    first_ = reinterpret_cast<uintptr_t>(first);
+    count_ = count;
+  }
 
   template <int Rate>
   bool bit(State& state, bool value) {
     const size_t index = (reinterpret_cast<uintptr_t>(&state) - first_) / sizeof(State);
-    if (index < count_) ++counts_[2 * index + value];
+    if (index < count_) ++counts_[2 * index + (value ? 1 : 0)];
     return value;
+  }
+
+  template <int Rate>
+  bool even_bit(State& state, bool value) {
+    return bit<Rate>(state, value);
   }
 
   bool bypass(bool value) { return value; }
 
  private:
-  uintptr_t first_;
-  size_t count_;
+  uintptr_t first_ = 0;
+  size_t count_ = 0;
   int64_t* counts_;
 };
 
-// Writes nothing. With `Learns` it moves the states as the encoder would; without, it leaves them
-// and adds up what the bits would cost.
-template <bool Learns>
+// Writes nothing, but moves the states as the encoder would.
+struct DryRun {
+  static constexpr bool kReads = false;
+
+  template <int Rate>
+  bool bit(State& state, bool value) {
+    adapt<Rate>(state, value);
+    return value;
+  }
+
+  template <int Rate>
+  bool even_bit(State& state, bool value) {
+    return bit<Rate>(state, value);
+  }
+
+  bool bypass(bool value) { return value; }
+};
+
+// Adds up what the bits would cost, and leaves the states as they are.
 struct Meter {
   static constexpr bool kReads = false;
 
   template <int Rate>
   bool bit(State& state, bool value) {
-    if constexpr (Learns) {
-      adapt<Rate>(state, value);
-    } else {
-      const uint32_t zero = std::max(state >> 16, 1u);
-      bits += 16 - std::log2(static_cast<float>(value ? 65536 - zero : zero));
-    }
+    const uint32_t zero = std::max(state >> 16, 1u);
+    bits += 16 - std::log2(static_cast<float>(value ? 65536 - zero : zero));
     return value;
+  }
+
+  template <int Rate>
+  bool even_bit(State& state, bool value) {
+    return bit<Rate>(state, value);
   }
 
   bool bypass(bool value) {
@@ -180,9 +239,9 @@ struct Meter {
 };
 
 template <class Coder>
-uint32_t code_bits(Coder& coder, uint32_t value, int count) {
+TDNET_INLINE uint32_t code_bits(Coder& coder, uint32_t value, int count) {
   uint32_t result = 0;
-  while (count--) result = result << 1 | coder.bypass(value >> count & 1);
+  while (count--) result = result << 1 | (coder.bypass(value >> count & 1) ? 1 : 0);
   return result;
 }
 
@@ -192,10 +251,10 @@ class NumberModel {
   NumberModel() { std::fill(longer_, longer_ + kLengths, kEvenOdds); }
 
   template <class Coder>
-  uint32_t code(Coder& coder, uint32_t value) {
+  TDNET_INLINE uint32_t code(Coder& coder, uint32_t value) {
     int length = 0;
     while (coder.template bit<kRate>(longer_[length], (value + 1) >> (length + 1))) {
-      if (++length == kLengths) throw DamagedStream("a number in a tile is too long");
+      if (++length == kLengths) refuse_stream("a number in a tile is too long");
     }
     return (1u << length | code_bits(coder, value + 1, length)) - 1;
   }

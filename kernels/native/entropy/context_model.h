@@ -5,250 +5,293 @@
 // in 2^-6, weights in 2^-12.
 #pragma once
 
-#include <array>
-#include <type_traits>
+#include "integer_ops.h"
 
-#include "symbol_model.h"
-#include "tables.h"
-
-namespace tdnet {
-
-// Which symbols of a grid are in the stream; the others are zero.
-struct Gaps {
-  std::vector<bool> rows, columns, channels;  // true: dropped by the Tucker layer
-  int base = 0;                               // channels below this are never dropped
-};
-
-using Rehearsal = Meter<true>;
-
-struct Grid {
-  int height, width, stride;
-  int16_t* symbols;     // [height][width][stride]; a reader's start as zeros
-  const int32_t* side;  // [height][width][side inputs]
-  // With these, laid out as the symbols, a Rehearsal chooses how each is rounded.
-  const int8_t* offsets = nullptr;
-  float price = 0;
-};
+namespace tdnet::TDNET_SET {
 
 class ContextModel {
  public:
-  ContextModel(const Tables& shared, const ContextTables& net, IntegerOps ops, int rate)
+  ContextModel(const Tables& shared, const ContextTables& net, const Grid& grid, const Gaps& gaps)
       : shared_(shared),
         net_(net),
-        ops_(ops),
-        rate_(static_cast<int16_t>(std::clamp(rate, shared.rate_low, shared.rate_high))),
-        symbols_(net.start_states.data(), shared.shifts.data()),
-        mean_terms_(net.side + (kNear + 1) * net.width + 1),
-        scale_terms_(mean_terms_.size()),
-        summary_terms_(net.side + kNeighbours * net.width + 2),
-        means_(net.width),
-        scales_(net.width) {
-    end_states_.fill(kEndStart);
+        grid_(grid),
+        gaps_(gaps),
+        symbols_(shared, net),
+        band_ends_(grid.height * grid.width),
+        mean_terms_(net.side + kNear * net.width),
+        scale_terms_(net.side + kNear * net.width),
+        same_channel_terms_(kNear * net.width),
+        summary_terms_(net.side + kNeighbours * net.width) {
+    std::fill_n(end_states_, kQuietBin + 1, kEndStart);
+    const int log_step = std::clamp(grid.log_step, shared.lowest_log_step, shared.highest_log_step);
+    for (int first = 0; first < net.summary_units; first += kRun) {
+      const int16_t* step_row = net.summary.run(first / kRun) + (net.summary.rows - 1) * kRun;
+      add_row<kRun>(step_summary_ + first, step_row, log_step);
+    }
   }
 
-  const State* states() const { return symbols_.states(); }
-
   template <class Coder>
-  void code(Coder& coder, const Grid& grid, const Gaps& gaps) {
-    entries_.clear();
-    starts_.assign(1, 0);
-    int used = std::min(code_used_stages(coder, grid) * kStage, net_.channels);
-    while (used > 0 && gaps.channels[used - 1]) --used;
-    const std::vector<uint8_t> dropped(gaps.channels.begin(), gaps.channels.end());
-    for (int y = 0; y < grid.height; ++y) {
-      for (int x = 0; x < grid.width; ++x) {
-        const int count = gaps.rows[y] || gaps.columns[x] ? std::min(gaps.base, used) : used;
+  SparseGrid code(Coder& shared_coder) {
+    Coder coder = std::move(shared_coder);  // nothing points at this one, so it stays in registers
+    if constexpr (std::is_same_v<Coder, Tally>) coder.watch(symbols_.states(), kStateCount);
+    int used = std::min(code_used_stages(coder) * kStage, net_.channels);
+    while (used > 0 && gaps_.channels[used - 1]) --used;
+    for (int c = 0; c < used; ++c) {
+      if (!gaps_.channels[c]) kept_[c / kStage] |= 1 << c % kStage;
+    }
+    entries_.starts.assign(grid_.height * grid_.width + 1, 0);
+    for (int y = 0, here = 0; y < grid_.height; ++y) {
+      for (int x = 0; x < grid_.width; ++x, ++here) {
+        const int count = gaps_.rows[y] || gaps_.columns[x] ? std::min(gaps_.base, used) : used;
+        first_own_ = band_end_ = end_;
         if (count) {
-          read_neighbours(grid, y, x);
-          code_position(coder, grid, (y * grid.width + x) * grid.stride, count, dropped.data());
+          make_room();
+          read_neighbours(y, x);
+          code_position(coder, here, count);
         }
-        starts_.push_back(static_cast<int>(entries_.size()));
+        band_ends_[here] = band_end_;
+        entries_.starts[here + 1] = end_;
       }
     }
+    shared_coder = std::move(coder);
+    entries_.signed_channels.resize(end_);
+    entries_.symbols.resize(end_);
+    return std::move(entries_);
   }
 
  private:
   static constexpr int kQuietBin = 10;  // after a stage of such scales, a position may end early
   static constexpr State kEndStart = 0xFF000000u;
   static constexpr int kEndRate = 7;
-  static constexpr int kColumnRun = 2 * kLanes;
-
-  struct Entry {
-    int16_t channel, value, magnitude;
-    int16_t signed_row;  // in a matrix with a row for each channel and sign
-  };
+  alignas(64) static constexpr int32_t kZeros[kRun] = {};
 
   // The weakest channels are often zero throughout, and then need not be visited.
   template <class Coder>
-  int code_used_stages(Coder& coder, const Grid& grid) const {
+  TDNET_INLINE int code_used_stages(Coder& coder) const {
     int used = 0;
-    for (int i = 0; !Coder::kReads && i < grid.height * grid.width; ++i) {
-      const int16_t* symbols = grid.symbols + i * grid.stride;
-      int any = 0;
+    for (int i = 0; !Coder::kReads && i < grid_.height * grid_.width; ++i) {
+      const int16_t* symbols = grid_.symbols + i * grid_.stride;
+      int16_t any = 0;
       for (int c = used; c < net_.channels; ++c) any |= symbols[c];
       for (int c = used; any && c < net_.channels; ++c) used = symbols[c] ? c + 1 : used;
     }
-    return static_cast<int>(code_bits(coder, (used + kStage - 1) / kStage, kStageCountBits));
+    return static_cast<int>(code_bits(coder, divide_up(used, kStage), kStageCountBits));
   }
 
-  Entry make_entry(int channel, int value) const {
-    value = std::clamp(value, -kMaxFeature, kMaxFeature);
-    return {static_cast<int16_t>(channel), static_cast<int16_t>(value),
-            shared_.squash[std::abs(value)], static_cast<int16_t>(2 * channel + (value < 0))};
+  // For one more position's entries, and for what Terms reads past them.
+  void make_room() {
+    const size_t needed = end_ + net_.width + Terms::kBatch;
+    if (needed <= magnitudes_.size()) return;
+    for (auto* list : {&entries_.signed_channels, &entries_.symbols, &magnitudes_}) {
+      list->resize(2 * needed);
+    }
   }
 
-  void add(int32_t* sums, int columns, const int16_t* matrix, int width, Term* first,
-           Term* last) const {
-    *last = {0, 0};
-    ops_.add_terms(sums, columns, matrix, width, first, static_cast<int>(last - first));
-  }
-
-  // Starts the linear terms and the hidden state of a position from what lies around it.
-  void read_neighbours(const Grid& grid, int y, int x) {
-    static constexpr int kOffsets[kNeighbours][2] = {{0, -1}, {-1, 0}, {-1, -1},
-                                                     {-1, 1}, {0, -2}, {-2, 0}};
-    const int here = y * grid.width + x, width = net_.width, side = net_.side;
-    const int unsigned_rows = 2 * (side + kNear * width);  // of the summary; see by_sign()
-    Term *mean = mean_terms_.data(), *scale = scale_terms_.data(), *summary = summary_terms_.data();
+  // Starts the linear sums and the hidden state of a position from what lies around it.
+  __attribute__((noinline)) void read_neighbours(int y, int x) {
+    for (Terms* terms : {&mean_terms_, &scale_terms_, &same_channel_terms_, &summary_terms_}) {
+      terms->clear();
+    }
+    const int here = y * grid_.width + x;
+    if (net_.side) list_side_inputs(here);
     reach_ = 0;
-    for (int i = 0; i < side; ++i) {
-      if (!grid.side[here * side + i]) continue;
-      const Entry entry = make_entry(i, grid.side[here * side + i]);
-      *mean++ = {i, entry.value};
-      *scale++ = {i, entry.magnitude};
-      *summary++ = {entry.signed_row, entry.magnitude};
-    }
-    for (int n = 0; here > 0 && n < kNeighbours; ++n) {
-      const int row = y + kOffsets[n][0], column = x + kOffsets[n][1];
-      const bool inside = row >= 0 && column >= 0 && column < grid.width;
+    if (here > 0) {
       // A missing neighbour borrows the magnitudes of W, or else of N, and has no values.
-      const int from = inside ? row * grid.width + column : x > 0 ? here - 1 : here - grid.width;
-      const int first_row = side + n * width;
-      const Entry *first = entries_.data() + starts_[from], *last = entries_.data() + starts_[from + 1];
-      if (inside && n < kNear) {
-        if (first != last) reach_ = std::max(reach_, last[-1].channel + 1);
-        for (const Entry* e = first; e != last; ++e) {
-          *mean++ = {first_row + e->channel, e->value};
-          *scale++ = {first_row + e->channel, e->magnitude};
-          *summary++ = {2 * first_row + e->signed_row, e->magnitude};
-        }
-        continue;
-      }
-      for (const Entry* e = first; e != last; ++e) {
-        if (n < kNear) *scale++ = {first_row + e->channel, e->magnitude};
-        *summary++ = {unsigned_rows + first_row + e->channel, e->magnitude};
+      const int north = here - grid_.width, stand_in = x > 0 ? here - 1 : north;
+      list_neighbour<0>(x > 0, here - 1, stand_in);
+      list_neighbour<1>(y > 0, north, stand_in);
+      list_neighbour<2>(y > 0 && x > 0, north - 1, stand_in);
+      list_neighbour<3>(y > 0 && x + 1 < grid_.width, north + 1, stand_in);
+      list_neighbour<4>(x > 1, here - 2, stand_in);
+      list_neighbour<5>(y > 1, north - grid_.width, stand_in);
+    }
+    for (Terms* terms : {&mean_terms_, &scale_terms_, &summary_terms_}) terms->finish();
+    start_scales();
+    start_state();
+  }
+
+  TDNET_INLINE void list_side_inputs(int here) {
+    const int16_t *side = grid_.side + here, *squash = shared_.squash.data();
+    const int pitch = grid_.height * grid_.width;
+    int count = 0;
+    for (int i = 0; i < kSideInputs; ++i, side += pitch) {
+      const int value = *side;
+      side_channels_[count] = signed_channel(i, value);
+      side_values_[count] = static_cast<int16_t>(value);
+      side_magnitudes_[count] = squash[std::abs(value)];
+      count += value ? 1 : 0;
+    }
+    mean_terms_.append<1>(0, side_channels_, side_values_, count);
+    scale_terms_.append<1>(0, side_channels_, side_magnitudes_, count);
+    summary_terms_.append<0>(0, side_channels_, side_magnitudes_, count);
+  }
+
+  template <int Neighbour>
+  TDNET_INLINE void list_neighbour(bool inside, int position, int stand_in) {
+    const int from = inside ? position : stand_in;
+    const int first = entries_.starts[from], count = entries_.starts[from + 1] - first;
+    const int16_t *channels = &entries_.signed_channels[first], *magnitudes = &magnitudes_[first];
+    const int row = net_.side + Neighbour * net_.width;
+    if (Neighbour < kNear && inside) {
+      reach_ = std::max(reach_, count ? channels[count - 1] / 2 + 1 : 0);
+      mean_terms_.append<1, true>(row, channels, &entries_.symbols[first], band_ends_[from] - first);
+      summary_terms_.append<0>(2 * row, channels, magnitudes, count);
+    } else {
+      const int rows_by_sign = 2 * (net_.side + kNear * net_.width);
+      summary_terms_.append<1>(rows_by_sign + row, channels, magnitudes, count);
+    }
+    if (Neighbour >= kNear) return;
+    if (net_.same_channel_scale.empty()) {
+      scale_terms_.append<1>(row, channels, magnitudes, count);
+    } else {
+      same_channel_terms_.append<1>(Neighbour * kMaxWidth, channels, magnitudes, count);
+    }
+  }
+
+  TDNET_INLINE void start_scales() {
+    const int32_t* bias = net_.scale_bias.data();
+    for (int c = 0, width = net_.width; c < width; c += kRun) {
+      for (int j = c; j < c + kRun; j += kWords) store(scales_ + j, load(bias + j));
+    }
+    const int16_t* weights = net_.same_channel_scale.data();
+    for (int term = 0, count = same_channel_terms_.size(); term < count; ++term) {
+      const unsigned row = same_channel_terms_.row(term);
+      int32_t& sum = scales_[row % kMaxWidth];
+      sum = static_cast<int32_t>(static_cast<uint32_t>(sum) + weights[row] * same_channel_terms_.value(term));
+    }
+  }
+
+  TDNET_INLINE void start_state() {
+    const int units = net_.summary_units;
+    alignas(64) int32_t sums[kMaxUnits];
+    for (int first = 0; first < units; first += kRun) {
+      const int16_t* run = net_.summary.run(first / kRun);
+      if (first + kRun <= units) {
+        summary_terms_.add<kRun>(sums + first, step_summary_ + first, run);
+      } else {
+        summary_terms_.add<kPairedUnits>(sums + first, step_summary_ + first, run);
       }
     }
-    *summary++ = {unsigned_rows + side + kNeighbours * width, rate_};
+    alignas(64) uint32_t pairs[kMaxUnits / 2];
+    rectify(pairs, sums, net_.summary_bias.data(), units);
+    for (int first = 0; first < net_.state_units; first += kLanes) {
+      multiply_pairs(state_ + first, pairs, units, &net_.state[first * units]);
+    }
+  }
 
-    mean_end_ = mean;
-    scale_end_ = scale;
-    columns_ = 0;
-    alignas(32) std::array<int32_t, kMaxUnits> sums;
-    std::fill_n(sums.begin(), net_.summary_units, 0);
-    add(sums.data(), net_.summary_units, net_.summary.data(), net_.summary_units,
-        summary_terms_.data(), summary);
-    ops_.relu_layer(state_.data(), sums.data(), net_.summary_bias.data(), net_.summary_units,
-                    net_.state.data(), net_.state_units);
+  // Most positions end early, so the linear sums are made only as their run is reached.
+  __attribute__((noinline)) void start_run(int run) {
+    int32_t *means = means_ + run * kRun, *scales = scales_ + run * kRun;
+    if (run < net_.mean.runs) {
+      mean_terms_.add<kRun>(means, kZeros, net_.mean.run(run));
+    } else {
+      for (int j = 0; j < kRun; j += kWords) store(means + j, Ints{});
+    }
+    if (run < net_.scale.runs) scale_terms_.add<kRun>(scales, scales, net_.scale.run(run));
+    for (int entry = first_own_; entry < end_; ++entry) {
+      add_own(run, entries_.channel(entry), clipped(entries_.symbols[entry]), magnitudes_[entry]);
+    }
+  }
+
+  static int clipped(int symbol) { return std::clamp(symbol, -kMaxFeature, kMaxFeature); }
+
+  TDNET_INLINE void add_own(int run, int channel, int value, int magnitude) {
+    add_row<kRun>(means_ + run * kRun, net_.own_mean.run(run) + channel * kRun, value);
+    add_row<kRun>(scales_ + run * kRun, net_.own_scale.run(run) + channel * kRun, magnitude);
+  }
+
+  // A stage reads the state only at its start, so the state can take a symbol in at once.
+  TDNET_INLINE void take_in(int channel, int symbol) {
+    if (std::abs(symbol) > INT16_MAX) refuse_stream("a symbol in a tile is out of range");
+    const int value = clipped(symbol), magnitude = shared_.squash[std::abs(value)];
+    const int row = signed_channel(channel, symbol), units = net_.state_units;
+    add_own(channel / kRun, channel, value, magnitude);
+    for (int first = 0; first < units; first += kPairedUnits) {
+      add_row<kPairedUnits>(state_ + first, &net_.own_state[row * units + first], magnitude);
+    }
+    entries_.signed_channels[end_] = static_cast<int16_t>(row);
+    entries_.symbols[end_] = static_cast<int16_t>(symbol);
+    magnitudes_[end_++] = static_cast<int16_t>(magnitude);
+    band_end_ = channel < net_.mean_band ? end_ : band_end_;
   }
 
   template <class Coder>
-  void code_position(Coder& coder, const Grid& grid, int start, int count, const uint8_t* dropped) {
-    int16_t* const symbols = grid.symbols + start;
+  TDNET_INLINE void code_position(Coder& coder, int here, int count) {
+    int16_t* const symbols = Coder::kReads ? nullptr : grid_.symbols + here * grid_.stride;
+    const uint16_t* const first_contexts = shared_.first_contexts.data();
     const int units = net_.state_units;
     bool may_end = true;
     for (int first = 0; first < count; first += kStage) {
-      if (first == columns_) add_columns();
-      const int stage = first / kStage;
-      int32_t correction[2 * kStage];
-      ops_.relu_layer(correction, state_.data(), &net_.stage_bias[stage * units], units,
-                      &net_.output[stage * units * 2 * kStage], 2 * kStage);
-      const size_t known = entries_.size();
-      Predictions predicted;
-      auto predict = [&] {
-        ops_.predict(predicted, &means_[first], &scales_[first], correction,
-                     shared_.scale_bins.data());
-      };
-      predict();
-      for (int k = 0, last = std::min(kStage, count - first); k < last; ++k) {
-        const int c = first + k;
-        if (dropped[c]) continue;
-        if constexpr (std::is_same_v<Coder, Rehearsal>) {
-          if (grid.offsets) {
-            symbols[c] = static_cast<int16_t>(
-                symbols_.choose(symbols[c], grid.offsets[start + c], grid.price, predicted, k));
+      if (first % kRun == 0) start_run(first / kRun);
+      const int stage = first / kStage, next = first + kStage, known = end_;
+      alignas(64) uint32_t pairs[kMaxUnits / 2];
+      alignas(64) int32_t correction[2 * kStage];
+      rectify(pairs, state_, &net_.stage_bias[stage * units], units);
+      multiply_pairs(correction, pairs, units, &net_.output[stage * units * 2 * kStage]);
+      Predictions all;
+      predict(all, means_ + first, scales_ + first, correction);
+
+      unsigned wanted = kept_[stage] & ((1u << std::min(kStage, count - first)) - 1);
+      for (; wanted; wanted &= wanted - 1) {
+        const int k = __builtin_ctz(wanted), c = first + k;
+        const Prediction predicted{all.centre[k], all.below[k] | 1,
+                                   first_contexts[all.scale_entry[k]] + all.fraction[k]};
+        if constexpr (std::is_same_v<Coder, DryRun>) {
+          if (grid_.offsets) {
+            const int offset = grid_.offsets[here * grid_.stride + c];
+            symbols[c] = static_cast<int16_t>(symbols_.choose(symbols[c], offset, grid_.price, predicted));
           }
         }
-        const int value = symbols_.code(coder, symbols[c], predicted, k);
-        if (!value) continue;
-        if (std::abs(value) > INT16_MAX) throw DamagedStream("a symbol in a tile is out of range");
-        if constexpr (Coder::kReads) symbols[c] = static_cast<int16_t>(value);
-        entries_.push_back(make_entry(c, value));
-        update_linear_sums(entries_.back());
-        predict();
+        const int symbol = symbols_.code(coder, Coder::kReads ? 0 : symbols[c], predicted);
+        if (!symbol) continue;
+        take_in(c, symbol);
+        predict(all, means_ + first, scales_ + first, correction);
       }
-      const int next = first + kStage;
-      if (entries_.size() > known) {
-        update_state(known);
+
+      if (end_ > known) {
         may_end = true;
       } else if (may_end && reach_ <= next && next < count) {
-        const int bin = *std::max_element(predicted.context, predicted.context + kStage) / kFractionBins;
+        int top = 0;
+        for (const int entry : all.scale_entry) top = std::max<int>(top, first_contexts[entry]);
+        const int bin = top / kFractionBins;
         if (bin > kQuietBin) continue;
-        const bool more = !Coder::kReads && any_left(symbols, next, count, dropped);
+        const bool more = !Coder::kReads && any_left(symbols, next, count);
         if (!coder.template bit<kEndRate>(end_states_[bin], more)) return;
         may_end = false;
       }
     }
   }
 
-  static bool any_left(const int16_t* symbols, int first, int count, const uint8_t* dropped) {
-    int any = 0;
-    for (int c = first; c < count; ++c) any |= dropped[c] ? 0 : symbols[c];
-    return any;
-  }
-
-  // Most positions end early, so the linear sums are made only as they are reached.
-  void add_columns() {
-    const int from = columns_, width = net_.width;
-    columns_ = std::min(width, (std::max(from, reach_) / kColumnRun + 1) * kColumnRun);
-    const int count = columns_ - from;
-    std::fill_n(&means_[from], count, 0);
-    std::copy_n(&net_.scale_bias[from], count, &scales_[from]);
-    add(&means_[from], count, &net_.mean[from], width, mean_terms_.data(), mean_end_);
-    add(&scales_[from], count, &net_.scale[from], width, scale_terms_.data(), scale_end_);
-  }
-
-  void update_linear_sums(const Entry& entry) {
-    const int row = net_.side + kNear * net_.width + entry.channel;
-    *mean_end_++ = {row, entry.value};
-    *scale_end_++ = {row, entry.magnitude};
-    const int past = entry.channel / kLanes * kLanes, count = columns_ - past;
-    add(&means_[past], count, &net_.mean[past], net_.width, mean_end_ - 1, mean_end_);
-    add(&scales_[past], count, &net_.scale[past], net_.width, scale_end_ - 1, scale_end_);
-  }
-
-  void update_state(size_t known) {
-    Term terms[kStage + 1], *last = terms;
-    for (size_t i = known; i < entries_.size(); ++i) {
-      *last++ = {entries_[i].signed_row, entries_[i].magnitude};
-    }
-    add(state_.data(), net_.state_units, net_.own.data(), net_.state_units, terms, last);
+  bool any_left(const int16_t* symbols, int first, int count) const {
+    const uint8_t* dropped = gaps_.channels.data();
+    int16_t any = 0;
+    for (int c = first; c < count; ++c) any |= symbols[c] & (dropped[c] ? 0 : -1);
+    return any != 0;
   }
 
   const Tables& shared_;
   const ContextTables& net_;
-  const IntegerOps ops_;
-  const int16_t rate_;
+  const Grid grid_;
+  const Gaps& gaps_;
+  uint8_t kept_[kMaxWidth / kStage] = {};  // for each stage, a bit for each channel that is coded
   SymbolModel symbols_;
-  std::vector<Entry> entries_;  // the non-zero symbols so far, position after position
-  std::vector<int> starts_;     // where each position's entries begin
-  std::vector<Term> mean_terms_, scale_terms_, summary_terms_;
-  Term *mean_end_ = nullptr, *scale_end_ = nullptr;
-  Sums means_, scales_;  // in 2^-12 and 2^-18
-  int columns_ = 0;      // of those, how many this position has so far
-  int reach_ = 0;        // one past the last non-zero channel of the near neighbours
-  std::array<State, kQuietBin + 1> end_states_;
-  alignas(32) std::array<int32_t, kMaxUnits> state_;
+  State end_states_[kQuietBin + 1];
+  alignas(64) int32_t step_summary_[kMaxUnits] = {};
+
+  // The non-zero symbols so far, with room to spare.
+  SparseGrid entries_;
+  std::vector<int16_t> magnitudes_;
+  std::vector<int> band_ends_;  // where each position's entries pass the tables' mean_band
+  int end_ = 0;
+
+  // The position being coded.
+  int first_own_ = 0, band_end_ = 0;
+  int reach_ = 0;  // one past the last non-zero channel of the near neighbours
+  static constexpr int kSideRoom = kSideInputs + Terms::kBatch;
+  int16_t side_channels_[kSideRoom] = {}, side_values_[kSideRoom] = {}, side_magnitudes_[kSideRoom] = {};
+  Terms mean_terms_, scale_terms_, same_channel_terms_, summary_terms_;
+  alignas(64) int32_t means_[kMaxWidth], scales_[kMaxWidth];  // in 2^-12 and 2^-18
+  alignas(64) int32_t state_[kMaxUnits];
 };
 
-}  // namespace tdnet
+}  // namespace tdnet::TDNET_SET

@@ -21,19 +21,20 @@ struct Factor {
 
 // Sends which indices are dropped, then the slope from each kept one to each dropped one.
 template <class Coder>
-std::vector<bool> code_aligned_factor(Coder& coder, const Factor& factor) {
-  std::vector<bool> dropped(factor.size);
-  State after[2] = {kEvenOdds, kEvenOdds};
+std::vector<uint8_t> code_aligned_factor(Coder& coder, const Factor& factor) {
+  std::vector<uint8_t> dropped(factor.size);
+  State after_kept = kEvenOdds, after_dropped = kEvenOdds;
   for (int i = 0, left = factor.size - factor.rank; i < factor.size; ++i) {
     if (left == 0 || left == factor.size - i) {
       dropped[i] = left > 0;
     } else {
-      dropped[i] = coder.template bit<3>(after[i > 0 && dropped[i - 1]], factor.at(i, i) == 0);
+      State& state = i > 0 && dropped[i - 1] ? after_dropped : after_kept;
+      dropped[i] = coder.template bit<3>(state, factor.at(i, i) == 0);
     }
-    left -= dropped[i];
+    if (dropped[i]) --left;
     if (Coder::kReads && !dropped[i]) factor.at(i, i) = kAlignedOne;
   }
-  State any = kEvenOdds, sloped[2] = {0xC0000000u, 0xE0000000u};
+  State any = kEvenOdds, sloped_near = 0xC0000000u, sloped_far = 0xE0000000u;
   NumberModel sizes;
   for (int row = 0; row < factor.size; ++row) {
     if (!dropped[row]) continue;
@@ -42,11 +43,10 @@ std::vector<bool> code_aligned_factor(Coder& coder, const Factor& factor) {
     if (!coder.template bit<3>(any, some)) continue;
     for (int column = 0; column < factor.size; ++column) {
       const int slope = slopes[column];
-      if (dropped[column] || !coder.template bit<5>(sloped[std::abs(row - column) > 2], slope)) {
-        continue;
-      }
+      State& sloped = std::abs(row - column) > 2 ? sloped_far : sloped_near;
+      if (dropped[column] || !coder.template bit<5>(sloped, slope != 0)) continue;
       const int size = static_cast<int>(sizes.code(coder, std::abs(slope) - 1)) + 1;
-      if (size > kMaxSlope) throw DamagedStream("a factor in a tile is out of range");
+      if (size > kMaxSlope) refuse_stream("a factor in a tile is out of range");
       const bool negative = coder.bypass(slope < 0);
       if constexpr (Coder::kReads) factor.at(row, column) = negative ? -size : size;
     }
@@ -56,7 +56,7 @@ std::vector<bool> code_aligned_factor(Coder& coder, const Factor& factor) {
 
 // Sends the first `rank` columns whole, each after the bit length of its largest entry.
 template <class Coder>
-std::vector<bool> code_principal_factor(Coder& coder, const Factor& factor) {
+std::vector<uint8_t> code_principal_factor(Coder& coder, const Factor& factor) {
   NumberModel lengths, entries[kMaxFactorBits + 1];
   for (int column = 0, previous = 0; column < factor.rank; ++column) {
     int length = 0;
@@ -65,16 +65,16 @@ std::vector<bool> code_principal_factor(Coder& coder, const Factor& factor) {
     }
     previous = length = previous + lengths.code_signed(coder, length - previous);
     if (length < 0 || length > kMaxFactorBits) {
-      throw DamagedStream("a factor in a tile is out of range");
+      refuse_stream("a factor in a tile is out of range");
     }
     for (int row = 0; row < factor.size; ++row) {
       const int value = entries[length].code_signed(coder, factor.at(row, column));
-      if (std::abs(value) >> length) throw DamagedStream("a factor in a tile is out of range");
+      if (std::abs(value) >> length) refuse_stream("a factor in a tile is out of range");
       if constexpr (Coder::kReads) factor.at(row, column) = static_cast<int16_t>(value);
     }
   }
-  std::vector<bool> dropped(factor.size, true);
-  std::fill_n(dropped.begin(), factor.rank, false);
+  std::vector<uint8_t> dropped(factor.size, 1);
+  std::fill_n(dropped.begin(), factor.rank, 0);
   return dropped;
 }
 
@@ -85,7 +85,7 @@ void code_ranges(Coder& coder, int32_t* ranges, int chunks, bool measured) {
   for (int i = 0, previous = 0; i < 2 * chunks; ++i) {
     int value = measured ? previous : kRangeUnit * ((2 << (i + 1) / 2) - 2);
     if (measured ? i > 0 : i == 2 * chunks - 1) value += rises.code(coder, ranges[i] - value);
-    if (value > kMaxRange) throw DamagedStream("a chunk range in a tile is too large");
+    if (value > kMaxRange) refuse_stream("a chunk range in a tile is too large");
     if constexpr (Coder::kReads) ranges[i] = value;
     previous = value;
   }

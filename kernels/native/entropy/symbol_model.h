@@ -4,65 +4,69 @@
 #include <cstdlib>
 
 #include "cabac.h"
-#include "integer_ops.h"
+#include "tables.h"
 
 namespace tdnet {
 
 constexpr int kMaxSymbol = 16383;
 constexpr int kOffsetUnit = 128;  // what rounding left over is counted in these parts of a step
-constexpr int kScaleBins = 64;
-constexpr int kUnarySteps = 11;
-// Per (scale bin, fraction bin): is it the centre, which side, then a unary run on each side.
-constexpr int kDecisions = 2 + 2 * kUnarySteps;
-constexpr int kStateCount = kScaleBins * kFractionBins * kDecisions;
+
+struct Prediction {
+  int centre;   // the integer nearest to the mean
+  int towards;  // the side of it on which the mean lies: 1 or -1
+  int context;  // scale bin x kFractionBins + the bin of the distance between the two
+};
 
 class SymbolModel {
  public:
-  // `start` holds kStateCount chances of a zero in 2^-16; `shifts` the raw bits of each scale bin.
-  SymbolModel(const int32_t* start, const int32_t* shifts) : shifts_(shifts), states_(kStateCount) {
-    for (int i = 0; i < kStateCount; ++i) states_[i] = static_cast<State>(start[i]) << 16;
-  }
+  SymbolModel(const Tables& shared, const ContextTables& net)
+      : shifts_(shared.shifts.data()), states_(net.start_states) {}
 
-  const State* states() const { return states_.data(); }
+  const State* states() const { return states_.data(); }  // [decision][context]
 
   // Offsets count towards the mean, so that both signs of its fraction share their states.
   template <class Coder>
-  int code(Coder& coder, int value, const Predictions& predicted, int k) {
-    const int centre = predicted.centre[k], context = predicted.context[k];
-    State* states = &states_[context * kDecisions];
+  TDNET_INLINE int code(Coder& coder, int value, const Prediction& predicted) {
+    const auto [centre, towards, context] = predicted;
+    State* states = states_.data() + context;
     if (!coder.template bit<kRate>(states[0], value != centre)) return centre;
-    const int towards = predicted.towards[k], shift = shifts_[context / kFractionBins];
+    const int shift = shifts_[context / kFractionBins];
     return centre + towards * code_offset(coder, (value - centre) * towards, states, shift);
   }
 
   // `value`, or the next integer towards the centre if the bits that saves are worth the error.
   // The unrounded value is value + offset / kOffsetUnit. `price` is in squared steps a bit.
-  int choose(int value, int offset, float price, const Predictions& predicted, int k) {
-    if (value == predicted.centre[k]) return value;
-    const int move = value < predicted.centre[k] ? 1 : -1;
-    Meter<false> staying, moving;
-    code(staying, value, predicted, k);
-    code(moving, value + move, predicted, k);
+  int choose(int value, int offset, float price, const Prediction& predicted) {
+    if (value == predicted.centre) return value;
+    const int move = value < predicted.centre ? 1 : -1;
+    Meter staying, moving;
+    code(staying, value, predicted);
+    code(moving, value + move, predicted);
     const float error = 1 - 2.0f * move * offset / kOffsetUnit;
     return error < price * (staying.bits - moving.bits) ? value + move : value;
   }
 
  private:
   template <class Coder>
-  int code_offset(Coder& coder, int offset, State* states, int shift) {
-    const bool away = coder.template bit<kRate>(states[1], offset < 0);
-    State* run = states + 2 + away * kUnarySteps;
+  TDNET_INLINE int code_offset(Coder& coder, int offset, State* states, int shift) {
+    const bool away = coder.template even_bit<kRate>(states[kContexts], offset < 0);
+    State* run = states + (away ? 2 + kUnarySteps : 2) * kContexts;
     const uint32_t excess = static_cast<uint32_t>(std::abs(offset) - 1);
     uint32_t high = 0;
-    while (high < kUnarySteps && coder.template bit<kRate>(run[high], excess >> shift > high)) ++high;
-    if (high == kUnarySteps) high += escape_.code(coder, (excess >> shift) - kUnarySteps);
-    if (high > (1u << 20) >> shift) throw DamagedStream("a symbol in a tile is out of range");
+    while (high < kUnarySteps &&
+           coder.template bit<kRate>(run[high * kContexts], excess >> shift > high)) {
+      ++high;
+    }
+    if (high == kUnarySteps) {
+      high += escape_.code(coder, (excess >> shift) - kUnarySteps);
+      if (high > (1u << 20) >> shift) refuse_stream("a symbol in a tile is out of range");
+    }
     const int size = static_cast<int>(high << shift | code_bits(coder, excess, shift)) + 1;
     return away ? -size : size;
   }
 
   static constexpr int kRate = 8;
-  const int32_t* shifts_;
+  const uint8_t* shifts_;
   std::vector<State> states_;
   NumberModel escape_;
 };

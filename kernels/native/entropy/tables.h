@@ -1,49 +1,89 @@
-// A model's integer tables, checked once so that the coder can index them freely.
+// A model's integer tables, checked once so that the coder can index them freely, and laid out in
+// the order in which it reads them.
 #pragma once
 
-#include <map>
 #include <optional>
-#include <string>
-#include <vector>
 
-#include "integer_ops.h"
+#include "../arrays.h"
 
 namespace tdnet {
 
+constexpr int kLanes = 16;           // every stored table is a multiple of this many columns wide
+constexpr int kRun = 64;             // columns whose sums are made together
+constexpr int kStage = 8;            // channels coded between two readings of the hidden state
 constexpr int kStageCountBits = 5;   // of the count that starts each grid
+constexpr int kMaxWidth = kStage << kStageCountBits;
+constexpr int kMaxUnits = 128;       // the widest hidden layer
+constexpr int kWeightFraction = 12;  // weights are in 2^-12
 constexpr int kNear = 4;             // W, N, NW, NE: these give values and magnitudes
 constexpr int kNeighbours = 6;       // WW and NN give magnitudes only
 constexpr int kMaxFeature = 8191;    // inputs are clipped to this size
+
+constexpr int kScaleEntries = 2048;  // scale sums, in 2^-6 and offset by kScaleOrigin
+constexpr int kScaleOrigin = 256;
+constexpr int kScaleBins = 64;
+constexpr int kFractionBins = 8;
+constexpr int kContexts = kScaleBins * kFractionBins;
+constexpr int kUnarySteps = 11;
+// In each context: is it the centre, which side, then a unary run on each side.
+constexpr int kDecisions = 2 + 2 * kUnarySteps;
+constexpr int kStateCount = kContexts * kDecisions;
+
 constexpr int kMeanPlanes = 3;
 constexpr int kMeanBlock = 4;  // positions a side in one block of the mean planes' transform
 constexpr int kMeanChannels = kMeanPlanes * kMeanBlock * kMeanBlock;
 constexpr int kMeanTaps = 2 * kMeanBlock;
 constexpr int kSideInputs = 8 * kMeanPlanes;
 
-struct Table {
-  std::vector<size_t> shape;
-  std::vector<int32_t> values;
-};
-using NamedTables = std::map<std::string, Table>;
+using NamedTables = NamedArrays<int32_t>;
 
-// One context network. Row orders are those of docs/format.md, except as tables.cpp says.
+// Weights of which a few rows are added up at a time, as [run][row][kRun]. Columns after the last
+// run are all zero, which is how a banded model costs less than a full one.
+struct RowTable {
+  const int16_t* run(int index) const { return weights.data() + index * rows * kRun; }
+
+  int rows = 0, runs = 0;
+  Aligned<int16_t> weights;
+};
+
+// Weights that all units pass through, as [16 columns][32 units][16 pairs][16][2]. A pair is the
+// units i and i + 16, since one instruction multiplies two 16-bit numbers and adds the products.
+constexpr int kPairedUnits = 2 * kLanes;
+using PairedTable = Aligned<int16_t>;
+
+// One context network. Rows are in the order of docs/format.md, but for those "by sign": there an
+// input has a row for when it is positive and one for when it is negative, not one for its
+// squashed value and one for its magnitude. So a symbol costs one row and not two.
 struct ContextTables {
   ContextTables(const NamedTables& tables, const std::string& prefix, int channels, int side);
 
   int channels, side;
-  int width;  // channels, padded to whole SIMD vectors
-  int summary_units, state_units;
-  Weights mean, scale, summary, state, own, output;
-  Sums scale_bias, summary_bias, stage_bias, start_states;
+  int width;                       // channels, padded to a multiple of kLanes
+  int summary_units, state_units;  // padded to a multiple of kPairedUnits
+
+  RowTable mean, scale;  // side inputs, then near neighbours
+  int mean_band;         // a neighbour's channels from this one on reach no mean
+  // [near][kMaxWidth], if a neighbour reaches only the scale of the same channel. Then `scale`
+  // has no rows for neighbours.
+  Aligned<int16_t> same_channel_scale;
+  RowTable own_mean, own_scale;
+
+  RowTable summary;  // side inputs and near neighbours by sign, then all magnitudes, then the step
+  PairedTable state, output;
+  Aligned<int16_t> own_state;  // by sign: [2 width][state_units]
+  Aligned<int32_t> scale_bias, summary_bias, stage_bias;
+  std::vector<uint32_t> start_states;  // [decision][context]
 };
 
 struct Tables {
   explicit Tables(const NamedTables& tables);
 
   int channels, base_channels, mean_planes;
-  int rate_low, rate_high;
-  Weights squash, mean_synthesis;
-  Sums scale_bins, shifts;
+  int lowest_log_step, highest_log_step;
+  std::vector<int16_t> squash;
+  std::vector<uint16_t> first_contexts;  // of each scale entry: its bin x kFractionBins
+  std::vector<uint8_t> shifts;
+  Aligned<int32_t> mean_synthesis;
   std::optional<ContextTables> means, detail;
 };
 

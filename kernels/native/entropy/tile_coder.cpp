@@ -1,81 +1,130 @@
 #include "tile_coder.h"
 
-#include "context_model.h"
-#include "mean_planes.h"
 #include "side_syntax.h"
+#include "symbol_model.h"
 
 namespace tdnet {
 namespace {
 
+int mode_size(const Tables& tables, const TileShape& shape, int mode) {
+  const int sizes[3] = {shape.height, shape.width, tables.channels - tables.base_channels};
+  return sizes[mode];
+}
+
+void check(const Tables& tables, const TileShape& shape) {
+  const int block = tables.means ? kMeanBlock : 1;
+  bool fits = shape.chunks >= 0 && shape.chunks <= kMaxChunks;
+  for (int mode = 0; mode < 3; ++mode) {
+    const int size = mode_size(tables, shape, mode);
+    fits &= mode == 2 || (size > 0 && size <= kMaxTileSide && size % block == 0);
+    fits &= !shape.chunks || (shape.ranks[mode] > 0 && shape.ranks[mode] <= size);
+  }
+  if (!fits) throw std::invalid_argument("a tile's size, ranks or chunks do not fit the model");
+}
+
 // Means stay within half of int16, so that their differences fit in it.
 int16_t checked_mean(int value) {
-  if (std::abs(value) > kMaxSymbol) throw DamagedStream("a symbol in a tile is out of range");
+  if (std::abs(value) > kMaxSymbol) refuse_stream("a symbol in a tile is out of range");
   return static_cast<int16_t>(value);
 }
 
-Gaps no_gaps(int height, int width, int channels) {
-  return {std::vector<bool>(height), std::vector<bool>(width), std::vector<bool>(channels)};
+// The mean planes hold a second, coarser transform: 4 x 4 positions are one block of 48
+// coefficients. Visits those in the order of the blocks, where they sit in the dense tile.
+template <class Visit>
+void each_mean(const Tables& tables, const Tile& tile, Visit visit) {
+  if (!tables.means) return;
+  for (int top = 0; top < tile.height; top += kMeanBlock) {
+    for (int left = 0; left < tile.width; left += kMeanBlock) {
+      for (int place = 0; place < kMeanBlock * kMeanBlock; ++place) {
+        const int position = (top + place / kMeanBlock) * tile.width + left + place % kMeanBlock;
+        for (int p = 0; p < kMeanPlanes; ++p) visit(tile.symbols[position * tables.channels + p]);
+      }
+    }
+  }
 }
 
-// The syntax of a tile, in the order of the stream: means, Tucker part, detail.
+std::vector<int16_t> mean_blocks_of(const Tables& tables, const Tile& tile) {
+  std::vector<int16_t> blocks;
+  blocks.reserve(tile.height * tile.width * tables.mean_planes);
+  each_mean(tables, tile, [&](int16_t symbol) { blocks.push_back(checked_mean(symbol)); });
+  return blocks;
+}
+
+// Writes the non-zero symbols into an array of [position][stride].
+void scatter(const SparseGrid& grid, int16_t* symbols, int stride) {
+  for (size_t position = 0; position + 1 < grid.starts.size(); ++position) {
+    for (int entry = grid.starts[position]; entry < grid.starts[position + 1]; ++entry) {
+      symbols[position * stride + grid.channel(entry)] = grid.symbols[entry];
+    }
+  }
+}
+
+// The syntax of a tile, in the order of the stream: means, Tucker part, detail. A reader's tile
+// has no symbols, since it gets them as lists.
 class TileSyntax {
  public:
-  TileSyntax(const Tables& tables, IntegerOps ops, const Tile& tile)
-      : tables_(tables), tile_(tile), detail(tables, *tables.detail, ops, tile.rate) {
-    if (tables.means) means.emplace(tables, *tables.means, ops, tile.rate);
+  TileSyntax(const TileCoder& coder, const Tile& tile)
+      : tables_(coder.tables()), kernels_(coder.kernels()), tile_(tile) {
+    check(tables_, tile);
   }
+
+  const std::vector<int16_t>& mean_blocks() const { return blocks_; }
 
   template <class Coder>
   void code_means(Coder& coder) {
-    if (!means) return;
+    if (!tables_.means) return;
     const int height = tile_.height / kMeanBlock, width = tile_.width / kMeanBlock;
-    blocks_.assign(static_cast<size_t>(height * width * kMeanChannels), 0);
-    std::vector<int16_t> residuals(blocks_.size());
-    auto each_coefficient = [&](auto visit) {
-      for (int i = 0; i < height * width * kMeanChannels; ++i) {
-        const int c = i % kMeanChannels, y = i / kMeanChannels / width, x = i / kMeanChannels % width;
-        visit(i, tile_.symbols[packed_index(y, x, c, tile_.width, tables_.channels)],
-              c < kMeanPlanes ? predict_mean(blocks_, y, x, width, c) : 0);
-      }
-    };
+    std::vector<int16_t> residuals;
     if constexpr (!Coder::kReads) {
-      each_coefficient([&](int i, int16_t symbol, int predicted) {
-        blocks_[i] = checked_mean(symbol);
-        residuals[i] = static_cast<int16_t>(symbol - predicted);
-      });
+      residuals = blocks_ = mean_blocks_of(tables_, tile_);
+      each_prediction([&](int i, int predicted) { residuals[i] -= predicted; });
     }
-    means->code(coder, {height, width, kMeanChannels, residuals.data(), nullptr},
-                no_gaps(height, width, kMeanChannels));
+    const Grid grid{height, width, tile_.log_step, residuals.data(), kMeanChannels};
+    const SparseGrid read =
+        kernels_.code_grid(coder, tables_, *tables_.means, grid, Gaps(height, width, kMeanChannels));
     if constexpr (Coder::kReads) {
-      each_coefficient([&](int i, int16_t& symbol, int predicted) {
-        blocks_[i] = symbol = checked_mean(residuals[i] + predicted);
-      });
+      blocks_.resize(height * width * kMeanChannels);
+      scatter(read, blocks_.data(), kMeanChannels);
+      each_prediction([&](int i, int predicted) { blocks_[i] = checked_mean(blocks_[i] + predicted); });
+      for (const int16_t mean : blocks_) checked_mean(mean);
     }
   }
 
   template <class Coder>
-  void code_rest(Coder& coder, const int8_t* offsets = nullptr, float price = 0) {
+  SparseGrid code_rest(Coder& coder, const int8_t* offsets = nullptr, float price = 0) {
     const Gaps gaps = code_tucker_part(coder);
-    std::vector<int32_t> slopes;
-    if (means) {
-      slopes = mean_slopes(synthesise_means(tables_, blocks_, tile_.height, tile_.width),
-                           tile_.height, tile_.width);
-    }
-    detail.code(coder,
-                {tile_.height, tile_.width, tables_.channels, tile_.symbols + tables_.mean_planes,
-                 slopes.data(), offsets, price},
-                gaps);
+    std::vector<int16_t> side;
+    if (tables_.means) side = kernels_.side_inputs(tables_, blocks_.data(), tile_.height, tile_.width);
+    int16_t* const symbols = Coder::kReads ? nullptr : tile_.symbols + tables_.mean_planes;
+    const Grid grid{tile_.height,     tile_.width, tile_.log_step, symbols,
+                    tables_.channels, side.data(), offsets,        price};
+    return kernels_.code_grid(coder, tables_, *tables_.detail, grid, gaps);
   }
 
  private:
+  // A block's first three coefficients are coded as differences from its neighbours'.
+  template <class Visit>
+  void each_prediction(Visit visit) const {
+    const int height = tile_.height / kMeanBlock, width = tile_.width / kMeanBlock;
+    for (int block = 1; block < height * width; ++block) {
+      for (int i = block * kMeanChannels; i < block * kMeanChannels + kMeanPlanes; ++i) {
+        const int west = i - kMeanChannels, north = i - width * kMeanChannels;
+        if (block < width) {
+          visit(i, blocks_[west]);
+        } else {
+          visit(i, block % width ? (blocks_[west] + blocks_[north]) >> 1 : blocks_[north]);
+        }
+      }
+    }
+  }
+
   template <class Coder>
   Gaps code_tucker_part(Coder& coder) {
-    Gaps gaps = no_gaps(tile_.height, tile_.width, tables_.detail->channels);
+    Gaps gaps(tile_.height, tile_.width, tables_.detail->channels);
     if (!tile_.chunks) return gaps;
-    const int sizes[3] = {tile_.height, tile_.width, tables_.channels - tables_.base_channels};
-    std::vector<bool> dropped[3];
+    std::vector<uint8_t> dropped[3];
     for (int mode = 0; mode < 3; ++mode) {
-      const Factor factor{tile_.factors[mode], sizes[mode], tile_.ranks[mode]};
+      const Factor factor{tile_.factors[mode], mode_size(tables_, tile_, mode), tile_.ranks[mode]};
       dropped[mode] = tile_.aligned ? code_aligned_factor(coder, factor)
                                     : code_principal_factor(coder, factor);
     }
@@ -88,63 +137,101 @@ class TileSyntax {
   }
 
   const Tables& tables_;
+  const Kernels& kernels_;
   const Tile& tile_;
-  std::vector<int32_t> blocks_;
-
- public:
-  std::optional<ContextModel> means;
-  ContextModel detail;
+  std::vector<int16_t> blocks_;
 };
+
+// With factors and ranges of the right sizes, all zero.
+SparseTile blank_tile(const Tables& tables, const TileShape& shape) {
+  check(tables, shape);
+  SparseTile tile{shape, {}, {}, {}, std::vector<int32_t>(2 * shape.chunks)};
+  for (int mode = 0; shape.chunks && mode < 3; ++mode) {
+    const int size = mode_size(tables, shape, mode);
+    tile.factors[mode].resize(size * size);
+  }
+  return tile;
+}
 
 }  // namespace
 
-void TileCoder::check(const Tile& tile) const {
-  const int block = tables_.means ? kMeanBlock : 1;
-  const int sizes[3] = {tile.height, tile.width, tables_.channels - tables_.base_channels};
-  bool fits = tile.chunks >= 0 && tile.chunks <= kMaxChunks;
-  for (int mode = 0; mode < 3; ++mode) {
-    fits &= mode == 2 || (sizes[mode] > 0 && sizes[mode] <= kMaxTileSide && sizes[mode] % block == 0);
-    fits &= !tile.chunks || (tile.ranks[mode] > 0 && tile.ranks[mode] <= sizes[mode]);
-  }
-  if (!fits) throw std::invalid_argument("a tile's size, ranks or chunks do not fit the model");
-}
-
 std::vector<uint8_t> TileCoder::encode(const Tile& tile) const {
-  check(tile);
   Encoder coder;
-  TileSyntax syntax(tables_, ops_, tile);
+  TileSyntax syntax(*this, tile);
   syntax.code_means(coder);
   syntax.code_rest(coder);
   return coder.finish();
 }
 
-void TileCoder::decode(const uint8_t* data, size_t size, const Tile& tile, bool means_only) const {
-  check(tile);
+SparseTile TileCoder::parse(const uint8_t* data, size_t size, const TileShape& shape,
+                            bool means_only) const {
+  SparseTile read = blank_tile(tables_, shape);
+  const Tile tile{shape, nullptr,
+                  {read.factors[0].data(), read.factors[1].data(), read.factors[2].data()},
+                  read.ranges.data()};
   Decoder coder(data, size);
-  TileSyntax syntax(tables_, ops_, tile);
+  TileSyntax syntax(*this, tile);
   syntax.code_means(coder);
-  if (means_only) return;
-  syntax.code_rest(coder);
+  read.mean_blocks = syntax.mean_blocks();
+  if (means_only) return read;
+  read.detail = syntax.code_rest(coder);
   coder.finish();
+  return read;
+}
+
+void TileCoder::decode(const uint8_t* data, size_t size, const Tile& tile, bool means_only) const {
+  const SparseTile read = parse(data, size, tile, means_only);
+  auto mean = read.mean_blocks.begin();
+  each_mean(tables_, tile, [&](int16_t& symbol) { symbol = *mean++; });
+  scatter(read.detail, tile.symbols + tables_.mean_planes, tables_.channels);
+  for (int mode = 0; mode < 3; ++mode) {
+    std::copy(read.factors[mode].begin(), read.factors[mode].end(), tile.factors[mode]);
+  }
+  std::copy(read.ranges.begin(), read.ranges.end(), tile.ranges);
+}
+
+SparseTile TileCoder::sparse(const Tile& tile) const {
+  SparseTile made = blank_tile(tables_, tile);
+  made.mean_blocks = mean_blocks_of(tables_, tile);
+  for (int mode = 0; mode < 3; ++mode) {
+    std::copy_n(tile.factors[mode], made.factors[mode].size(), made.factors[mode].begin());
+  }
+  std::copy_n(tile.ranges, made.ranges.size(), made.ranges.begin());
+  SparseGrid& detail = made.detail;
+  detail.starts.push_back(0);
+  const int channels = tables_.detail->channels;
+  for (int position = 0; position < tile.height * tile.width; ++position) {
+    const int16_t* symbols = tile.symbols + position * tables_.channels + tables_.mean_planes;
+    for (int c = 0; c < channels; ++c) {
+      if (!symbols[c]) continue;
+      detail.signed_channels.push_back(signed_channel(c, symbols[c]));
+      detail.symbols.push_back(symbols[c]);
+    }
+    detail.starts.push_back(static_cast<int>(detail.symbols.size()));
+  }
+  return made;
 }
 
 void TileCoder::choose_rounding(const Tile& tile, const int8_t* offsets, float price) const {
-  check(tile);
-  Rehearsal coder;
-  TileSyntax syntax(tables_, ops_, tile);
+  DryRun coder;
+  TileSyntax syntax(*this, tile);
   syntax.code_means(coder);
   syntax.code_rest(coder, offsets + tables_.mean_planes, price);
 }
 
 void TileCoder::tally(const Tile& tile, int64_t* counts) const {
-  check(tile);
-  TileSyntax syntax(tables_, ops_, tile);
-  if (syntax.means) {
-    Tally coder(syntax.means->states(), kStateCount, counts);
-    syntax.code_means(coder);
+  std::vector<int64_t> by_state(2 * kStateCount * 2);  // [grid][decision][context][zeros, ones]
+  Tally means(by_state.data()), detail(by_state.data() + kStateCount * 2);
+  TileSyntax syntax(*this, tile);
+  syntax.code_means(means);
+  syntax.code_rest(detail);
+  for (int grid = 0; grid < 2; ++grid) {
+    for (int i = 0; i < kStateCount; ++i) {
+      const int state = grid * kStateCount + i % kDecisions * kContexts + i / kDecisions;
+      *counts++ += by_state[2 * state];
+      *counts++ += by_state[2 * state + 1];
+    }
   }
-  Tally coder(syntax.detail.states(), kStateCount, counts + 2 * kStateCount);
-  syntax.code_rest(coder);
 }
 
 }  // namespace tdnet

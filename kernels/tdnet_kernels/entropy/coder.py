@@ -14,17 +14,22 @@ COUNTS_SHAPE = (2, _native.SCALE_BINS, _native.FRACTION_BINS, DECISIONS, 2)
 
 
 class TileCoder:
-    """Safe to share between threads, and releases the GIL. `rate` is 64 x log2 of the step."""
+    """Safe to share between threads, and releases the GIL. `log_step` is 64 x log2 of the step.
 
-    def __init__(self, tables: Mapping[str, NDArray[np.integer]], simd: bool = True) -> None:
+    Every instruction set gives the same bytes. By default it takes the processor's fastest.
+    """
+
+    def __init__(
+        self, tables: Mapping[str, NDArray[np.integer]], instruction_set: str | None = None
+    ) -> None:
         widened = {name: np.ascontiguousarray(table, np.int32) for name, table in tables.items()}
-        self._native = _native.TileCoder(widened, simd)
+        self.native = _native.TileCoder(widened, instruction_set or _native.instruction_sets()[0])
         self._channels = int(tables["layout"][0])
 
     def choose_rounding(
         self,
         code: TileCode,
-        rate: int,
+        log_step: int,
         truncation: Truncation | None,
         offsets: NDArray[np.int8],
         price: float,
@@ -34,42 +39,48 @@ class TileCoder:
         The unrounded values are the symbols plus `offsets` / OFFSET_UNIT.
         """
         symbols, offsets = np.array(code.symbols, order="C"), np.ascontiguousarray(offsets)
-        self._native.choose_rounding(symbols, rate, _part(code, truncation), offsets, price)
+        self.native.choose_rounding(
+            symbols, log_step, tucker_part(code, truncation), offsets, price
+        )
         return TileCode(symbols, code.factors, code.ranges)
 
-    def encode(self, code: TileCode, rate: int, truncation: Truncation | None) -> bytes:
-        return self._native.encode(
-            np.ascontiguousarray(code.symbols), rate, _part(code, truncation)
+    def encode(self, code: TileCode, log_step: int, truncation: Truncation | None) -> bytes:
+        return self.native.encode(
+            np.ascontiguousarray(code.symbols), log_step, tucker_part(code, truncation)
         )
 
     def decode(
-        self, stream: bytes, size: tuple[int, int], rate: int, truncation: Truncation | None
+        self, stream: bytes, size: tuple[int, int], log_step: int, truncation: Truncation | None
     ) -> TileCode:
         """`size` is (height, width). Raises DamagedStreamError for what no encoder writes."""
-        return self.decode_many([(stream, size)], rate, truncation)[0]
+        return self.decode_many([(stream, size)], log_step, truncation)[0]
 
     def decode_many(
         self,
         tiles: Sequence[tuple[bytes, tuple[int, int]]],
-        rate: int,
+        log_step: int,
         truncation: Truncation | None,
         means_only: bool = False,
     ) -> list[TileCode]:
         """As `decode`, without waiting for the GIL between tiles."""
         codes = [self._blank(size, truncation) for _, size in tiles]
         jobs = [
-            (stream, code.symbols, _part(code, truncation))
+            (stream, code.symbols, tucker_part(code, truncation))
             for (stream, _), code in zip(tiles, codes, strict=True)
         ]
-        self._native.decode(jobs, rate, means_only)
+        self.native.decode(jobs, log_step, means_only)
         return codes
 
     def tally(
-        self, code: TileCode, rate: int, truncation: Truncation | None, counts: NDArray[np.int64]
+        self,
+        code: TileCode,
+        log_step: int,
+        truncation: Truncation | None,
+        counts: NDArray[np.int64],
     ) -> None:
         """Add the tile's binary decisions to `counts`, which has COUNTS_SHAPE."""
         symbols = np.ascontiguousarray(code.symbols)
-        self._native.tally(symbols, rate, _part(code, truncation), counts)
+        self.native.tally(symbols, log_step, tucker_part(code, truncation), counts)
 
     def _blank(self, size: tuple[int, int], truncation: Truncation | None) -> TileCode:
         symbols = np.zeros((*size, self._channels), np.int16)
@@ -80,7 +91,8 @@ class TileCoder:
         return TileCode(symbols, factors, np.zeros((truncation.chunks, 2), np.int32))
 
 
-def _part(code: TileCode, truncation: Truncation | None) -> "_native._Part":
+def tucker_part(code: TileCode, truncation: Truncation | None) -> "_native._Part":
+    """A tile's factors and ranges, as the native code takes them."""
     if truncation is None:
         return None
     ranks = truncation.tile_ranks(*code.symbols.shape)

@@ -19,7 +19,7 @@ from tdnet.errors import TDNetError
 from tdnet.images.pixels import Pixels
 from tdnet.images.psnr import psnr
 from tdnet.support.terminal import print_result
-from tdnet_kernels._native import has_simd
+from tdnet_kernels._native import instruction_sets
 
 PIXEL_BOUNDS = {"fp32": 1, "fp16": 2}  # levels between two backends that decode one file
 _PSNR_BOUND = 0.5  # dB between two backends that encode one picture
@@ -29,7 +29,7 @@ def examine(engine: Path | None, device: int | None) -> bool:
     """Print the report, and return whether any backend works."""
     manifest = Model(engine or DEFAULT_MODEL).manifest
     print_result(f"TDNet {tdnet.__version__}, model {manifest.model_id} ({manifest.precision})")
-    _report("entropy coder", lambda: "AVX2" if has_simd() else "portable")
+    _report("entropy coder", lambda: instruction_sets()[0])
     _report("NVIDIA driver", lambda: "CUDA {}.{}".format(*divmod(driver_version() // 10, 100)))
     _report("pycuda", lambda: str(gpu_module("pycuda").VERSION_TEXT))
     _report("GPU", _gpus)

@@ -1,6 +1,6 @@
 """Pixels to tile streams and back, piece by piece, on any backend."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
 from typing import TypeVar
 
@@ -8,8 +8,9 @@ import numpy as np
 
 from tdnet.backends.base import Backend
 from tdnet.backends.cpu.backend import CpuGraph
+from tdnet.backends.cpu.native import decode_natively
 from tdnet.bitstream.container import Container, Header, damaged, step_of
-from tdnet.bitstream.tiling import STRIDE, Box, latent_grid, pieces, tile_number, tiles_touching
+from tdnet.bitstream.tiling import Box, latent_grid, pieces, tile_number, tiles_touching
 from tdnet.coding import effort
 from tdnet.engine.folder import Model
 from tdnet.engine.steps import log_step_of
@@ -31,10 +32,11 @@ class Pipeline:
         self.backend = backend
         self._workers = workers
         self._preview = CpuGraph(model, "preview")
+        self._is_native = model.is_light and backend.name == "cpu"
 
     def encode(self, rgb: Pixels, header: Header) -> list[bytes]:
         """One stream a tile, row by row."""
-        coder, group, rate = self.model.coder, header.group, log_step_of(header.step_code)
+        coder, group, log_step = self.model.coder, header.group, log_step_of(header.step_code)
         boundaries = self.model.group(group.number).boundaries if group else ()
         truncation = self.model.truncation(group, boundaries)
         return self._code_tiles(
@@ -42,22 +44,22 @@ class Pipeline:
             header,
             step_of(header.step_code),
             truncation,
-            lambda _, code: coder.encode(code, rate, truncation),
+            lambda _, code: coder.encode(code, log_step, truncation),
         )
 
     def refine(self, rgb: Pixels, container: Container) -> list[bytes]:
         """Better streams for the picture than those that `container` has."""
         header, coder = container.header, self.model.coder
-        rate, truncation = log_step_of(header.step_code), self.model.truncation(header.group)
+        log_step, truncation = log_step_of(header.step_code), self.model.truncation(header.group)
         grid = latent_grid(header.width, header.height, header.block)
 
         def round_again(tile: Box, error: TileCode) -> bytes:
             stream = container.tiles[tile_number(tile, grid)]
-            code = coder.decode(stream, (tile.height, tile.width), rate, truncation)
+            code = coder.decode(stream, (tile.height, tile.width), log_step, truncation)
             code, offsets = effort.corrected(code, error, self.model.manifest.mean_planes)
             price = effort.SQUARED_STEPS_PER_BIT
-            code = coder.choose_rounding(code, rate, truncation, offsets, price)
-            return coder.encode(code, rate, truncation)
+            code = coder.choose_rounding(code, log_step, truncation, offsets, price)
+            return coder.encode(code, log_step, truncation)
 
         decoded = self.decode(container, Box(0, 0, header.width, header.height))
         errors = effort.error_picture(rgb, decoded)
@@ -93,7 +95,25 @@ class Pipeline:
 
     def decode(self, container: Container, region: Box) -> Pixels:
         """The RGB pixels of `region`, from the tiles that can reach it and no others."""
-        header, manifest = container.header, self.model.manifest
+        header = container.header
+        if self._is_native:
+            return decode_natively(self.model, self._workers, header, container.tiles, region)
+        grid = latent_grid(header.width, header.height, header.block)
+        return self._run_decoder(header, region, lambda tiles: self._parse(container, tiles, grid))
+
+    def synthesise(self, codes: Mapping[Box, TileCode], header: Header, region: Box) -> Pixels:
+        """What `decode` would make of these tiles' streams. Only those near `region` are needed."""
+        if self._is_native:
+            grid = latent_grid(header.width, header.height, header.block)
+            numbered = {tile_number(tile, grid): code for tile, code in codes.items()}
+            return decode_natively(self.model, self._workers, header, numbered, region)
+        return self._run_decoder(header, region, lambda tiles: {t: codes[t] for t in tiles})
+
+    def _run_decoder(
+        self, header: Header, region: Box, codes_of: Callable[[Sequence[Box]], dict[Box, TileCode]]
+    ) -> Pixels:
+        """The backend's decoder graph, piece by piece."""
+        manifest = self.model.manifest
         grid = latent_grid(header.width, header.height, header.block)
         rgb = np.empty((region.height, region.width, 3), np.uint8)
         truncation = self.model.truncation(header.group)
@@ -120,13 +140,18 @@ class Pipeline:
             top = window_of(batch[0]).top
             codes = {tile: code for tile, code in codes.items() if tile.bottom > top}
             touched = {tile for piece in batch for tile in tiles_touching(window_of(piece), grid)}
-            codes |= self._parse(container, sorted(touched - codes.keys()), grid)
+            codes |= codes_of(sorted(touched - codes.keys()))
             self._each_piece(decode_piece, batch)
         return rgb
 
     def preview(self, container: Container) -> Pixels:
         """One pixel a position, from the mean planes at the head of each tile."""
         header = container.header
+        shown = Box(0, 0, header.width, header.height).to_positions()
+        if self.model.is_light:
+            return decode_natively(
+                self.model, self._workers, header, container.tiles, shown, preview=True
+            )
         grid = latent_grid(header.width, header.height, header.block)
         means = np.empty((grid.height, grid.width, self.model.manifest.mean_planes), np.float32)
         for piece in pieces(grid, self.model.manifest.piece_tiles):
@@ -134,18 +159,18 @@ class Pipeline:
             for tile, code in self._parse(container, tiles, grid, means_only=True).items():
                 means[tile.within(grid)] = code.symbols[..., : means.shape[2]]
         small: Pixels = self._preview.run(means, step_of(header.step_code), threads=1)
-        return small[: -(-header.height // STRIDE), : -(-header.width // STRIDE)]
+        return small[shown.within(grid)]
 
     def _parse(
         self, container: Container, tiles: Sequence[Box], grid: Box, means_only: bool = False
     ) -> dict[Box, TileCode]:
-        coder, rate = self.model.coder, log_step_of(container.header.step_code)
+        coder, log_step = self.model.coder, log_step_of(container.header.step_code)
         truncation = self.model.truncation(container.header.group)
 
         def parse(run: Sequence[Box]) -> dict[Box, TileCode]:
             jobs = [(container.tiles[tile_number(t, grid)], (t.height, t.width)) for t in run]
             try:
-                codes = coder.decode_many(jobs, rate, truncation, means_only)
+                codes = coder.decode_many(jobs, log_step, truncation, means_only)
             except DamagedStreamError as error:
                 raise damaged(str(error)) from error
             return dict(zip(run, codes, strict=True))

@@ -4,8 +4,10 @@ import hashlib
 import io
 import os
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from tdnet.bitstream.container import GroupHeader
 from tdnet.engine.manifest import (
@@ -17,7 +19,9 @@ from tdnet.engine.manifest import (
 )
 from tdnet.engine.steps import step_code
 from tdnet.errors import TDNetError, reason
+from tdnet_kernels._native import LIGHT_CHANNELS
 from tdnet_kernels.entropy.coder import TileCoder
+from tdnet_kernels.synthesis.decoder import LightDecoder
 from tdnet_kernels.tiles import Truncation
 
 TABLES = "tables.npz"
@@ -37,6 +41,7 @@ class Model:
         self.folder = Path(folder)
         self._location = self.folder.absolute()  # parts load late, perhaps after a chdir
         self._coder: TileCoder | None = None
+        self._light_decoder: LightDecoder | None = None
         try:
             self.manifest = parse_manifest(self._read(MANIFEST))
         except NewerManifestError as newer:
@@ -57,6 +62,17 @@ class Model:
         if self._coder is None:
             self._coder = self._load_coder()
         return self._coder
+
+    @property
+    def is_light(self) -> bool:
+        """Whether the native decoder can run it."""
+        return SYNTHESIS in self.manifest.sha256
+
+    @property
+    def light_decoder(self) -> LightDecoder:
+        if self._light_decoder is None:
+            self._light_decoder = self._load_light_decoder()
+        return self._light_decoder
 
     def group(self, number: int) -> Group:
         groups = self.manifest.groups
@@ -87,15 +103,35 @@ class Model:
 
     def _load_coder(self) -> TileCoder:
         manifest = self.manifest
+        tables = self._arrays(TABLES)
         try:
-            with np.load(io.BytesIO(self._verified(TABLES)), allow_pickle=False) as archive:
-                tables = dict(archive)
             layout = [manifest.channels, manifest.base_channels, manifest.mean_planes]
             if tables["layout"].tolist() != layout:
                 raise ValueError(f"its channels are not those of {MANIFEST}")
             return TileCoder(tables)
         except (ValueError, KeyError) as error:
             raise self.broken(f"{TABLES} is not valid: {reason(error)}") from error
+
+    def _load_light_decoder(self) -> LightDecoder:
+        manifest = self.manifest
+        if manifest.channels != LIGHT_CHANNELS or not manifest.mean_planes:
+            raise self.broken(f"it has {SYNTHESIS} but not the channels of a light network")
+        coder, weights = self.coder, self._arrays(SYNTHESIS)
+        try:
+            return LightDecoder(coder, weights)
+        except ValueError as error:
+            raise self.broken(f"{SYNTHESIS} is not valid: {reason(error)}") from error
+
+    def _arrays(self, name: str) -> dict[str, NDArray[Any]]:
+        data = self._verified(name)
+        try:
+            with np.load(io.BytesIO(data), allow_pickle=False) as archive:
+                arrays = dict(archive)
+            if any(array.dtype.kind not in "iuf" for array in arrays.values()):
+                raise ValueError("it holds more than numbers")
+        except Exception as error:  # zipfile, zlib and NumPy each have errors of their own
+            raise self.broken(f"{name} is not valid: {reason(error)}") from error
+        return arrays
 
     def _read(self, name: str) -> bytes:
         try:

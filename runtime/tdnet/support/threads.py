@@ -52,6 +52,18 @@ class Workers:
             return [work(item) for item in items]
         return list(self.stream(work, items, len(items)))
 
+    def together(self, work: Callable[[], None], useful: int) -> None:
+        """Run `work` here and on up to `useful` threads in all. Any one call can do all of it."""
+        helpers = [self._pool.submit(work) for _ in range(min(self.available, useful) - 1)]
+        try:
+            work()
+        finally:
+            started = [helper for helper in helpers if not helper.cancel()]
+            for helper in started:
+                helper.exception()  # waits, so that nothing is still at work after an error
+        for helper in started:
+            helper.result()
+
     def start(self, work: Callable[[], object]) -> None:
         """Run `work` on a thread, and ignore its outcome."""
         self._pool.submit(work)

@@ -18,7 +18,7 @@ from tests.standin import build
 from tests.support import BASE, CHANNELS, ROOT, skip_outside_ci, sparse_tile
 
 TABLE_ARRAYS = dict(np.load(DEFAULT_MODEL / TABLES))
-SIMD, PORTABLE = TileCoder(TABLE_ARRAYS), TileCoder(TABLE_ARRAYS, simd=False)
+SIMD, PORTABLE = TileCoder(TABLE_ARRAYS), TileCoder(TABLE_ARRAYS, "baseline")
 TRUNCATIONS = [
     None,
     Truncation((35, 32, 23), 4, BASE, True),
@@ -31,15 +31,15 @@ TRUNCATIONS = [
     size=st.tuples(*[st.integers(1, 10).map(lambda blocks: 4 * blocks)] * 2),
     strength=st.sampled_from([0, 0.5, 5, 3000]),
     truncation=st.sampled_from(TRUNCATIONS),
-    rate=st.integers(-640, 256),
+    log_step=st.integers(-640, 256),
 )
-def test_both_paths_write_the_same_bytes_and_read_them_back(size, strength, truncation, rate):
+def test_both_paths_write_the_same_bytes_and_read_them_back(size, strength, truncation, log_step):
     tile = sparse_tile(np.random.default_rng(size), *size, CHANNELS, strength)
     code = layer.quantize(layer.decompose(tile, truncation), truncation)
-    stream = SIMD.encode(code, rate, truncation)
-    assert PORTABLE.encode(code, rate, truncation) == stream
+    stream = SIMD.encode(code, log_step, truncation)
+    assert PORTABLE.encode(code, log_step, truncation) == stream
     for coder in (SIMD, PORTABLE):
-        back = coder.decode(stream, size, rate, truncation)
+        back = coder.decode(stream, size, log_step, truncation)
         for sent, read in zip(
             (code.symbols, code.ranges, *code.factors),
             (back.symbols, back.ranges, *back.factors),

@@ -1,0 +1,206 @@
+#include "decoding.h"
+
+#include <chrono>
+#include <utility>
+
+namespace tdnet {
+namespace {
+
+constexpr int kLargestSide = 1 << 27;  // positions; their pixels still fit an int
+constexpr int kReferenceChannels = 32;
+// A strip this wide keeps its rows and the weights in a second-level cache of 512 KB. With the two
+// squares that it works on beyond its own, it is a whole number of chunks.
+constexpr int kStripWidth = 48;
+constexpr int kTallestStrip = 80, kShortestStrip = 8;  // each also pays for two more rows
+constexpr int kStripsEachThread = 4;                   // so that all finish at about one time
+constexpr float kNegligibleLevels = 0.01f;  // a coefficient that is worth no more is left out
+
+class Stopwatch {
+ public:
+  double lap() {
+    const auto before = std::exchange(last_, std::chrono::steady_clock::now());
+    return std::chrono::duration<double>(last_ - before).count();
+  }
+
+ private:
+  std::chrono::steady_clock::time_point last_ = std::chrono::steady_clock::now();
+};
+
+void check(const Tables& tables, const PictureShape& shape, const Box& box, int scale) {
+  if (tables.channels != kLightChannels || tables.mean_planes != kMeanPlanes) {
+    throw std::invalid_argument("the tables are not those of a light network");
+  }
+  bool fits = shape.step > 0;
+  for (const int side : {shape.height, shape.width}) {
+    fits &= side > 0 && side <= kLargestSide && side % kMeanBlock == 0;
+  }
+  for (const int rank : shape.ranks) fits &= rank >= 0 && rank <= kMaxTileSide;
+  if (!fits || box.left < 0 || box.left >= box.right || box.right > shape.width * scale ||
+      box.top < 0 || box.top >= box.bottom || box.bottom > shape.height * scale) {
+    throw std::invalid_argument("the picture's size, step, ranks or region are not possible");
+  }
+}
+
+SparseDetail at_full_rank(SparseGrid& grid) {
+  SparseDetail detail{std::move(grid.starts), std::vector<uint8_t>(grid.symbols.size()),
+                      {grid.symbols.begin(), grid.symbols.end()}};
+  std::transform(grid.signed_channels.begin(), grid.signed_channels.end(), detail.channels.begin(),
+                 [](int16_t signed_channel) { return static_cast<uint8_t>(signed_channel >> 1); });
+  return detail;
+}
+
+}  // namespace
+
+Decoding::Decoding(const TileCoder& coder, const SynthesisWeights& weights,
+                   const PictureShape& shape, TileSource source, const Canvas& canvas, bool preview,
+                   int threads)
+    : coder_(coder),
+      weights_(weights),
+      shape_(shape),
+      source_(std::move(source)),
+      canvas_(canvas),
+      preview_(preview),
+      threads_(std::clamp(threads, 1, 1 << 16)),
+      latent_{shape.height, shape.width, {}, nullptr} {
+  const int scale = preview ? 1 : kStride;
+  check(coder.tables(), shape, canvas.box, scale);
+  const Box area = canvas.box.in_squares(scale);
+  latent_.held = tiles_reaching(area);
+  tiles_.resize(static_cast<size_t>(latent_.held.width()) * latent_.held.height());
+  latent_.tiles = tiles_.data();
+  parsed_.resize(tiles_.size());
+  strips_left_.resize(tiles_.size());
+  cut_into_strips(area);
+  for (const Box& strip : strips_) each_tile_of(strip, [&](size_t tile) { ++strips_left_[tile]; });
+}
+
+void Decoding::cut_into_strips(const Box& area) {
+  int bands = divide_up(area.height(), kTallestStrip);
+  if (threads_ > 1) {
+    const int wanted = divide_up(kStripsEachThread * threads_, divide_up(area.width(), kStripWidth));
+    bands = std::max(bands, std::min(wanted, area.height() / kShortestStrip));
+  }
+  const int height = divide_up(area.height(), bands);
+  for (int top = area.top; top < area.bottom; top += height) {
+    for (int left = area.left; left < area.right; left += kStripWidth) {
+      strips_.push_back(area.overlap({left, top, left + kStripWidth, top + height}));
+    }
+  }
+}
+
+Box Decoding::tiles_reaching(const Box& positions) const {
+  return positions.grown(kMeanReach).overlap(latent_.grid()).in_squares(kMaxTileSide);
+}
+
+template <class Visit>
+void Decoding::each_tile_of(const Box& strip, Visit visit) const {
+  const Box tiles = tiles_reaching(strip), &held = latent_.held;
+  for (int row = tiles.top; row < tiles.bottom; ++row) {
+    for (int column = tiles.left; column < tiles.right; ++column) {
+      visit(static_cast<size_t>(row - held.top) * held.width() + (column - held.left));
+    }
+  }
+}
+
+bool Decoding::work(int tasks) {
+  std::unique_lock lock(mutex_);
+  while (!failure_ && next_strip_ < strips_.size() && tasks > 0) {
+    bool ready = true;
+    size_t last_needed = 0;
+    each_tile_of(strips_[next_strip_], [&](size_t tile) {
+      ready &= parsed_[tile] != 0;
+      last_needed = tile;
+    });
+    // Tiles keep a little ahead, so that no thread waits for one, but no further, to save memory.
+    const bool tiles_are_ahead = next_tile_ > last_needed + 2 * threads_;
+    const bool tiles_are_left = next_tile_ < tiles_.size();
+    if (!ready && !tiles_are_left) {
+      tile_done_.wait(lock);
+      continue;
+    }
+    try {
+      if (tiles_are_left && !(ready && tiles_are_ahead)) {
+        read_tile(lock);
+      } else {
+        fill_strip(lock);
+      }
+    } catch (...) {
+      if (!lock) lock.lock();
+      if (!failure_) failure_ = std::current_exception();
+      tile_done_.notify_all();
+    }
+    --tasks;
+  }
+  if (failure_) std::rethrow_exception(failure_);
+  return next_strip_ < strips_.size();
+}
+
+void Decoding::cancel() {
+  const std::lock_guard lock(mutex_);
+  next_strip_ = strips_.size();
+  tile_done_.notify_all();
+}
+
+StageSeconds Decoding::seconds() const {
+  const std::lock_guard lock(mutex_);
+  return seconds_;
+}
+
+TileShape Decoding::tile_shape(int row, int column) const {
+  const Box box = Box{column, row, column + 1, row + 1}.times(kMaxTileSide).overlap(latent_.grid());
+  const int depth = kLightChannels - coder_.tables().base_channels;
+  return {box.height(),
+          box.width(),
+          shape_.log_step,
+          shape_.chunks,
+          shape_.aligned,
+          {divide_up(shape_.ranks[0] * box.height(), kMaxTileSide),
+           divide_up(shape_.ranks[1] * box.width(), kMaxTileSide),
+           divide_up(shape_.ranks[2] * depth, kReferenceChannels)}};
+}
+
+void Decoding::read_tile(std::unique_lock<std::mutex>& lock) {
+  const size_t index = next_tile_++;
+  lock.unlock();
+  const int row = latent_.held.top + static_cast<int>(index / latent_.held.width());
+  const int column = latent_.held.left + static_cast<int>(index % latent_.held.width());
+  Stopwatch watch;
+  const size_t number = static_cast<size_t>(row) * divide_up(shape_.width, kMaxTileSide) + column;
+  SparseTile read = source_(number, tile_shape(row, column));
+  const double parse = watch.lap();
+
+  LatentTile& tile = tiles_[index];
+  tile.width = read.width;
+  tile.mean_blocks = std::move(read.mean_blocks);
+  if (read.chunks && !preview_) {
+    tile.detail = coder_.kernels().expand_core(read, coder_.tables().base_channels - kMeanPlanes,
+                                               kNegligibleLevels / (255 * shape_.step));
+  } else {
+    tile.detail = at_full_rank(read.detail);
+  }
+  const double tucker = watch.lap();
+
+  lock.lock();
+  seconds_.parse += parse;
+  (read.chunks ? seconds_.tucker : seconds_.parse) += tucker;
+  parsed_[index] = 1;
+  tile_done_.notify_all();
+}
+
+void Decoding::fill_strip(std::unique_lock<std::mutex>& lock) {
+  const Box strip = strips_[next_strip_++];
+  lock.unlock();
+  Stopwatch watch;
+  const Kernels& kernels = coder_.kernels();
+  const Kernels::FillStrip fill = preview_ ? kernels.preview_strip : kernels.synthesise_strip;
+  fill(weights_, latent_, weights_.step(shape_.step), strip, canvas_);
+  const double synthesis = watch.lap();
+
+  lock.lock();
+  seconds_.synthesis += synthesis;
+  each_tile_of(strip, [&](size_t tile) {
+    if (--strips_left_[tile] == 0) tiles_[tile] = {};
+  });
+}
+
+}  // namespace tdnet

@@ -1,0 +1,42 @@
+// A grid is what one context network codes: a tile's mean blocks, or its detail.
+#pragma once
+
+#include <cstdint>
+#include <vector>
+
+namespace tdnet {
+
+// Which symbols of a grid are in the stream; the others are zero.
+struct Gaps {
+  Gaps(int height, int width, int depth) : rows(height), columns(width), channels(depth) {}
+
+  std::vector<uint8_t> rows, columns, channels;  // 1: dropped by the Tucker layer
+  int base = 0;                                  // channels below this are never dropped
+};
+
+struct Grid {
+  int height, width;
+  int log_step;  // log2 of the step, in 2^-6
+  // [height][width][stride]. A reader has none.
+  int16_t* symbols;
+  int stride;
+  const int16_t* side = nullptr;  // [side input][height][width], within kMaxFeature
+  // With these, laid out as the symbols, a DryRun chooses how each is rounded.
+  const int8_t* offsets = nullptr;
+  float price = 0;
+};
+
+// The symbols of a grid that are not zero, position after position and in channel order.
+struct SparseGrid {
+  int channel(int entry) const { return signed_channels[entry] >> 1; }
+
+  std::vector<int> starts;               // each position's first entry, and the end of the last
+  std::vector<int16_t> signed_channels;  // 2 x the channel, plus 1 for a negative symbol
+  std::vector<int16_t> symbols;
+};
+
+constexpr int16_t signed_channel(int channel, int symbol) {
+  return static_cast<int16_t>(2 * channel + (symbol < 0 ? 1 : 0));
+}
+
+}  // namespace tdnet

@@ -1,0 +1,38 @@
+// The inner loops, of which there is one copy for each instruction set, all from the same source.
+#pragma once
+
+#include <tuple>
+
+#include "../entropy/cabac.h"
+#include "../synthesis/latent.h"
+
+namespace tdnet {
+
+struct Kernels {
+  template <class Coder>
+  using CodeGrid = SparseGrid (*)(Coder&, const Tables&, const ContextTables&, const Grid&, const Gaps&);
+  using FillStrip = void (*)(const SynthesisWeights&, const Latent&, const Step&, const Box& strip,
+                             const Canvas&);
+
+  template <class Coder>
+  SparseGrid code_grid(Coder& coder, const Tables& shared, const ContextTables& net,
+                       const Grid& grid, const Gaps& gaps) const {
+    return std::get<CodeGrid<Coder>>(grid_coders)(coder, shared, net, grid, gaps);
+  }
+
+  const char* name;
+  // entropy/context_model.h and side_inputs.h
+  std::tuple<CodeGrid<Encoder>, CodeGrid<Decoder>, CodeGrid<DryRun>, CodeGrid<Tally>> grid_coders;
+  std::vector<int16_t> (*side_inputs)(const Tables&, const int16_t* blocks, int height, int width);
+  // synthesis/tucker.h and strip.h
+  SparseDetail (*expand_core)(const SparseTile&, int base, float negligible);
+  FillStrip synthesise_strip, preview_strip;
+};
+
+// Those that this processor runs, fastest first.
+std::vector<const Kernels*> usable_kernels();
+
+// Throws std::invalid_argument unless it is one of those.
+const Kernels& kernels_named(const std::string& name);
+
+}  // namespace tdnet

@@ -1,0 +1,123 @@
+// The vectors of one instruction set, and the few operations that C++ has no operator for.
+//
+// This and every header that opens the namespace TDNET_SET is compiled once for each set; see
+// kernels_of_set.h. They are the only code with intrinsics, and each has a portable form.
+#pragma once
+
+namespace tdnet::TDNET_SET {
+
+constexpr int kVectorBytes = TDNET_VECTOR_BYTES;
+constexpr int kWords = kVectorBytes / 4;  // 32-bit lanes
+
+template <class Value, int Lanes>
+struct VectorOf {
+  typedef Value Type __attribute__((vector_size(Lanes * sizeof(Value))));
+  typedef Value Unaligned __attribute__((vector_size(Lanes * sizeof(Value)), aligned(sizeof(Value))));
+};
+template <class Value, int Lanes = kVectorBytes / sizeof(Value)>
+using Vector = typename VectorOf<Value, Lanes>::Type;
+
+using Floats = Vector<float>;
+using Ints = Vector<int32_t>;
+using Sums = Vector<uint32_t>;  // unsigned, since the context model's sums wrap
+using Shorts = Vector<int16_t>;
+
+template <class Result, class Value>
+TDNET_INLINE Result load_as(const Value* from) {
+  Result result;
+  __builtin_memcpy(&result, from, sizeof result);
+  return result;
+}
+
+template <class Value>
+TDNET_INLINE Vector<Value> load(const Value* from) {
+  return load_as<Vector<Value>>(from);
+}
+
+// Unlike memcpy, this tells the compiler that only a Value can change.
+template <class Value, class Lanes>
+TDNET_INLINE void store(Value* to, Lanes lanes) {
+  using Unaligned = typename VectorOf<Value, sizeof(Lanes) / sizeof(Value)>::Unaligned;
+  *reinterpret_cast<Unaligned*>(to) = (Unaligned)lanes;
+}
+
+// These give `limit` for a lane that is not a number.
+template <class Lanes, class Value>
+TDNET_INLINE Lanes at_least(Lanes lanes, Value limit) {
+  const Lanes limits = limit - Lanes{};
+  return lanes > limits ? lanes : limits;
+}
+
+template <class Lanes, class Value>
+TDNET_INLINE Lanes at_most(Lanes lanes, Value limit) {
+  const Lanes limits = limit - Lanes{};
+  return lanes < limits ? lanes : limits;
+}
+
+template <class Lanes, class Value>
+TDNET_INLINE Lanes clamped(Lanes lanes, Value low, Value high) {
+  return at_most(at_least(lanes, low), high);
+}
+
+template <class Order, class Lanes, size_t... Lane>
+TDNET_INLINE Lanes shuffled(Lanes first, Lanes second, std::index_sequence<Lane...>) {
+#ifdef __clang__
+  return __builtin_shufflevector(first, second, Order::source(Lane)...);
+#else
+  return __builtin_shuffle(first, second, decltype(first < second){Order::source(Lane)...});
+#endif
+}
+
+// Lane i of the result is lane Order::source(i) of the two vectors, counted through both.
+template <class Order, class Lanes>
+TDNET_INLINE Lanes shuffled(Lanes first, Lanes second) {
+  return shuffled<Order>(first, second, std::make_index_sequence<sizeof first / sizeof first[0]>());
+}
+
+// In each 32-bit lane, the sum of the products of its two 16-bit halves.
+TDNET_INLINE Sums dot_pairs(Shorts first, Shorts second) {
+#if TDNET_VECTOR_BYTES == 64
+  return (Sums)_mm512_madd_epi16((__m512i)first, (__m512i)second);
+#elif TDNET_VECTOR_BYTES == 32
+  return (Sums)_mm256_madd_epi16((__m256i)first, (__m256i)second);
+#elif defined(__SSE2__)
+  return (Sums)_mm_madd_epi16((__m128i)first, (__m128i)second);
+#else
+  const Ints low = ((Ints)((Sums)first << 16) >> 16) * ((Ints)((Sums)second << 16) >> 16);
+  return (Sums)low + (Sums)(((Ints)first >> 16) * ((Ints)second >> 16));
+#endif
+}
+
+// kWords 16-bit numbers, each in the low half of a lane.
+TDNET_INLINE Shorts load_spread(const int16_t* from) {
+#if TDNET_VECTOR_BYTES == 64
+  return (Shorts)_mm512_maskz_cvtepu16_epi32(0xFFFF, load_as<__m256i>(from));
+#elif TDNET_VECTOR_BYTES == 32
+  return (Shorts)_mm256_cvtepu16_epi32(load_as<__m128i>(from));
+#else
+  return (Shorts) __builtin_convertvector(load_as<Vector<uint16_t, kWords>>(from), Sums);
+#endif
+}
+
+// Good to 14 bits.
+TDNET_INLINE Floats rough_quotient(Floats dividend, Floats divisor) {
+#if TDNET_VECTOR_BYTES == 64
+  return dividend * _mm512_maskz_rcp14_ps(0xFFFF, divisor);
+#else
+  return dividend / divisor;
+#endif
+}
+
+// Bit i is set if lane i is above `limit`.
+TDNET_INLINE uint32_t lanes_above(Floats lanes, float limit) {
+#if TDNET_VECTOR_BYTES == 64
+  return _mm512_cmp_ps_mask(lanes, limit - Floats{}, _CMP_GT_OQ);
+#elif TDNET_VECTOR_BYTES == 32
+  return static_cast<uint32_t>(_mm256_movemask_ps((Floats)(lanes > limit)));
+#else
+  const Ints bits = (lanes > limit) & Ints{1, 2, 4, 8};
+  return static_cast<uint32_t>(bits[0] | bits[1] | bits[2] | bits[3]);
+#endif
+}
+
+}  // namespace tdnet::TDNET_SET

@@ -1,0 +1,126 @@
+// The functions of the network, lane by lane, and its one product of matrices.
+#pragma once
+
+namespace tdnet::TDNET_SET {
+
+constexpr float kLargestLogGain = 1.5f;
+
+TDNET_INLINE Floats magnitude(Floats x) { return (Floats)((Ints)x & INT32_MAX); }
+TDNET_INLINE Floats relu(Floats x) { return at_least(x, 0.0f); }
+TDNET_INLINE Floats softsign(Floats x) { return rough_quotient(x, 1 + magnitude(x)); }
+
+// exp of the clamped argument: the fourth power of a short series for a quarter of it.
+TDNET_INLINE Floats gain_of(Floats log_gain) {
+  const Floats x = 0.25f * clamped(log_gain, -kLargestLogGain, kLargestLogGain);
+  Floats root = 1 + x * (1.0f / 6);
+  for (const float term : {1.0f / 5, 1.0f / 4, 1.0f / 3, 1.0f / 2, 1.0f}) root = 1 + x * term * root;
+  return (root * root) * (root * root);
+}
+
+// With x = 2^e m, and m within a factor of root 2 of 1, log m = 2 artanh((m - 1) / (m + 1)).
+TDNET_INLINE Floats natural_log(Floats x) {
+  constexpr uint32_t kRootHalf = 0x3F3504F3, kFraction = (1 << 23) - 1;
+  const Sums shifted = (Sums)x - kRootHalf;
+  const Floats exponent = __builtin_convertvector((Ints)shifted >> 23, Floats);
+  const Floats m = (Floats)((shifted & kFraction) + kRootHalf);
+  const Floats s = (m - 1) / (m + 1), square = s * s;
+  return 0.69314718f * exponent + s * (2 + square * (2.0f / 3 + square * (0.4f + square * (2.0f / 7))));
+}
+
+template <int Mask>
+struct LaneXor {
+  static constexpr int source(int lane) { return lane ^ Mask; }
+};
+
+// Lane i of the result is lane i ^ Mask.
+template <int Mask>
+TDNET_INLINE Floats swapped(Floats x) {
+  return shuffled<LaneXor<Mask>>(x, x);
+}
+
+template <int Half = kWords / 2>
+TDNET_INLINE float sum_of_lanes(Floats x) {
+  if constexpr (Half == 0) {
+    return x[0];
+  } else {
+    return sum_of_lanes<Half / 2>(x + swapped<Half>(x));
+  }
+}
+
+// Layers work on a chunk at a time: one bundle of channels at each of kChunk places in a row. That
+// is enough sums to keep two multipliers busy, and few enough to stay in registers.
+constexpr int kChunk = 10;
+constexpr int kChunkFloats = kChunk * kBundle;
+
+// The bundles of a chunk's channels: `pitch` floats apart, each [kChunk][kBundle].
+struct Bundles {
+  static constexpr int kInputs = kBundle, kSpacing = kBundle;
+  float* operator[](int bundle) const { return first + bundle * pitch; }
+
+  float* first;
+  int pitch = kChunkFloats;
+};
+
+// finish(i, start(i) + the panel's outputs), for each vector of a chunk, which starts at float i.
+// `input[n]` holds Input::kInputs inputs for each place, with Input::kSpacing from one to the next.
+template <class Input, class Start, class Finish>
+TDNET_INLINE void multiply(const Panel& panel, const Input& input, Start start, Finish finish) {
+  constexpr int kVectors = kBundle / kWords;
+#ifdef __aarch64__
+  constexpr int kPlaces = kChunk / 2;  // it has 32 registers
+#else
+  constexpr int kPlaces = kChunk / kVectors;
+#endif
+  const int runs = static_cast<int>(panel.size() / (Input::kInputs * kBundle));
+  for (int first = 0; first < kChunk; first += kPlaces) {
+    Floats sums[kPlaces * kVectors];
+#pragma GCC unroll 32
+    for (int i = 0; i < kPlaces * kVectors; ++i) sums[i] = start(first * kBundle + i * kWords);
+    const float* weights = panel.data();
+    for (int run = 0; run < runs; ++run) {
+      const float* values = input[run] + first * Input::kSpacing;
+#pragma GCC unroll 2
+      for (int k = 0; k < Input::kInputs; ++k, ++values, weights += kBundle) {
+#pragma GCC unroll 32
+        for (int i = 0; i < kPlaces * kVectors; ++i) {
+          sums[i] += load(weights + i % kVectors * kWords) * values[i / kVectors * Input::kSpacing];
+        }
+      }
+    }
+#pragma GCC unroll 32
+    for (int i = 0; i < kPlaces * kVectors; ++i) finish(first * kBundle + i * kWords, sums[i]);
+  }
+}
+
+// Starts and finishes for `multiply`.
+struct FromZero {
+  TDNET_INLINE Floats operator()(int) const { return Floats{}; }
+};
+
+struct FromBias {
+  TDNET_INLINE Floats operator()(int i) const { return load(bias + i % kBundle); }
+  const float* bias;
+};
+
+struct Into {
+  TDNET_INLINE void operator()(int i, Floats sum) const { store(out + i, sum); }
+  float* out;
+};
+
+struct RectifiedInto {
+  TDNET_INLINE void operator()(int i, Floats sum) const { store(out + i, relu(sum)); }
+  float* out;
+};
+
+// Room for some bundles of one chunk.
+class Scratch {
+ public:
+  explicit Scratch(int bundles) : floats_(bundles * kChunkFloats) {}
+  Bundles from(int bundle) { return {floats_.data() + bundle * kChunkFloats}; }
+  float* operator[](int bundle) { return from(bundle).first; }
+
+ private:
+  Aligned<float> floats_;
+};
+
+}  // namespace tdnet::TDNET_SET

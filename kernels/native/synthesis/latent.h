@@ -1,0 +1,50 @@
+// What the synthesis reads and writes. The latent is never dense.
+#pragma once
+
+#include "../entropy/tile.h"
+#include "../geometry.h"
+#include "weights.h"
+
+namespace tdnet {
+
+// The detail that is not zero, in steps, position after position.
+struct SparseDetail {
+  std::vector<int> starts;
+  std::vector<uint8_t> channels;  // counted from the first after the mean planes
+  std::vector<float> values;
+};
+
+struct LatentTile {
+  int width = 0;
+  std::vector<int16_t> mean_blocks;  // as in SparseTile
+  SparseDetail detail;
+};
+
+struct Latent {
+  Box grid() const { return {0, 0, width, height}; }
+
+  const LatentTile& tile_at(int y, int x) const {
+    return tiles[(y / kMaxTileSide - held.top) * held.width() + x / kMaxTileSide - held.left];
+  }
+
+  int height, width;  // of the whole picture, in positions
+  Box held;           // the tiles in `tiles`, row by row
+  const LatentTile* tiles;
+};
+
+// A position's pixels depend on detail this far away, and on mean blocks that come this near.
+constexpr int kDetailReach = 2;
+constexpr int kPlaneReach = kDetailReach + 3;
+constexpr int kMeanReach = kPlaneReach + kMeanBlock / 2;
+
+// RGB bytes, row by row, for one box of a picture or of its preview.
+struct Canvas {
+  uint8_t* at(int y, int x) const {
+    return pixels + 3 * (static_cast<size_t>(y - box.top) * box.width() + (x - box.left));
+  }
+
+  Box box;
+  uint8_t* pixels;
+};
+
+}  // namespace tdnet

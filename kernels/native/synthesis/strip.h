@@ -1,0 +1,56 @@
+// The whole synthesis of a strip of positions, a row at a time, so that it all stays in cache.
+//
+// Each pixel's sums are made in the same order wherever its strip begins. So regions, and any
+// number of threads, give the very same bytes.
+#pragma once
+
+#include "float_ops.h"
+// The rest build on each other, in this order.
+#include "convolutions.h"
+#include "mean_planes.h"
+#include "step_map.h"
+#include "sparse_transform.h"
+#include "light_filter.h"
+#include "pixels.h"
+
+namespace tdnet::TDNET_SET {
+
+inline void synthesise_strip(const SynthesisWeights& weights, const Latent& latent, const Step& step,
+                             const Box& strip, const Canvas& canvas) {
+  const Box area = strip.grown(kDetailReach), wanted = canvas.box.overlap(strip.times(kStride));
+  const Planes means = mean_planes(weights, latent, step, strip.grown(kPlaneReach));
+  StepMap map(weights, means, latent.grid(), area, step);
+  SparseTransform transform(weights, latent, means, area);
+  LightFilter filter(weights, latent.grid(), strip, step);
+  PositionRow hints(area.width(), weights.mix.output_bundles()), hints_above = hints;
+
+  // Each pass trails the one that feeds it by as many rows as it looks ahead.
+  for (int row = 0; row < area.height(); ++row) {
+    std::swap(hints, hints_above);
+    map.start_row(area.top + row, hints);
+    transform.add_row(area.top + row, map, filter.cells());
+    if (row >= 2) filter.respond(row - 2, hints_above, hints);
+    if (row >= 3) filter.gate(row - 3);
+    for (int n = 0; row >= 4 && n < strip.width(); n += kChunk) {
+      write_chunk(filter.correct(row - 4, n), 255 * step.size, (strip.top + row - 4) * kStride,
+                  (strip.left + n) * kStride, wanted, canvas);
+    }
+  }
+}
+
+// One pixel a position, from the mean planes alone.
+inline void preview_strip(const SynthesisWeights& weights, const Latent& latent, const Step& step,
+                          const Box& strip, const Canvas& canvas) {
+  const Planes means = mean_planes(weights, latent, step, strip);
+  for (int y = strip.top; y < strip.bottom; ++y) {
+    for (int x = strip.left; x < strip.right; x += kWords) {
+      uint32_t pixels[kWords];
+      store(pixels, packed_pixels(means.at(0, y, x), means.area(), 255 * step.size / kStride));
+      for (int i = 0; i < std::min(kWords, strip.right - x); ++i) {
+        std::memcpy(canvas.at(y, x + i), &pixels[i], 3);
+      }
+    }
+  }
+}
+
+}  // namespace tdnet::TDNET_SET

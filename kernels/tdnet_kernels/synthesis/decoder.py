@@ -1,0 +1,73 @@
+"""A light network's parse, Tucker layer, synthesis and filter in one pass, without the GIL."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tdnet_kernels import _native
+from tdnet_kernels.entropy.coder import TileCoder, tucker_part
+from tdnet_kernels.tiles import TileCode, Truncation
+
+_FULL_RANK: tuple[int, bool, tuple[int, int, int]] = (0, True, (0, 0, 0))
+
+
+class CodedPicture(NamedTuple):
+    """Tiles are numbered row by row. Of codes, only those near the wanted pixels need be there."""
+
+    tiles: Sequence[bytes] | Mapping[int, TileCode]
+    size: tuple[int, int]  # height and width, in positions
+    step: float
+    log_step: int
+    truncation: Truncation | None
+
+
+class LightDecoder:
+    """Safe to share between threads. It uses the instruction set of its coder."""
+
+    def __init__(self, coder: TileCoder, weights: Mapping[str, NDArray[np.floating]]) -> None:
+        self._coder = coder
+        self._weights = _native.SynthesisWeights(
+            {name: np.ascontiguousarray(array, np.float32) for name, array in weights.items()}
+        )
+
+    def start(
+        self,
+        picture: CodedPicture,
+        pixels: NDArray[np.uint8],
+        corner: tuple[int, int] = (0, 0),
+        preview: bool = False,
+        threads: int = 1,
+    ) -> _native.Decoding:
+        """The tasks that fill `pixels` with the picture from `corner` (top, left) on.
+
+        Up to `threads` threads then call `work` on the result until it returns False. That raises
+        DamagedStreamError for what no encoder writes. A preview has one pixel a position.
+        """
+        tiles, size, step, log_step, truncation = picture
+        group = _FULL_RANK
+        if truncation is not None:
+            group = (truncation.chunks, truncation.aligned, truncation.ranks)
+        return _native.Decoding(
+            self._coder.native,
+            self._weights,
+            _native_codes(tiles, truncation) if isinstance(tiles, Mapping) else tiles,
+            size,
+            step,
+            log_step,
+            group,
+            pixels,
+            corner,
+            preview,
+            threads,
+        )
+
+
+def _native_codes(
+    codes: Mapping[int, TileCode], truncation: Truncation | None
+) -> dict[int, tuple[NDArray[np.int16], "_native._Part"]]:
+    return {
+        number: (np.ascontiguousarray(code.symbols), tucker_part(code, truncation))
+        for number, code in codes.items()
+    }

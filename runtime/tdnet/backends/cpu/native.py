@@ -1,0 +1,57 @@
+"""A light network's files in the native decoder, which needs no graph and no pieces."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from tdnet.bitstream.container import Header, damaged, step_of
+from tdnet.bitstream.tiling import Box, latent_grid
+from tdnet.engine.folder import Model
+from tdnet.engine.steps import log_step_of
+from tdnet.images.pixels import Pixels
+from tdnet.support import timing
+from tdnet.support.threads import Workers
+from tdnet_kernels._native import DamagedStreamError
+from tdnet_kernels.synthesis.decoder import CodedPicture
+from tdnet_kernels.tiles import TileCode
+
+_TASKS_A_CALL = 32  # a tenth of a second or so; between calls, Python can notice an interrupt
+_STAGES = ("cabac", "tucker", "decoder")
+
+
+def decode_natively(
+    model: Model,
+    workers: Workers,
+    header: Header,
+    tiles: Sequence[bytes] | Mapping[int, TileCode],
+    region: Box,
+    preview: bool = False,
+) -> Pixels:
+    """The RGB pixels of `region`. That of a preview is in positions."""
+    grid = latent_grid(header.width, header.height, header.block)
+    picture = CodedPicture(
+        tiles,
+        (grid.height, grid.width),
+        step_of(header.step_code),
+        log_step_of(header.step_code),
+        model.truncation(header.group),
+    )
+    rgb = np.empty((region.height, region.width, 3), np.uint8)
+    corner = region.top, region.left
+    decoding = model.light_decoder.start(picture, rgb, corner, preview, workers.available)
+
+    def work() -> None:
+        try:
+            while decoding.work(_TASKS_A_CALL):
+                pass
+        finally:
+            decoding.cancel()  # after an interrupt, the other threads must not carry on
+
+    try:
+        workers.together(work, decoding.useful_threads())
+    except DamagedStreamError as error:
+        raise damaged(str(error)) from error
+    for stage, seconds in zip(_STAGES, decoding.seconds(), strict=True):
+        if seconds:
+            timing.record(stage, 1000 * seconds)
+    return rgb
