@@ -1,5 +1,6 @@
 """What the Tucker layer is asked to do with a tile, and the integers that it makes of one."""
 
+import math
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -29,24 +30,24 @@ def array_namespace(array: Array) -> Any:
 class Truncation(NamedTuple):
     """One use of the Tucker layer. Wherever one is optional, None means full rank."""
 
-    ranks: tuple[int, int, int]
-    chunks: int
+    ranks: tuple[int, int, int]  # the paper's R1, R2 and R3
+    chunks: int  # its M
     base_channels: int  # these go round the decomposition
     aligned: bool  # False: the paper's principal factors and measured chunk ranges
     boundaries: tuple[float, ...] = ()  # between the chunks, in steps; the paper's encoder only
 
     @property
     def sweeps(self) -> int:
-        """HOOI sweeps. Rounding an aligned factor undoes what a second sweep would gain."""
+        """Algorithm 1's S. Rounding an aligned factor undoes what a second sweep would gain."""
         return 1 if self.aligned else 3
 
     def tile_ranks(self, height: int, width: int, channels: int) -> tuple[int, int, int]:
         """The ranks of a tile whose latent has `channels` channels, base included."""
         rows, columns, depth = self.ranks
         return (
-            -(-rows * height // TILE),
-            -(-columns * width // TILE),
-            -(-depth * (channels - self.base_channels) // REFERENCE_CHANNELS),
+            math.ceil(rows * height / TILE),
+            math.ceil(columns * width / TILE),
+            math.ceil(depth * (channels - self.base_channels) / REFERENCE_CHANNELS),
         )
 
 

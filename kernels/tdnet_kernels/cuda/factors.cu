@@ -12,7 +12,7 @@ KERNEL aligned_factor(const Tile* __restrict__ tiles, const float* __restrict__ 
   float* rest = work + matrix_at(mode);
   for (int i = thread; i < size * size; i += THREADS) {
     const int row = i / size, j = i % size;
-    rest[row * PITCH + j] = row == j;
+    rest[row * PITCH + j] = row == j ? 1.0f : 0.0f;
     if (j < count) dropped[row * COLUMN_PITCH + j] = bases[matrix_at(mode) + row * PITCH + rank + j];
   }
   __syncthreads();

@@ -3,6 +3,7 @@
 Every method only queues work on the stream, and needs the CUDA context to be current.
 """
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,8 +14,9 @@ from tdnet_kernels._native import MAX_CHUNKS, TILE
 from tdnet_kernels.cuda.compiler import THREADS, column_pitch, matrix_pitch, shared_rows
 from tdnet_kernels.cuda.memory import DeviceBuffer, MirroredBuffer
 from tdnet_kernels.tiles import TileCode, Truncation
-from tdnet_kernels.tucker.decomposition import MODE_ORDER
+from tdnet_kernels.tucker.decomposition import CHANNELS, COLUMNS, MODE_ORDER, MODES, ROWS
 
+Buffer = DeviceBuffer | MirroredBuffer
 Placement = tuple[int, int, int, int]  # a tile's top and left in the latent, height, width
 
 SIGNATURES = {
@@ -32,6 +34,7 @@ SIGNATURES = {
 }
 HOLD_A_MATRIX = ("eigenvectors", "aligned_factor", "orthonormalise")
 _GRAM_SIDE = 16
+_TILE_FIELDS = 8  # the ints in a `Tile` of common.cu
 _FLOAT = 4  # bytes
 
 
@@ -73,11 +76,20 @@ class DeviceLayer:
     def __init__(self, kernels: Kernels, stream: Any) -> None:
         self._kernels, self._stream = kernels, stream
         self._pitch = matrix_pitch(kernels.depth)
-        self._mirrored = [MirroredBuffer(stream) for _ in range(4)]
-        self._control, self._symbols, self._factors, self._ranges = self._mirrored
-        self._scratch = [DeviceBuffer() for _ in range(7)]
-        self._cubes, self._matrices = self._scratch[:3], self._scratch[3:5]
-        self._energies, self._spill = self._scratch[5:]
+        self._control = MirroredBuffer(stream)  # the step, the boundaries and the tiles
+        self._symbols = MirroredBuffer(stream)
+        self._factors = MirroredBuffer(stream)
+        self._ranges = MirroredBuffer(stream)
+        # Cubes, as common.cu lays them out.
+        self._tensor = DeviceBuffer()  # the paper's X, and on the way back its approximation
+        self._core = DeviceBuffer()  # its Y
+        self._partial = DeviceBuffer()  # a product by some of the factors
+        # A matrix for each tile and mode.
+        self._bases = DeviceBuffer()  # HOOI's, and later the sent factors made orthonormal
+        self._transposed_bases = DeviceBuffer()
+        self._work = DeviceBuffer()  # Gram matrices, and later an aligned factor's elimination
+        self._energies = DeviceBuffer()  # of each column of HOOI's bases
+        self._spill = DeviceBuffer()  # for a matrix that does not fit in shared memory
         self._placements: Sequence[Placement] = ()
         self._truncation: Truncation | None = None
 
@@ -89,7 +101,7 @@ class DeviceLayer:
         count, channels, depth = len(placements), self._kernels.channels, self._kernels.depth
         self._symbols.reserve((count, TILE, TILE, channels), np.int16)
         # Row 0 has the step and the boundaries; each further row is a `Tile` of common.cu.
-        control = self._control.reserve((count + 1, 8), np.int32)
+        control = self._control.reserve((count + 1, _TILE_FIELDS), np.int32)
         floats = (step, *(truncation.boundaries if truncation else ()))
         control[0].view(np.float32)[: len(floats)] = floats
         for row, (top, left, height, width) in zip(control[1:], placements, strict=True):
@@ -100,41 +112,37 @@ class DeviceLayer:
             self._ranges.reserve((count, MAX_CHUNKS, 2), np.int32)
             self._energies.reserve(count * 3 * self._pitch * _FLOAT)
             self._spill.reserve(count * 3 * self._pitch * column_pitch(depth) * _FLOAT)
-            for cube in self._cubes:
+            for cube in (self._tensor, self._core, self._partial):
                 cube.reserve(count * TILE * TILE * depth * _FLOAT)
-            for matrix in self._matrices:
+            for matrix in (self._bases, self._transposed_bases, self._work):
                 matrix.reserve(count * 3 * self._pitch**2 * _FLOAT)
         self._control.upload()
         return self._control.address
 
     def decompose(self, latent: int, latent_width: int) -> None:
-        """From the latent at this address to factors, and a core in the second cube."""
+        """From the latent at this address to factors and a core."""
         truncation = self._truncation
         if truncation is None:
             return
         self._gather(latent, latent_width, rounded=truncation.aligned)
         self._hooi(truncation.sweeps)
-        bases, work = (matrix.address for matrix in self._matrices)
         if truncation.aligned:
             self._launch(
-                "aligned_factor", 3, bases, work, self._spill.address, self._factors.address
+                "aligned_factor", len(MODES), self._bases, self._work, self._spill, self._factors
             )
             self._gather(latent, latent_width)
         else:
-            self._launch(
-                "principal_factor", 3, bases, self._energies.address, self._factors.address
-            )
-        self._apply_factors(transposed=False)
+            self._launch("principal_factor", len(MODES), self._bases, self._energies, self._factors)
+        self._orthonormalise()
+        self._multiply_every_mode(self._tensor, self._bases, self._core)
 
     def quantize(self, latent: int, latent_width: int) -> None:
         truncation = self._truncation
         if truncation is None:
             self._gather(latent, latent_width)
             return
-        core, ranges, chunks = self._cubes[1].address, self._ranges.address, truncation.chunks
-        boundaries = self._control.address + _FLOAT
-        self._launch("chunk_ranges", 1, core, boundaries, ranges, chunks, not truncation.aligned)
-        self._launch("quantize", TILE, core, ranges, self._symbols.address, chunks)
+        self._find_ranges(truncation)
+        self._launch("quantize", TILE, self._core, self._ranges, self._symbols, truncation.chunks)
 
     def download(self) -> None:
         for buffer in self._integers():
@@ -165,29 +173,29 @@ class DeviceLayer:
 
     def dequantize(self) -> None:
         if self._truncation:
-            sources = self._symbols.address, self._ranges.address
-            core, chunks = self._cubes[0].address, self._truncation.chunks
-            self._launch("dequantize", TILE, *sources, core, chunks)
+            chunks = self._truncation.chunks
+            self._launch("dequantize", TILE, self._symbols, self._ranges, self._core, chunks)
 
     def reconstruct(self, latent: int, latent_height: int, latent_width: int) -> None:
         if self._truncation:
-            self._apply_factors(transposed=True)
-        sources = self._symbols.address, self._cubes[1].address
-        self._launch("scatter", TILE, *sources, latent, latent_height, latent_width, self._uniform)
+            self._orthonormalise()
+            self._multiply_every_mode(self._core, self._transposed_bases, self._tensor)
+        target = latent, latent_height, latent_width
+        self._launch("scatter", TILE, self._symbols, self._tensor, *target, self._uniform)
 
     def free(self) -> None:
-        for mirrored in self._mirrored:
-            mirrored.free()
-        for scratch in self._scratch:
-            scratch.free()
+        for member in vars(self).values():
+            if isinstance(member, Buffer):
+                member.free()
         self._stream = None
 
     @property
     def _uniform(self) -> int:
+        """How many channels are simply rounded."""
         return self._kernels.base_channels if self._truncation else self._kernels.channels
 
     def _integers(self) -> list[MirroredBuffer]:
-        return self._mirrored[1:] if self._truncation else [self._symbols]
+        return [self._symbols, self._factors, self._ranges] if self._truncation else [self._symbols]
 
     def _host_code(self, index: int) -> TileCode:
         *_, height, width = self._placements[index]
@@ -198,43 +206,70 @@ class DeviceLayer:
         factors = tuple(self._factors.host[index, mode, :side, :side] for mode, side in sides)
         return TileCode(symbols, factors, self._ranges.host[index, : self._truncation.chunks])
 
-    def _launch(self, name: str, blocks: int, *arguments: int, rows: int = 1) -> None:
+    def _launch(self, name: str, blocks: int, *arguments: Buffer | int, rows: int = 1) -> None:
+        """`blocks` x `rows` for each tile. Every kernel takes the tiles' descriptions first."""
         tiles = self._control.address + self._control.host[0].nbytes
         grid = (blocks, rows, len(self._placements))
-        self._kernels.launch(name, grid, self._stream, tiles, *arguments)
+        values = [value.address if isinstance(value, Buffer) else value for value in arguments]
+        self._kernels.launch(name, grid, self._stream, tiles, *values)
 
     def _gather(self, latent: int, latent_width: int, rounded: bool = False) -> None:
-        targets = self._symbols.address, self._cubes[0].address
+        targets = self._symbols, self._tensor
         self._launch("gather", TILE, latent, latent_width, *targets, self._uniform, rounded)
 
     def _hooi(self, sweeps: int) -> None:
-        """Leaves the bases of the first cube in the first matrix."""
-        tensor, first, second = (cube.address for cube in self._cubes)
-        bases, grams = (matrix.address for matrix in self._matrices)
+        """Algorithm 1, lines 1 to 7: from the tensor to the bases and their energies."""
+        grams = self._work
+        once, twice = self._partial, self._core  # the tensor truncated in one mode, and in two
 
-        def update(cube: int, mode: int) -> None:
-            squares = -(-(self._kernels.depth if mode == 2 else TILE) // _GRAM_SIDE)
+        def update(mode: int, cube: DeviceBuffer) -> None:
+            squares = math.ceil((self._kernels.depth if mode == CHANNELS else TILE) / _GRAM_SIDE)
             self._launch("gram", squares, cube, grams, mode, rows=squares)
-            outputs = bases, self._energies.address
-            self._launch("eigenvectors", 1, grams, self._spill.address, *outputs, mode)
+            self._launch("eigenvectors", 1, grams, self._spill, self._bases, self._energies, mode)
 
-        def truncated(cube: int, mode: int, out: int) -> int:
-            self._launch("mode_product", TILE, cube, bases, out, mode, True)
-            return out
+        def truncate(mode: int, source: DeviceBuffer, target: DeviceBuffer) -> None:
+            self._mode_product(source, self._bases, mode, target, to_rank=True)
 
         for mode in MODE_ORDER[1:]:
-            update(tensor, mode)
+            update(mode, self._tensor)
         for _ in range(sweeps):
-            update(truncated(truncated(tensor, 0, first), 1, second), 2)
-            thin = truncated(tensor, 2, first)
-            update(truncated(thin, 1, second), 0)
-            update(truncated(thin, 0, second), 1)
+            truncate(ROWS, self._tensor, once)
+            truncate(COLUMNS, once, twice)
+            update(CHANNELS, twice)
+            truncate(CHANNELS, self._tensor, once)
+            truncate(COLUMNS, once, twice)
+            update(ROWS, twice)
+            truncate(ROWS, once, twice)
+            update(COLUMNS, twice)
 
-    def _apply_factors(self, transposed: bool) -> None:
-        """Project, or expand, the first cube into the second."""
-        matrices = [matrix.address for matrix in self._matrices]
-        self._launch("orthonormalise", 3, self._factors.address, self._spill.address, *matrices)
-        source, target = self._cubes[0].address, self._cubes[1].address
-        for mode in range(3):
-            self._launch("mode_product", TILE, source, matrices[transposed], target, mode, False)
-            source, target = target, source
+    def _orthonormalise(self) -> None:
+        bases = self._bases, self._transposed_bases
+        self._launch("orthonormalise", len(MODES), self._factors, self._spill, *bases)
+
+    def _multiply_every_mode(
+        self,
+        source: DeviceBuffer,
+        matrices: DeviceBuffer,
+        target: DeviceBuffer,
+        to_rank: bool = False,
+    ) -> None:
+        """Eq. (12) with the bases, and Eq. (20) with their transposes."""
+        self._mode_product(source, matrices, ROWS, target, to_rank)
+        self._mode_product(target, matrices, COLUMNS, self._partial, to_rank)
+        self._mode_product(self._partial, matrices, CHANNELS, target, to_rank)
+
+    def _mode_product(
+        self,
+        source: DeviceBuffer,
+        matrices: DeviceBuffer,
+        mode: int,
+        target: DeviceBuffer,
+        to_rank: bool,
+    ) -> None:
+        self._launch("mode_product", TILE, source, matrices, target, mode, to_rank)
+
+    def _find_ranges(self, truncation: Truncation) -> None:
+        boundaries, measured = self._control.address + _FLOAT, not truncation.aligned
+        self._launch(
+            "chunk_ranges", 1, self._core, boundaries, self._ranges, truncation.chunks, measured
+        )

@@ -50,7 +50,7 @@ __device__ __forceinline__ float block_max(float value, float* partial) {
 
 __device__ __forceinline__ void write_range(int* ranges, int chunk, float bottom, float top) {
   if (threadIdx.x >= 2) return;
-  const float units = rintf((threadIdx.x ? top : bottom) * RANGE_UNIT);
+  const float units = rintf((threadIdx.x == 0 ? bottom : top) * RANGE_UNIT);
   ranges[(blockIdx.z * MAX_CHUNKS + chunk) * 2 + threadIdx.x] = (int)fminf(units, MAX_RANGE);
 }
 
@@ -63,7 +63,7 @@ KERNEL chunk_ranges(const Tile* __restrict__ tiles, const float* __restrict__ co
   const int passes = measured ? chunks : 1;
   float top = 0;
   for (int m = 0; m < passes; ++m) {
-    const float start = m ? boundaries[m - 1] : 0.0f;
+    const float start = m > 0 ? boundaries[m - 1] : 0.0f;
     const float end = m + 1 < passes ? boundaries[m] : HUGE_VALUE;
     float lowest = HUGE_VALUE, highest = 0;
     for (int y = 0; y < tile->size[0]; ++y) {
@@ -74,7 +74,7 @@ KERNEL chunk_ranges(const Tile* __restrict__ tiles, const float* __restrict__ co
       }
     }
     lowest = -block_max(-lowest, partial);
-    const float bottom = m && lowest < end ? lowest : top;
+    const float bottom = m > 0 && lowest < end ? lowest : top;
     top = block_max(highest, partial);
     if (measured) write_range(ranges, m, bottom, top);
   }
@@ -99,6 +99,7 @@ __device__ __forceinline__ int load_levels(float* levels, const int* ranges, int
   return (2 << chunks) - 3;
 }
 
+// Eq. (18).
 KERNEL quantize(const Tile* __restrict__ tiles, const float* __restrict__ core,
                 const int* __restrict__ ranges, short* __restrict__ symbols, int chunks) {
   __shared__ float levels[MAX_LEVELS];
@@ -118,6 +119,7 @@ KERNEL quantize(const Tile* __restrict__ tiles, const float* __restrict__ core,
   }
 }
 
+// Eq. (19).
 KERNEL dequantize(const Tile* __restrict__ tiles, const short* __restrict__ symbols,
                   const int* __restrict__ ranges, float* __restrict__ core, int chunks) {
   __shared__ float levels[MAX_LEVELS];

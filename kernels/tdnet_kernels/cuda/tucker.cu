@@ -1,7 +1,8 @@
-// HOSVD and HOOI: the twin of tucker.py.
+// HOSVD and HOOI (Algorithm 1, lines 1 to 7): the twin of tucker/decomposition.py.
 
-// out = in x_mode transpose(matrix). One block a tile row; neighbouring threads take neighbouring
-// channels, so each load is coalesced or a broadcast. `truncate` zeroes slices past the rank.
+// Eq. (7): out = in x_mode transpose(matrix). One block a tile row; neighbouring threads take
+// neighbouring channels, so each load is coalesced or a broadcast. `truncate` zeroes slices past
+// the rank.
 KERNEL mode_product(const Tile* __restrict__ tiles, const float* __restrict__ in,
                     const float* __restrict__ matrices, float* __restrict__ out, int mode,
                     int truncate) {
@@ -48,7 +49,7 @@ KERNEL gram(const Tile* __restrict__ tiles, const float* __restrict__ cube,
       // Threads run along whichever index is contiguous in memory.
       const int row = mode == 2 ? i % GRAM_SIDE : i / GRAM_RUN % GRAM_SIDE;
       const int k = mode == 2 ? i / GRAM_SIDE % GRAM_RUN : i % GRAM_RUN;
-      const int slice = (side ? left : top) + row;
+      const int slice = (side == 0 ? top : left) + row;
       const bool inside = slice < size && start + k < columns;
       staged[side][row][k] = inside ? cube[unfolded_at(mode, width, slice, start + k)] : 0.0f;
     }
@@ -141,7 +142,7 @@ KERNEL eigenvectors(const Tile* __restrict__ tiles, const float* __restrict__ gr
   if (thread < size) {
     int place = 0;
     for (int i = 0; i < size; ++i) {
-      place += lengths[i] > lengths[thread] || (lengths[i] == lengths[thread] && i < thread);
+      if (lengths[i] > lengths[thread] || (lengths[i] == lengths[thread] && i < thread)) ++place;
     }
     order[place] = thread;
     energies[(blockIdx.z * 3 + mode) * PITCH + place] = lengths[thread];

@@ -1,45 +1,49 @@
-"""Tucker decomposition of tensors shaped (..., height, width, channels): HOSVD, then HOOI."""
+"""Tucker decomposition of tensors shaped (..., height, width, channels): HOSVD, then HOOI.
+
+This is Algorithm 1, lines 1 to 7. The paper counts modes from 1, and the code from 0.
+"""
 
 from collections.abc import Sequence
 
 from tdnet_kernels.tiles import Array, array_namespace
 
+ROWS, COLUMNS, CHANNELS = MODES = range(3)
 # Added along a Gram matrix's diagonal, falling with the index and relative to the mean energy.
 # It settles ties, so an empty tile keeps its first rows instead of arbitrary mixtures.
 TIE_BREAK = 1e-5
 # The channel mode is the costly eigenproblem. Updating it first spares its HOSVD start.
-MODE_ORDER = (2, 0, 1)
+MODE_ORDER = (CHANNELS, ROWS, COLUMNS)
 
 
 def mode_product(tensor: Array, matrix: Array, mode: int) -> Array:
-    """The paper's tensor x_mode matrix: `matrix` is (..., new size, old size)."""
+    """Eq. (7), tensor x_mode matrix: `matrix` is (..., new size, old size)."""
     *batch, height, width, channels = tensor.shape
-    if mode == 0:
+    if mode == ROWS:
         product = matrix @ tensor.reshape(*batch, height, width * channels)
         return product.reshape(*batch, -1, width, channels)
-    if mode == 1:
+    if mode == COLUMNS:
         return matrix[..., None, :, :] @ tensor
     product = tensor.reshape(*batch, height * width, channels) @ matrix.mT
     return product.reshape(*batch, height, width, -1)
 
 
 def project(tensor: Array, factors: Sequence[Array]) -> Array:
-    """The core of `tensor` in orthonormal factors."""
+    """Eq. (12): the core Y of `tensor`, in orthonormal factors."""
     return expand(tensor, [factor.mT for factor in factors])
 
 
 def expand(core: Array, factors: Sequence[Array]) -> Array:
-    """Tucker reconstruction, core x1 U1 x2 U2 x3 U3."""
+    """Eq. (20): Tucker reconstruction, core x1 U1 x2 U2 x3 U3."""
     for mode, factor in enumerate(factors):
         core = mode_product(core, factor, mode)
     return core
 
 
 def principal_directions(tensor: Array, mode: int) -> tuple[Array, Array]:
-    """The energies, falling, and left singular vectors of the mode's unfolding."""
+    """Eq. (11): the squared singular values, falling, and left vectors of the mode's unfolding."""
     xp = array_namespace(tensor)
     size = tensor.shape[mode - 3]
-    if mode == 2:
+    if mode == CHANNELS:
         unfolded = tensor.reshape(*tensor.shape[:-3], -1, size).mT
     else:
         unfolded = xp.moveaxis(tensor, mode - 3, -3).reshape(*tensor.shape[:-3], size, -1)
@@ -61,21 +65,27 @@ def hooi(
     exact and far cheaper, but such a basis is not principal, and the channels' energies are void.
     """
     xp = array_namespace(tensor)
+    # Line 1: HOSVD.
     found = {mode: principal_directions(tensor, mode) for mode in MODE_ORDER[1:]}
-    fits, selection = _channels_in_use(tensor, ranks[2]) if subspaces_only else (None, None)
+    fits, selection = _channels_in_use(tensor, ranks[CHANNELS]) if subspaces_only else (None, None)
 
     def truncated(part: Array, mode: int) -> Array:
         return mode_product(part, found[mode][1][..., : ranks[mode]].mT, mode)
 
+    # Lines 2 to 6. By Eq. (15), each factor is principal in the tensor truncated by the other two.
     for _ in range(sweeps):
-        found[2] = (None, selection)
-        if fits is None or not xp.all(fits):
-            energies, basis = principal_directions(truncated(truncated(tensor, 0), 1), 2)
-            found[2] = (energies, basis if fits is None else xp.where(fits, selection, basis))
-        thin = truncated(tensor, 2)
-        found[0] = principal_directions(truncated(thin, 1), 0)
-        found[1] = principal_directions(truncated(thin, 0), 1)
-    return [found[mode] for mode in range(3)]
+        if fits is not None and xp.all(fits):
+            found[CHANNELS] = (None, selection)
+        else:
+            small = truncated(truncated(tensor, ROWS), COLUMNS)
+            energies, basis = principal_directions(small, CHANNELS)
+            if fits is not None:
+                basis = xp.where(fits, selection, basis)
+            found[CHANNELS] = (energies, basis)
+        thin = truncated(tensor, CHANNELS)
+        found[ROWS] = principal_directions(truncated(thin, COLUMNS), ROWS)
+        found[COLUMNS] = principal_directions(truncated(thin, ROWS), COLUMNS)
+    return [found[mode] for mode in MODES]
 
 
 def _channels_in_use(tensor: Array, rank: int) -> tuple[Array, Array]:
@@ -83,6 +93,6 @@ def _channels_in_use(tensor: Array, rank: int) -> tuple[Array, Array]:
     xp = array_namespace(tensor)
     *batch, _, _, channels = tensor.shape
     used = xp.any(tensor.reshape(*batch, -1, channels) != 0, axis=-2)
-    order = xp.argsort(xp.astype(~used, xp.int8), axis=-1, stable=True)
+    order = xp.argsort(xp.where(used, 0, 1), axis=-1, stable=True)
     identity = xp.eye(channels, dtype=tensor.dtype, device=tensor.device)
-    return (xp.sum(used, axis=-1) <= rank)[..., None, None], identity[order].mT
+    return (xp.count_nonzero(used, axis=-1) <= rank)[..., None, None], identity[order].mT

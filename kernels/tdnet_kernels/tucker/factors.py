@@ -1,4 +1,4 @@
-"""Factor matrices as integers, and back.
+"""The factors U(1), U(2) and U(3) as integers, and back. The paper does not say how they are sent.
 
 Both layers send a square integer matrix whose dropped columns are zero, and both read it the same
 way, by orthonormalising its columns. They differ in which matrix they send.
@@ -25,7 +25,7 @@ def aligned_factor(basis: Array, rank: int) -> Array:
     identity = xp.eye(size, dtype=basis.dtype, device=basis.device)
     if xp.all(xp.count_nonzero(basis, axis=-2) == 1):  # whole slices are dropped: no slopes
         kept = xp.any(basis[..., :rank] != 0, axis=-1, keepdims=True)
-        return xp.astype(identity * kept * ALIGNED_ONE, xp.int16)
+        return xp.astype(xp.where(kept, identity * ALIGNED_ONE, 0), xp.int16)
     rows = xp.concat([basis[..., rank:], xp.broadcast_to(identity, basis.shape)], axis=-1)
     places = xp.arange(size, dtype=basis.dtype, device=basis.device)[:, None]
     preference = 1 + PIVOT_PREFERENCE * places
@@ -49,8 +49,14 @@ def principal_factor(basis: Array, energies: Array, rank: int) -> Array:
     # An error e in a column puts an error e * sqrt(energy) in the tile: aim at half a step.
     least, most = PRINCIPAL_SCALES
     scales = xp.clip(2 * xp.sqrt(xp.abs(energies)), least * size**0.5, most)
-    kept = xp.arange(size, device=basis.device) < rank
-    return xp.astype(xp.round(basis * xp.sign(peaks) * (scales * kept)[..., None, :]), xp.int16)
+    scaled = leading_columns(basis, rank) * xp.sign(peaks) * scales[..., None, :]
+    return xp.astype(xp.round(scaled), xp.int16)
+
+
+def leading_columns(basis: Array, rank: int) -> Array:
+    """Still square, with zeros in the other columns."""
+    xp = array_namespace(basis)
+    return xp.where(xp.arange(basis.shape[-1], device=basis.device) < rank, basis, 0)
 
 
 def orthonormalise(factor: Array) -> Array:

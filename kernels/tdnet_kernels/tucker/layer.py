@@ -1,4 +1,4 @@
-"""The Tucker decomposition layer (Algorithm 1), for deployment on a CPU and for training.
+"""The Tucker decomposition layer (Section IV-B, Algorithm 1), on a CPU and in training.
 
 Its four steps are decompose, quantize, dequantize and reconstruct. Tiles are
 (..., height, width, channels) in units of the step, as NumPy arrays or torch tensors.
@@ -18,6 +18,7 @@ class Decomposed(NamedTuple):
 
 
 def decompose(tile: Array, truncation: Truncation | None) -> Decomposed:
+    """Lines 1 to 7, and the core by Eq. (12) in the factors as the decoder will have them."""
     if truncation is None:
         return Decomposed(tile)
     xp = array_namespace(tile)
@@ -35,6 +36,7 @@ def decompose(tile: Array, truncation: Truncation | None) -> Decomposed:
 
 
 def quantize(parts: Decomposed, truncation: Truncation | None) -> TileCode:
+    """Lines 9 and 10. Line 8's boundaries were fitted in training."""
     base = quantizer.round_uniformly(parts.base)
     if truncation is None:
         return TileCode(base)
@@ -47,6 +49,7 @@ def quantize(parts: Decomposed, truncation: Truncation | None) -> TileCode:
 
 
 def dequantize(code: TileCode) -> Decomposed:
+    """Line 11."""
     xp = array_namespace(code.symbols)
     if not code.factors:
         return Decomposed(xp.astype(code.symbols, xp.float32))
@@ -56,6 +59,7 @@ def dequantize(code: TileCode) -> Decomposed:
 
 
 def reconstruct(parts: Decomposed) -> Array:
+    """Line 12."""
     if not parts.factors:
         return parts.base
     rest = decomposition.expand(parts.core, [orthonormalise(factor) for factor in parts.factors])
