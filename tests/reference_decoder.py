@@ -247,8 +247,10 @@ def read_tile(stream, tables, layer, rate, group, h, w):
     return symbols, factors, ranges
 
 
-def expand_core(symbols, factors, ranges):
-    chunks = [np.linspace(*ends, 2**m, endpoint=False) for m, ends in enumerate(ranges, 1)]
+def expand_core(symbols, factors, ranges, manifest):
+    chunks = [np.linspace(*ends, 2**m + 1) for m, ends in enumerate(ranges, 1)]
+    if manifest["layer"] == "aligned" or manifest.get("layer_revision", 1) == 1:
+        chunks = [chunk[:-1] for chunk in chunks]
     levels = np.concatenate(chunks) / 256
     core = np.sign(symbols) * levels[np.minimum(abs(symbols), len(levels) - 1)]
     bases = []
@@ -307,7 +309,7 @@ def decode(data, folder):
         tiles.append(symbols)
         area[:] = symbols
         if group:
-            area[:, :, base:] = expand_core(symbols[:, :, base:], factors, ranges)
+            area[:, :, base:] = expand_core(symbols[:, :, base:], factors, ranges, manifest)
 
     pixels = run_decoder(folder / "decoder.onnx", latent, 2 ** (code / 1024))[:height, :width]
     if flags & 1:

@@ -24,7 +24,7 @@ class Peer:
     package: str
     options: dict[str, Any]
     settings: tuple[int, ...]  # of its curve; a larger setting gives a larger file
-    timed_setting: int  # near 0.5 bpp on Kodak
+    timed_setting: int  # 0.5 to 0.8 bpp on Kodak
     setting_options: Callable[[int], dict[str, Any]] = lambda quality: {"quality": quality}
 
     @property

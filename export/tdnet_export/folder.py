@@ -23,6 +23,8 @@ def model_id(codec: TrainableCodec, tables: Tables) -> str:
     """A hash of all that decoding depends on, and of nothing else."""
     settings = codec.settings
     digest = hashlib.sha256(f"{settings.arch} {settings.layer}".encode())
+    if settings.layer == "paper" and settings.layer_revision > 1:  # older ids had none
+        digest.update(f" {settings.layer_revision}".encode())
     parts = codec.network.decoder_parts()
     weights = [weight.detach().numpy() for part in parts for weight in part.parameters()]
     for array in (*weights, *(tables[name] for name in sorted(tables))):
@@ -46,6 +48,7 @@ def export_folder(
         model_id=identity,
         arch=codec.settings.arch,
         layer=codec.settings.layer,
+        layer_revision=codec.settings.layer_revision,
         precision=precision,
         channels=network.channels,
         base_channels=network.base_channels,

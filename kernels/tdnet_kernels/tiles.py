@@ -12,6 +12,9 @@ Array: TypeAlias = Any
 
 REFERENCE_CHANNELS = 32  # ranks are stated for the paper's 40 x 40 x 32 latent
 MEAN_BLOCK = 4  # positions a side in one block of the mean planes' own transform
+# What the paper's layer means by a symbol. In revision 1, which stored models may have, no chunk
+# has a level at its maximum. The aligned layer is the same in both.
+LAYER_REVISION = 2
 
 
 def block_side(mean_planes: int) -> int:
@@ -35,6 +38,12 @@ class Truncation(NamedTuple):
     base_channels: int  # these go round the decomposition
     aligned: bool  # False: the paper's principal factors and measured chunk ranges
     boundaries: tuple[float, ...] = ()  # between the chunks, in steps; the paper's encoder only
+    revision: int = LAYER_REVISION
+
+    @property
+    def levels_at_maxima(self) -> bool:
+        """An aligned chunk needs none: its maximum is the next one's minimum."""
+        return not self.aligned and self.revision > 1
 
     @property
     def sweeps(self) -> int:

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -90,6 +91,7 @@ def test_a_stored_checkpoint_exports_the_same_model_and_trains_on(cli, pictures,
         assert levels_apart(new.decode(data), old.decode(data)) <= 1
     short = ("--steps", 2, "--crop", 32, "--batch", 1)
     assert cli("tdnet-train", pictures, "--init", release / "paper.pt", *short).code == 0
+    assert load_checkpoint(Path("run/best.pt"))[0].settings.layer_revision == 2
 
 
 @pytest.mark.parametrize("release", RELEASES, ids=lambda release: release.name)
@@ -99,3 +101,16 @@ def test_a_stopped_run_resumes(cli, release):
     done = cli(*tiny_training(Path("data")))
     assert (done.code, "resuming at step 3" in done.err) == (0, True), done.err
     assert load_checkpoint(Path("run/last.pt"))[1]["trained"]["steps"] == 40
+    assert load_checkpoint(Path("run/last.pt"))[0].settings.layer_revision == 1
+
+
+def test_the_layers_revision_is_a_stored_models_own_and_is_part_of_its_id(trained):
+    old, _ = load_checkpoint(RELEASES[0] / "paper.pt")
+    assert not old.truncation(1).levels_at_maxima
+    tables = integer_tables(old)
+    assert model_id(old, tables) == Model(RELEASES[0] / "paper").manifest.model_id
+    old.settings = replace(old.settings, layer_revision=2)
+    assert model_id(old, tables) != Model(RELEASES[0] / "paper").manifest.model_id
+    new = trained("paper", "paper")
+    assert load_checkpoint(new / "best.pt")[0].truncation(1).levels_at_maxima
+    assert Model(new / "engine").manifest.layer_revision == 2

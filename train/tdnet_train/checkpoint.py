@@ -2,7 +2,7 @@
 
 import io
 import re
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -48,6 +48,7 @@ def load_checkpoint(path: Path) -> tuple[TrainableCodec, dict[str, Any]]:
     codec = TrainableCodec(checked(content, "model", ModelSettings, path))
     weights = checked(content, "weights", dict[str, Any], path)
     if version == 1:
+        codec.settings = replace(codec.settings, layer_revision=1)
         weights = {_current_name(name): weight for name, weight in weights.items()}
     try:
         codec.load_state_dict(weights)

@@ -8,7 +8,7 @@ from tdnet.bitstream.tiling import STRIDE
 from tdnet.engine.manifest import Group
 from tdnet.errors import TDNetError
 from tdnet_kernels._native import MAX_CHUNKS, TILE
-from tdnet_kernels.tiles import REFERENCE_CHANNELS
+from tdnet_kernels.tiles import LAYER_REVISION, REFERENCE_CHANNELS
 
 ARCHS = ("light", "compact", "paper")
 LAYERS = ("aligned", "paper")
@@ -33,10 +33,13 @@ class ModelSettings:
     layer: str = "aligned"
     width: float = 1.0
     groups: tuple[Group, ...] = PAPER_GROUPS
+    layer_revision: int = LAYER_REVISION
 
     def __post_init__(self) -> None:
         _check_choice("--arch", self.arch, ARCHS)
         _check_choice("--layer", self.layer, LAYERS)
+        if not 1 <= self.layer_revision <= LAYER_REVISION:
+            raise TDNetError(f"this TDNet has no layer revision {self.layer_revision}; upgrade it.")
         if not 0 < self.width <= 8:
             raise TDNetError(f"--width {self.width} is out of range; give more than 0, up to 8.")
 

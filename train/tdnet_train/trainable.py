@@ -34,8 +34,8 @@ class TrainableCodec(nn.Module):
     def truncation(self, number: int) -> Truncation:
         group = self.settings.groups[number - 1]
         aligned = self.settings.layer == "aligned"
-        base = self.network.base_channels
-        return Truncation(group.ranks, group.chunks, base, aligned, group.boundaries)
+        base, revision = self.network.base_channels, self.settings.layer_revision
+        return Truncation(group.ranks, group.chunks, base, aligned, group.boundaries, revision)
 
     def set_boundaries(self, boundaries: list[tuple[float, ...]]) -> None:
         pairs = zip(self.settings.groups, boundaries, strict=True)

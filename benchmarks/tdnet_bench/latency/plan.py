@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 PARTS = ("stages", "throughput", "cold", "pillow", "sizes", "endurance")
 MEGAPIXELS = (0.1, 0.4, 2.4, 6.0, 24.0)
-QUALITY = 50  # near 0.5 bpp on Kodak, as the peers' timed settings are
+QUALITY = 50  # near 0.5 bpp on Kodak
 
 
 @dataclass(frozen=True)

@@ -7,15 +7,16 @@ import cv2
 import numpy as np
 from numpy.typing import NDArray
 
+from tdnet.images.perception import BLUR_RADIUS, BLUR_SIGMA, MS_SSIM_EXPONENTS, SSIM_FLOOR
 from tdnet.images.pixels import Pixels
 
 Plane: TypeAlias = NDArray[np.float32]
 
-_RADIUS = 5
-_WINDOW = cv2.getGaussianKernel(2 * _RADIUS + 1, 1.5)
-_EXPONENTS = (0.0448, 0.2856, 0.3001, 0.2363, 0.1333)  # Wang, Simoncelli and Bovik, 2003
-_LUMINANCE_FLOOR, _CONTRAST_FLOOR = 0.01**2, 0.03**2  # their C1 and C2
-SMALLEST_SIDE = (2 * _RADIUS + 1) << (len(_EXPONENTS) - 1)  # the window must fit the last scale
+_WINDOW = cv2.getGaussianKernel(2 * BLUR_RADIUS + 1, BLUR_SIGMA)
+_LUMINANCE_FLOOR = 0.01**2  # added to the squared means
+SMALLEST_SIDE = (2 * BLUR_RADIUS + 1) << (
+    len(MS_SSIM_EXPONENTS) - 1
+)  # the window must fit the last scale
 
 
 class MsSsim:
@@ -33,14 +34,14 @@ class MsSsim:
     def _channel_score(self, decoded: Pixels, channel: int) -> float:
         product = 1.0
         scales = zip(
-            _EXPONENTS, self._channels[channel], _scales(decoded[..., channel]), strict=True
+            MS_SSIM_EXPONENTS, self._channels[channel], _scales(decoded[..., channel]), strict=True
         )
         for exponent, (first, first_mean, first_variance), second in scales:
             second_mean, second_variance = _mean_and_variance(second)
             shift = np.square(first_mean - second_mean)
             error_variance = _local_mean(np.square(first - second)) - shift
-            similarity = 1 - error_variance / (first_variance + second_variance + _CONTRAST_FLOOR)
-            if exponent == _EXPONENTS[-1]:
+            similarity = 1 - error_variance / (first_variance + second_variance + SSIM_FLOOR)
+            if exponent == MS_SSIM_EXPONENTS[-1]:
                 similarity *= 1 - shift / (first_mean**2 + second_mean**2 + _LUMINANCE_FLOOR)
             product *= max(float(similarity.mean()), 0) ** exponent
         return product
@@ -48,7 +49,7 @@ class MsSsim:
 
 def _scales(channel: Pixels) -> Iterator[Plane]:
     plane = channel * np.float32(1 / 255)
-    for _ in _EXPONENTS:
+    for _ in MS_SSIM_EXPONENTS:
         yield plane
         even = plane[: plane.shape[0] // 2 * 2, : plane.shape[1] // 2 * 2]
         plane = np.asarray(cv2.resize(even, None, fx=0.5, fy=0.5, interpolation=cv2.INTER_AREA))
@@ -57,7 +58,7 @@ def _scales(channel: Pixels) -> Iterator[Plane]:
 def _local_mean(plane: Plane) -> Plane:
     """Only where the whole window fits."""
     blurred = np.asarray(cv2.sepFilter2D(plane, -1, _WINDOW, _WINDOW))
-    return blurred[_RADIUS:-_RADIUS, _RADIUS:-_RADIUS]
+    return blurred[BLUR_RADIUS:-BLUR_RADIUS, BLUR_RADIUS:-BLUR_RADIUS]
 
 
 def _mean_and_variance(plane: Plane) -> tuple[Plane, Plane]:

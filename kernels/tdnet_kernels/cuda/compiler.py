@@ -44,8 +44,9 @@ def kernel_source(channels: int, base_channels: int) -> str:
         "TIE_BREAK": f"{decomposition.TIE_BREAK}f",
         "PIVOT_PREFERENCE": f"{factors.PIVOT_PREFERENCE}f",
         "SLOPE_ROUNDING": f"{factors.SLOPE_ROUNDING}f",
-        "LEAST_SCALE": f"{factors.PRINCIPAL_SCALES[0]}f",
-        "MOST_SCALE": f"{factors.PRINCIPAL_SCALES[1]}f",
+        "PRINCIPAL_PRECISION": f"{factors.PRINCIPAL_PRECISION}f",
+        "MOST_SCALE": f"{factors.MOST_SCALE}f",
+        "LEAST_ERROR": f"{factors.LEAST_ERROR}f",
         "RIDGE": f"{factors.RIDGE}f",
     }
     lines = [f"#define {name} {value}" for name, value in constants.items()]

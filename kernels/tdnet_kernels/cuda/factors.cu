@@ -54,7 +54,8 @@ KERNEL aligned_factor(const Tile* __restrict__ tiles, const float* __restrict__ 
 
 // One thread a column.
 KERNEL principal_factor(const Tile* __restrict__ tiles, const float* __restrict__ bases,
-                        const float* __restrict__ energies, short* __restrict__ factors) {
+                        const float* __restrict__ energies, const float* __restrict__ core_errors,
+                        short* __restrict__ factors) {
   const int mode = blockIdx.x, column = threadIdx.x, size = tiles[blockIdx.z].size[mode];
   if (column >= size) return;
   const float* basis = bases + matrix_at(mode) + column;
@@ -62,11 +63,34 @@ KERNEL principal_factor(const Tile* __restrict__ tiles, const float* __restrict_
   for (int row = 0; row < size; ++row) {
     if (fabsf(basis[row * PITCH]) > fabsf(peak)) peak = basis[row * PITCH];
   }
-  const float wanted = 2 * sqrtf(energies[(blockIdx.z * 3 + mode) * PITCH + column]);
-  const float scale = fminf(fmaxf(wanted, LEAST_SCALE * sqrtf(size)), MOST_SCALE);
+  const float energy = energies[(blockIdx.z * 3 + mode) * PITCH + column];
+  const float norm = sqrtf(energy / (core_errors[blockIdx.z] + LEAST_ERROR));
+  const float scale = fminf(fmaxf(PRINCIPAL_PRECISION * norm, sqrtf(size)), MOST_SCALE);
   const float gain = column < tiles[blockIdx.z].rank[mode] ? copysignf(scale, peak) : 0.0f;
   for (int row = 0; row < size; ++row) {
     factors[matrix_at(mode) + row * PITCH + column] = (short)rintf(basis[row * PITCH] * gain);
+  }
+}
+
+// Zeroes each column whose slice of the core is all zero. One thread a column.
+KERNEL clear_dead_columns(const Tile* __restrict__ tiles, const short* __restrict__ symbols,
+                          short* __restrict__ factors) {
+  const Tile* tile = tiles + blockIdx.z;
+  const int mode = blockIdx.x, column = threadIdx.x;
+  if (column >= tile->rank[mode]) return;
+  // The slice's extent: one along its own mode, and the rank along the others.
+  const int top = mode == 0 ? column : 0, bottom = mode == 0 ? column + 1 : tile->rank[0];
+  const int left = mode == 1 ? column : 0, right = mode == 1 ? column + 1 : tile->rank[1];
+  const int front = mode == 2 ? column : 0, back = mode == 2 ? column + 1 : tile->rank[2];
+  for (int y = top; y < bottom; ++y) {
+    for (int x = left; x < right; ++x) {
+      for (int c = front; c < back; ++c) {
+        if (symbols[symbol_at(y, x, BASE + c)] != 0) return;
+      }
+    }
+  }
+  for (int row = 0; row < tile->size[mode]; ++row) {
+    factors[matrix_at(mode) + row * PITCH + column] = 0;
   }
 }
 

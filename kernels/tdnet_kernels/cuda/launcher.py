@@ -26,11 +26,13 @@ SIGNATURES = {
     "gram": "PPPi",
     "eigenvectors": "PPPPPi",
     "aligned_factor": "PPPPP",
-    "principal_factor": "PPPP",
+    "principal_factor": "PPPPP",
+    "clear_dead_columns": "PPP",
     "orthonormalise": "PPPPP",
     "chunk_ranges": "PPPPii",
-    "quantize": "PPPPi",
-    "dequantize": "PPPPi",
+    "quantize": "PPPPii",
+    "core_error": "PPPPii",
+    "dequantize": "PPPPii",
 }
 HOLD_A_MATRIX = ("eigenvectors", "aligned_factor", "orthonormalise")
 _GRAM_SIDE = 16
@@ -40,6 +42,11 @@ _FLOAT = 4  # bytes
 
 def dynamic_shared_bytes(kernel: str, depth: int) -> int:
     return shared_rows(depth) * column_pitch(depth) * _FLOAT if kernel in HOLD_A_MATRIX else 0
+
+
+def _levels(truncation: Truncation) -> tuple[int, bool]:
+    """The arguments from which a kernel lays out the quantizer's levels."""
+    return truncation.chunks, truncation.levels_at_maxima
 
 
 class Kernels:
@@ -89,6 +96,7 @@ class DeviceLayer:
         self._transposed_bases = DeviceBuffer()
         self._work = DeviceBuffer()  # Gram matrices, and later an aligned factor's elimination
         self._energies = DeviceBuffer()  # of each column of HOOI's bases
+        self._core_errors = DeviceBuffer()  # a float a tile
         self._spill = DeviceBuffer()  # for a matrix that does not fit in shared memory
         self._placements: Sequence[Placement] = ()
         self._truncation: Truncation | None = None
@@ -111,6 +119,7 @@ class DeviceLayer:
             self._factors.reserve((count, 3, self._pitch, self._pitch), np.int16)
             self._ranges.reserve((count, MAX_CHUNKS, 2), np.int32)
             self._energies.reserve(count * 3 * self._pitch * _FLOAT)
+            self._core_errors.reserve(count * _FLOAT)
             self._spill.reserve(count * 3 * self._pitch * column_pitch(depth) * _FLOAT)
             for cube in (self._tensor, self._core, self._partial):
                 cube.reserve(count * TILE * TILE * depth * _FLOAT)
@@ -132,7 +141,7 @@ class DeviceLayer:
             )
             self._gather(latent, latent_width)
         else:
-            self._launch("principal_factor", len(MODES), self._bases, self._energies, self._factors)
+            self._principal_factors(truncation)
         self._orthonormalise()
         self._multiply_every_mode(self._tensor, self._bases, self._core)
 
@@ -142,7 +151,11 @@ class DeviceLayer:
             self._gather(latent, latent_width)
             return
         self._find_ranges(truncation)
-        self._launch("quantize", TILE, self._core, self._ranges, self._symbols, truncation.chunks)
+        self._launch(
+            "quantize", TILE, self._core, self._ranges, self._symbols, *_levels(truncation)
+        )
+        if not truncation.aligned:
+            self._launch("clear_dead_columns", len(MODES), self._symbols, self._factors)
 
     def download(self) -> None:
         for buffer in self._integers():
@@ -173,8 +186,8 @@ class DeviceLayer:
 
     def dequantize(self) -> None:
         if self._truncation:
-            chunks = self._truncation.chunks
-            self._launch("dequantize", TILE, self._symbols, self._ranges, self._core, chunks)
+            levels = _levels(self._truncation)
+            self._launch("dequantize", TILE, self._symbols, self._ranges, self._core, *levels)
 
     def reconstruct(self, latent: int, latent_height: int, latent_width: int) -> None:
         if self._truncation:
@@ -241,6 +254,15 @@ class DeviceLayer:
             update(ROWS, twice)
             truncate(ROWS, once, twice)
             update(COLUMNS, twice)
+
+    def _principal_factors(self, truncation: Truncation) -> None:
+        """A trial with the exact factors tells what the quantizer loses, and so what these may."""
+        self._multiply_every_mode(self._tensor, self._bases, self._core, to_rank=True)
+        self._find_ranges(truncation)
+        errors = self._core_errors
+        self._launch("core_error", 1, self._core, self._ranges, errors, *_levels(truncation))
+        sources = self._bases, self._energies, errors
+        self._launch("principal_factor", len(MODES), *sources, self._factors)
 
     def _orthonormalise(self) -> None:
         bases = self._bases, self._transposed_bases

@@ -1,7 +1,7 @@
 // The variable-bits quantizer, and the way between a latent and its tiles: the twin of
 // quantizer.py. Kernels take one block a tile row, unless they say otherwise.
 
-#define MAX_LEVELS ((2 << MAX_CHUNKS) - 2)
+#define MAX_LEVELS ((2 << MAX_CHUNKS) - 2 + MAX_CHUNKS)
 #define HUGE_VALUE 3e38f
 
 // Rounds the channels below `uniform` to symbols, and copies the others into a cube.
@@ -86,47 +86,80 @@ KERNEL chunk_ranges(const Tile* __restrict__ tiles, const float* __restrict__ co
 }
 
 // Fills the block's table of levels and returns the number of the last.
-__device__ __forceinline__ int load_levels(float* levels, const int* ranges, int chunks) {
+__device__ __forceinline__ int load_levels(float* levels, const int* ranges, int chunks,
+                                           int at_maxima) {
+  int filled = 0;
   for (int m = 0; m < chunks; ++m) {
     const int* range = ranges + (blockIdx.z * MAX_CHUNKS + m) * 2;
     const float low = (float)range[0] / RANGE_UNIT, high = (float)range[1] / RANGE_UNIT;
-    const int count = 2 << m;
+    const int intervals = 2 << m, count = at_maxima ? intervals + 1 : intervals;
     for (int k = threadIdx.x; k < count; k += THREADS) {
-      levels[count - 2 + k] = low + (float)k / count * (high - low);
+      levels[filled + k] = low + (float)k / intervals * (high - low);
     }
+    filled += count;
   }
   __syncthreads();
-  return (2 << chunks) - 3;
+  return filled - 1;
+}
+
+__device__ __forceinline__ int nearest_level(const float* levels, int last, float size) {
+  int low = 0, high = last;
+  while (low < high) {
+    const int middle = (low + high) / 2;
+    if (size > (levels[middle] + levels[middle + 1]) / 2) low = middle + 1;
+    else high = middle;
+  }
+  return low;
 }
 
 // Eq. (18).
 KERNEL quantize(const Tile* __restrict__ tiles, const float* __restrict__ core,
-                const int* __restrict__ ranges, short* __restrict__ symbols, int chunks) {
+                const int* __restrict__ ranges, short* __restrict__ symbols, int chunks,
+                int at_maxima) {
   __shared__ float levels[MAX_LEVELS];
   const Tile* tile = tiles + blockIdx.z;
   const int y = blockIdx.x;
   if (y >= tile->size[0]) return;
-  const int last = load_levels(levels, ranges, chunks);
+  const int last = load_levels(levels, ranges, chunks, at_maxima);
   for (int i = threadIdx.x; i < tile->size[1] * DEPTH; i += THREADS) {
     const float value = core[cube_at(y, 0, i)];
-    int low = 0, high = last;
-    while (low < high) {
-      const int middle = (low + high) / 2;
-      if (fabsf(value) > (levels[middle] + levels[middle + 1]) / 2) low = middle + 1;
-      else high = middle;
-    }
-    symbols[symbol_at(y, i / DEPTH, BASE + i % DEPTH)] = (short)(value < 0 ? -low : low);
+    const int number = nearest_level(levels, last, fabsf(value));
+    symbols[symbol_at(y, i / DEPTH, BASE + i % DEPTH)] = (short)(value < 0 ? -number : number);
   }
+}
+
+// One block a tile: the mean squared error that quantizing would leave in its core.
+KERNEL core_error(const Tile* __restrict__ tiles, const float* __restrict__ core,
+                  const int* __restrict__ ranges, float* __restrict__ errors, int chunks,
+                  int at_maxima) {
+  __shared__ float levels[MAX_LEVELS], partial[THREADS / 32];
+  const Tile* tile = tiles + blockIdx.z;
+  const int last = load_levels(levels, ranges, chunks, at_maxima);
+  float sum = 0;
+  for (int y = 0; y < tile->rank[0]; ++y) {
+    for (int i = threadIdx.x; i < tile->rank[1] * DEPTH; i += THREADS) {
+      const float size = fabsf(core[cube_at(y, 0, i)]);
+      const float error = size - levels[nearest_level(levels, last, size)];
+      sum += error * error;
+    }
+  }
+  sum = group_sum<32>(sum);
+  if (threadIdx.x % 32 == 0) partial[threadIdx.x / 32] = sum;
+  __syncthreads();
+  if (threadIdx.x > 0) return;
+  for (int warp = 1; warp < THREADS / 32; ++warp) sum += partial[warp];
+  errors[blockIdx.z] = sum / (tile->rank[0] * tile->rank[1] * tile->rank[2]);
 }
 
 // Eq. (19).
 KERNEL dequantize(const Tile* __restrict__ tiles, const short* __restrict__ symbols,
-                  const int* __restrict__ ranges, float* __restrict__ core, int chunks) {
+                  const int* __restrict__ ranges, float* __restrict__ core, int chunks,
+                  int at_maxima) {
   __shared__ float levels[MAX_LEVELS];
   const Tile* tile = tiles + blockIdx.z;
   const int y = blockIdx.x;
   if (y >= tile->size[0]) return;
-  const int last = load_levels(levels, ranges, chunks);
+  const int last = load_levels(levels, ranges, chunks, at_maxima);
   for (int i = threadIdx.x; i < tile->size[1] * DEPTH; i += THREADS) {
     const int symbol = symbols[symbol_at(y, i / DEPTH, BASE + i % DEPTH)];
     const int number = symbol < 0 ? -symbol : symbol;

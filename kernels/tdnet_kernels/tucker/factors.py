@@ -9,7 +9,11 @@ from tdnet_kernels.tiles import Array, array_namespace
 
 SLOPE_ROUNDING = 0.1  # below a half: a dead zone, since most small slopes cost more than they save
 PIVOT_PREFERENCE = 1e-5  # for late rows: it settles ties the same way on every device
-PRINCIPAL_SCALES = (2.0, 2048.0)  # the least is relative to the root of the column's length
+# A principal column is scaled by this times its slice's norm, in units of the quantizer's RMS
+# error. It can be coarse: the core is computed with the rounded columns, which makes up for most.
+PRINCIPAL_PRECISION = 1 / 6
+MOST_SCALE = 2048.0  # a sent entry has at most 12 bits
+LEAST_ERROR = 1e-6  # mean squared, in steps: about what rounding the chunk ranges leaves
 RIDGE = 1e-4  # keeps a zero or repeated column harmless
 
 
@@ -41,14 +45,17 @@ def aligned_factor(basis: Array, rank: int) -> Array:
     return xp.astype(xp.sign(slopes) * sizes, xp.int16)
 
 
-def principal_factor(basis: Array, energies: Array, rank: int) -> Array:
-    """The first `rank` columns, each rounded as finely as its slice's energy deserves."""
+def principal_factor(basis: Array, energies: Array, rank: int, core_error: Array) -> Array:
+    """The first `rank` columns, each rounded as finely as its slice's energy deserves.
+
+    `core_error` is the mean squared error that the quantizer leaves in each tile's core.
+    """
     xp = array_namespace(basis)
     size = basis.shape[-1]
     peaks = xp.take_along_axis(basis, xp.argmax(xp.abs(basis), axis=-2, keepdims=True), axis=-2)
-    # An error e in a column puts an error e * sqrt(energy) in the tile: aim at half a step.
-    least, most = PRINCIPAL_SCALES
-    scales = xp.clip(2 * xp.sqrt(xp.abs(energies)), least * size**0.5, most)
+    # An error e in a column puts an error e * sqrt(energy) in the tile.
+    norms = xp.sqrt(xp.abs(energies) / (core_error[..., None] + LEAST_ERROR))
+    scales = xp.clip(PRINCIPAL_PRECISION * norms, size**0.5, MOST_SCALE)  # least: entries near 1
     scaled = leading_columns(basis, rank) * xp.sign(peaks) * scales[..., None, :]
     return xp.astype(xp.round(scaled), xp.int16)
 
@@ -57,6 +64,14 @@ def leading_columns(basis: Array, rank: int) -> Array:
     """Still square, with zeros in the other columns."""
     xp = array_namespace(basis)
     return xp.where(xp.arange(basis.shape[-1], device=basis.device) < rank, basis, 0)
+
+
+def without_dead_columns(factor: Array, core_symbols: Array, mode: int) -> Array:
+    """Zeroes each column whose slice of the core is all zero, which is then cheap to send."""
+    xp = array_namespace(factor)
+    other_axes = tuple(other - 3 for other in range(3) if other != mode)
+    alive = xp.any(core_symbols != 0, axis=other_axes)
+    return xp.where(alive[..., None, :], factor, 0)
 
 
 def orthonormalise(factor: Array) -> Array:

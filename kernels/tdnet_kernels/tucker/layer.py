@@ -4,11 +4,19 @@ Its four steps are decompose, quantize, dequantize and reconstruct. Tiles are
 (..., height, width, channels) in units of the step, as NumPy arrays or torch tensors.
 """
 
+import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from tdnet_kernels.tiles import Array, TileCode, Truncation, array_namespace
 from tdnet_kernels.tucker import decomposition, quantizer
-from tdnet_kernels.tucker.factors import aligned_factor, orthonormalise, principal_factor
+from tdnet_kernels.tucker.factors import (
+    aligned_factor,
+    leading_columns,
+    orthonormalise,
+    principal_factor,
+    without_dead_columns,
+)
 
 
 class Decomposed(NamedTuple):
@@ -27,12 +35,44 @@ def decompose(tile: Array, truncation: Truncation | None) -> Decomposed:
     # Values that round to zero are lost in any case, so they get no say in what is dropped.
     judged = xp.round(rest) if truncation.aligned else rest
     found = decomposition.hooi(judged, ranks, truncation.sweeps, subspaces_only=truncation.aligned)
-    factors = tuple(
-        aligned_factor(basis, rank) if truncation.aligned else principal_factor(basis, energy, rank)
-        for (energy, basis), rank in zip(found, ranks, strict=True)
-    )
+    if truncation.aligned:
+        factors = tuple(
+            aligned_factor(basis, rank) for (_, basis), rank in zip(found, ranks, strict=True)
+        )
+    else:
+        factors = _principal_factors(rest, found, ranks, truncation)
     core = decomposition.project(rest, [orthonormalise(factor) for factor in factors])
     return Decomposed(tile[..., : truncation.base_channels], core, factors)
+
+
+def exact_core(tile: Array, truncation: Truncation) -> Array:
+    """The core in principal factors that are not rounded. Line 8's boundaries are fitted to it."""
+    ranks = truncation.tile_ranks(*tile.shape[-3:])
+    rest = tile[..., truncation.base_channels :]
+    return _in_exact_factors(rest, decomposition.hooi(rest, ranks, truncation.sweeps), ranks)
+
+
+def _in_exact_factors(
+    tensor: Array, found: Sequence[tuple[Array, Array]], ranks: Sequence[int]
+) -> Array:
+    exact = [leading_columns(basis, rank) for (_, basis), rank in zip(found, ranks, strict=True)]
+    return decomposition.project(tensor, exact)
+
+
+def _principal_factors(
+    tensor: Array,
+    found: Sequence[tuple[Array, Array]],
+    ranks: Sequence[int],
+    truncation: Truncation,
+) -> tuple[Array, ...]:
+    """A trial with the exact factors tells what the quantizer loses, and so what these may."""
+    core = _in_exact_factors(tensor, found, ranks)
+    ranges = quantizer.measured_ranges(core, truncation.boundaries)
+    error = quantizer.squared_error(core, ranges, truncation.levels_at_maxima) / math.prod(ranks)
+    return tuple(
+        principal_factor(basis, energies, rank, error)
+        for (energies, basis), rank in zip(found, ranks, strict=True)
+    )
 
 
 def quantize(parts: Decomposed, truncation: Truncation | None) -> TileCode:
@@ -44,17 +84,34 @@ def quantize(parts: Decomposed, truncation: Truncation | None) -> TileCode:
         ranges = quantizer.even_ranges(parts.core, truncation.chunks)
     else:
         ranges = quantizer.measured_ranges(parts.core, truncation.boundaries)
-    symbols = array_namespace(base).concat([base, quantizer.quantize(parts.core, ranges)], axis=-1)
-    return TileCode(symbols, parts.factors, ranges)
+    core = quantizer.quantize(parts.core, ranges, truncation.levels_at_maxima)
+    factors = parts.factors
+    if not truncation.aligned:
+        factors = tuple(
+            without_dead_columns(factor, core, mode) for mode, factor in enumerate(factors)
+        )
+    return TileCode(array_namespace(base).concat([base, core], axis=-1), factors, ranges)
 
 
-def dequantize(code: TileCode) -> Decomposed:
+def sent_slices(code: TileCode, truncation: Truncation) -> list[Array]:
+    """For each mode, whether CABAC writes each slice of the core. It does write a dead one."""
+    xp = array_namespace(code.symbols)
+    if truncation.aligned:
+        return [xp.any(factor != 0, axis=-2) for factor in code.factors]
+    ranks = truncation.tile_ranks(*code.symbols.shape[-3:])
+    return [
+        leading_columns(xp.ones_like(factor), rank)[..., 0, :] != 0
+        for factor, rank in zip(code.factors, ranks, strict=True)
+    ]
+
+
+def dequantize(code: TileCode, truncation: Truncation | None) -> Decomposed:
     """Line 11."""
     xp = array_namespace(code.symbols)
-    if not code.factors:
+    if truncation is None:
         return Decomposed(xp.astype(code.symbols, xp.float32))
-    base = code.symbols.shape[-1] - code.factors[2].shape[-1]
-    core = quantizer.dequantize(code.symbols[..., base:], code.ranges)
+    base = truncation.base_channels
+    core = quantizer.dequantize(code.symbols[..., base:], code.ranges, truncation.levels_at_maxima)
     return Decomposed(xp.astype(code.symbols[..., :base], xp.float32), core, code.factors)
 
 

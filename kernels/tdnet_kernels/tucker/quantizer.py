@@ -1,13 +1,14 @@
 """The variable-bits quantizer, on cores shaped (..., height, width, channels) in units of the step.
 
-Magnitudes fall into M chunks. Chunk m has the 2^m levels min + k (max - min) / 2^m. A symbol is
-the number of the nearest level, counted through all chunks, with the value's sign.
+Magnitudes fall into M chunks. By Eq. (18) and (19), chunk m has the levels
+min + k (max - min) / 2^m. With `at_maxima`, k runs from 0 to 2^m as in the paper; without, it stops
+one short. A symbol is the number of the nearest level, counted through all chunks, with the
+value's sign.
 """
 
 from collections.abc import Sequence
 
 import numpy as np
-from numpy.typing import NDArray
 
 from tdnet_kernels._native import MAX_RANGE, MAX_SYMBOL, RANGE_UNIT
 from tdnet_kernels.tiles import Array, array_namespace
@@ -34,7 +35,7 @@ def even_ranges(core: Array, chunks: int) -> Array:
 
 
 def measured_ranges(core: Array, boundaries: Sequence[float]) -> Array:
-    """Each chunk's own minimum and maximum; the first starts at zero, which needs no sign."""
+    """Eq. (18)'s minimum and maximum of each chunk. The first starts at zero, which has no sign."""
     xp = array_namespace(core)
     sizes = xp.abs(core)
     top = xp.zeros_like(sizes[..., 0, 0, 0])
@@ -53,22 +54,28 @@ def _fixed_point(ranges: Array) -> Array:
     return xp.astype(xp.round(ranges * RANGE_UNIT).clip(0, MAX_RANGE), xp.int32)
 
 
-def levels(ranges: Array) -> Array:
-    """All levels of a tile in rising order, (..., 2^(M+1) - 2)."""
+def level_count(chunk: int, at_maxima: bool) -> int:
+    """`chunk` is the paper's m, from 1."""
+    intervals = 1 << chunk
+    return intervals + 1 if at_maxima else intervals
+
+
+def levels(ranges: Array, at_maxima: bool = False) -> Array:
+    """All levels of a tile in rising order, on the last axis."""
     xp = array_namespace(ranges)
     ends = xp.astype(ranges, xp.float32) / RANGE_UNIT
     chunks = []
-    for index in range(ranges.shape[-2]):
-        count = 2 ** (index + 1)
-        low, high = ends[..., index, :1], ends[..., index, 1:]
-        places = xp.arange(count, dtype=xp.float32, device=ranges.device) / count
-        chunks.append(low + places * (high - low))
+    for m in range(1, ranges.shape[-2] + 1):
+        low, high = ends[..., m - 1, :1], ends[..., m - 1, 1:]
+        k = xp.arange(level_count(m, at_maxima), dtype=xp.float32, device=ranges.device)
+        chunks.append(low + k / 2**m * (high - low))
     return xp.concat(chunks, axis=-1)
 
 
-def quantize(core: Array, ranges: Array) -> Array:
+def quantize(core: Array, ranges: Array, at_maxima: bool = False) -> Array:
+    """Eq. (18)."""
     xp = array_namespace(core)
-    table = levels(ranges)
+    table = levels(ranges, at_maxima)
     thresholds = ((table[..., 1:] + table[..., :-1]) / 2).reshape(-1, table.shape[-1] - 1)
     values = core.reshape(thresholds.shape[0], -1)
     symbols = xp.zeros(values.shape, dtype=xp.int16, device=core.device)
@@ -81,10 +88,10 @@ def quantize(core: Array, ranges: Array) -> Array:
     return symbols.reshape(core.shape)
 
 
-def dequantize(symbols: Array, ranges: Array) -> Array:
-    """Symbols past the last level, which only a damaged file holds, take that level."""
+def dequantize(symbols: Array, ranges: Array, at_maxima: bool = False) -> Array:
+    """Eq. (19). Symbols past the last level, which only a damaged file holds, take that level."""
     xp = array_namespace(symbols)
-    table = levels(ranges)
+    table = levels(ranges, at_maxima)
     last = table.shape[-1] - 1
     signed = xp.concat([-xp.flip(table[..., 1:], axis=-1), table], axis=-1).reshape(
         -1, 2 * last + 1
@@ -94,18 +101,7 @@ def dequantize(symbols: Array, ranges: Array) -> Array:
     return xp.stack(tiles).reshape(symbols.shape)
 
 
-def lloyd_boundaries(magnitudes: NDArray[np.floating], chunks: int) -> tuple[float, ...]:
-    """The inner decision boundaries of Lloyd's quantizer with `chunks` intervals."""
-    ordered = np.sort(magnitudes, axis=None).astype(np.float64)
-    sums = np.concatenate([[0.0], np.cumsum(ordered)])
-    # Starting evenly over the whole range finds the rare, large values that dominate the error.
-    centres = ordered[-1] * np.linspace(0, 1, chunks) ** 4
-    for _ in range(500):
-        boundaries = (centres[1:] + centres[:-1]) / 2
-        cuts = np.concatenate([[0], np.searchsorted(ordered, boundaries), [len(ordered)]])
-        counts = np.diff(cuts)
-        moved = np.where(counts > 0, np.diff(sums[cuts]) / np.maximum(counts, 1), centres)
-        if np.array_equal(moved, centres):
-            break
-        centres = moved
-    return tuple(boundaries.tolist())
+def squared_error(core: Array, ranges: Array, at_maxima: bool) -> Array:
+    """What quantizing takes from each tile, summed over its values."""
+    errors = core - dequantize(quantize(core, ranges, at_maxima), ranges, at_maxima)
+    return array_namespace(core).sum(errors * errors, axis=_TILE_AXES)

@@ -11,7 +11,7 @@ from tdnet.engine.manifest import Manifest
 from tdnet.errors import TDNetError
 from tdnet.images.pixels import Pixels
 from tdnet_kernels._native import OFFSET_UNIT
-from tdnet_kernels.tiles import TileCode
+from tdnet_kernels.tiles import TileCode, Truncation
 from tdnet_kernels.tucker import decomposition, layer, quantizer
 from tdnet_kernels.tucker.factors import orthonormalise
 
@@ -39,11 +39,13 @@ def error_picture(original: Pixels, decoded: Pixels) -> Pixels:
     return decoded
 
 
-def corrected(code: TileCode, error: TileCode, planes: int) -> tuple[TileCode, NDArray[np.int8]]:
+def corrected(
+    code: TileCode, error: TileCode, planes: int, truncation: Truncation | None
+) -> tuple[TileCode, NDArray[np.int8]]:
     """The symbols nearest to where they should lie, and how far off each still is."""
     move = error.symbols * np.float32(_SHARE / FINENESS)
     move[..., :planes] = 0  # the means are rounded well enough, and mid-grey is not quite zero
-    parts = layer.dequantize(code)
+    parts = layer.dequantize(code, truncation)
     base = parts.base.shape[-1]
     wanted = parts.base + move[..., :base]
     symbols = quantizer.round_uniformly(wanted)

@@ -56,7 +56,9 @@ class Pipeline:
         def round_again(tile: Box, error: TileCode) -> bytes:
             stream = container.tiles[tile_number(tile, grid)]
             code = coder.decode(stream, (tile.height, tile.width), log_step, truncation)
-            code, offsets = effort.corrected(code, error, self.model.manifest.mean_planes)
+            code, offsets = effort.corrected(
+                code, error, self.model.manifest.mean_planes, truncation
+            )
             price = effort.SQUARED_STEPS_PER_BIT
             code = coder.choose_rounding(code, log_step, truncation, offsets, price)
             return coder.encode(code, log_step, truncation)

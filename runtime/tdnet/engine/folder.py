@@ -89,8 +89,8 @@ class Model:
         if group is None:
             return None
         aligned = self.manifest.layer == "aligned"
-        base = self.manifest.base_channels
-        return Truncation(group.ranks, group.chunks, base, aligned, boundaries)
+        base, revision = self.manifest.base_channels, self.manifest.layer_revision
+        return Truncation(group.ranks, group.chunks, base, aligned, boundaries, revision)
 
     def quality_code(self, quality: float) -> int:
         qualities, steps = zip(*self.manifest.quality_steps, strict=True)

@@ -10,10 +10,10 @@ import msgspec
 from tdnet.bitstream.container import STEP_CODE_RANGE, ranks_fit
 from tdnet.engine.steps import step_code
 from tdnet_kernels._native import TILE
-from tdnet_kernels.tiles import block_side
+from tdnet_kernels.tiles import LAYER_REVISION, block_side
 
 MANIFEST = "manifest.json"
-MANIFEST_VERSION = 1
+MANIFEST_VERSION = 2
 
 _Count = Annotated[int, msgspec.Meta(ge=0)]
 _Positive = Annotated[int, msgspec.Meta(gt=0)]
@@ -53,6 +53,7 @@ class Manifest:
     # (quality, step), geometric in between
     quality_steps: Annotated[tuple[tuple[float, float], ...], msgspec.Meta(min_length=2)]
     sha256: dict[str, str]  # of each other file in the folder
+    layer_revision: Annotated[int, msgspec.Meta(ge=1, le=LAYER_REVISION)] = 1  # version 1 has none
 
     @property
     def block(self) -> int:

@@ -29,6 +29,8 @@ def truncations(base):
         None,
         Truncation((35, 32, 23), 3, base, True),
         Truncation((34, 30, 22), 3, base, False, (0.6, 4.0)),
+        # Coarse, so that columns die.
+        Truncation((34, 30, 22), 2, base, False, (12.0,), revision=1),
     ]
 
 
@@ -90,27 +92,52 @@ def on_device(cubin, tiles, truncation, channels, base):
 def check_against_cpu(tiles, codes, restored, truncation):
     for tile, code, back in zip(tiles, codes, restored, strict=True):
         peak = np.abs(tile).max()
-        assert_allclose(back, layer.reconstruct(layer.dequantize(code)), atol=1e-4 * peak + 1e-6)
+        assert_allclose(
+            back, layer.reconstruct(layer.dequantize(code, truncation)), atol=1e-4 * peak + 1e-6
+        )
         cpu = layer.quantize(layer.decompose(tile, truncation), truncation)
         if truncation is None:
             assert_array_equal(code.symbols, cpu.symbols)
             continue
-        # Given the device's factors, the rest is determined but for ties in rounding.
-        base = truncation.base_channels
-        core = decomposition.project(
-            tile[..., base:], [orthonormalise(factor) for factor in code.factors]
-        )
-        expected = layer.quantize(
-            layer.Decomposed(tile[..., :base], core, code.factors), truncation
-        )
-        assert_allclose(code.ranges, expected.ranges, atol=1, rtol=1e-4)
-        assert np.mean(code.symbols != expected.symbols) <= 0.002
-        # The factors may differ where singular values are close, but must be as good.
-        assert [int(factor.any(axis=0).sum()) for factor in code.factors] == list(
-            truncation.tile_ranks(*tile.shape)
-        )
-        best = np.square(layer.decompose(tile, truncation).core).sum()
-        assert np.square(core).sum() >= 0.99 * best
+        if truncation.aligned:
+            check_aligned(tile, code, truncation)
+        else:
+            check_principal(tile, code, cpu, truncation)
+
+
+def check_rest_given_the_factors(tile, code, truncation):
+    """With the device's factors, the rest is determined but for ties in rounding."""
+    base = truncation.base_channels
+    core = decomposition.project(tile[..., base:], [orthonormalise(f) for f in code.factors])
+    expected = layer.quantize(layer.Decomposed(tile[..., :base], core, code.factors), truncation)
+    assert_allclose(code.ranges, expected.ranges, atol=1, rtol=1e-4)
+    assert np.mean(code.symbols != expected.symbols) <= 0.002
+    return core
+
+
+def check_aligned(tile, code, truncation):
+    core = check_rest_given_the_factors(tile, code, truncation)
+    # The factors may differ where singular values are close, but must be as good.
+    kept = [int(factor.any(axis=0).sum()) for factor in code.factors]
+    assert kept == list(truncation.tile_ranks(*tile.shape))
+    assert np.square(core).sum() >= 0.99 * np.square(layer.decompose(tile, truncation).core).sum()
+
+
+def check_principal(tile, code, cpu, truncation):
+    core_symbols = code.symbols[..., truncation.base_channels :]
+    alive = [factor.any(axis=0) for factor in code.factors]
+    for mode, factor in enumerate(code.factors):
+        assert_array_equal(alive[mode], np.moveaxis(core_symbols, mode, 0).any(axis=(1, 2)))
+        # The strongest column shows the precision, which follows the quantizer's error.
+        assert_allclose(factor[:, 0], cpu.factors[mode][:, 0], atol=1, rtol=0.01)
+    # A dead column before a live one helped to make the core, and is gone.
+    if not any((columns[1:] > columns[:-1]).any() for columns in alive):
+        check_rest_given_the_factors(tile, code, truncation)
+    error, cpu_error = (
+        np.square(layer.reconstruct(layer.dequantize(case, truncation)) - tile).sum()
+        for case in (code, cpu)
+    )
+    assert error <= 1.03 * cpu_error + 1e-4
 
 
 def source_with(fault, channels, base):

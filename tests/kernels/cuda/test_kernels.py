@@ -25,7 +25,7 @@ def cubin_for(channels, base, fault=None):
     return compiler.compile_cubin(source_with(fault, channels, base), Device(0).architecture)[0]
 
 
-@pytest.mark.parametrize("kind", range(3), ids=["full rank", "aligned", "paper"])
+@pytest.mark.parametrize("kind", range(4), ids=["full rank", "aligned", "paper", "revision 1"])
 def test_kernels_agree_with_the_cpu(gpu, kind):
     tiles, truncation = awkward_tiles(40, 32), truncations(0)[kind]
     check_against_cpu(tiles, *on_device(cubin_for(32, 0), tiles, truncation, 32, 0), truncation)

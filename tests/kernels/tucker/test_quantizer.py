@@ -1,21 +1,52 @@
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
-from scipy.cluster.vq import kmeans2
+from numpy.testing import assert_array_equal
 
 from tdnet_kernels.tucker import quantizer
 
 
-def test_levels_follow_the_papers_equations(random):
-    core = random.laplace(size=(9, 8, 7)).astype(np.float32)
-    sizes, edges = np.abs(core), [0, 0.7, 2.0, np.inf]
-    expected = []
-    for m in (1, 2, 3):
-        chunk = sizes[(sizes >= edges[m - 1]) & (sizes < edges[m])]
-        low = chunk.min() if m > 1 else 0
-        expected += [k * (chunk.max() - low) / 2**m + low for k in range(2**m)]
-    ranges = quantizer.measured_ranges(core, edges[1:3])
-    assert_allclose(quantizer.levels(ranges), expected, atol=1 / 512)
+def through_quantizer(values, boundaries, at_maxima=True):
+    core = np.array([[values]], np.float32)
+    ranges = quantizer.measured_ranges(core, boundaries)
+    symbols = quantizer.quantize(core, ranges, at_maxima)
+    restored = quantizer.dequantize(symbols, ranges, at_maxima)
+    return symbols.ravel().tolist(), restored.ravel().tolist()
+
+
+def test_values_worked_by_hand_from_the_papers_equations():
+    """Chunk 1 is 0 to 0.5 in halves, chunk 2 is 10 to 90 in quarters, chunk 3 is 200 to 280 in
+    eighths. Their levels are numbered from 0, from 3 and from 8.
+    """
+    rows = [
+        # value, Eq. (18) plus the chunk's first number, Eq. (19)
+        (0.1, 0, 0),  # 2 x 0.1 / 0.5 = 0.4
+        (-0.2, -1, -0.25),  # 0.8
+        (0.5, 2, 0.5),
+        (10, 3, 10),
+        (-38, -4, -30),  # 4 x 28 / 80 = 1.4
+        (62, 6, 70),  # 2.6
+        (90, 7, 90),
+        (200, 8, 200),
+        (233, 11, 230),  # 8 x 33 / 80 = 3.3
+        (-280, -16, -280),
+    ]
+    values, symbols, restored = map(list, zip(*rows, strict=True))
+    assert through_quantizer(values, (1, 100)) == (symbols, restored)
+
+
+@pytest.mark.parametrize(
+    ("at_maxima", "symbols", "restored"),
+    [(True, [0, 2, 3, 7], [0, 0.5, 10, 90]), (False, [0, 1, 2, 5], [0, 0.25, 10, 70])],
+    ids=["the paper's", "revision 1"],
+)
+def test_a_chunks_maximum_comes_back_exactly_but_in_revision_1(at_maxima, symbols, restored):
+    assert through_quantizer([0.1, 0.5, 10, 90], (1,), at_maxima) == (symbols, restored)
+
+
+def test_the_squared_error_is_each_tiles_own():
+    cores = np.array([[[[0.1, 0.5, 10, 38, 90]]], [[[0, 0.5, 10, 30, 90]]]], np.float32)
+    errors = quantizer.squared_error(cores, quantizer.measured_ranges(cores, (1,)), True)
+    assert errors == pytest.approx([0.1**2 + 8**2, 0])
 
 
 def test_each_value_takes_its_nearest_level(random):
@@ -45,12 +76,3 @@ def test_empty_chunks_keep_the_levels_in_order():
     core = np.array([[[0.25, 100.0]]], np.float32)
     ranges = quantizer.measured_ranges(core, (1, 2, 3))
     assert_array_equal(ranges, [[0, 64], [64, 64], [64, 64], [25600, 25600]])
-
-
-def test_lloyd_boundaries_are_a_fixed_point_of_k_means(random):
-    sizes = np.abs(random.laplace(size=20_000))
-    boundaries = quantizer.lloyd_boundaries(sizes, 4)
-    chunk = np.searchsorted(boundaries, sizes)
-    start = np.array([sizes[chunk == index].mean() for index in range(4)])
-    centres, _ = kmeans2(sizes, start, minit="matrix", iter=50)
-    assert boundaries == pytest.approx((centres[1:] + centres[:-1]) / 2)

@@ -12,7 +12,7 @@ from tests.support import sparse_tile
 
 def restored(tile, truncation):
     code = layer.quantize(layer.decompose(tile, truncation), truncation)
-    return layer.reconstruct(layer.dequantize(code))
+    return layer.reconstruct(layer.dequantize(code, truncation))
 
 
 @pytest.mark.parametrize("mode", range(3))
@@ -60,10 +60,40 @@ def test_orthonormalise_is_gram_schmidt(random):
 
 def test_principal_factors_are_finer_for_stronger_slices(random):
     basis = np.linalg.qr(random.normal(size=(16, 16)))[0]
-    factor = factors.principal_factor(basis, np.geomspace(1e5, 1, 16), 12)
+    factor = factors.principal_factor(basis, np.geomspace(1e5, 1, 16), 12, np.array(0.01))
     lengths = np.linalg.norm(factor.astype(float), axis=0)
     assert lengths[0] > 10 * lengths[11] > 0 == lengths[12]
     assert (factor.max(axis=0) >= -factor.min(axis=0)).all()  # signs are fixed
+
+
+def test_a_coarser_quantizer_gets_coarser_factors_whatever_the_step(random):
+    tile = sparse_tile(random, 20, 20, 32, size=100)
+
+    def leading_column(boundaries, scale=1):
+        scaled = tuple(scale * boundary for boundary in boundaries)
+        truncation = Truncation((36, 36, 26), len(boundaries) + 1, 0, False, scaled)
+        return np.linalg.norm(layer.decompose(scale * tile, truncation).factors[2][:, 0] * 1.0)
+
+    fine = leading_column((2, 8, 24, 64))
+    assert fine > 5 * leading_column((64,))
+    assert leading_column((2, 8, 24, 64), scale=8) == pytest.approx(fine, rel=0.02)
+
+
+def test_columns_of_empty_slices_are_not_sent_and_not_missed(random):
+    tile = sparse_tile(random, 40, 40, 32, size=10)
+    truncation = Truncation((38, 37, 28), 3, 0, False, (12.0, 24.0))
+    parts = layer.decompose(tile, truncation)
+    code = layer.quantize(parts, truncation)
+    for mode, factor in enumerate(code.factors):
+        alive = tensorly.unfold(code.symbols, mode).any(axis=1)
+        assert_array_equal(factor.any(axis=0), alive)
+    assert code.factors[0].any(axis=0).sum() < 38  # some have died
+    assert [sent.sum() for sent in layer.sent_slices(code, truncation)] == [38, 37, 28]
+    without, with_them = (
+        np.square(layer.reconstruct(layer.dequantize(case, truncation)) - tile).sum()
+        for case in (code, code._replace(factors=parts.factors))
+    )
+    assert without == pytest.approx(with_them, rel=0.002)
 
 
 @pytest.mark.parametrize("aligned", [True, False])

@@ -17,7 +17,7 @@ from tests.kernels.cuda.layer_cases import truncations
 from tests.support import CHECKPOINT, photo, sparse_tile
 
 
-@pytest.mark.parametrize("truncation", truncations(4)[1:], ids=["aligned", "paper"])
+@pytest.mark.parametrize("truncation", truncations(4)[1:], ids=["aligned", "paper", "old"])
 def test_the_batched_layer_of_training_gives_the_values_of_deployment(truncation, random):
     tiles = np.stack([sparse_tile(random, 20, 20, 32, 20) for _ in range(3)])
     sent = through_layer(torch.from_numpy(tiles).permute(0, 3, 1, 2), truncation)
@@ -28,7 +28,9 @@ def test_the_batched_layer_of_training_gives_the_values_of_deployment(truncation
     for index, tile in enumerate(tiles):
         code = layer.quantize(layer.decompose(tile, truncation), truncation)
         assert np.array_equal(symbols[index], code.symbols)
-        assert_allclose(restored[index], layer.reconstruct(layer.dequantize(code)), atol=1e-3)
+        assert_allclose(
+            restored[index], layer.reconstruct(layer.dequantize(code, truncation)), atol=1e-3
+        )
         assert kept[index, ..., 4:].sum() == np.prod(truncation.tile_ranks(20, 20, 32))
 
 

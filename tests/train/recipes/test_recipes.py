@@ -38,8 +38,9 @@ def test_the_papers_gradient_passes_straight_through_and_has_no_rate_term(monkey
     assert torch.equal(latent.grad, weights)
 
 
-def test_the_peaks_of_tiles_of_all_sizes_take_one_chunk_between_them(monkeypatch):
-    codec = TrainableCodec(ModelSettings("paper", "paper", 0.1))
+@pytest.mark.parametrize("revision", [1, 2])
+def test_the_peaks_of_tiles_of_all_sizes_take_one_chunk_between_them(monkeypatch, revision):
+    codec = TrainableCodec(ModelSettings("paper", "paper", 0.1, layer_revision=revision))
     latent = 2 + 0.1 * torch.randn(1, 32, 40, 40, generator=torch.Generator().manual_seed(0))
     monkeypatch.setattr(codec.network, "encode", lambda *_: latent)
     boundaries = fit_boundaries(codec, RECIPES["paper"], torch.zeros(1, 3, 320, 320), 10)[4]

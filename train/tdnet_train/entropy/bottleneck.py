@@ -46,11 +46,11 @@ def code_tiles(latent: Tensor, truncation: Truncation | None) -> TileCode:
 def through_layer(latent: Tensor, truncation: Truncation) -> Sent:
     """Algorithm 1, with no gradient."""
     code = code_tiles(latent.nan_to_num(0, 0, 0), truncation)  # eigh would raise on a NaN
-    rows, columns, channels = (factor.any(dim=1) for factor in code.factors)
+    rows, columns, channels = layer.sent_slices(code, truncation)
     kept = rows[:, :, None, None] & columns[:, None, :, None] & channels[:, None, None, :]
     kept = F.pad(kept.float(), (truncation.base_channels, 0), value=1)
     with torch.autocast(latent.device.type, enabled=False):
-        restored = layer.reconstruct(layer.dequantize(code))
+        restored = layer.reconstruct(layer.dequantize(code, truncation))
     restored = restored + 0 * latent.detach().sum()  # so that a NaN still reaches the loss
     symbols, kept, restored = (
         part.permute(0, 3, 1, 2) for part in (code.symbols.float(), kept, restored)

@@ -13,7 +13,7 @@ from tdnet_kernels._native import TILE
 from tdnet_kernels.entropy.coder import COUNTS_SHAPE, TileCoder
 from tdnet_kernels.tiles import TileCode
 from tdnet_kernels.tucker import layer
-from tdnet_kernels.tucker.quantizer import lloyd_boundaries
+from tdnet_kernels.tucker.lloyd import chunk_boundaries, lloyd_boundaries
 from tdnet_train.entropy.bottleneck import code_tiles
 from tdnet_train.recipes import Recipe
 from tdnet_train.trainable import TrainableCodec
@@ -39,11 +39,17 @@ def fit_boundaries(
         for index, latent in enumerate(recipe.latents(codec, picture, (g.step for g in groups))):
             for side in {TILE, TILE // 2, crop_side}:
                 tile = latent[0, :, :side, :side].permute(1, 2, 0).contiguous()
-                core = layer.decompose(tile, codec.truncation(index + 1)).core
+                core = layer.exact_core(tile, codec.truncation(index + 1))
                 magnitudes[index].append(core[core != 0].abs())
+    pairs = zip(magnitudes, groups, strict=True)
+    if codec.settings.layer_revision == 1:  # a stored run goes on with one level a chunk
+        return [
+            lloyd_boundaries(recipe.lloyd_samples(cores).cpu().numpy(), group.chunks)
+            for cores, group in pairs
+        ]
     return [
-        lloyd_boundaries(recipe.lloyd_samples(cores).cpu().numpy(), group.chunks)
-        for cores, group in zip(magnitudes, groups, strict=True)
+        chunk_boundaries(torch.cat([*cores, cores[0].new_zeros(1)]).cpu().numpy(), group.chunks)
+        for cores, group in pairs
     ]
 
 

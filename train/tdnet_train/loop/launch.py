@@ -10,6 +10,7 @@ import torch
 from tdnet.errors import TDNetError, notify
 from tdnet.support.files import read_bytes, writing
 from tdnet.support.terminal import print_message
+from tdnet_kernels.tiles import LAYER_REVISION
 from tdnet_train.checkpoint import checked, load_checkpoint
 from tdnet_train.data.pictures import scan
 from tdnet_train.loop.processes import Machine
@@ -106,7 +107,7 @@ def _starting_model(init: str | None, options: dict[str, Any]) -> TrainableCodec
         return TrainableCodec(ModelSettings(**options))
     path = _shipped_checkpoint(options.get("arch")) if init == SHIPPED else Path(init)
     source, _ = load_checkpoint(path)
-    settings = replace(source.settings, **options)
+    settings = replace(source.settings, layer_revision=LAYER_REVISION, **options)
     codec: TrainableCodec | None = source
     fixed = {name: value for name, value in options.items() if name in ("layer", "width")}
     _check_same(vars(source.settings), fixed, path)

@@ -63,7 +63,7 @@ class Recipe(ABC):
             yield codec.network.encode(picture[None], picture.new_full((1, 1, 1, 1), step))
 
     def lloyd_samples(self, cores: Sequence[Tensor]) -> Tensor:
-        """From each core's magnitudes, those to which the chunks' boundaries are fitted."""
+        """From each core's magnitudes, those to which the layer's revision 1 fits its chunks."""
         return torch.cat([*cores, cores[0].new_zeros(1)])
 
     def check(self, codec: TrainableCodec, run: RunSettings) -> None:

@@ -90,7 +90,7 @@ class CpuBackend:
                     latent[shared.within(window)] = code.symbols[shared.within(tile)]
                 return
             with timing.stage("quantizer"):
-                parts = layer.dequantize(code)
+                parts = layer.dequantize(code, truncation)
             with timing.stage("tucker"), serial_blas.held():
                 latent[shared.within(window)] = layer.reconstruct(parts)[shared.within(tile)]
 
