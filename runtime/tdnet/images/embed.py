@@ -35,6 +35,7 @@ _NAMES = {
 _KEEPS_A_PROFILE = {"PNG", "JPEG", "MPO", "TIFF", "WEBP", "AVIF", "HEIF"}
 _GREY_BECOMES_RGB = {("WEBP", "L"), ("WEBP", "LA"), ("AVIF", "LA"), ("HEIF", "LA")}
 _SEGMENT_SIZE = 65533  # of a JPEG segment's content
+_HIGHEST_DPI = 0xFFFF  # that JPEG can state
 _APP1, _APP13 = 0xE1, 0xED
 _AFTER_PNG_HEADER = 33
 
@@ -49,10 +50,10 @@ def save_with_metadata(
     needs_one_packet = metadata.extended_xmp and name not in ("JPEG", "MPO")
     if needs_one_packet and (whole := xmp.merged(metadata.xmp, metadata.extended_xmp)):
         metadata = replace(metadata, xmp=whole, extended_xmp=b"")
+    # A placer adds to the options of `save`, and returns the fields that it found a place for.
     placed = _PLACERS.get(name, _place_in_others)(metadata, options, name)
-    if lost := [
-        label for key, label in _NAMES.items() if getattr(metadata, key) and key not in placed
-    ]:
+    lost = [label for key, label in _NAMES.items() if getattr(metadata, key) and key not in placed]
+    if lost:
         cure = "write a JPEG" if name == "PNG" else "write a PNG"
         notify(
             f"{name} does not keep this metadata of the picture: {listed(lost)}; {cure} to keep it."
@@ -90,9 +91,12 @@ def _with_a_profile_that_suits(
     return converted, b""
 
 
-def _place_resolution(metadata: Metadata, options: Options) -> None:
-    if resolution := metadata.resolution or resolution_in_exif(metadata.exif):
-        options["dpi" if resolution.per_inch else "pixel_shape"] = resolution[:2]
+def _place_resolution(metadata: Metadata, options: Options) -> set[str]:
+    resolution = metadata.resolution or resolution_in_exif(metadata.exif)
+    if resolution is None or (resolution.per_inch and max(resolution) > _HIGHEST_DPI):
+        return set()
+    options["dpi" if resolution.per_inch else "pixel_shape"] = resolution[:2]
+    return {"resolution"}
 
 
 def _place_in_png(metadata: Metadata, options: Options, name: str) -> set[str]:
@@ -115,8 +119,7 @@ def _place_in_png(metadata: Metadata, options: Options, name: str) -> set[str]:
         lines = block.hex("\n", -36)
         chunks.add_text("Raw profile type iptc", f"\nIPTC profile\n{len(block):8}\n{lines}\n")
     options["exif"] = metadata.exif
-    _place_resolution(metadata, options)
-    return _NAMES.keys() - {"extended_xmp"}
+    return {"exif", "xmp", "iptc", "comment", "texts"} | _place_resolution(metadata, options)
 
 
 def _place_in_jpeg(metadata: Metadata, options: Options, name: str) -> set[str]:
@@ -132,10 +135,8 @@ def _place_in_jpeg(metadata: Metadata, options: Options, name: str) -> set[str]:
             segments.append(
                 (_APP1, head + struct.pack(">I", start) + extension[start : start + room])
             )
-    block, room = (
-        metadata.iptc and iptc.as_resource(metadata.iptc),
-        _SEGMENT_SIZE - len(iptc.JPEG_PREFIX),
-    )
+    block = iptc.as_resource(metadata.iptc) if metadata.iptc else b""
+    room = _SEGMENT_SIZE - len(iptc.JPEG_PREFIX)
     for start in range(0, len(block), room):
         segments.append((_APP13, iptc.JPEG_PREFIX + block[start : start + room]))
     options["xmp"] = packet
@@ -145,12 +146,7 @@ def _place_in_jpeg(metadata: Metadata, options: Options, name: str) -> set[str]:
     if len(EXIF_PREFIX + metadata.exif) <= _SEGMENT_SIZE:
         options["exif"] = metadata.exif and EXIF_PREFIX + metadata.exif
         placed.add("exif")
-    _place_resolution(metadata, options)
-    if max(options.get("dpi", (0,))) <= 0xFFFF:
-        placed.add("resolution")
-    else:
-        del options["dpi"]
-    return placed | _place_comment(metadata, options)
+    return placed | _place_resolution(metadata, options) | _place_comment(metadata, options)
 
 
 def _place_in_tiff(metadata: Metadata, options: Options, name: str) -> set[str]:
@@ -198,8 +194,7 @@ def _place_beside_exif(metadata: Metadata, options: Options, name: str) -> set[s
 def _place_in_others(metadata: Metadata, options: Options, name: str) -> set[str]:
     resolution = metadata.resolution
     if name in ("BMP", "DIB", "PDF") and resolution and resolution.per_inch:
-        options["dpi"] = resolution[:2]
-        return {"resolution"}
+        return _place_resolution(metadata, options)
     return _place_comment(metadata, options) if name in ("GIF", "JPEG2000") else set()
 
 

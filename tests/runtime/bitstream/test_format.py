@@ -40,7 +40,9 @@ def test_a_decoder_written_from_the_manual_agrees(codec, size, rate):
 def test_it_agrees_on_grey_alpha_and_metadata(codec):
     image = Image.fromarray(photo(20, 30)[..., :2].copy())
     image.info["xmp"] = b"<x/>"
-    assert assert_the_manual_decodes(codec, image, quality=30)[5] == b"<x/>"
+    image.info.update(dpi=(300, 300), comment=b"skipped", Title="by a reader of parts 1 to 5")
+    parts = assert_the_manual_decodes(codec, image, quality=30)
+    assert (parts.keys(), parts[5]) == ({2, 5}, b"<x/>")
 
 
 def test_it_agrees_on_the_papers_layer(trained):

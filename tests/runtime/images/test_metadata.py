@@ -148,6 +148,10 @@ def test_the_shape_of_pixels_is_kept(codec):
     assert opened(written(codec, jpeg, "PNG")[0]).info["aspect"] == (1, 4)
 
 
+def test_an_absurd_resolution_does_not_stop_the_picture(codec):
+    assert "resolution" in written(codec, saved(IMAGE, "TIFF", dpi=(4e9, 4e9)), "PNG")[1]
+
+
 def test_no_resolution_is_made_up():
     exif = Image.Exif()
     exif[MAKE] = "Maker"

@@ -2,6 +2,7 @@
 
 import gzip
 import io
+import pickle
 import tempfile
 import zipfile
 
@@ -163,3 +164,11 @@ def test_a_jxl_animation_is_not_taken_for_its_last_frame():
     data = imagecodecs.jpegxl_encode(np.stack([photo(16, 24)] * 3), lossless=True)
     with pytest.raises(tdnet.TDNetError, match="animation"):
         read(bytes(data))
+
+
+@pytest.mark.parametrize("kind", ["TIFF", "GIF", "PNG", "JPEG", "WEBP"])
+def test_an_image_outlives_its_file_and_survives_pickling(kind):
+    with io.BytesIO(saved(IMAGE, kind)) as file, Image.open(file) as image:
+        image.load()
+    for source in (image, pickle.loads(pickle.dumps(image))):
+        assert_array_equal(read(source)[0].pixels, image.convert("RGB"))

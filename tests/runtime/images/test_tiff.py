@@ -150,6 +150,12 @@ def test_no_data_takes_no_part_in_the_scale(tmp_path, dtype, gap, stated):
         assert "no-data" in notice
 
 
+def test_no_data_in_eight_bits_is_shown_as_it_is_and_named():
+    picture, notice = read(tiff(GREY, extratags=[(NO_DATA, "s", 0, "255")]))
+    assert_array_equal(picture.pixels, GREY)
+    assert "no-data value, 255" in notice
+
+
 @pytest.mark.parametrize("dtype", ["u2", "i2", "u4", "i4", "i8"])
 def test_wide_integers_that_hold_only_bytes_do_not_turn_black(dtype):
     assert_array_equal(read(tiff(RGB.astype(dtype), photometric="rgb"))[0].pixels, RGB)
@@ -188,6 +194,19 @@ def test_a_thumbnail_is_not_taken_for_the_picture(below):
     assert "thumbnail" in read(opened(thumbnail_first(below)))[1]
     with pytest.raises(tdnet.TDNetError, match="camera raw"):
         read(thumbnail_first(below, photometric="cfa"))
+
+
+def test_a_page_of_a_closed_file_keeps_its_tags_or_names_them(tmp_path):
+    exif, image = Image.Exif(), Image.fromarray(RGB)
+    exif[0x8769] = {0xA434: "A lens"}
+    image.save(tmp_path / "a.tif", exif=exif.tobytes(), save_all=True, append_images=[image.copy()])
+    with Image.open(tmp_path / "a.tif") as page:
+        page.load()
+    assert b"A lens" in read(page)[0].metadata[Part.EXIF]
+    with Image.open(tmp_path / "a.tif") as page:
+        page.load()
+    (tmp_path / "a.tif").unlink()
+    assert "Exif directory" in read(page)[1]
 
 
 def test_drawing_on_a_tiff_is_kept_unless_pillow_had_misread_it():

@@ -4,9 +4,10 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from PIL import Image, ImageFile
 
-from tdnet.errors import notify
+from tdnet.errors import TDNetError, notify
 from tdnet.images.colour.spaces import HLG, PQ
 from tdnet.images.metadata import xmp
 from tdnet.images.metadata.geometry import UPRIGHT, stated_orientation, without_orientation
@@ -47,6 +48,8 @@ def from_image(
     saving, given = save_options is not None, _as_info(save_options or {})
     is_copy = not isinstance(image, ImageFile.ImageFile)
     limits.check_size(*image.size)
+    if not is_copy and not hasattr(image, "fp"):  # unpickled, so only its pixels and `info` work
+        image = image.copy()
     frames.choose_in_image(image, frame, saving)
     limits.check_size(*image.size)
     findings = _examine(image, limits)
@@ -73,6 +76,8 @@ def _as_info(save_options: Mapping[str, Any]) -> dict[str, Any]:
     given = dict(save_options)
     if isinstance(given.get("dpi"), int | float):
         given["dpi"] = (given["dpi"], given["dpi"])
+    if given.get("dpi") and np.shape(given["dpi"]) != (2,):
+        raise TDNetError(f"dpi is {given['dpi']!r}; give (across, down) in pixels an inch.")
     if chunks := given.pop("pnginfo", None):
         given = png.as_info(chunks) | given
     return given

@@ -49,15 +49,14 @@ def read_file(file: IO[bytes], frame: int | None, limits: Limits) -> tuple[Sampl
 
 def read_image(image: Image.Image, file: IO[bytes] | None, limits: Limits) -> Findings:
     """Of a TIFF that the caller has opened, and may have loaded, drawn on and stripped."""
-    findings = Findings(dict(image.info))
-    tags = getattr(image, "tag_v2", {})
-    exif = image.getexif()
     if file is None:
-        if tags.get(Base.PlanarConfiguration, 1) != 1 or image.mode[0] in "IF":
-            notify("its file is closed, so whether Pillow read this TIFF rightly is not known.")
-        findings.bits = max(tags.get(Base.BitsPerSample, (8,)))
-        findings.add("exif", _exif(exif, findings))
-        return findings
+        return _without_its_file(image)
+    findings = Findings(dict(image.info))
+    tags, exif = getattr(image, "tag_v2", {}), image.getexif()
+    if getattr(
+        getattr(exif, "fp", None), "closed", False
+    ):  # it reads the inner directories only when asked
+        exif.fp = file
     page = tiff_pages.page_shown(_open(file), image.tell())
     _check_size(page, limits)
     in_file = _tags(page, file, findings)
@@ -76,6 +75,22 @@ def read_image(image: Image.Image, file: IO[bytes] | None, limits: Limits) -> Fi
             stated_orientation(Metadata(exif=findings.file_exif, xmp=in_xmp)) or UPRIGHT
         )
         findings.samples = _loaded_samples(image, page, file, findings.turned)
+    return findings
+
+
+def _without_its_file(image: Image.Image) -> Findings:
+    image.load()  # which says so if the image itself is closed
+    findings, tags = Findings(dict(image.info)), getattr(image, "tag_v2", {})
+    if tags.get(Base.PlanarConfiguration, 1) != 1 or image.mode[0] in "IF":
+        notify("its file is closed, so whether Pillow read this TIFF rightly is not known.")
+    findings.bits = max(tags.get(Base.BitsPerSample, (8,)))
+    try:
+        findings.add("exif", _exif(image.getexif(), findings))
+    except EXIF_ERRORS:  # only the main directory had been read
+        main, inner = Image.Exif(), (IFD.Exif, IFD.GPSInfo)
+        main.update({tag: tags[tag] for tag in tags if tag not in inner})
+        findings.add("exif", _exif(main, findings))
+        findings.lost_metadata += [f"{tag.name} directory" for tag in inner if tag in tags]
     return findings
 
 

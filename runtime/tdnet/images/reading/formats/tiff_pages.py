@@ -20,6 +20,8 @@ def choose_page(tiff: TiffFile, frame: int | None) -> TiffPage:
             raise _raw_refusal()
         return page_shown(tiff, frame) if _is_raw(tiff, [chosen]) else _at_full_size(chosen)
     pages = _pages(tiff.pages)
+    if not pages:
+        raise TDNetError("this TIFF holds no picture, or is cut short; check the file.")
     if _is_raw(tiff, pages):
         raise _raw_refusal()
     pictures = [page for page in pages if not page.is_reduced and not page.is_mask]

@@ -36,6 +36,8 @@ _FULL_RANGE_YCBCR = (0, 255, 128, 255, 128, 255)
 def read_samples(page: TiffPage, file: IO[bytes]) -> Samples:
     """As they are stored: no orientation is applied."""
     _name_unused_channels(page)
+    if _bits(page) <= 8 and (gap := _no_data(page)) is not None:
+        notify(f"its no-data value, {gap:g}, is now a level like any other.")
     if is_plain(page) and (samples := _by_pillow(page, file)):
         return samples
     if page.photometric not in _MODES or page.sampleformat not in _NUMBER_NAMES:
@@ -183,7 +185,7 @@ def _interpreted(page: TiffPage, channels: NDArray[Any]) -> Samples:
         alpha,
         bits,
         bits,
-        no_data=None if channels.dtype == np.uint8 else _no_data(page),
+        no_data=_no_data(page) if bits > 8 else None,
         white_is_zero=page.photometric == PHOTOMETRIC.MINISWHITE,
         premultiplied=EXTRASAMPLE.ASSOCALPHA in page.extrasamples[:1],
     )
