@@ -11,7 +11,7 @@ from tdnet_kernels.tucker import layer
 from tdnet_train.checkpoint import load_checkpoint
 from tdnet_train.data.pictures import to_tensor
 from tdnet_train.entropy.bottleneck import through_layer
-from tdnet_train.entropy.rounding import round_latent
+from tdnet_train.entropy.rounding import round_broadly, round_narrowly
 from tdnet_train.recipes import RECIPES
 from tests.kernels.cuda.layer_cases import truncations
 from tests.support import CHECKPOINT, photo, sparse_tile
@@ -36,16 +36,16 @@ def test_the_batched_layer_of_training_gives_the_values_of_deployment(truncation
 
 def test_the_rounding_gradient_is_the_true_change_in_error():
     latent, target = torch.tensor([0.25, -1.25], requires_grad=True), torch.tensor([0.8, -1.0])
-    symbols, nudge, _, curvature = round_latent(latent)
+    symbols, nudge, _, curvature = round_broadly(latent)
     ((symbols + nudge - target) ** 2 + curvature).sum().backward()
     assert_allclose(latent.grad, [0.2**2 - 0.8**2, 0 - 1.0], atol=1e-6)  # error above less below
 
 
-def test_faded_rounding_passes_large_values_straight_through():
+def test_narrow_rounding_passes_large_values_straight_through():
     latent = torch.tensor([0.25, 30.1], requires_grad=True)
-    symbols, nudge, _, curvature = round_latent(latent, faded=True)
+    symbols, nudge, _, curvature = round_narrowly(latent)
     ((symbols + nudge - torch.tensor([0.8, 29.0])) ** 2 + curvature).sum().backward()
-    assert_allclose(latent.grad, [0.2**2 - 0.8**2, 2 * (30 - 29)], atol=1e-6)
+    assert_allclose(latent.grad, [(0.2**2 - 0.8**2) / 2, 2 * (30 - 29)], atol=1e-6)
 
 
 @pytest.mark.parametrize("quality", [20, 50, 90])

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from tdnet_kernels.tiles import TileCode, Truncation
 from tdnet_kernels.tucker import layer
-from tdnet_train.entropy.rounding import Rounding, round_latent
+from tdnet_train.entropy.rounding import Rounding
 
 
 class Sent(NamedTuple):
@@ -19,10 +19,8 @@ class Sent(NamedTuple):
     received: Tensor  # the latent that the decoder gets
 
 
-def rounded(latent: Tensor, faded: bool) -> Sent:
-    """At full rank, with the gradient of `round_latent`."""
-    rounding = round_latent(latent, faded)
-    return Sent(rounding, torch.ones_like(latent), rounding.symbols + rounding.nudge)
+def at_full_rank(rounding: Rounding) -> Sent:
+    return Sent(rounding, torch.ones_like(rounding.symbols), rounding.symbols + rounding.nudge)
 
 
 def joined(first: Sent, second: Sent) -> Sent:

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from tdnet_train.fusion import fused
 
-# Between these sizes, a faded gradient changes from the weighted one to straight through.
+# Between these sizes, a narrow gradient fades into one that passes straight through.
 _FADE_FROM, _FADE_TO = 1, 4
 
 
@@ -33,19 +33,31 @@ class Rounding(NamedTuple):
 
 
 @fused
-def round_latent(latent: Tensor, faded: bool = False) -> Rounding:
-    """With `faded`, large values pass their gradient straight through.
+def round_broadly(latent: Tensor) -> Rounding:
+    """The weight is a triangle that peaks at the threshold and averages 1 over a step."""
+    symbols, offset, change = _parts(latent)
+    nudge = change * 4 * offset.abs()
+    return Rounding(symbols, nudge, offset.sign(), nudge * offset.sign())
 
-    That is as true for them, and far less noisy for weights that encoder and decoder share: the
-    two gradients, each as large as the value, then cancel but for the rounding error.
+
+@fused
+def round_narrowly(latent: Tensor) -> Rounding:
+    """For weights that encoder and decoder share, such as a step map.
+
+    The weight is a cubic. Under a triangle, the many values near zero outvote the few near the
+    threshold, and the steps come out too coarse. Large values pass their gradient straight
+    through, so that the encoder's and the decoder's, each as large as the value, cancel but for
+    the rounding error.
     """
+    symbols, offset, change = _parts(latent)
+    straight = ((latent.detach().abs() - _FADE_FROM) / (_FADE_TO - _FADE_FROM)).clamp(0, 1)
+    weight = 32 * offset.abs() ** 3 * (1 - straight)  # it too averages 1 over a step
+    direction = offset.sign()
+    return Rounding(symbols, change * (weight + straight), direction, change * weight * direction)
+
+
+def _parts(latent: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The nearest integers, what is left over, and zeros with the latent's gradient."""
     value = latent.detach()
     symbols = value.round()
-    offset = value - symbols
-    change, direction = latent - value, offset.sign()
-    weight = 4 * offset.abs()  # a triangle that peaks at the threshold and averages 1 over a step
-    if not faded:
-        return Rounding(symbols, change * weight, direction, change * weight * direction)
-    straight = ((value.abs() - _FADE_FROM) / (_FADE_TO - _FADE_FROM)).clamp(0, 1)
-    weight = weight * (1 - straight)
-    return Rounding(symbols, change * (weight + straight), direction, change * (weight * direction))
+    return symbols, value - symbols, latent - value

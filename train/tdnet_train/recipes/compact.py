@@ -7,6 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from tdnet_kernels.tiles import MEAN_BLOCK
+from tdnet_train.entropy.rounding import Rounding, round_broadly
 from tdnet_train.networks.compact import CompactNetwork
 from tdnet_train.networks.lapped import PLANES
 from tdnet_train.recipes.rate_distortion import RateDistortionRecipe
@@ -21,7 +22,9 @@ class CompactRecipe(RateDistortionRecipe):
         "augment": True,
         "loss": "mse",
     }
-    faded_rounding = False
+
+    def round(self, latent: Tensor) -> Rounding:
+        return round_broadly(latent)
 
     def curvature(self, codec: TrainableCodec, output: Output, steps: Tensor) -> Tensor:
         """Each symbol's counts by the energy of its filter."""

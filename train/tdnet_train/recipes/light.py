@@ -6,6 +6,7 @@ from typing import Any, ClassVar, cast
 import torch
 from torch import Tensor
 
+from tdnet_train.entropy.rounding import Rounding, round_narrowly
 from tdnet_train.fusion import fused
 from tdnet_train.networks.compact import CompactNetwork
 from tdnet_train.networks.light import LightNetwork
@@ -21,6 +22,9 @@ _MSE_SHARE, _MS_SSIM_SHARE, _SSIMULACRA_SHARE = 0.36, 0.16, 0.48
 # A unit of SSIMULACRA 2's error is worth PRICE x step^POWER bits a pixel. That is the slope of a
 # model trained for MSE, so a step keeps about its rate.
 _SSIMULACRA_PRICE, _SSIMULACRA_POWER = 8.85e-4, -2.41
+# In squared steps. With this value the gradients of the step map and of the dead zone agree best
+# with finite differences of the real loss. It is below 1 because the filter softens a lone symbol.
+_CURVATURE = 0.3
 
 
 @fused
@@ -39,11 +43,13 @@ class LightRecipe(RateDistortionRecipe):
         "loss": "looks",
     }
     losses = ("looks", "mse", "ms-ssim")
-    faded_rounding = True
+
+    def round(self, latent: Tensor) -> Rounding:
+        return round_narrowly(latent)
 
     def curvature(self, codec: TrainableCodec, output: Output, steps: Tensor) -> Tensor:
         """All symbols count alike: the step map's job is to make their errors equally costly."""
-        return output.curvature.sum((1, 2, 3))
+        return _CURVATURE * output.curvature.sum((1, 2, 3))
 
     def error_bits(self, decoded: Tensor, pictures: Tensor, steps: Tensor, kind: str) -> Tensor:
         decoded = _without_overshoot(decoded, pictures)

@@ -1,13 +1,13 @@
 """What the compact and light recipes share: bits plus priced error, at a random step a crop."""
 
 from abc import abstractmethod
-from typing import ClassVar
 
 import torch
 from torch import Tensor
 
 from tdnet_kernels.tiles import Truncation
-from tdnet_train.entropy.bottleneck import Sent, rounded, through_layer
+from tdnet_train.entropy.bottleneck import Sent, at_full_rank, through_layer
+from tdnet_train.entropy.rounding import Rounding
 from tdnet_train.networks.lapped import PLANES
 from tdnet_train.recipes.base import Recipe, parameter_groups
 from tdnet_train.recipes.distortion import MSE_PER_MS_SSIM, distortion
@@ -29,7 +29,9 @@ class RateDistortionRecipe(Recipe):
     gradient_limit = 3
     validation_steps = (0.035, 0.07, 0.13, 0.24, 0.45, 0.8)
     final_calibration_tiles = 300
-    faded_rounding: ClassVar[bool]  # see round_latent
+
+    @abstractmethod
+    def round(self, latent: Tensor) -> Rounding: ...
 
     @abstractmethod
     def curvature(self, codec: TrainableCodec, output: Output, steps: Tensor) -> Tensor:
@@ -76,7 +78,7 @@ class RateDistortionRecipe(Recipe):
         So there is none, and the encoder learns from the crops at full rank.
         """
         if truncation is None:
-            return rounded(latent, self.faded_rounding)
+            return at_full_rank(self.round(latent))
         return through_layer(latent, truncation)
 
 
