@@ -14,9 +14,8 @@ Plane: TypeAlias = NDArray[np.float32]
 
 _WINDOW = cv2.getGaussianKernel(2 * BLUR_RADIUS + 1, BLUR_SIGMA)
 _LUMINANCE_FLOOR = 0.01**2  # added to the squared means
-SMALLEST_SIDE = (2 * BLUR_RADIUS + 1) << (
-    len(MS_SSIM_EXPONENTS) - 1
-)  # the window must fit the last scale
+# The window must fit the last scale.
+SMALLEST_SIDE = (2 * BLUR_RADIUS + 1) << (len(MS_SSIM_EXPONENTS) - 1)
 
 
 class MsSsim:
