@@ -23,8 +23,8 @@ _MSE_SHARE, _MS_SSIM_SHARE, _SSIMULACRA_SHARE = 0.36, 0.16, 0.48
 # model trained for MSE, so a step keeps about its rate.
 _SSIMULACRA_PRICE, _SSIMULACRA_POWER = 8.85e-4, -2.41
 # In squared steps. With this value the gradients of the step map and of the dead zone agree best
-# with finite differences of the real loss. It is below 1 because the filter softens a lone symbol.
-_CURVATURE = 0.3
+# with finite differences of the real loss.
+_CURVATURE = 0.7
 
 
 @fused
