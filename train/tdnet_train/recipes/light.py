@@ -18,7 +18,8 @@ from tdnet_train.trainable import Output, TrainableCodec
 
 # The looks loss prices each of three errors as if it were the only one, and takes these shares.
 # SSIMULACRA 2 hardly sees the finest scale: with much less MSE, training gives fine detail away.
-_MSE_SHARE, _MS_SSIM_SHARE, _SSIMULACRA_SHARE = 0.36, 0.16, 0.48
+_MSE_SHARE, _MS_SSIM_SHARE, _SSIMULACRA_SHARE = 0.33, 0.16, 0.51
+_BLOTCH_WEIGHT = 0.6  # on top of those, at the price of MSE
 # A unit of SSIMULACRA 2's error is worth PRICE x step^POWER bits a pixel. That is the slope of a
 # model trained for MSE, so a step keeps about its rate.
 _SSIMULACRA_PRICE, _SSIMULACRA_POWER = 8.85e-4, -2.41
@@ -55,9 +56,9 @@ class LightRecipe(RateDistortionRecipe):
         decoded = _without_overshoot(decoded, pictures)
         if kind != "looks":
             return super().error_bits(decoded, pictures, steps, kind)
-        ssimulacra, ms_ssim = perceived_errors(decoded, pictures)
+        ssimulacra, ms_ssim, blotches = perceived_errors(decoded, pictures)
         mse = _MSE_SHARE * distortion(decoded, pictures, "mse")
-        mse = mse + _MS_SSIM_SHARE * MSE_PER_MS_SSIM * ms_ssim
+        mse = mse + _MS_SSIM_SHARE * MSE_PER_MS_SSIM * ms_ssim + _BLOTCH_WEIGHT * blotches
         price: Tensor = _SSIMULACRA_PRICE * steps**_SSIMULACRA_POWER
         return mse_bits(mse, steps) + _SSIMULACRA_SHARE * price * ssimulacra
 

@@ -1,7 +1,9 @@
-"""SSIMULACRA 2 and MS-SSIM as errors with gradients, for crops.
+"""SSIMULACRA 2, MS-SSIM and blotches as errors with gradients, for crops.
 
 A crop is nearly all border, so blurs here take the mean of what lies inside it.
 """
+
+from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -12,16 +14,26 @@ from tdnet_train.fusion import fused
 
 _LUMA = 1  # of X, Y and B
 _LEAST_SIDE = 8
+_BLOTCH_SCALE = 2  # means of 4 x 4 pixels
 _TINY = 1e-16  # under a fourth root, whose slope at zero is infinite
 
 
-def perceived_errors(decoded: Tensor, pictures: Tensor) -> tuple[Tensor, Tensor]:
-    """For each crop: SSIMULACRA 2's weighted sum before its final curve, and about 1 - MS-SSIM."""
+class PerceivedErrors(NamedTuple):
+    """Each is (B,)."""
+
+    ssimulacra: Tensor  # its weighted sum, before the final curve
+    ms_ssim: Tensor  # about 1 - MS-SSIM
+    # The squared error in brightness over a few pixels, in which the worst places count most. Both
+    # kinds of SSIM forgive it near strong edges and in texture, where the eye does not.
+    blotches: Tensor
+
+
+def perceived_errors(decoded: Tensor, pictures: Tensor) -> PerceivedErrors:
     weights = decoded.new_tensor(defined.SSIMULACRA_WEIGHTS).view(3, defined.SSIMULACRA_SCALES, -1)
     decoded, pictures = decoded.contiguous(), pictures.contiguous()
     visible = decoded + (decoded.clamp(0, 1) - decoded).detach()
     rgb, linear = [visible, pictures], [_linear(visible), _linear(pictures)]
-    ssimulacra = ms_ssim = decoded.new_zeros(len(decoded))
+    ssimulacra = ms_ssim = blotches = decoded.new_zeros(len(decoded))
     for scale, exponent in enumerate(defined.MS_SSIM_EXPONENTS):
         if min(rgb[0].shape[2:]) < _LEAST_SIDE:
             break
@@ -32,8 +44,11 @@ def perceived_errors(decoded: Tensor, pictures: Tensor) -> tuple[Tensor, Tensor]
         ssimulacra = ssimulacra + (norms * weights[planes, scale]).sum((1, 2))
         structure = norms[:, 0, 0] if scale == 0 else _structure_error(*rgb)[0].mean((1, 2, 3))
         ms_ssim = ms_ssim + exponent * structure
+        if scale == _BLOTCH_SCALE:
+            local = _blur((ours - theirs)[:, _LUMA, None].square())
+            blotches = (local.square().mean((1, 2, 3)) + _TINY).sqrt()
         rgb, linear = ([_halved(picture) for picture in pair] for pair in (rgb, linear))
-    return ssimulacra, ms_ssim
+    return PerceivedErrors(ssimulacra, ms_ssim, blotches)
 
 
 @fused
