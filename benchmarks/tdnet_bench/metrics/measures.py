@@ -5,10 +5,14 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
+import cv2
+import numpy as np
+
 from tdnet.errors import TDNetError
+from tdnet.images import ssimulacra2
 from tdnet.images.pixels import Pixels
 from tdnet.images.psnr import psnr
-from tdnet_bench.metrics import butteraugli, ms_ssim, ssimulacra2
+from tdnet_bench.metrics import butteraugli, ms_ssim
 
 Score = Callable[[Pixels], float]
 
@@ -28,6 +32,11 @@ def _decibels_below_one(power: float) -> float:
     return -10 * math.log10(power) if power > 0 else math.inf
 
 
+def _quick_blur(plane: ssimulacra2.Plane) -> ssimulacra2.Plane:
+    window = ssimulacra2.WINDOW
+    return np.asarray(cv2.sepFilter2D(plane, -1, window, window, borderType=cv2.BORDER_CONSTANT))
+
+
 MEASURES = {
     "psnr": Measure("PSNR", lambda original: partial(psnr, original), "RGB PSNR (dB)"),
     "ms_ssim": Measure(
@@ -39,7 +48,7 @@ MEASURES = {
     ),
     "ssimulacra2": Measure(
         "SSIMULACRA 2",
-        ssimulacra2.Ssimulacra2,
+        partial(ssimulacra2.Ssimulacra2, blur=_quick_blur),
         "SSIMULACRA 2",
         smallest_side=ssimulacra2.SMALLEST_SIDE,
     ),

@@ -1,16 +1,13 @@
 """MS-SSIM as published curves use it: on each RGB channel, then averaged."""
 
 from collections.abc import Iterator
-from typing import TypeAlias
 
 import cv2
 import numpy as np
-from numpy.typing import NDArray
 
 from tdnet.images.perception import BLUR_RADIUS, BLUR_SIGMA, MS_SSIM_EXPONENTS, SSIM_FLOOR
 from tdnet.images.pixels import Pixels
-
-Plane: TypeAlias = NDArray[np.float32]
+from tdnet.images.ssimulacra2 import Plane
 
 _WINDOW = cv2.getGaussianKernel(2 * BLUR_RADIUS + 1, BLUR_SIGMA)
 _LUMINANCE_FLOOR = 0.01**2  # added to the squared means

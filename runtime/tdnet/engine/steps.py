@@ -1,10 +1,24 @@
 """The quantizer's step, as a file states it and as the context model is told of it."""
 
 import math
+from typing import Any, TypeVar
 
 from tdnet.bitstream.container import STEP_CODES_PER_OCTAVE
 
 _LOG_STEPS_PER_OCTAVE = 64
+
+
+# What error is worth in bits at a step. Training and the slow efforts both go by these.
+SQUARED_STEPS_PER_BIT = 0.095
+_SSIMULACRA_PRICE, _SSIMULACRA_POWER = 8.85e-4, -2.41
+
+Steps = TypeVar("Steps", bound=Any)  # a number, or a tensor of them
+
+
+def ssimulacra_price(step: Steps) -> Steps:
+    """Bits a pixel for a unit of SSIMULACRA 2's error: the slope of a model trained for MSE."""
+    price: Steps = _SSIMULACRA_PRICE * step**_SSIMULACRA_POWER
+    return price
 
 
 def step_code(step: float) -> int:

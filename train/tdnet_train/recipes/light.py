@@ -6,6 +6,7 @@ from typing import Any, ClassVar, cast
 import torch
 from torch import Tensor
 
+from tdnet.engine.steps import ssimulacra_price
 from tdnet_train.entropy.rounding import Rounding, round_narrowly
 from tdnet_train.fusion import fused
 from tdnet_train.networks.compact import CompactNetwork
@@ -20,9 +21,6 @@ from tdnet_train.trainable import Output, TrainableCodec
 # SSIMULACRA 2 hardly sees the finest scale: with much less MSE, training gives fine detail away.
 _MSE_SHARE, _MS_SSIM_SHARE, _SSIMULACRA_SHARE = 0.33, 0.16, 0.51
 _BLOTCH_WEIGHT = 0.6  # on top of those, at the price of MSE
-# A unit of SSIMULACRA 2's error is worth PRICE x step^POWER bits a pixel. That is the slope of a
-# model trained for MSE, so a step keeps about its rate.
-_SSIMULACRA_PRICE, _SSIMULACRA_POWER = 8.85e-4, -2.41
 # In squared steps. With this value the gradients of the step map and of the dead zone agree best
 # with finite differences of the real loss.
 _CURVATURE = 0.7
@@ -59,8 +57,7 @@ class LightRecipe(RateDistortionRecipe):
         ssimulacra, ms_ssim, blotches = perceived_errors(decoded, pictures)
         mse = _MSE_SHARE * distortion(decoded, pictures, "mse")
         mse = mse + _MS_SSIM_SHARE * MSE_PER_MS_SSIM * ms_ssim + _BLOTCH_WEIGHT * blotches
-        price: Tensor = _SSIMULACRA_PRICE * steps**_SSIMULACRA_POWER
-        return mse_bits(mse, steps) + _SSIMULACRA_SHARE * price * ssimulacra
+        return mse_bits(mse, steps) + _SSIMULACRA_SHARE * ssimulacra_price(steps) * ssimulacra
 
     def start_from(self, source: TrainableCodec, settings: ModelSettings) -> TrainableCodec | None:
         if source.settings.arch != "compact":

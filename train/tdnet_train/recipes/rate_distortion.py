@@ -5,6 +5,7 @@ from abc import abstractmethod
 import torch
 from torch import Tensor
 
+from tdnet.engine.steps import SQUARED_STEPS_PER_BIT
 from tdnet_kernels.tiles import Truncation
 from tdnet_train.entropy.bottleneck import Sent, at_full_rank, through_layer
 from tdnet_train.entropy.rounding import Rounding
@@ -15,7 +16,6 @@ from tdnet_train.recipes.schedule import Schedule, Timetable
 from tdnet_train.settings import Budget, RunSettings
 from tdnet_train.trainable import Output, TrainableCodec
 
-SQUARED_STEPS_PER_BIT = 0.095  # the exchange rate of error for bits
 # Savings count in per cent, so a coarse step's few bits weigh more: by (step / typical)^power.
 _TYPICAL_STEP, _WEIGHT_POWER = 0.2, 0.6
 _CONTEXT_LEARNING_FACTOR = 2.5
