@@ -7,6 +7,7 @@ from tdnet.bitstream.container import Container, GroupHeader, Header, Packed, Pa
 from tdnet.bitstream.tiling import Box
 from tdnet.coding.decoding import decode_pixels
 from tdnet.coding.effort import passes_for
+from tdnet.coding.forecast import Forecast
 from tdnet.coding.pipeline import Pipeline
 from tdnet.coding.rate_target import RateTarget, meet_target
 from tdnet.engine.catalogue import Catalogue
@@ -45,15 +46,20 @@ def encode_picture(pipeline: Pipeline, picture: Picture, request: Request, limit
         picture = with_hidden_colour_filled(picture)
     template = Header(manifest.model_id, width, height, planes == 1, manifest.block, 0, None)
 
+    rgb = picture.rgb()
+
     def encode_at(code: int, group: GroupHeader | None = None) -> bytes:
         header = template._replace(step_code=code, group=group)
-        tiles = pipeline.encode(picture.rgb(), header)
+        tiles = pipeline.encode(rgb, header)
         for _ in range(request.passes):
-            tiles = pipeline.refine(picture.rgb(), Container(header, {}, tiles))
+            tiles = pipeline.refine(rgb, Container(header, {}, tiles))
         return pack(Container(header, parts, tiles))
 
     def measure(data: bytes) -> float:
         decoded = decode_pixels(pipeline, unpack(data, limits), Box(0, 0, width, height))
         return psnr(picture.pixels, decoded, picture.alpha)
 
-    return meet_target(request.target, request.model, width * height, encode_at, measure)
+    def make_forecast() -> Forecast:
+        return Forecast(rgb, manifest.arch, len(pack(Container(template, parts, []))))
+
+    return meet_target(request.target, request.model, make_forecast, encode_at, measure)

@@ -7,6 +7,7 @@ from numbers import Real
 from typing import Protocol
 
 from tdnet.bitstream.container import GroupHeader
+from tdnet.coding.forecast import Forecast
 from tdnet.coding.rate_control import StepRange, meet_psnr, meet_size
 from tdnet.engine.folder import Model
 from tdnet.engine.steps import step_code
@@ -46,7 +47,7 @@ class EncodeAt(Protocol):
 def meet_target(
     target: RateTarget,
     model: Model,
-    pixels: int,
+    make_forecast: Callable[[], Forecast],
     encode_at: EncodeAt,
     measure_psnr: Callable[[bytes], float],
 ) -> bytes:
@@ -57,11 +58,13 @@ def meet_target(
         return encode_at(
             step_code(group.step), GroupHeader(int(target.group), group.ranks, group.chunks)
         )
-    steps = StepRange(*map(model.quality_code, (100, 50, 0)))
+    steps = StepRange(*map(model.quality_code, (100, 0)))
     if target.psnr is not None:
-        return meet_psnr(encode_at, measure_psnr, steps, target.psnr)
-    size = target.size if target.bpp is None else target.bpp * pixels / 8
-    if size is not None:
-        return meet_size(encode_at, steps, int(size), pixels)
+        return meet_psnr(encode_at, measure_psnr, make_forecast(), steps, target.psnr)
+    if target.size is not None:
+        return meet_size(encode_at, make_forecast(), steps, int(target.size))
+    if target.bpp is not None:
+        forecast = make_forecast()
+        return meet_size(encode_at, forecast, steps, int(target.bpp * forecast.pixels / 8))
     quality = DEFAULT_QUALITY if target.quality is None else target.quality
     return encode_at(model.quality_code(quality))

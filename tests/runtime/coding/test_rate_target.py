@@ -1,3 +1,6 @@
+from unittest import mock
+
+import numpy as np
 import pytest
 
 import tdnet
@@ -14,6 +17,27 @@ def test_size_and_bpp_targets_land_just_under(codec, size):
 @pytest.mark.parametrize("target", [28, 35.5, 42])
 def test_a_psnr_target_lands_just_above(codec, target):
     assert target <= size_and_psnr(codec, photo(128, 160), psnr=target)[1] <= target + 0.3
+
+
+@pytest.mark.parametrize(
+    "target", [{"bpp": 0.2}, {"bpp": 1.5}, {"psnr": 29}, {"psnr": 38}], ids=str
+)
+def test_a_photograph_meets_its_target_in_three_trials(codec, target):
+    pipeline = codec.pipelines.of(codec.models.for_encoding(None, "psnr" in target))
+    with mock.patch.object(pipeline, "encode", wraps=pipeline.encode) as trial:
+        codec.encode(photo(256, 320), **target)
+    assert 1 <= trial.call_count <= 3
+
+
+@pytest.mark.parametrize("shape", [(1, 1, 3), (5, 200, 3), (64, 64, 3), (40, 40, 1)])
+@pytest.mark.parametrize("spread", [1, 256], ids=["flat", "noise"])
+@pytest.mark.filterwarnings("ignore::tdnet.TDNetWarning", "error::RuntimeWarning")
+def test_targets_hold_on_pictures_that_no_forecast_fits(codec, random, shape, spread):
+    picture = random.integers(0, spread, shape, np.uint8)
+    size = 2 * len(codec.encode(picture, quality=20))
+    assert len(codec.encode(picture, size=size)) <= size
+    target = min(size_and_psnr(codec, picture, quality=40, tune="psnr")[1], 60)
+    assert size_and_psnr(codec, picture, psnr=target)[1] >= target
 
 
 def test_an_impossible_target_says_what_is_possible(codec):

@@ -1,0 +1,100 @@
+"""A picture's size and PSNR at every step, guessed once from a sample of its DCT coefficients.
+
+It is the part of a rate search that does not depend on the step. It only steers the search, whose
+answer is always a real file, so a model that it fits badly costs time and nothing else.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tdnet.bitstream.container import STEP_CODES_PER_OCTAVE
+from tdnet.images.pixels import Pixels
+
+_SIDE = 16  # of a block; a lapped transform of 8 x 8 compacts about as well
+_BLOCKS = 256
+_BLOCKS_AT_ONCE = 32  # arrays this small stay in cache
+_BINS_PER_OCTAVE = 4
+_LEAST_OCTAVE = -14  # smaller coefficients count as this size
+_BINS = (5 - _LEAST_OCTAVE) * _BINS_PER_OCTAVE  # no coefficient reaches 2^5
+_DCT = np.cos(np.pi / _SIDE * np.arange(_SIDE)[:, None] * (np.arange(_SIDE) + 0.5))
+_DCT = (_DCT / np.linalg.norm(_DCT, axis=1, keepdims=True)).astype(np.float32)
+_OPPONENT_COLOURS = np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]])
+
+
+class Response(NamedTuple):
+    """How a network treats a coefficient of x steps, and one of colour as if of `colour` x.
+
+    It spends `bits` log2(1 + (x / `knee`)^`power`) bits. It leaves a squared error of
+    `error` x^2 / (1 + (x / `dead_zone`)^`error_power`) squared steps.
+    """
+
+    bits: float
+    knee: float
+    power: float
+    colour: float
+    error: float
+    dead_zone: float
+    error_power: float
+
+
+# Least squares on validation pictures, from steps of 0.03 to 0.7. A size is then about a tenth off,
+# and its slope a twentieth. Other networks take the compact one's.
+_RESPONSES = {
+    "compact": Response(1.31, 0.84, 1.68, 0.832, 1.37, 0.363, 2.18),
+    "light": Response(1.3, 0.846, 1.99, 0.517, 1.42, 0.552, 2.68),
+}
+
+
+class Forecast:
+    def __init__(self, rgb: Pixels, arch: str, other_bytes: int) -> None:
+        """`other_bytes` is what a file of this picture holds besides its tiles."""
+        self._other_bytes = other_bytes
+        self._response = _RESPONSES.get(arch, _RESPONSES["compact"])
+        self.pixels = rgb.shape[0] * rgb.shape[1]
+        self._sizes = 2 ** (_LEAST_OCTAVE + (np.arange(_BINS) + 0.5) / _BINS_PER_OCTAVE)
+        blocks = _sampled_blocks(rgb)
+        batches = np.array_split(blocks, -(-len(blocks) // _BLOCKS_AT_ONCE))
+        # How many coefficients of each size a pixel has.
+        shares = sum(map(_count_by_size, batches), np.zeros((3, _BINS))) / (len(blocks) * _SIDE**2)
+        self._luma, self._colour = shares[0], shares[1] + shares[2]
+
+    def size(self, codes: NDArray[np.floating]) -> NDArray[np.floating]:
+        """Bytes, at each step code."""
+        bits, knee, power, colour, *_ = self._response
+        x = self._in_steps(codes) / knee
+        spent = (
+            np.log2(1 + x**power) @ self._luma + np.log2(1 + (colour * x) ** power) @ self._colour
+        )
+        return np.asarray(self._other_bytes + bits * spent * self.pixels / 8)
+
+    def psnr(self, codes: NDArray[np.floating]) -> NDArray[np.floating]:
+        *_, error, dead_zone, power = self._response
+        errors = error * self._sizes**2 / (1 + (self._in_steps(codes) / dead_zone) ** power)
+        return np.asarray(-10 * np.log10(errors @ (self._luma + self._colour) / 3))
+
+    def _in_steps(self, codes: NDArray[np.floating]) -> NDArray[np.floating]:
+        return np.asarray(self._sizes / 2 ** (codes[:, None] / STEP_CODES_PER_OCTAVE))
+
+
+def _sampled_blocks(rgb: Pixels) -> Pixels:
+    height, width = rgb.shape[:2]
+    # Even down the picture, and by the golden ratio across it, which no pattern falls in step with.
+    index = np.arange(min(_BLOCKS, height * width // _SIDE**2 + 1))
+    tops = (index + 0.5) / len(index) * max(height - _SIDE + 1, 0)
+    lefts = (index * (5**0.5 - 1) / 2 + 0.5) % 1 * max(width - _SIDE + 1, 0)
+    if min(height, width) < _SIDE:
+        rgb = np.pad(rgb, ((0, max(_SIDE - height, 0)), (0, max(_SIDE - width, 0)), (0, 0)), "edge")
+    windows = np.lib.stride_tricks.sliding_window_view(rgb, (_SIDE, _SIDE, 3))
+    return np.asarray(windows[tops.astype(int), lefts.astype(int), 0])
+
+
+def _count_by_size(blocks: Pixels) -> NDArray[np.intp]:
+    """(3 planes, bins), for pixels from 0 to 1. Each block's mean is left out."""
+    planes = (_OPPONENT_COLOURS / 255).astype(np.float32) @ blocks.reshape(-1, 3).T
+    across = (planes.reshape(-1, _SIDE) @ _DCT.T).reshape(-1, _SIDE, _SIDE)
+    sizes = np.abs((_DCT @ across).reshape(3, len(blocks), -1)[..., 1:])
+    octaves = np.log2(np.maximum(sizes, 2.0**_LEAST_OCTAVE)) - _LEAST_OCTAVE
+    bins = (octaves * _BINS_PER_OCTAVE).astype(np.intp)
+    return np.array([np.bincount(plane.ravel(), minlength=_BINS) for plane in bins])
