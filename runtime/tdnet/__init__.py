@@ -1,15 +1,37 @@
 """TDNet, a learned image codec. Importing it also teaches Pillow to open and save .tdn files."""
 
 import os as _os
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 from tdnet import pillow_plugin as _pillow_plugin
-from tdnet.batch.conversion import decode_files, encode_files
-from tdnet.batch.planning import Outcome
-from tdnet.bitstream.info import Info, info
 from tdnet.coding.codec import Codec
 from tdnet.coding.default_codec import decode, encode, preview
 from tdnet.errors import TDNetError, TDNetWarning
 from tdnet.limits import Limits
+
+# Opening a picture needs none of these, so they load when they are first asked for.
+if _TYPE_CHECKING:
+    from tdnet.batch.conversion import decode_files, encode_files
+    from tdnet.batch.planning import Outcome
+    from tdnet.bitstream.info import Info, info
+else:
+    _LATE = {
+        "decode_files": "batch.conversion",
+        "encode_files": "batch.conversion",
+        "Outcome": "batch.planning",
+        "Info": "bitstream.info",
+        "info": "bitstream.info",
+    }
+
+    def __getattr__(name: str) -> object:
+        if name not in _LATE:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(_import_module(f"{__name__}.{_LATE[name]}"), name)
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *_LATE})
+
 
 __version__ = "0.1.0"
 __all__ = [

@@ -6,8 +6,7 @@ from typing import IO, Any
 
 from PIL import Image, ImageFile
 
-from tdnet.bitstream.container import MAGIC, unpack
-from tdnet.bitstream.info import image_mode
+from tdnet.bitstream.container import MAGIC, image_mode, unpack
 from tdnet.coding import default_codec
 from tdnet.errors import TDNetError, notify
 from tdnet.images.metadata.decoded import decoded_info
@@ -58,7 +57,9 @@ class _Decoder(ImageFile.PyDecoder):
     def decode(self, buffer: Any) -> tuple[int, int]:
         assert self.fd is not None
         with _as_pillow_error():
-            self.set_as_raw(default_codec.decode(self.fd.read()).tobytes())
+            image = default_codec.decode(self.fd.read())
+        assert self.im is not None
+        self.im.paste(image.im, (0, 0, *image.size))  # raw bytes would be two more copies
         return -1, 0
 
 

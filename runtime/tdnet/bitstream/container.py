@@ -208,3 +208,8 @@ class _Reader:
             if byte < 0x80:
                 return value
         raise damaged("a number is too long")
+
+
+def image_mode(container: Container) -> str:
+    colours = "L" if container.header.grey else "RGB"
+    return f"{colours}A" if Part.ALPHA in container.parts else colours

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from tdnet.bitstream.container import METADATA_PARTS, VERSION, Container, Part, step_of, unpack
+from tdnet.bitstream.container import METADATA_PARTS, VERSION, image_mode, step_of, unpack
 from tdnet.limits import DEFAULT_LIMITS, Limits
 
 
@@ -47,8 +47,3 @@ def info(data: bytes, *, limits: Limits = DEFAULT_LIMITS) -> Info:
 
 def bits_per_pixel(file_size: int, width: int, height: int) -> float:
     return 8 * file_size / (width * height)
-
-
-def image_mode(container: Container) -> str:
-    colours = "L" if container.header.grey else "RGB"
-    return f"{colours}A" if Part.ALPHA in container.parts else colours

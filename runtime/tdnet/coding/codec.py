@@ -13,10 +13,8 @@ from PIL import Image
 from tdnet.bitstream.container import Header, damaged, unpack
 from tdnet.coding.decoding import Region, checked_region, decode_image, preview_image
 from tdnet.coding.effort import DEFAULT_EFFORT
-from tdnet.coding.encoding import encode_picture, make_request
 from tdnet.coding.pipeline import Pipeline
 from tdnet.coding.pipelines import Pipelines
-from tdnet.coding.rate_target import RateTarget
 from tdnet.engine.catalogue import Catalogue
 from tdnet.errors import TDNetError
 from tdnet.images.picture import Picture
@@ -93,10 +91,12 @@ class Codec:
         `strip` leaves out all metadata but a profile that the colours need, and `strip_gps` only
         the location. `frame` picks from an animation, counting from 0.
         """
-        request = make_request(
-            self.models, RateTarget(group, quality, bpp, size, psnr), tune, effort
-        )
         with self._calls.one():
+            from tdnet.coding.encoding import encode_picture, make_request
+            from tdnet.coding.rate_target import RateTarget
+
+            target = RateTarget(group, quality, bpp, size, psnr)
+            request = make_request(self.models, target, tune, effort)
             with timing.stage("read"):
                 picture = read_picture(image, self.limits, frame, strip=strip, strip_gps=strip_gps)
             pipeline = self.pipelines.of(request.model)

@@ -12,8 +12,6 @@ from tdnet.errors import TDNetError
 from tdnet.images.pixels import Pixels
 from tdnet_kernels._native import OFFSET_UNIT
 from tdnet_kernels.tiles import TileCode, Truncation
-from tdnet_kernels.tucker import decomposition, layer, quantizer
-from tdnet_kernels.tucker.factors import orthonormalise
 
 DEFAULT_EFFORT = 1
 FINENESS = 16  # the error is encoded with a step this many times smaller
@@ -43,6 +41,9 @@ def corrected(
     code: TileCode, error: TileCode, planes: int, truncation: Truncation | None
 ) -> tuple[TileCode, NDArray[np.int8]]:
     """The symbols nearest to where they should lie, and how far off each still is."""
+    from tdnet_kernels.tucker import decomposition, layer, quantizer
+    from tdnet_kernels.tucker.factors import orthonormalise
+
     move = error.symbols * np.float32(_SHARE / FINENESS)
     move[..., :planes] = 0  # the means are rounded well enough, and mid-grey is not quite zero
     parts = layer.dequantize(code, truncation)

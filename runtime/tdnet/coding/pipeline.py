@@ -17,12 +17,15 @@ from tdnet.engine.steps import log_step_of
 from tdnet.images.pixels import Pixels
 from tdnet.support import timing
 from tdnet.support.threads import Workers, serial_blas
-from tdnet_kernels._native import DamagedStreamError
+from tdnet_kernels._native import TILE, DamagedStreamError
 from tdnet_kernels.tiles import TileCode, Truncation
 
 Result = TypeVar("Result")
 
-_SIDE_BY_SIDE = 2  # pieces; each holds about 250 MB, and a picture should need less than 1 GB
+# The graphs hold about 250 MB for a whole piece, and a picture should need less than 1 GB.
+_WHOLE_PIECES_AT_ONCE = 3
+_LEAST_PIECE_TILES = 2  # a smaller piece would be more halo than picture
+_MOST_PIECES_PARSED = 24  # at a time
 _TILES_A_RUN = 4  # parsed in one call, which goes on while another thread holds the GIL
 
 
@@ -92,7 +95,7 @@ class Pipeline:
                 )
             return {tile_number(t, grid): s for t, s in zip(tiles, streams, strict=True)}
 
-        done = self._each_piece(encode_piece, list(pieces(grid, manifest.piece_tiles)))
+        done = self._each_piece(encode_piece, self._cut(grid))
         return [stream for _, stream in sorted(item for part in done for item in part.items())]
 
     def decode(self, container: Container, region: Box) -> Pixels:
@@ -132,11 +135,13 @@ class Pipeline:
             with timing.stage("assemble"):
                 rgb[wanted.within(region)] = pixels[wanted.within(window.to_pixels())]
 
-        remaining = list(pieces(region.to_positions(), manifest.piece_tiles))
+        remaining = self._cut(region.to_positions())
         if len(remaining) == 1:  # a small picture, beside which loading the graph takes long
             _ = self.model.coder  # first, since that loading holds the GIL
             self.backend.prepare_to_synthesise()
-        at_once = 4 * _SIDE_BY_SIDE  # bounds the symbols held, yet fills the threads
+        at_once = min(
+            4 * self._workers.available, _MOST_PIECES_PARSED
+        )  # bounds the symbols held, yet fills the threads
         while remaining:
             batch, remaining = remaining[:at_once], remaining[at_once:]
             top = window_of(batch[0]).top
@@ -182,9 +187,27 @@ class Pipeline:
             runs = self._workers.map(parse, [tiles[first::count] for first in range(count)])
         return {tile: code for run in runs for tile, code in run.items()}
 
+    def _cut(self, area: Box) -> list[Box]:
+        """The largest pieces of which every thread can have one, within the bound on memory.
+
+        If there are none, the pieces are whole, and take their turns with the threads inside.
+        """
+        most = self.model.manifest.piece_tiles
+        for tiles in range(most, min(most, _LEAST_PIECE_TILES) - 1, -1):
+            boxes = list(pieces(area, tiles))
+            if self._fit_side_by_side(boxes):
+                return boxes
+        return list(pieces(area, most))
+
+    def _fit_side_by_side(self, boxes: Sequence[Box]) -> bool:
+        manifest, threads = self.model.manifest, self._workers.available
+        halos = manifest.largest_window - manifest.piece_tiles * TILE
+        largest = max((box.width + halos) * (box.height + halos) for box in boxes)
+        room = _WHOLE_PIECES_AT_ONCE * manifest.largest_window**2
+        return threads <= len(boxes) and threads * largest <= room
+
     def _each_piece(self, work: Callable[[Box], Result], boxes: Sequence[Box]) -> list[Result]:
-        """Pieces side by side if a few fill the threads; if not, the threads go inside each."""
-        if self._workers.available <= min(len(boxes), _SIDE_BY_SIDE):
+        if self._fit_side_by_side(boxes):
             return self._workers.map(work, boxes)
         return [work(box) for box in boxes]
 

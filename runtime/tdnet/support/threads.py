@@ -1,6 +1,7 @@
 """A Codec's threads. The outermost loop that can fill them gets them; inner loops run inline."""
 
 import contextvars
+import math
 import os
 import threading
 from collections import deque
@@ -8,6 +9,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar
 
 Item = TypeVar("Item")
@@ -17,9 +19,38 @@ _on_worker = contextvars.ContextVar("on_worker", default=False)
 
 
 def usable_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    """More threads than a container's quota would only be made to wait in turns."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return max(math.ceil(min(cores or 1, cpu_quota())), 1)
+
+
+def cpu_quota(root: Path = Path("/")) -> float:
+    """The cores' worth of time that Linux's control groups allow this process; infinite if all."""
+    try:
+        memberships = (root / "proc/self/cgroup").read_text(errors="replace").splitlines()
+    except OSError:
+        return math.inf
+    quotas = [math.inf]
+    for membership in memberships:
+        controllers, _, group = membership.partition(":")[2].partition(":")
+        if not controllers:  # version 2
+            mount, files = "sys/fs/cgroup", ["cpu.max"]
+        elif "cpu" in controllers.split(","):
+            mount, files = "sys/fs/cgroup/cpu", ["cpu.cfs_quota_us", "cpu.cfs_period_us"]
+        else:
+            continue
+        # Any group above this one can set a limit, and in a container only the top may be there.
+        own = Path(group.lstrip("/"))
+        quotas += [_quota_in(root / mount / folder, files) for folder in (own, *own.parents)]
+    return min(quotas)
+
+
+def _quota_in(folder: Path, files: Sequence[str]) -> float:
+    try:
+        quota, period = map(int, " ".join((folder / name).read_text() for name in files).split())
+    except (OSError, ValueError):  # no such group, or a quota of "max"
+        return math.inf
+    return quota / period if quota > 0 and period > 0 else math.inf
 
 
 def in_order(futures: Iterable[Future[Result]], ahead: int) -> Iterator[Result]:

@@ -81,7 +81,7 @@ def test_a_fork_lets_the_calls_of_other_threads_end_first():
     ways = (lambda: codec.encode(PICTURE), lambda: list(codec.encode_many([PICTURE] * 6)))
 
     with (
-        mock.patch("tdnet.coding.codec.encode_picture", watched),
+        mock.patch("tdnet.coding.encoding.encode_picture", watched),
         mock.patch.object(forks, "PATIENCE", 60),
         ThreadPoolExecutor(2) as pool,
     ):

@@ -1,3 +1,4 @@
+import threading
 from dataclasses import replace
 from unittest import mock
 
@@ -21,6 +22,20 @@ def test_pieces_and_threads_leave_no_trace(codec, size, target):
         cut.models.default.manifest = replace(cut.models.default.manifest, piece_tiles=1)
         assert cut.encode(picture, **target) == whole
         assert cut.decode(whole) == codec.decode(whole)
+
+
+def test_more_threads_work_on_more_pieces_at_once(codec):
+    picture, all_there = photo(8, 8 * 320), threading.Barrier(4, timeout=30)
+    with tdnet.Codec(threads=4, backend="cpu") as threaded:
+        backend = threaded.pipelines.of(threaded.models.default).backend
+        analyse = backend.analyse
+
+        def when_all_are_there(*arguments):
+            all_there.wait()
+            return analyse(*arguments)
+
+        with mock.patch.object(backend, "analyse", when_all_are_there):
+            assert threaded.encode(picture) == codec.encode(picture)
 
 
 @pytest.fixture(scope="module")

@@ -1,4 +1,7 @@
-"""The graphs in ONNX Runtime's CPU provider, and the Tucker layer in NumPy."""
+"""The graphs in ONNX Runtime's CPU provider, and the Tucker layer in NumPy.
+
+Both are imported when first used, since a light model decodes without them.
+"""
 
 import threading
 from collections.abc import Mapping, Sequence
@@ -8,14 +11,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from tdnet.backends.onnx_runtime import open_session, session_options
 from tdnet.bitstream.tiling import Box
 from tdnet.engine.folder import GRAPH_PORTS, Model
 from tdnet.images.pixels import Pixels
 from tdnet.support import timing
 from tdnet.support.threads import Workers, serial_blas
 from tdnet_kernels.tiles import TileCode, Truncation
-from tdnet_kernels.tucker import layer
 
 
 class CpuGraph:
@@ -27,6 +28,8 @@ class CpuGraph:
         self._lock = threading.Lock()
 
     def session(self, threads: int) -> Any:
+        from tdnet.backends.onnx_runtime import open_session, session_options
+
         with self._lock:
             if threads not in self._sessions:
                 with timing.stage("load"):
@@ -64,6 +67,8 @@ class CpuBackend:
         step: float,
         truncation: Truncation | None,
     ) -> list[TileCode]:
+        from tdnet_kernels.tucker import layer
+
         latent = self._encoder.run(pixels, step, self._workers.available)
         with timing.stage("tucker"), serial_blas.held() if truncation else nullcontext():
             parts = self._workers.map(
@@ -81,6 +86,8 @@ class CpuBackend:
     def synthesise(
         self, codes: Mapping[Box, TileCode], window: Box, step: float, truncation: Truncation | None
     ) -> Pixels:
+        from tdnet_kernels.tucker import layer
+
         latent = np.empty((window.height, window.width, self._channels), np.float32)
 
         def restore(tile: Box) -> None:
