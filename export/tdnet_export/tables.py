@@ -21,6 +21,10 @@ Tables = dict[str, NDArray[np.integer]]
 _UNIT = 64  # squashed values and hidden units are in 2^-6
 _WEIGHT_UNIT = 4096
 _LARGEST_SCALE = 300
+# With a banded model, a position may end after zeros with scales up to this bin, where 10 is usual.
+# That spares the parse a seventh of its stages, for 0.1 % more bytes (0.3 % at 0.2 bpp).
+_LAST_QUIET_BIN = 14
+_END_CHANCE = 0xFF00  # in 2^-16; it adapts within a few rows
 _PRIOR_WEIGHT = 12  # the logistic counts as this many observations of a decision's rarer outcome
 
 
@@ -47,6 +51,8 @@ def integer_tables(codec: TrainableCodec) -> Tables:
         if net is not None:
             own = _context_tables(net) | {"start_states": _start_states(prior, counts)}
             tables |= {f"{name}.{key}": table for key, table in own.items()}
+    if codec.bits.detail.banded:
+        tables["end_states"] = np.full(_LAST_QUIET_BIN + 1, _END_CHANCE, np.uint16)
     if network.mean_planes:
         order = "(plane k) colour y x -> (k plane) y x colour"
         tables["mean_synthesis"] = _weights(

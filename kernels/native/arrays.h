@@ -20,7 +20,9 @@ struct LineAllocator {
   LineAllocator() = default;
   template <class Other>
   LineAllocator(const LineAllocator<Other>&) {}
-  Value* allocate(size_t n) { return static_cast<Value*>(::operator new(n * sizeof(Value), kLine)); }
+  Value* allocate(size_t n) {
+    return static_cast<Value*>(::operator new(n * sizeof(Value), kLine));
+  }
   void deallocate(Value* values, size_t) { ::operator delete(values, kLine); }
   bool operator==(const LineAllocator&) const { return true; }
   bool operator!=(const LineAllocator&) const { return false; }

@@ -1,4 +1,5 @@
-// tdnet_kernels._native: checks array shapes, then runs the tile coder or the decoder without the GIL.
+// tdnet_kernels._native: checks array shapes, then runs the tile coder or the decoder without the
+// GIL.
 #include <nanobind/nanobind.h>
 #include <nanobind/ndarray.h>
 #include <nanobind/stl/array.h>
@@ -24,11 +25,12 @@ template <class Value, class... Shape>
 using Array = nb::ndarray<Value, Shape..., nb::c_contig, nb::device::cpu>;
 using Symbols = Array<int16_t, nb::ndim<3>>;
 // aligned, ranks, factors, ranges
-using TuckerPart = std::optional<std::tuple<bool, std::array<int, 3>,
-                                            std::array<Array<int16_t, nb::ndim<2>>, 3>,
-                                            Array<int32_t, nb::shape<-1, 2>>>>;
+using TuckerPart =
+    std::optional<std::tuple<bool, std::array<int, 3>, std::array<Array<int16_t, nb::ndim<2>>, 3>,
+                             Array<int32_t, nb::shape<-1, 2>>>>;
 
-Tile view_tile(const TileCoder& coder, const Symbols& symbols, int log_step, const TuckerPart& part) {
+Tile view_tile(const TileCoder& coder, const Symbols& symbols, int log_step,
+               const TuckerPart& part) {
   const size_t channels = coder.tables().channels;
   if (symbols.shape(2) != channels || std::max(symbols.shape(0), symbols.shape(1)) > kMaxTileSide) {
     throw std::invalid_argument("the symbols do not have the shape of a tile of this model");
@@ -110,7 +112,8 @@ void tally(const TileCoder& coder, Symbols symbols, int log_step, const TuckerPa
   coder.tally(tile, counts.data());
 }
 
-void construct_weights(SynthesisWeights* self, const std::map<std::string, Array<const float>>& arrays) {
+void construct_weights(SynthesisWeights* self,
+                       const std::map<std::string, Array<const float>>& arrays) {
   new (self) SynthesisWeights(views_of(arrays));
 }
 
@@ -137,7 +140,8 @@ TileSource source_of(const TileCoder& coder, const Codes& codes, bool) {
   }
   return [&coder, views = std::move(views)](size_t number, const TileShape& shape) {
     const auto found = views.find(number);
-    if (found == views.end() || found->second.height != shape.height || found->second.width != shape.width) {
+    if (found == views.end() || found->second.height != shape.height ||
+        found->second.width != shape.width) {
       throw std::invalid_argument("a tile's code is missing or has the wrong size");
     }
     return coder.sparse(found->second);
@@ -152,16 +156,20 @@ struct HeldDecoding : Decoding {
 template <class Tiles>
 void construct_decoding(HeldDecoding* self, const TileCoder& coder, const SynthesisWeights& weights,
                         Tiles tiles, std::array<int, 2> size, float step, int log_step,
-                        std::tuple<int, bool, std::array<int, 3>> group, Pixels pixels,
+                        std::tuple<int, bool, std::array<int, 3>, bool> group, Pixels pixels,
                         std::array<int, 2> corner, bool preview, int threads) {
-  const auto [chunks, aligned, ranks] = group;
-  const PictureShape shape{size[0], size[1], step, log_step, chunks, aligned, {ranks[0], ranks[1], ranks[2]}};
+  const auto [chunks, aligned, ranks, levels_at_maxima] = group;
+  const PictureShape shape{
+      size[0],         size[1], step, log_step, chunks, aligned, {ranks[0], ranks[1], ranks[2]},
+      levels_at_maxima};
   const auto [top, left] = corner;
   const auto end = [](int start, size_t count) {
     return static_cast<int>(std::min<int64_t>(start + static_cast<int64_t>(count), INT32_MAX));
   };
-  const Canvas canvas{{left, top, end(left, pixels.shape(1)), end(top, pixels.shape(0))}, pixels.data()};
-  new (self) HeldDecoding(coder, weights, shape, source_of(coder, tiles, preview), canvas, preview, threads);
+  const Canvas canvas{{left, top, end(left, pixels.shape(1)), end(top, pixels.shape(0))},
+                      pixels.data()};
+  new (self) HeldDecoding(coder, weights, shape, source_of(coder, tiles, preview), canvas, preview,
+                          threads);
   self->tiles = std::move(tiles);
 }
 
@@ -188,7 +196,8 @@ NB_MODULE(_native, module) {
            "part"_a.none().noconvert(), "offsets"_a.noconvert(), "price"_a)
       .def("tally", tally, "symbols"_a.noconvert(), "log_step"_a, "part"_a.none().noconvert(),
            "counts"_a.noconvert());
-  nb::class_<SynthesisWeights>(module, "SynthesisWeights").def("__init__", construct_weights, "arrays"_a);
+  nb::class_<SynthesisWeights>(module, "SynthesisWeights")
+      .def("__init__", construct_weights, "arrays"_a);
   nb::class_<HeldDecoding> decoding(module, "Decoding");
   add_constructor<Streams>(decoding);
   add_constructor<Codes>(decoding);

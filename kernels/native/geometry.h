@@ -8,7 +8,9 @@ namespace tdnet {
 struct Box {
   int width() const { return right - left; }
   int height() const { return bottom - top; }
-  Box grown(int margin) const { return {left - margin, top - margin, right + margin, bottom + margin}; }
+  Box grown(int margin) const {
+    return {left - margin, top - margin, right + margin, bottom + margin};
+  }
   Box times(int side) const { return {left * side, top * side, right * side, bottom * side}; }
 
   Box overlap(const Box& other) const {

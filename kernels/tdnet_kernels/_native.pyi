@@ -54,7 +54,7 @@ class Decoding:
         size: tuple[int, int],
         step: float,
         log_step: int,
-        group: tuple[int, bool, tuple[int, int, int]],
+        group: tuple[int, bool, tuple[int, int, int], bool],
         pixels: NDArray[np.uint8],
         corner: tuple[int, int],
         preview: bool,

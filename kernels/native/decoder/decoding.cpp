@@ -42,7 +42,8 @@ void check(const Tables& tables, const PictureShape& shape, const Box& box, int 
 }
 
 SparseDetail at_full_rank(SparseGrid& grid) {
-  SparseDetail detail{std::move(grid.starts), std::vector<uint8_t>(grid.symbols.size()),
+  SparseDetail detail{std::move(grid.starts),
+                      std::vector<uint8_t>(grid.symbols.size()),
                       {grid.symbols.begin(), grid.symbols.end()}};
   std::transform(grid.signed_channels.begin(), grid.signed_channels.end(), detail.channels.begin(),
                  [](int16_t signed_channel) { return static_cast<uint8_t>(signed_channel >> 1); });
@@ -77,7 +78,8 @@ Decoding::Decoding(const TileCoder& coder, const SynthesisWeights& weights,
 void Decoding::cut_into_strips(const Box& area) {
   int bands = divide_up(area.height(), kTallestStrip);
   if (threads_ > 1) {
-    const int wanted = divide_up(kStripsEachThread * threads_, divide_up(area.width(), kStripWidth));
+    const int wanted =
+        divide_up(kStripsEachThread * threads_, divide_up(area.width(), kStripWidth));
     bands = std::max(bands, std::min(wanted, area.height() / kShortestStrip));
   }
   const int height = divide_up(area.height(), bands);
@@ -174,6 +176,7 @@ void Decoding::read_tile(std::unique_lock<std::mutex>& lock) {
   tile.mean_blocks = std::move(read.mean_blocks);
   if (read.chunks && !preview_) {
     tile.detail = coder_.kernels().expand_core(read, coder_.tables().base_channels - kMeanPlanes,
+                                               shape_.levels_at_maxima,
                                                kNegligibleLevels / (255 * shape_.step));
   } else {
     tile.detail = at_full_rank(read.detail);

@@ -22,6 +22,7 @@ struct PictureShape {
   int chunks = 0;
   bool aligned = true;
   int ranks[3] = {};
+  bool levels_at_maxima = false;
 };
 
 // Gives the tile of this number, counted row by row. It is called from any thread that works.

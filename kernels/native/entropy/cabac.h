@@ -111,7 +111,7 @@ class Decoder {
   template <int Rate>
   TDNET_INLINE bool bit(State& state, bool) {
     const Register zero_share = split(range_, state);
-    if (offset_ < zero_share) {
+    if (__builtin_expect(offset_ < zero_share, true)) {
       range_ = zero_share;
       adapt<Rate>(state, false);
       refill();

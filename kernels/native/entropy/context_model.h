@@ -6,6 +6,7 @@
 #pragma once
 
 #include "integer_ops.h"
+#include "side_inputs.h"
 
 namespace tdnet::TDNET_SET {
 
@@ -17,12 +18,9 @@ class ContextModel {
         grid_(grid),
         gaps_(gaps),
         symbols_(shared, net),
-        band_ends_(grid.height * grid.width),
-        mean_terms_(net.side + kNear * net.width),
-        scale_terms_(net.side + kNear * net.width),
-        same_channel_terms_(kNear * net.width),
-        summary_terms_(net.side + kNeighbours * net.width) {
-    std::fill_n(end_states_, kQuietBin + 1, kEndStart);
+        end_states_(shared.end_states),
+        band_ends_(grid.height * grid.width) {
+    if (net.side) side_.emplace(shared, grid.mean_blocks, grid.height, grid.width);
     const int log_step = std::clamp(grid.log_step, shared.lowest_log_step, shared.highest_log_step);
     for (int first = 0; first < net.summary_units; first += kRun) {
       const int16_t* step_row = net.summary.run(first / kRun) + (net.summary.rows - 1) * kRun;
@@ -41,7 +39,10 @@ class ContextModel {
     }
     entries_.starts.assign(grid_.height * grid_.width + 1, 0);
     for (int y = 0, here = 0; y < grid_.height; ++y) {
+      if (side_) side_->start_row(y);
       for (int x = 0; x < grid_.width; ++x, ++here) {
+        if (x % kSidePositions == 0) start_sums(x);
+        sums_ = &batch_[x % kSidePositions];
         const int count = gaps_.rows[y] || gaps_.columns[x] ? std::min(gaps_.base, used) : used;
         first_own_ = band_end_ = end_;
         if (count) {
@@ -60,10 +61,13 @@ class ContextModel {
   }
 
  private:
-  static constexpr int kQuietBin = 10;  // after a stage of such scales, a position may end early
-  static constexpr State kEndStart = 0xFF000000u;
   static constexpr int kEndRate = 7;
   alignas(64) static constexpr int32_t kZeros[kRun] = {};
+
+  struct PositionSums {
+    alignas(64) int32_t means[kMaxWidth], scales[kMaxWidth];  // in 2^-12 and 2^-18
+    alignas(64) int32_t summary[kMaxUnits];
+  };
 
   // The weakest channels are often zero throughout, and then need not be visited.
   template <class Coder>
@@ -87,13 +91,43 @@ class ContextModel {
     }
   }
 
-  // Starts the linear sums and the hidden state of a position from what lies around it.
+  // For the next few positions: the biases, and what the side inputs add.
+  __attribute__((noinline)) void start_sums(int x) {
+    constexpr int kPairs = SideInputs::kPairs;
+    for (int run = 0, c = 0; c < net_.width; ++run, c += kRun) {
+      start_run_of<kPairs>(batch_[0].means + c, kZeros, &SideInputs::values, x, net_.side_mean,
+                           run);
+      start_run_of<kPairs>(batch_[0].scales + c, &net_.scale_bias[c], &SideInputs::magnitudes, x,
+                           net_.side_scale, run);
+    }
+    for (int run = 0, unit = 0; unit < net_.summary_units; ++run, unit += kRun) {
+      start_run_of<2 * kPairs>(batch_[0].summary + unit, step_summary_ + unit,
+                               &SideInputs::squashed_and_magnitudes, x, net_.side_summary, run);
+    }
+  }
+
+  template <int Pairs>
+  TDNET_INLINE void start_run_of(int32_t* sums, const int32_t* start,
+                                 const uint32_t* (SideInputs::*pairs)(int) const, int x,
+                                 const PairedTable& table, int run) {
+    constexpr int kPitch = sizeof(PositionSums) / sizeof(int32_t);
+    if (run < table.runs) {
+      multiply_positions<Pairs, SideInputs::kPitch, kPitch>(sums, start, (*side_.*pairs)(x),
+                                                            table.run(run));
+      return;
+    }
+    for (int j = 0; j < kRun; j += kWords) {
+      const Ints values = load(start + j);
+      for (int n = 0; n < kSidePositions; ++n) store(sums + n * kPitch + j, values);
+    }
+  }
+
+  // Adds what lies around a position to its scales, and starts its hidden state.
   __attribute__((noinline)) void read_neighbours(int y, int x) {
     for (Terms* terms : {&mean_terms_, &scale_terms_, &same_channel_terms_, &summary_terms_}) {
       terms->clear();
     }
     const int here = y * grid_.width + x;
-    if (net_.side) list_side_inputs(here);
     reach_ = 0;
     if (here > 0) {
       // A missing neighbour borrows the magnitudes of W, or else of N, and has no values.
@@ -106,24 +140,8 @@ class ContextModel {
       list_neighbour<5>(y > 1, north - grid_.width, stand_in);
     }
     for (Terms* terms : {&mean_terms_, &scale_terms_, &summary_terms_}) terms->finish();
-    start_scales();
+    add_same_channels();
     start_state();
-  }
-
-  TDNET_INLINE void list_side_inputs(int here) {
-    const int16_t *side = grid_.side + here, *squash = shared_.squash.data();
-    const int pitch = grid_.height * grid_.width;
-    int count = 0;
-    for (int i = 0; i < kSideInputs; ++i, side += pitch) {
-      const int value = *side;
-      side_channels_[count] = signed_channel(i, value);
-      side_values_[count] = static_cast<int16_t>(value);
-      side_magnitudes_[count] = squash[std::abs(value)];
-      count += value ? 1 : 0;
-    }
-    mean_terms_.append<1>(0, side_channels_, side_values_, count);
-    scale_terms_.append<1>(0, side_channels_, side_magnitudes_, count);
-    summary_terms_.append<0>(0, side_channels_, side_magnitudes_, count);
   }
 
   template <int Neighbour>
@@ -131,13 +149,14 @@ class ContextModel {
     const int from = inside ? position : stand_in;
     const int first = entries_.starts[from], count = entries_.starts[from + 1] - first;
     const int16_t *channels = &entries_.signed_channels[first], *magnitudes = &magnitudes_[first];
-    const int row = net_.side + Neighbour * net_.width;
+    const int row = Neighbour * net_.width;
     if (Neighbour < kNear && inside) {
       reach_ = std::max(reach_, count ? channels[count - 1] / 2 + 1 : 0);
-      mean_terms_.append<1, true>(row, channels, &entries_.symbols[first], band_ends_[from] - first);
+      mean_terms_.append<1, true>(row, channels, &entries_.symbols[first],
+                                  band_ends_[from] - first);
       summary_terms_.append<0>(2 * row, channels, magnitudes, count);
     } else {
-      const int rows_by_sign = 2 * (net_.side + kNear * net_.width);
+      const int rows_by_sign = 2 * kNear * net_.width;
       summary_terms_.append<1>(rows_by_sign + row, channels, magnitudes, count);
     }
     if (Neighbour >= kNear) return;
@@ -148,113 +167,120 @@ class ContextModel {
     }
   }
 
-  TDNET_INLINE void start_scales() {
-    const int32_t* bias = net_.scale_bias.data();
-    for (int c = 0, width = net_.width; c < width; c += kRun) {
-      for (int j = c; j < c + kRun; j += kWords) store(scales_ + j, load(bias + j));
-    }
+  TDNET_INLINE void add_same_channels() {
     const int16_t* weights = net_.same_channel_scale.data();
-    for (int term = 0, count = same_channel_terms_.size(); term < count; ++term) {
-      const unsigned row = same_channel_terms_.row(term);
-      int32_t& sum = scales_[row % kMaxWidth];
-      sum = static_cast<int32_t>(static_cast<uint32_t>(sum) + weights[row] * same_channel_terms_.value(term));
+    uint32_t* scales = reinterpret_cast<uint32_t*>(sums_->scales);
+    for (ptrdiff_t term = 0, count = same_channel_terms_.size(); term < count; ++term) {
+      const size_t row = same_channel_terms_.row(term);
+      scales[row % kMaxWidth] += weights[row] * same_channel_terms_.value(term);
     }
   }
 
   TDNET_INLINE void start_state() {
     const int units = net_.summary_units;
-    alignas(64) int32_t sums[kMaxUnits];
     for (int first = 0; first < units; first += kRun) {
       const int16_t* run = net_.summary.run(first / kRun);
       if (first + kRun <= units) {
-        summary_terms_.add<kRun>(sums + first, step_summary_ + first, run);
+        summary_terms_.add<kRun>(sums_->summary + first, run);
       } else {
-        summary_terms_.add<kPairedUnits>(sums + first, step_summary_ + first, run);
+        summary_terms_.add<kPackedUnits>(sums_->summary + first, run);
       }
     }
-    alignas(64) uint32_t pairs[kMaxUnits / 2];
-    rectify(pairs, sums, net_.summary_bias.data(), units);
-    for (int first = 0; first < net_.state_units; first += kLanes) {
-      multiply_pairs(state_ + first, pairs, units, &net_.state[first * units]);
+    for (int first = 0; first < net_.state_units; first += kPackedUnits) {
+      rectified_layer<2>(state_ + first, sums_->summary, net_.summary_bias.data(), units,
+                         net_.state.run(first / kLanes));
     }
   }
 
-  // Most positions end early, so the linear sums are made only as their run is reached.
+  // Most positions end early, so the linear sums are finished only as their run is reached.
   __attribute__((noinline)) void start_run(int run) {
-    int32_t *means = means_ + run * kRun, *scales = scales_ + run * kRun;
-    if (run < net_.mean.runs) {
-      mean_terms_.add<kRun>(means, kZeros, net_.mean.run(run));
-    } else {
-      for (int j = 0; j < kRun; j += kWords) store(means + j, Ints{});
-    }
-    if (run < net_.scale.runs) scale_terms_.add<kRun>(scales, scales, net_.scale.run(run));
+    run_means_ = sums_->means + run * kRun;
+    run_own_ = net_.own.data() + run * net_.width * 2 * kRun;
+    if (run < net_.mean.runs) mean_terms_.add<kRun>(run_means_, net_.mean.run(run));
+    if (run < net_.scale.runs)
+      scale_terms_.add<kRun>(sums_->scales + run * kRun, net_.scale.run(run));
     for (int entry = first_own_; entry < end_; ++entry) {
-      add_own(run, entries_.channel(entry), clipped(entries_.symbols[entry]), magnitudes_[entry]);
+      add_own(entries_.channel(entry), clipped(entries_.symbols[entry]), magnitudes_[entry]);
     }
   }
 
   static int clipped(int symbol) { return std::clamp(symbol, -kMaxFeature, kMaxFeature); }
 
-  TDNET_INLINE void add_own(int run, int channel, int value, int magnitude) {
-    add_row<kRun>(means_ + run * kRun, net_.own_mean.run(run) + channel * kRun, value);
-    add_row<kRun>(scales_ + run * kRun, net_.own_scale.run(run) + channel * kRun, magnitude);
+  TDNET_INLINE void add_own(size_t channel, int value, int magnitude) {
+    const int16_t* row = run_own_ + channel * 2 * kRun;
+    int32_t* means = run_means_;
+    add_row<kRun>(means, row, value);
+    add_row<kRun>(means + kMaxWidth, row + kRun, magnitude);
   }
 
   // A stage reads the state only at its start, so the state can take a symbol in at once.
-  TDNET_INLINE void take_in(int channel, int symbol) {
-    if (std::abs(symbol) > INT16_MAX) refuse_stream("a symbol in a tile is out of range");
-    const int value = clipped(symbol), magnitude = shared_.squash[std::abs(value)];
-    const int row = signed_channel(channel, symbol), units = net_.state_units;
-    add_own(channel / kRun, channel, value, magnitude);
-    for (int first = 0; first < units; first += kPairedUnits) {
-      add_row<kPairedUnits>(state_ + first, &net_.own_state[row * units + first], magnitude);
+  __attribute__((noinline)) void take_in(int channel, int symbol) {
+    int value = symbol;
+    if (__builtin_expect(std::abs(symbol) > kMaxFeature, false)) {
+      if (std::abs(symbol) > INT16_MAX) refuse_stream("a symbol in a tile is out of range");
+      value = clipped(symbol);
     }
-    entries_.signed_channels[end_] = static_cast<int16_t>(row);
-    entries_.symbols[end_] = static_cast<int16_t>(symbol);
-    magnitudes_[end_++] = static_cast<int16_t>(magnitude);
-    band_end_ = channel < net_.mean_band ? end_ : band_end_;
+    const int magnitude = shared_.squash[std::abs(value)];
+    add_own(channel, value, magnitude);
+    const size_t row = signed_channel(channel, symbol), units = net_.state_units;
+    const int16_t* weights = &net_.own_state[row * units];
+    size_t first = 0;
+    do {
+      add_row<kPackedUnits>(state_ + first, weights + first, magnitude);
+    } while ((first += kPackedUnits) < units);
+    const int entry = end_++;
+    entries_.signed_channels[entry] = static_cast<int16_t>(row);
+    entries_.symbols[entry] = static_cast<int16_t>(symbol);
+    magnitudes_[entry] = static_cast<int16_t>(magnitude);
+    band_end_ = channel < net_.mean_band ? entry + 1 : band_end_;
+    predict_stage(channel / kStage * kStage);
+  }
+
+  TDNET_INLINE void predict_stage(size_t first) {
+    predict(predicted_, sums_->means + first, sums_->scales + first, correction_);
+  }
+
+  TDNET_INLINE void start_stage(size_t first) {
+    const size_t stage = first / kStage, units = net_.state_units;
+    rectified_layer<1>(correction_, state_, &net_.stage_bias[stage * units], units,
+                       net_.output.run(stage));
+    predict_stage(first);
   }
 
   template <class Coder>
   TDNET_INLINE void code_position(Coder& coder, int here, int count) {
     int16_t* const symbols = Coder::kReads ? nullptr : grid_.symbols + here * grid_.stride;
     const uint16_t* const first_contexts = shared_.first_contexts.data();
-    const int units = net_.state_units;
+    const Predictions& all = predicted_;
     bool may_end = true;
     for (int first = 0; first < count; first += kStage) {
       if (first % kRun == 0) start_run(first / kRun);
       const int stage = first / kStage, next = first + kStage, known = end_;
-      alignas(64) uint32_t pairs[kMaxUnits / 2];
-      alignas(64) int32_t correction[2 * kStage];
-      rectify(pairs, state_, &net_.stage_bias[stage * units], units);
-      multiply_pairs(correction, pairs, units, &net_.output[stage * units * 2 * kStage]);
-      Predictions all;
-      predict(all, means_ + first, scales_ + first, correction);
-
-      unsigned wanted = kept_[stage] & ((1u << std::min(kStage, count - first)) - 1);
+      start_stage(first);
+      uint64_t wanted = kept_[stage] & ((1u << std::min(kStage, count - first)) - 1);
       for (; wanted; wanted &= wanted - 1) {
-        const int k = __builtin_ctz(wanted), c = first + k;
-        const Prediction predicted{all.centre[k], all.below[k] | 1,
+        const size_t k = __builtin_ctzll(wanted), c = first + k;
+        const Prediction predicted{all.centre[k], all.towards[k],
                                    first_contexts[all.scale_entry[k]] + all.fraction[k]};
         if constexpr (std::is_same_v<Coder, DryRun>) {
           if (grid_.offsets) {
             const int offset = grid_.offsets[here * grid_.stride + c];
-            symbols[c] = static_cast<int16_t>(symbols_.choose(symbols[c], offset, grid_.price, predicted));
+            symbols[c] =
+                static_cast<int16_t>(symbols_.choose(symbols[c], offset, grid_.price, predicted));
           }
         }
         const int symbol = symbols_.code(coder, Coder::kReads ? 0 : symbols[c], predicted);
-        if (!symbol) continue;
-        take_in(c, symbol);
-        predict(all, means_ + first, scales_ + first, correction);
+        if (__builtin_expect(symbol != 0, false)) take_in(static_cast<int>(c), symbol);
       }
 
       if (end_ > known) {
         may_end = true;
       } else if (may_end && reach_ <= next && next < count) {
         int top = 0;
-        for (const int entry : all.scale_entry) top = std::max<int>(top, first_contexts[entry]);
-        const int bin = top / kFractionBins;
-        if (bin > kQuietBin) continue;
+        for (const uint32_t entry : all.scale_entry)
+          top = std::max<int>(top, first_contexts[entry]);
+        const size_t bin = top / kFractionBins;
+        if (bin >= end_states_.size()) continue;
         const bool more = !Coder::kReads && any_left(symbols, next, count);
         if (!coder.template bit<kEndRate>(end_states_[bin], more)) return;
         may_end = false;
@@ -275,7 +301,8 @@ class ContextModel {
   const Gaps& gaps_;
   uint8_t kept_[kMaxWidth / kStage] = {};  // for each stage, a bit for each channel that is coded
   SymbolModel symbols_;
-  State end_states_[kQuietBin + 1];
+  std::optional<SideInputs> side_;
+  std::vector<State> end_states_;
   alignas(64) int32_t step_summary_[kMaxUnits] = {};
 
   // The non-zero symbols so far, with room to spare.
@@ -287,11 +314,13 @@ class ContextModel {
   // The position being coded.
   int first_own_ = 0, band_end_ = 0;
   int reach_ = 0;  // one past the last non-zero channel of the near neighbours
-  static constexpr int kSideRoom = kSideInputs + Terms::kBatch;
-  int16_t side_channels_[kSideRoom] = {}, side_values_[kSideRoom] = {}, side_magnitudes_[kSideRoom] = {};
+  PositionSums* sums_ = nullptr;
+  int32_t* run_means_ = nullptr;      // the run being coded, in sums_
+  const int16_t* run_own_ = nullptr;  // and in the table
+  Predictions predicted_;
+  alignas(64) int32_t correction_[2 * kStage], state_[kMaxUnits];
+  PositionSums batch_[kSidePositions];
   Terms mean_terms_, scale_terms_, same_channel_terms_, summary_terms_;
-  alignas(64) int32_t means_[kMaxWidth], scales_[kMaxWidth];  // in 2^-12 and 2^-18
-  alignas(64) int32_t state_[kMaxUnits];
 };
 
 }  // namespace tdnet::TDNET_SET

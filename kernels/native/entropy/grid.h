@@ -20,7 +20,7 @@ struct Grid {
   // [height][width][stride]. A reader has none.
   int16_t* symbols;
   int stride;
-  const int16_t* side = nullptr;  // [side input][height][width], within kMaxFeature
+  const int16_t* mean_blocks = nullptr;  // the tile's, if they give this grid side inputs
   // With these, laid out as the symbols, a DryRun chooses how each is rounded.
   const int8_t* offsets = nullptr;
   float price = 0;

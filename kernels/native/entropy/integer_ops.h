@@ -4,8 +4,6 @@
 
 namespace tdnet::TDNET_SET {
 
-constexpr int kShorts = 2 * kWords;
-
 // A list of rows of a table, each with the value that multiplies it.
 class Terms {
  public:
@@ -13,40 +11,39 @@ class Terms {
   // entries past the end of what is appended must be readable.
   static constexpr int kBatch = kVectorBytes == 16 ? 16 : 32;
 
-  explicit Terms(int capacity) : rows_(capacity + kBatch), values_(capacity + kBatch) {}
-
-  int size() const { return size_; }
-  int row(int term) const { return rows_[term]; }
-  int value(int term) const { return values_[term]; }
+  ptrdiff_t size() const { return size_; }
+  size_t row(ptrdiff_t term) const { return static_cast<uint16_t>(rows_[term]); }
+  int value(ptrdiff_t term) const { return values_[term]; }
   void clear() { size_ = 0; }
 
   // Term i gets the row `first_row + (rows[i] >> Shift)`. With `Clips`, values are symbols.
   template <int Shift, bool Clips = false>
   TDNET_INLINE void append(int first_row, const int16_t* rows, const int16_t* values, int count) {
-    int done = 0;
+    int16_t *to_rows = rows_ + size_, *to_values = values_ + size_;
+    ptrdiff_t done = 0;
     do {
-      for (const int end = done + kBatch; done < end; done += kShorts) {
+      for (int i = 0; i < kBatch; i += kShorts, done += kShorts) {
         Shorts batch = load(values + done);
         if (Clips) batch = clamped(batch, int16_t{-kMaxFeature}, int16_t{kMaxFeature});
-        store(&values_[size_ + done], batch);
-        store(&rows_[size_ + done], (load(rows + done) >> Shift) + static_cast<int16_t>(first_row));
+        store(to_values + done, batch);
+        store(to_rows + done, (load(rows + done) >> Shift) + static_cast<int16_t>(first_row));
       }
-    } while (done < count);
+    } while (__builtin_expect(done < count, false));
     size_ += count;
   }
 
   // Terms are taken two at a time, so an odd one out gets a partner that adds nothing.
   void finish() { rows_[size_] = values_[size_] = 0; }
 
-  // sums[j] = start[j] + the sum of value x run[row][j], for j below `Columns`.
+  // sums[j] += the sum of value x run[row][j], for j below `Columns`.
   template <int Columns>
-  TDNET_INLINE void add(int32_t* sums, const int32_t* start, const int16_t* run) const {
+  TDNET_INLINE void add(int32_t* sums, const int16_t* run) const {
     constexpr int kVectors = std::min(Columns / kShorts, 4);
     for (int left = 0; left < Columns; left += kVectors * kShorts) {
       Sums low[kVectors] = {}, high[kVectors] = {};
-      for (int term = 0; term < size_; term += 2) {
-        const int16_t* first = run + left + size_t{static_cast<uint16_t>(rows_[term])} * kRun;
-        const int16_t* second = run + left + size_t{static_cast<uint16_t>(rows_[term + 1])} * kRun;
+      for (ptrdiff_t term = 0; term < size_; term += 2) {
+        const int16_t* first = run + left + row(term) * kRun;
+        const int16_t* second = run + left + row(term + 1) * kRun;
         const Shorts values = (Shorts)(load_as<uint32_t>(&values_[term]) + Sums{});
         for (int i = 0; i < kVectors; ++i) {
           const Shorts x = load(first + i * kShorts), y = load(second + i * kShorts);
@@ -56,8 +53,8 @@ class Terms {
       }
       for (int i = 0; i < kVectors; ++i) {
         const int at = left + i * kShorts, next = at + kWords;
-        store(sums + at, load_as<Sums>(start + at) + shuffled<InOrder<0>>(low[i], high[i]));
-        store(sums + next, load_as<Sums>(start + next) + shuffled<InOrder<1>>(low[i], high[i]));
+        store(sums + at, load_as<Sums>(sums + at) + shuffled<InOrder<0>>(low[i], high[i]));
+        store(sums + next, load_as<Sums>(sums + next) + shuffled<InOrder<1>>(low[i], high[i]));
       }
     }
   }
@@ -80,8 +77,9 @@ class Terms {
     }
   };
 
-  std::vector<int16_t> rows_, values_;
-  int size_ = 0;
+  static constexpr int kRoom = kNeighbours * kMaxWidth + kBatch;
+  int16_t rows_[kRoom], values_[kRoom];
+  ptrdiff_t size_ = 0;
 };
 
 // sums[j] += value x row[j], for j below `Columns`.
@@ -93,41 +91,76 @@ TDNET_INLINE void add_row(int32_t* sums, const int16_t* row, int value) {
   }
 }
 
-// The units clamp((sums + bias) >> 12, 0, 32767), in the pairs of a PairedTable.
-TDNET_INLINE void rectify(uint32_t* pairs, const int32_t* sums, const int32_t* bias, int units) {
-  for (int first = 0; first < units; first += kPairedUnits) {
-    for (int i = 0; i < kLanes; i += kWords) {
-      Sums halves[2];
-      for (int half = 0; half < 2; ++half) {
-        const int unit = first + half * kLanes + i;
-        const Ints total = (Ints)(load_as<Sums>(sums + unit) + load_as<Sums>(bias + unit));
-        halves[half] = (Sums)clamped(total >> kWeightFraction, 0, INT16_MAX);
+// Side inputs do not depend on the parse, so this many positions share one reading of their
+// weights.
+constexpr int kSidePositions = kMeanBlock;
+
+// sums[position][j] = start[j] + the product of the position's pairs and a run of a PairedTable.
+template <int Pairs, int PairPitch, int SumPitch>
+void multiply_positions(int32_t* sums, const int32_t* start, const uint32_t* pairs,
+                        const int16_t* run) {
+  constexpr int kVectors = kVectorBytes == 64 ? 4 : 2;
+  for (size_t left = 0; left < kRun; left += kVectors * kWords) {
+    Sums totals[kSidePositions][kVectors];
+    for (auto& position : totals) {
+      for (int i = 0; i < kVectors; ++i) position[i] = load_as<Sums>(start + left + i * kWords);
+    }
+#pragma GCC unroll 1
+    for (size_t pair = 0; pair < Pairs; ++pair) {
+      for (int n = 0; n < kSidePositions; ++n) {
+        const Shorts values = (Shorts)(pairs[pair * PairPitch + n] + Sums{});
+        for (int i = 0; i < kVectors; ++i) {
+          totals[n][i] += dot_pairs(values, load(run + 2 * (pair * kRun + left) + i * kShorts));
+        }
       }
-      store(pairs + first / 2 + i, halves[0] | halves[1] << 16);
+    }
+    for (int n = 0; n < kSidePositions; ++n) {
+      for (int i = 0; i < kVectors; ++i)
+        store(sums + left + (n * SumPitch + i * kWords), totals[n][i]);
     }
   }
 }
 
-// Sixteen columns of the product of rectified units and a PairedTable.
-TDNET_INLINE void multiply_pairs(int32_t* out, const uint32_t* pairs, int units,
-                                 const int16_t* table) {
+// out[j] = the sum over units of clamp((sums + bias) >> 12, 0, 32767) x weight, for `Runs` runs of
+// a PairedTable.
+template <int Runs>
+TDNET_INLINE void rectified_layer(int32_t* out, const int32_t* sums, const int32_t* bias,
+                                  size_t units, const int16_t* run) {
   constexpr int kVectors = kLanes / kWords;
-  Sums sums[kVectors] = {};
-  // A broadcast from memory costs only a load. Left alone, compilers shuffle registers instead.
-  const volatile uint32_t* pair = pairs;
-  for (int first = 0; first < units; first += kPairedUnits) {
-    for (int i = 0; i < kLanes; ++i) {
-      const Shorts values = (Shorts)(*pair++ + Sums{});
-      for (int j = 0; j < kVectors; ++j, table += kShorts) sums[j] += dot_pairs(values, load(table));
+  Sums totals[Runs][kVectors] = {};
+  size_t first = 0;
+  do {
+    alignas(64) uint32_t pairs[kLanes];
+    for (int i = 0; i < kLanes; i += kWords) {
+      const int32_t *from = sums + first + i, *added = bias + first + i;
+      const Ints low = (Ints)(load_as<Sums>(from) + load_as<Sums>(added));
+      const Ints high = (Ints)(load_as<Sums>(from + kLanes) + load_as<Sums>(added + kLanes));
+      store(pairs + i, pack_rectified(low >> kWeightFraction, high >> kWeightFraction));
     }
+    // A broadcast from memory costs only a load. Left alone, compilers shuffle registers instead.
+    asm("" : "+m"(pairs));
+    const int16_t* weights = run + first * kLanes;
+#pragma GCC unroll 16
+    for (int pair = 0; pair < kLanes; ++pair, weights += 2 * kLanes) {
+      const Shorts values = (Shorts)(pairs[pair] + Sums{});
+      for (int r = 0; r < Runs; ++r) {
+        for (int i = 0; i < kVectors; ++i) {
+          totals[r][i] += dot_pairs(values, load(weights + r * units * kLanes + i * kShorts));
+        }
+      }
+    }
+    first += kPackedUnits;
+  } while (first < units);
+  for (int r = 0; r < Runs; ++r) {
+    for (int i = 0; i < kVectors; ++i) store(out + r * kLanes + i * kWords, totals[r][i]);
   }
-  for (int j = 0; j < kVectors; ++j) store(out + j * kWords, sums[j]);
 }
 
 // For each channel of a stage: the integer nearest to its mean, the side on which the mean lies
-// (0 above, -1 below), the bin of the distance between the two, and the entry of its scale.
+// (1 or -1), the bin of the distance between the two, and the entry of its scale.
 struct Predictions {
-  alignas(32) int32_t centre[kStage], below[kStage], fraction[kStage], scale_entry[kStage];
+  alignas(32) int32_t centre[kStage], towards[kStage];
+  alignas(32) uint32_t fraction[kStage], scale_entry[kStage];
 };
 
 // `means` are in 2^-12; `scales` and `correction` (means, then scales) are in 2^-18.
@@ -143,7 +176,7 @@ TDNET_INLINE void predict(Predictions& out, const int32_t* means, const int32_t*
     const Signed scale =
         (Signed)(load_as<Wrapping>(scales + k) + load_as<Wrapping>(correction + kStage + k));
     store(out.centre + k, sixteenths >> 4);
-    store(out.below + k, below);
+    store(out.towards + k, below | 1);
     store(out.fraction + k, above ^ below);
     store(out.scale_entry + k, clamped((scale >> 12) + kScaleOrigin, 0, kScaleEntries - 1));
   }

@@ -12,25 +12,27 @@ constexpr int kMaxSymbol = 16383;
 constexpr int kOffsetUnit = 128;  // what rounding left over is counted in these parts of a step
 
 struct Prediction {
-  int centre;   // the integer nearest to the mean
-  int towards;  // the side of it on which the mean lies: 1 or -1
-  int context;  // scale bin x kFractionBins + the bin of the distance between the two
+  int centre;          // the integer nearest to the mean
+  const int& towards;  // the side of it on which the mean lies: 1 or -1
+  uint32_t context;    // scale bin x kFractionBins + the bin of the distance between the two
 };
 
 class SymbolModel {
  public:
-  SymbolModel(const Tables& shared, const ContextTables& net)
-      : shifts_(shared.shifts.data()), states_(net.start_states) {}
+  SymbolModel(const Tables& shared, const ContextTables& net) : shifts_(shared.shifts.data()) {
+    std::copy_n(net.start_states.data(), kStateCount, states_);
+  }
 
-  const State* states() const { return states_.data(); }  // [decision][context]
+  const State* states() const { return states_; }  // [decision][context]
 
   // Offsets count towards the mean, so that both signs of its fraction share their states.
   template <class Coder>
   TDNET_INLINE int code(Coder& coder, int value, const Prediction& predicted) {
-    const auto [centre, towards, context] = predicted;
-    State* states = states_.data() + context;
-    if (!coder.template bit<kRate>(states[0], value != centre)) return centre;
-    const int shift = shifts_[context / kFractionBins];
+    const int centre = predicted.centre;
+    State* states = states_ + predicted.context;
+    if (__builtin_expect(!coder.template bit<kRate>(states[0], value != centre), true))
+      return centre;
+    const int towards = predicted.towards, shift = shifts_[predicted.context / kFractionBins];
     return centre + towards * code_offset(coder, (value - centre) * towards, states, shift);
   }
 
@@ -67,8 +69,8 @@ class SymbolModel {
 
   static constexpr int kRate = 8;
   const uint8_t* shifts_;
-  std::vector<State> states_;
   NumberModel escape_;
+  State states_[kStateCount];
 };
 
 }  // namespace tdnet

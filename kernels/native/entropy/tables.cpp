@@ -55,7 +55,8 @@ RowTable in_runs(const Matrix& matrix, int columns) {
 template <class Value>
 Aligned<Value> widened(const Matrix& matrix, int columns) {
   Aligned<Value> wide(matrix.rows * columns);
-  for (int i = 0; i < matrix.rows; ++i) std::copy_n(matrix.row(i), matrix.columns, &wide[i * columns]);
+  for (int i = 0; i < matrix.rows; ++i)
+    std::copy_n(matrix.row(i), matrix.columns, &wide[i * columns]);
   return wide;
 }
 
@@ -66,38 +67,54 @@ Aligned<int32_t> biases(const NamedTables& tables, const std::string& name,
       {checked_array(tables, name, shape, INT32_MIN, INT32_MAX).values, rows, columns}, padded);
 }
 
-// The matrix has `inputs` rows for squashed values, then those for their magnitudes. The
-// magnitudes' rows, and any after them, follow the rows by sign unchanged.
-std::vector<int32_t> by_sign(const Matrix& matrix, int inputs, const std::string& name) {
-  std::vector<int32_t> joined((matrix.rows + inputs) * matrix.columns);
-  int32_t* out = joined.data();
+// A row for each input and sign, from its rows for the squashed value and for the magnitude.
+std::vector<int32_t> by_sign(const Matrix& squashed, const Matrix& magnitudes,
+                             const std::string& name) {
+  const int columns = squashed.columns;
+  std::vector<int32_t> joined(2 * squashed.rows * columns);
   int too_large = 0;
-  for (int i = 0; i < inputs; ++i, out += 2 * matrix.columns) {
-    const int32_t *squashed = matrix.row(i), *magnitude = matrix.row(inputs + i);
-    for (int j = 0; j < matrix.columns; ++j) {
-      too_large |= std::abs(squashed[j]) + std::abs(magnitude[j]) > INT16_MAX;
-      out[j] = magnitude[j] + squashed[j];
-      out[matrix.columns + j] = magnitude[j] - squashed[j];
+  for (int i = 0; i < squashed.rows; ++i) {
+    const int32_t *signed_part = squashed.row(i), *size_part = magnitudes.row(i);
+    int32_t *positive = &joined[2 * i * columns], *negative = positive + columns;
+    for (int j = 0; j < columns; ++j) {
+      too_large |= std::abs(signed_part[j]) + std::abs(size_part[j]) > INT16_MAX;
+      positive[j] = size_part[j] + signed_part[j];
+      negative[j] = size_part[j] - signed_part[j];
     }
   }
   require(!too_large, name, "has a value out of range");
-  std::copy(matrix.row(inputs), matrix.row(matrix.rows), out);
   return joined;
 }
 
-void append_paired(PairedTable& table, const Matrix& matrix, int columns) {
-  for (int left = 0; left < columns; left += kLanes) {
-    for (int top = 0; top < matrix.rows; top += kPairedUnits) {
-      for (int i = top; i < top + kLanes; ++i) {
-        for (int j = left; j < left + kLanes; ++j) {
-          for (const int unit : {i, i + kLanes}) {
-            const bool stored = unit < matrix.rows && j < matrix.columns;
-            table.push_back(static_cast<int16_t>(stored ? matrix.row(unit)[j] : 0));
-          }
-        }
+// Adds runs of `run` columns, as far as `columns`. `row_of` gives the matrix's row for each input.
+template <class RowOf>
+void add_runs(PairedTable& table, const Matrix& matrix, int inputs, int run, int columns,
+              RowOf row_of) {
+  table.run_size = static_cast<size_t>(inputs) * run;
+  for (int left = 0; left < columns; left += run, ++table.runs) {
+    table.weights.resize(table.weights.size() + table.run_size);
+    int16_t* out = &table.weights[table.runs * table.run_size];
+    for (int i = 0; i < inputs; ++i) {
+      for (int j = 0; row_of(i) < matrix.rows && j < std::min(run, matrix.columns - left); ++j) {
+        out[(i / 2 * run + j) * 2 + i % 2] = static_cast<int16_t>(matrix.row(row_of(i))[left + j]);
       }
     }
   }
+}
+
+PairedTable for_side_inputs(const Matrix& matrix) {
+  PairedTable table;
+  add_runs(table, matrix, matrix.rows, kRun, matrix.reach(), [](int input) { return input; });
+  return table;
+}
+
+Aligned<int16_t> side_by_side(const Matrix& means, const Matrix& scales) {
+  const RowTable halves[] = {in_runs(means, means.columns), in_runs(scales, scales.columns)};
+  Aligned<int16_t> both(2 * halves[0].weights.size());
+  for (size_t row = 0; row < both.size() / kRun; ++row) {
+    std::copy_n(&halves[row % 2].weights[row / 2 * kRun], kRun, &both[row * kRun]);
+  }
+  return both;
 }
 
 // `near` has a square for each neighbour. Gives their diagonals, or nothing if that is not all.
@@ -122,6 +139,18 @@ int last_channel_used(const Matrix& near) {
   return band;
 }
 
+std::vector<uint32_t> read_end_states(const NamedTables& tables) {
+  constexpr int kUsualBins = 11;
+  constexpr uint32_t kUsualState = 0xFF000000u;
+  if (!tables.count("end_states")) return std::vector<uint32_t>(kUsualBins, kUsualState);
+  const int bins = units_of(tables, "end_states", 0, 1, kScaleBins);
+  std::vector<uint32_t> states;
+  for (const uint32_t chance : checked_array(tables, "end_states", {bins}, 1, 65535)) {
+    states.push_back(chance << 16);
+  }
+  return states;
+}
+
 }  // namespace
 
 ContextTables::ContextTables(const NamedTables& tables, const std::string& prefix, int channels,
@@ -129,34 +158,44 @@ ContextTables::ContextTables(const NamedTables& tables, const std::string& prefi
     : channels(channels), side(side), width(round_up(channels, kLanes)) {
   const int stored_summary = units_of(tables, prefix + "state", 0, kLanes, kMaxUnits);
   const int stored_state = units_of(tables, prefix + "state", 1, kLanes, kMaxUnits);
-  summary_units = round_up(stored_summary, kPairedUnits);
-  state_units = round_up(stored_state, kPairedUnits);
+  summary_units = round_up(stored_summary, kPackedUnits);
+  state_units = round_up(stored_state, kPackedUnits);
   const int stages = width / kStage, near = kNear * width, around = side + near;
 
   const Matrix means = matrix(tables, prefix + "mean", around + width, width);
-  mean = in_runs(means.slice(0, around), means.slice(0, around).reach());
-  mean_band = last_channel_used(means.slice(side, near));
-  own_mean = in_runs(means.slice(around, width), width);
-
   const Matrix scales = matrix(tables, prefix + "scale", around + width, width);
-  same_channel_scale = diagonals(scales.slice(side, near));
-  const Matrix full = scales.slice(0, same_channel_scale.empty() ? around : side);
-  scale = in_runs(full, full.reach());
-  own_scale = in_runs(scales.slice(around, width), width);
+  side_mean = for_side_inputs(means.slice(0, side));
+  side_scale = for_side_inputs(scales.slice(0, side));
+  const Matrix near_means = means.slice(side, near), near_scales = scales.slice(side, near);
+  mean = in_runs(near_means, near_means.reach());
+  mean_band = last_channel_used(near_means);
+  same_channel_scale = diagonals(near_scales);
+  if (same_channel_scale.empty()) scale = in_runs(near_scales, near_scales.reach());
+  own = side_by_side(means.slice(around, width), scales.slice(around, width));
 
-  const int summary_rows = around + side + kNeighbours * width + 1;
-  const auto summaries = by_sign(matrix(tables, prefix + "summary", summary_rows, stored_summary),
-                                 around, prefix + "summary");
-  summary = in_runs({summaries.data(), summary_rows + around, stored_summary}, stored_summary);
-  const auto own =
-      by_sign(matrix(tables, prefix + "own", 2 * width, stored_state), width, prefix + "own");
-  own_state = widened<int16_t>({own.data(), 2 * width, stored_state}, state_units);
+  const int later_rows = kNeighbours * width + 1;  // the neighbours' magnitudes, and the step
+  const Matrix summaries =
+      matrix(tables, prefix + "summary", around + side + later_rows, stored_summary);
+  const Matrix later = summaries.slice(around + side, later_rows);
+  by_sign(summaries.slice(0, side), summaries.slice(around, side),
+          prefix + "summary");  // only checked
+  add_runs(side_summary, summaries, 2 * side, kRun, side ? stored_summary : 0,
+           [&](int input) { return input / 2 + input % 2 * around; });
+  std::vector<int32_t> rows = by_sign(summaries.slice(side, near), later, prefix + "summary");
+  rows.insert(rows.end(), later.row(0), later.row(later_rows));
+  summary = in_runs({rows.data(), 2 * near + later_rows, stored_summary}, stored_summary);
 
-  append_paired(state, matrix(tables, prefix + "state", stored_summary, stored_state), state_units);
-  const Matrix outputs{weights(tables, prefix + "output", {stages, stored_state, 2 * kStage}).values,
-                       stages * stored_state, 2 * kStage};
+  const Matrix own_states = matrix(tables, prefix + "own", 2 * width, stored_state);
+  rows = by_sign(own_states.slice(0, width), own_states.slice(width, width), prefix + "own");
+  own_state = widened<int16_t>({rows.data(), 2 * width, stored_state}, state_units);
+  add_runs(state, matrix(tables, prefix + "state", stored_summary, stored_state), summary_units,
+           kLanes, state_units, packed_unit);
+  const Matrix outputs{
+      weights(tables, prefix + "output", {stages, stored_state, 2 * kStage}).values,
+      stages * stored_state, 2 * kStage};
   for (int stage = 0; stage < stages; ++stage) {
-    append_paired(output, outputs.slice(stage * stored_state, stored_state), 2 * kStage);
+    add_runs(output, outputs.slice(stage * stored_state, stored_state), state_units, kLanes, kLanes,
+             packed_unit);
   }
 
   scale_bias = biases(tables, prefix + "scale_bias", {width}, round_up(width, kRun));
@@ -164,10 +203,12 @@ ContextTables::ContextTables(const NamedTables& tables, const std::string& prefi
   stage_bias = biases(tables, prefix + "stage_bias", {stages, stored_state}, state_units);
 
   const int32_t* chances = checked_array(tables, prefix + "start_states",
-                                         {kScaleBins, kFractionBins, kDecisions}, 1, 65535).values;
+                                         {kScaleBins, kFractionBins, kDecisions}, 1, 65535)
+                               .values;
   start_states.resize(kStateCount);
   for (int i = 0; i < kStateCount; ++i) {
-    start_states[i % kDecisions * kContexts + i / kDecisions] = static_cast<uint32_t>(chances[i]) << 16;
+    start_states[i % kDecisions * kContexts + i / kDecisions] = static_cast<uint32_t>(chances[i])
+                                                                << 16;
   }
 }
 
@@ -184,15 +225,27 @@ Tables::Tables(const NamedTables& tables) {
   highest_log_step = range[1];
   require(lowest_log_step <= highest_log_step, "rate_range", "is not in order");
   squash = copy_of<std::vector<int16_t>>(weights(tables, "squash", {kMaxFeature + 1}));
-  for (const int32_t bin : checked_array(tables, "scale_bins", {kScaleEntries}, 0, kScaleBins - 1)) {
+  require(squash[0] == 0, "squash", "does not start at zero");
+  for (const int32_t bin :
+       checked_array(tables, "scale_bins", {kScaleEntries}, 0, kScaleBins - 1)) {
     first_contexts.push_back(static_cast<uint16_t>(bin * kFractionBins));
   }
   shifts = copy_of<std::vector<uint8_t>>(checked_array(tables, "shifts", {kScaleBins}, 0, 12));
+  end_states = read_end_states(tables);
   detail.emplace(tables, "detail.", channels - mean_planes, mean_planes ? kSideInputs : 0);
   if (mean_planes) {
     means.emplace(tables, "means.", kMeanChannels, 0);
-    mean_synthesis = copy_of<Aligned<int32_t>>(
-        weights(tables, "mean_synthesis", {kMeanChannels, kMeanTaps, kMeanTaps, kMeanPlanes}));
+    constexpr int kArea = kMeanTaps * kMeanTaps, kPatch = kArea * kMeanPlanes;
+    const int32_t* taps =
+        weights(tables, "mean_synthesis", {kMeanChannels, kMeanTaps, kMeanTaps, kMeanPlanes})
+            .values;
+    mean_synthesis.resize(kMeanChannels * kPatch);
+    for (int c = 0; c < kMeanChannels; ++c) {
+      for (int i = 0; i < kPatch; ++i) {
+        const int by_plane = i % kMeanPlanes * kArea + i / kMeanPlanes;
+        mean_synthesis[(c / 2 * kPatch + by_plane) * 2 + c % 2] = static_cast<int16_t>(*taps++);
+      }
+    }
   }
 }
 

@@ -8,10 +8,10 @@
 
 namespace tdnet {
 
-constexpr int kLanes = 16;           // every stored table is a multiple of this many columns wide
-constexpr int kRun = 64;             // columns whose sums are made together
-constexpr int kStage = 8;            // channels coded between two readings of the hidden state
-constexpr int kStageCountBits = 5;   // of the count that starts each grid
+constexpr int kLanes = 16;          // every stored table is a multiple of this many columns wide
+constexpr int kRun = 64;            // columns whose sums are made together
+constexpr int kStage = 8;           // channels coded between two readings of the hidden state
+constexpr int kStageCountBits = 5;  // of the count that starts each grid
 constexpr int kMaxWidth = kStage << kStageCountBits;
 constexpr int kMaxUnits = 128;       // the widest hidden layer
 constexpr int kWeightFraction = 12;  // weights are in 2^-12
@@ -40,16 +40,30 @@ using NamedTables = NamedArrays<int32_t>;
 // Weights of which a few rows are added up at a time, as [run][row][kRun]. Columns after the last
 // run are all zero, which is how a banded model costs less than a full one.
 struct RowTable {
-  const int16_t* run(int index) const { return weights.data() + index * rows * kRun; }
+  const int16_t* run(int index) const {
+    return weights.data() + static_cast<size_t>(index) * rows * kRun;
+  }
 
   int rows = 0, runs = 0;
   Aligned<int16_t> weights;
 };
 
-// Weights that all units pass through, as [16 columns][32 units][16 pairs][16][2]. A pair is the
-// units i and i + 16, since one instruction multiplies two 16-bit numbers and adds the products.
-constexpr int kPairedUnits = 2 * kLanes;
-using PairedTable = Aligned<int16_t>;
+// Weights that all inputs pass through, as [run of columns][pair of inputs][column][2], since one
+// instruction multiplies two 16-bit numbers and adds the products.
+struct PairedTable {
+  const int16_t* run(int index) const { return weights.data() + index * run_size; }
+
+  size_t run_size = 0;
+  int runs = 0;
+  Aligned<int16_t> weights;
+};
+
+// Hidden units are rectified 32 at a time, and come out in the order that vectors pack them in.
+constexpr int kPackedUnits = 2 * kLanes;
+constexpr int packed_unit(int place) {
+  return place / kPackedUnits * kPackedUnits + place % kPackedUnits / 8 * 4 +
+         place % 8 / 4 * kLanes + place % 4;
+}
 
 // One context network. Rows are in the order of docs/format.md, but for those "by sign": there an
 // input has a row for when it is positive and one for when it is negative, not one for its
@@ -59,17 +73,20 @@ struct ContextTables {
 
   int channels, side;
   int width;                       // channels, padded to a multiple of kLanes
-  int summary_units, state_units;  // padded to a multiple of kPairedUnits
+  int summary_units, state_units;  // padded to a multiple of kPackedUnits
 
-  RowTable mean, scale;  // side inputs, then near neighbours
+  // In runs of kRun columns. The summary pairs each input's squashed value with its magnitude.
+  PairedTable side_mean, side_scale, side_summary;
+
+  RowTable mean, scale;  // near neighbours
   int mean_band;         // a neighbour's channels from this one on reach no mean
   // [near][kMaxWidth], if a neighbour reaches only the scale of the same channel. Then `scale`
-  // has no rows for neighbours.
+  // has no runs.
   Aligned<int16_t> same_channel_scale;
-  RowTable own_mean, own_scale;
+  Aligned<int16_t> own;  // [run][channel][mean, scale][kRun]
 
-  RowTable summary;  // side inputs and near neighbours by sign, then all magnitudes, then the step
-  PairedTable state, output;
+  RowTable summary;            // near neighbours by sign, then all magnitudes, then the step
+  PairedTable state, output;   // in runs of kLanes columns; `output` has one for each stage
   Aligned<int16_t> own_state;  // by sign: [2 width][state_units]
   Aligned<int32_t> scale_bias, summary_bias, stage_bias;
   std::vector<uint32_t> start_states;  // [decision][context]
@@ -83,7 +100,9 @@ struct Tables {
   std::vector<int16_t> squash;
   std::vector<uint16_t> first_contexts;  // of each scale entry: its bin x kFractionBins
   std::vector<uint8_t> shifts;
-  Aligned<int32_t> mean_synthesis;
+  // A position may end after a stage of zeros whose largest scale bin has one of these states.
+  std::vector<uint32_t> end_states;
+  Aligned<int16_t> mean_synthesis;  // [pair of channels][plane][row][column][2]
   std::optional<ContextTables> means, detail;
 };
 

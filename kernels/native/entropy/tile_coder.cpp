@@ -80,12 +80,13 @@ class TileSyntax {
       each_prediction([&](int i, int predicted) { residuals[i] -= predicted; });
     }
     const Grid grid{height, width, tile_.log_step, residuals.data(), kMeanChannels};
-    const SparseGrid read =
-        kernels_.code_grid(coder, tables_, *tables_.means, grid, Gaps(height, width, kMeanChannels));
+    const SparseGrid read = kernels_.code_grid(coder, tables_, *tables_.means, grid,
+                                               Gaps(height, width, kMeanChannels));
     if constexpr (Coder::kReads) {
       blocks_.resize(height * width * kMeanChannels);
       scatter(read, blocks_.data(), kMeanChannels);
-      each_prediction([&](int i, int predicted) { blocks_[i] = checked_mean(blocks_[i] + predicted); });
+      each_prediction(
+          [&](int i, int predicted) { blocks_[i] = checked_mean(blocks_[i] + predicted); });
       for (const int16_t mean : blocks_) checked_mean(mean);
     }
   }
@@ -93,11 +94,9 @@ class TileSyntax {
   template <class Coder>
   SparseGrid code_rest(Coder& coder, const int8_t* offsets = nullptr, float price = 0) {
     const Gaps gaps = code_tucker_part(coder);
-    std::vector<int16_t> side;
-    if (tables_.means) side = kernels_.side_inputs(tables_, blocks_.data(), tile_.height, tile_.width);
     int16_t* const symbols = Coder::kReads ? nullptr : tile_.symbols + tables_.mean_planes;
-    const Grid grid{tile_.height,     tile_.width, tile_.log_step, symbols,
-                    tables_.channels, side.data(), offsets,        price};
+    const Grid grid{tile_.height,     tile_.width,    tile_.log_step, symbols,
+                    tables_.channels, blocks_.data(), offsets,        price};
     return kernels_.code_grid(coder, tables_, *tables_.detail, grid, gaps);
   }
 
@@ -125,8 +124,8 @@ class TileSyntax {
     std::vector<uint8_t> dropped[3];
     for (int mode = 0; mode < 3; ++mode) {
       const Factor factor{tile_.factors[mode], mode_size(tables_, tile_, mode), tile_.ranks[mode]};
-      dropped[mode] = tile_.aligned ? code_aligned_factor(coder, factor)
-                                    : code_principal_factor(coder, factor);
+      dropped[mode] =
+          tile_.aligned ? code_aligned_factor(coder, factor) : code_principal_factor(coder, factor);
     }
     code_ranges(coder, tile_.ranges, tile_.chunks, !tile_.aligned);
     gaps.rows = dropped[0];
@@ -166,7 +165,8 @@ std::vector<uint8_t> TileCoder::encode(const Tile& tile) const {
 SparseTile TileCoder::parse(const uint8_t* data, size_t size, const TileShape& shape,
                             bool means_only) const {
   SparseTile read = blank_tile(tables_, shape);
-  const Tile tile{shape, nullptr,
+  const Tile tile{shape,
+                  nullptr,
                   {read.factors[0].data(), read.factors[1].data(), read.factors[2].data()},
                   read.ranges.data()};
   Decoder coder(data, size);

@@ -9,7 +9,8 @@ namespace tdnet {
 
 class TileCoder {
  public:
-  TileCoder(const NamedTables& tables, const Kernels& kernels) : tables_(tables), kernels_(kernels) {}
+  TileCoder(const NamedTables& tables, const Kernels& kernels)
+      : tables_(tables), kernels_(kernels) {}
 
   const Tables& tables() const { return tables_; }
   const Kernels& kernels() const { return kernels_; }

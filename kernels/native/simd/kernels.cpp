@@ -2,9 +2,15 @@
 
 namespace tdnet {
 
-namespace avx512 { const Kernels& kernels(); }
-namespace avx2 { const Kernels& kernels(); }
-namespace baseline { const Kernels& kernels(); }
+namespace avx512 {
+const Kernels& kernels();
+}
+namespace avx2 {
+const Kernels& kernels();
+}
+namespace baseline {
+const Kernels& kernels();
+}
 
 std::vector<const Kernels*> usable_kernels() {
   std::vector<const Kernels*> usable;

@@ -10,7 +10,8 @@ namespace tdnet {
 
 struct Kernels {
   template <class Coder>
-  using CodeGrid = SparseGrid (*)(Coder&, const Tables&, const ContextTables&, const Grid&, const Gaps&);
+  using CodeGrid = SparseGrid (*)(Coder&, const Tables&, const ContextTables&, const Grid&,
+                                  const Gaps&);
   using FillStrip = void (*)(const SynthesisWeights&, const Latent&, const Step&, const Box& strip,
                              const Canvas&);
 
@@ -21,11 +22,10 @@ struct Kernels {
   }
 
   const char* name;
-  // entropy/context_model.h and side_inputs.h
+  // entropy/context_model.h
   std::tuple<CodeGrid<Encoder>, CodeGrid<Decoder>, CodeGrid<DryRun>, CodeGrid<Tally>> grid_coders;
-  std::vector<int16_t> (*side_inputs)(const Tables&, const int16_t* blocks, int height, int width);
   // synthesis/tucker.h and strip.h
-  SparseDetail (*expand_core)(const SparseTile&, int base, float negligible);
+  SparseDetail (*expand_core)(const SparseTile&, int base, bool levels_at_maxima, float negligible);
   FillStrip synthesise_strip, preview_strip;
 };
 

@@ -3,12 +3,13 @@
 //   TDNET_VECTOR_BYTES  16, 32 or 64
 //   TDNET_FEATURES      what the compiler may use beyond its defaults, if anything
 //
-// The features hold only inside that namespace. With compiler flags in their place, the linker could
-// pick a copy of some shared inline function that this processor cannot run. For the same reason,
-// whatever the headers of the namespace need is included here, ahead of them.
+// The features hold only inside that namespace. With compiler flags in their place, the linker
+// could pick a copy of some shared inline function that this processor cannot run. For the same
+// reason, whatever the headers of the namespace need is included here, ahead of them.
 #include <algorithm>
 #include <cmath>
 #include <cstring>
+#include <memory>
 #include <type_traits>
 #include <utility>
 
@@ -28,7 +29,8 @@
 #define TDNET_EXPANDED_PRAGMA(...) TDNET_PRAGMA(__VA_ARGS__)
 
 #if defined(TDNET_FEATURES) && defined(__clang__)
-TDNET_EXPANDED_PRAGMA(clang attribute push(__attribute__((target(TDNET_FEATURES))), apply_to = function))
+TDNET_EXPANDED_PRAGMA(clang attribute push(__attribute__((target(TDNET_FEATURES))),
+                                           apply_to = function))
 #elif defined(TDNET_FEATURES)
 #pragma GCC push_options
 TDNET_EXPANDED_PRAGMA(GCC target(TDNET_FEATURES))
@@ -37,7 +39,6 @@ TDNET_EXPANDED_PRAGMA(GCC target(TDNET_FEATURES))
 #include "vectors.h"
 // These build on the vectors.
 #include "../entropy/context_model.h"
-#include "../entropy/side_inputs.h"
 #include "../synthesis/strip.h"
 #include "../synthesis/tucker.h"
 
@@ -46,7 +47,8 @@ namespace tdnet::TDNET_SET {
 template <class Coder>
 SparseGrid code_grid(Coder& coder, const Tables& shared, const ContextTables& net, const Grid& grid,
                      const Gaps& gaps) {
-  return ContextModel(shared, net, grid, gaps).code(coder);
+  // It is too large for the stack of some threads.
+  return std::make_unique<ContextModel>(shared, net, grid, gaps)->code(coder);
 }
 
 }  // namespace tdnet::TDNET_SET
@@ -63,7 +65,6 @@ const Kernels& kernels() {
   static constexpr Kernels kKernels{
       TDNET_TEXT(TDNET_SET),
       {code_grid<Encoder>, code_grid<Decoder>, code_grid<DryRun>, code_grid<Tally>},
-      side_inputs,
       expand_core,
       synthesise_strip,
       preview_strip};

@@ -7,12 +7,13 @@
 namespace tdnet::TDNET_SET {
 
 constexpr int kVectorBytes = TDNET_VECTOR_BYTES;
-constexpr int kWords = kVectorBytes / 4;  // 32-bit lanes
+constexpr int kWords = kVectorBytes / 4, kShorts = kVectorBytes / 2;  // lanes of 32 and 16 bits
 
 template <class Value, int Lanes>
 struct VectorOf {
   typedef Value Type __attribute__((vector_size(Lanes * sizeof(Value))));
-  typedef Value Unaligned __attribute__((vector_size(Lanes * sizeof(Value)), aligned(sizeof(Value))));
+  typedef Value Unaligned
+      __attribute__((vector_size(Lanes * sizeof(Value)), aligned(sizeof(Value))));
 };
 template <class Value, int Lanes = kVectorBytes / sizeof(Value)>
 using Vector = typename VectorOf<Value, Lanes>::Type;
@@ -85,6 +86,23 @@ TDNET_INLINE Sums dot_pairs(Shorts first, Shorts second) {
 #else
   const Ints low = ((Ints)((Sums)first << 16) >> 16) * ((Ints)((Sums)second << 16) >> 16);
   return (Sums)low + (Sums)(((Ints)first >> 16) * ((Ints)second >> 16));
+#endif
+}
+
+// Both, clamped to 0..32767: four lanes of the first, four of the second, and so on.
+TDNET_INLINE Shorts pack_rectified(Ints first, Ints second) {
+#if TDNET_VECTOR_BYTES == 64
+  return at_least((Shorts)_mm512_packs_epi32((__m512i)first, (__m512i)second), int16_t{0});
+#elif TDNET_VECTOR_BYTES == 32
+  return at_least((Shorts)_mm256_packs_epi32((__m256i)first, (__m256i)second), int16_t{0});
+#elif defined(__SSE2__)
+  return at_least((Shorts)_mm_packs_epi32((__m128i)first, (__m128i)second), int16_t{0});
+#else
+  struct LowHalves {
+    static constexpr int source(int lane) { return 2 * lane; }
+  };
+  return shuffled<LowHalves>((Shorts)clamped(first, 0, INT16_MAX),
+                             (Shorts)clamped(second, 0, INT16_MAX));
 #endif
 }
 

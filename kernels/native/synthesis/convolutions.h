@@ -8,7 +8,10 @@ namespace tdnet::TDNET_SET {
 class Rows {
  public:
   Rows(int rows, int squares, int bundles)
-      : rows_(rows), bundles_(bundles), pitch_(squares * kBundle), floats_(rows * 2 * bundles * pitch_) {}
+      : rows_(rows),
+        bundles_(bundles),
+        pitch_(squares * kBundle),
+        floats_(rows * 2 * bundles * pitch_) {}
 
   int bundles() const { return bundles_; }
 
@@ -53,21 +56,24 @@ class TwoTaps {
       const Bundles edge = input.at(top + 2 * y, left + 1);
       subtract(edge, centre, inputs);
       for (int b = 0; b < outputs_; ++b) {
-        multiply(weights_.parts[2 * y][1][b], differences,
-                 [from = middle[b]](int i) { return load(from + i); }, Into{above_or_below[y][b]});
+        multiply(
+            weights_.parts[2 * y][1][b], differences,
+            [from = middle[b]](int i) { return load(from + i); }, Into{above_or_below[y][b]});
       }
       for (int x = 0; x < 2; ++x) {
-        const Bundles corner = input.at(top + 2 * y, left + 2 * x), side = input.at(top + 1, left + 2 * x);
+        const Bundles corner = input.at(top + 2 * y, left + 2 * x),
+                      side = input.at(top + 1, left + 2 * x);
         for (int b = 0; b < inputs; ++b) {
           for (int i = 0; i < kChunkFloats; i += kWords) {
-            store(differences[b] + i,
-                  (load(corner[b] + i) - load(side[b] + i)) - (load(edge[b] + i) - load(centre[b] + i)));
+            store(differences[b] + i, (load(corner[b] + i) - load(side[b] + i)) -
+                                          (load(edge[b] + i) - load(centre[b] + i)));
           }
         }
         for (int b = 0; b < outputs_; ++b) {
           const float *first = above_or_below[y][b], *second = beside[x][b];
-          multiply(weights_.parts[2 * y][2 * x][b], differences,
-                   [=](int i) { return load(first + i) + load(second + i); }, finish(y, x, b));
+          multiply(
+              weights_.parts[2 * y][2 * x][b], differences,
+              [=](int i) { return load(first + i) + load(second + i); }, finish(y, x, b));
         }
       }
     }
@@ -77,7 +83,8 @@ class TwoTaps {
   void subtract(Bundles from, Bundles taken, int bundles) {
     for (int b = 0; b < bundles; ++b) {
       float* out = differences_[b];
-      for (int i = 0; i < kChunkFloats; i += kWords) store(out + i, load(from[b] + i) - load(taken[b] + i));
+      for (int i = 0; i < kChunkFloats; i += kWords)
+        store(out + i, load(from[b] + i) - load(taken[b] + i));
     }
   }
 

@@ -13,7 +13,8 @@ TDNET_INLINE Floats softsign(Floats x) { return rough_quotient(x, 1 + magnitude(
 TDNET_INLINE Floats gain_of(Floats log_gain) {
   const Floats x = 0.25f * clamped(log_gain, -kLargestLogGain, kLargestLogGain);
   Floats root = 1 + x * (1.0f / 6);
-  for (const float term : {1.0f / 5, 1.0f / 4, 1.0f / 3, 1.0f / 2, 1.0f}) root = 1 + x * term * root;
+  for (const float term : {1.0f / 5, 1.0f / 4, 1.0f / 3, 1.0f / 2, 1.0f})
+    root = 1 + x * term * root;
   return (root * root) * (root * root);
 }
 
@@ -24,7 +25,8 @@ TDNET_INLINE Floats natural_log(Floats x) {
   const Floats exponent = __builtin_convertvector((Ints)shifted >> 23, Floats);
   const Floats m = (Floats)((shifted & kFraction) + kRootHalf);
   const Floats s = (m - 1) / (m + 1), square = s * s;
-  return 0.69314718f * exponent + s * (2 + square * (2.0f / 3 + square * (0.4f + square * (2.0f / 7))));
+  return 0.69314718f * exponent +
+         s * (2 + square * (2.0f / 3 + square * (0.4f + square * (2.0f / 7))));
 }
 
 template <int Mask>
@@ -64,7 +66,8 @@ struct Bundles {
 // finish(i, start(i) + the panel's outputs), for each vector of a chunk, which starts at float i.
 // `input[n]` holds Input::kInputs inputs for each place, with Input::kSpacing from one to the next.
 template <class Input, class Start, class Finish>
-TDNET_INLINE void multiply(const Panel& panel, const Input& input, Start start, Finish finish) {
+__attribute__((noinline)) void multiply(const Panel& panel, Input input, Start start,
+                                        Finish finish) {
   constexpr int kVectors = kBundle / kWords;
 #ifdef __aarch64__
   constexpr int kPlaces = kChunk / 2;  // it has 32 registers
@@ -79,7 +82,7 @@ TDNET_INLINE void multiply(const Panel& panel, const Input& input, Start start, 
     const float* weights = panel.data();
     for (int run = 0; run < runs; ++run) {
       const float* values = input[run] + first * Input::kSpacing;
-#pragma GCC unroll 2
+#pragma GCC unroll 4
       for (int k = 0; k < Input::kInputs; ++k, ++values, weights += kBundle) {
 #pragma GCC unroll 32
         for (int i = 0; i < kPlaces * kVectors; ++i) {

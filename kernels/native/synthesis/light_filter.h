@@ -51,7 +51,8 @@ class LightFilter {
     const int bundles = activity_.bundles();
     for (int n = 0; n < width_ + 1; n += kChunk) {
       Bundles own[2][2];
-      for (int i = 0; i < 4; ++i) own[i / 2][i % 2] = activity_.at(2 * row + 1 + i / 2, 2 * n + 1 + i % 2);
+      for (int i = 0; i < 4; ++i)
+        own[i / 2][i % 2] = activity_.at(2 * row + 1 + i / 2, 2 * n + 1 + i % 2);
       const Bundles mixed = mixed_.from(0);
       const float* bias = weights_.mix_bias.bias.data();
       mix_.apply(activity_, 2 * row, 2 * n, [&](int y, int x, int b, int i, Floats sum) {
@@ -76,9 +77,8 @@ class LightFilter {
   Bundles correct(int row, int n) {
     correct_.apply(responses_, 2 * row + 1, 2 * n + 1, [&](int y, int x, int plane) {
       const float* cells = cells_.at(2 * row + 5 + y, 2 * n + 5 + x)[plane];
-      return [cells, out = corrected_[(2 * y + x) * kMeanPlanes + plane], trust = trust_](int i, Floats sum) {
-        store(out + i, load(cells + i) + trust * sum);
-      };
+      return [cells, out = corrected_[(2 * y + x) * kMeanPlanes + plane], trust = trust_](
+                 int i, Floats sum) { store(out + i, load(cells + i) + trust * sum); };
     });
     return corrected_.from(0);
   }
@@ -108,7 +108,8 @@ class LightFilter {
     const bool all = row < corners_.top || row >= corners_.bottom;
     for (int column = 0; column < 2 * (width_ + 2); ++column) {
       if (!all && column >= corners_.left && column < corners_.right) continue;
-      for (int b = 0; b < activity_.bundles(); ++b) std::fill_n(activity_.at(row, column)[b], kBundle, 0.0f);
+      for (int b = 0; b < activity_.bundles(); ++b)
+        std::fill_n(activity_.at(row, column)[b], kBundle, 0.0f);
     }
   }
 

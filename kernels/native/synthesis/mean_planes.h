@@ -52,7 +52,8 @@ class MeanScale {
   void expand(const int16_t* symbols, float* coefficients) const {
     for (int p = 0; p < kMeanPlanes; ++p) {
       int64_t energy = 0;
-      for (int c = kMeanPlanes + p; c < kMeanChannels; c += kMeanPlanes) energy += symbols[c] * symbols[c];
+      for (int c = kMeanPlanes + p; c < kMeanChannels; c += kMeanPlanes)
+        energy += symbols[c] * symbols[c];
       const float stretch = 1 + growth_[p] * std::sqrt(static_cast<float>(energy) + kEnergyFloor);
       coefficients[p] = symbols[p] * gains_[p];
       for (int c = kMeanPlanes + p; c < kMeanChannels; c += kMeanPlanes) {
@@ -67,7 +68,8 @@ class MeanScale {
 };
 
 // The sum of a block's filters: [plane][8][8].
-TDNET_INLINE void mean_patch(const SynthesisWeights& weights, const float* coefficients, float* patch) {
+TDNET_INLINE void mean_patch(const SynthesisWeights& weights, const float* coefficients,
+                             float* patch) {
   constexpr int kPatch = kMeanPlanes * kMeanTaps * kMeanTaps, kVectors = 12;
   int channels[kMeanChannels], count = 0;
   for (int c = 0; c < kMeanChannels; ++c) {
@@ -78,7 +80,8 @@ TDNET_INLINE void mean_patch(const SynthesisWeights& weights, const float* coeff
     Floats sums[kVectors] = {};
     for (int n = 0; n < count; ++n) {
       const float* filter = &weights.mean_filters[channels[n] * kPatch + first];
-      for (int i = 0; i < kVectors; ++i) sums[i] += coefficients[channels[n]] * load(filter + i * kWords);
+      for (int i = 0; i < kVectors; ++i)
+        sums[i] += coefficients[channels[n]] * load(filter + i * kWords);
     }
     for (int i = 0; i < kVectors; ++i) store(patch + first + i * kWords, sums[i]);
   }
@@ -92,9 +95,11 @@ inline Planes mean_planes(const SynthesisWeights& weights, const Latent& latent,
   Planes planes(blocks.times(kMeanBlock).grown(std::max(kOverhang, kDetailReach)), kMeanPlanes);
   const MeanScale scale(weights, step);
   for (int top = blocks.top * kMeanBlock; top < blocks.bottom * kMeanBlock; top += kMeanBlock) {
-    for (int left = blocks.left * kMeanBlock; left < blocks.right * kMeanBlock; left += kMeanBlock) {
+    for (int left = blocks.left * kMeanBlock; left < blocks.right * kMeanBlock;
+         left += kMeanBlock) {
       const LatentTile& tile = latent.tile_at(top, left);
-      const int block = (top % kMaxTileSide * tile.width / kMeanBlock + left % kMaxTileSide) / kMeanBlock;
+      const int block =
+          (top % kMaxTileSide * tile.width / kMeanBlock + left % kMaxTileSide) / kMeanBlock;
       alignas(64) float coefficients[kMeanChannels], patch[kMeanPlanes][kMeanTaps][kMeanTaps];
       scale.expand(&tile.mean_blocks[block * kMeanChannels], coefficients);
       mean_patch(weights, coefficients, &patch[0][0][0]);

@@ -39,9 +39,11 @@ inline void write_chunk(Bundles cells, float levels, int top, int left, const Bo
     const bool direct = box.left == left && left + kWidth < wanted.right;
     uint8_t* out = direct ? canvas.at(top + y, left) : spare;
     for (int n = 0; n < kChunk; ++n) {
-      for (int x = 0; x < 4; ++x, out += 6) std::memcpy(out, &pairs[y / kCell][x / 2][n][y % kCell][x % 2], 8);
+      for (int x = 0; x < 4; ++x, out += 6)
+        std::memcpy(out, &pairs[y / kCell][x / 2][n][y % kCell][x % 2], 8);
     }
-    if (!direct) std::memcpy(canvas.at(top + y, box.left), spare + 3 * (box.left - left), 3 * box.width());
+    if (!direct)
+      std::memcpy(canvas.at(top + y, box.left), spare + 3 * (box.left - left), 3 * box.width());
   }
 }
 

@@ -1,7 +1,8 @@
 // The lapped synthesis, as the sum of the filters of the coefficients that are not zero.
 //
 // A filter covers 4 x 4 cells, and is even or odd about its middle row and column. So a position
-// adds up only top left quarters, in one sum for each of the four symmetries, and then mirrors those.
+// adds up only top left quarters, in one sum for each of the four symmetries, and then mirrors
+// those.
 #pragma once
 
 namespace tdnet::TDNET_SET {
@@ -35,7 +36,8 @@ class SparseTransform {
     for (int position = 0; position < area_.width(); ++position) {
       const int column = std::clamp(area_.left + position, 0, latent_.width - 1);
       const LatentTile& tile = latent_.tile_at(row, column);
-      const int* start = &tile.detail.starts[row % kMaxTileSide * tile.width + column % kMaxTileSide];
+      const int* start =
+          &tile.detail.starts[row % kMaxTileSide * tile.width + column % kMaxTileSide];
       if (const size_t needed = count + kDetailChannels + kWords; needed > values_.size()) {
         channels_.resize(2 * needed);
         values_.resize(2 * needed);
@@ -60,7 +62,8 @@ class SparseTransform {
       const float *quarter = &weights_.quarters[channel * kQuarter], value = values_[entry];
       float* sums = sums_[weights_.symmetries[channel]];
 #pragma GCC unroll 12
-      for (int i = 0; i < kQuarter; i += kWords) store(sums + i, load(sums + i) + value * load(quarter + i));
+      for (int i = 0; i < kQuarter; i += kWords)
+        store(sums + i, load(sums + i) + value * load(quarter + i));
     }
   }
 
@@ -93,7 +96,8 @@ class SparseTransform {
             sums[symmetry] = load(sums_[symmetry] + at);
             store(sums_[symmetry] + at, Floats{});
           }
-          for (int c = 0; c < kMeanPlanes; ++c) sums[0] += means[c] * load(quarters + c * kQuarter + at);
+          for (int c = 0; c < kMeanPlanes; ++c)
+            sums[0] += means[c] * load(quarters + c * kQuarter + at);
           const Floats even_left = sums[0] + sums[1], even_right = sums[0] - sums[1];
           const Floats odd_left = sums[2] + sums[3], odd_right = sums[2] - sums[3];
           store(top_left + i, load(top_left + i) + (even_left + odd_left));

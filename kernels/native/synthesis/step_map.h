@@ -44,14 +44,16 @@ class StepMap {
   void start_row(int y, PositionRow& hints) {
     y = std::clamp(y, 0, grid_.bottom - 1);
     for (int x = 0; x < area_.width(); x += kChunk) {
-      const Windows windows{inputs_.at(0, y - 1, area_.left + x - 1), inputs_.area(), inputs_.pitch()};
+      const Windows windows{inputs_.at(0, y - 1, area_.left + x - 1), inputs_.area(),
+                            inputs_.pitch()};
       for (int b = 0; b < bundles_; ++b) {
         multiply(weights_.map_first[b], windows, FromBias{&first_bias_[b * kBundle]},
                  RectifiedInto{first_[b]});
       }
       for (int b = 0; b < bundles_; ++b) {
         multiply(weights_.map_second[b], first_.from(0),
-                 FromBias{&weights_.map_second_bias.bias[b * kBundle]}, RectifiedInto{hidden_.at(x)[b]});
+                 FromBias{&weights_.map_second_bias.bias[b * kBundle]},
+                 RectifiedInto{hidden_.at(x)[b]});
       }
       for (int b = 0; b < static_cast<int>(weights_.map_hint.size()); ++b) {
         multiply(weights_.map_hint[b], hidden_.at(x), FromBias{&hint_bias_[b * kBundle]},
@@ -73,7 +75,8 @@ class StepMap {
     Floats sum = {};
     int b = 0;
     do {
-      for (int i = 0; i < kBundle; i += kWords) sum += load(hidden[b] + i) * load(weights + b * kBundle + i);
+      for (int i = 0; i < kBundle; i += kWords)
+        sum += load(hidden[b] + i) * load(weights + b * kBundle + i);
     } while (++b < bundles_);
     return sum_of_lanes(sum) + log_gains_[channel];
   }
@@ -115,7 +118,8 @@ class StepMap {
     }
     for (int p = 0; p <= kMeanPlanes; ++p) {
       float* plane = inputs_.first(p);
-      for (int i = 0; i < span; i += kWords) store(plane + i, natural_log(load(plane + i) + kActivityFloor));
+      for (int i = 0; i < span; i += kWords)
+        store(plane + i, natural_log(load(plane + i) + kActivityFloor));
     }
     for (int p = 0; p < kMapInputs; ++p) inputs_.repeat_edges_of(grid_, p);
   }

@@ -15,8 +15,8 @@
 
 namespace tdnet::TDNET_SET {
 
-inline void synthesise_strip(const SynthesisWeights& weights, const Latent& latent, const Step& step,
-                             const Box& strip, const Canvas& canvas) {
+inline void synthesise_strip(const SynthesisWeights& weights, const Latent& latent,
+                             const Step& step, const Box& strip, const Canvas& canvas) {
   const Box area = strip.grown(kDetailReach), wanted = canvas.box.overlap(strip.times(kStride));
   const Planes means = mean_planes(weights, latent, step, strip.grown(kPlaneReach));
   StepMap map(weights, means, latent.grid(), area, step);

@@ -17,7 +17,8 @@ class Basis {
     for (int j = 0; j < size; ++j) {
       double *column = &columns[j * size], *upper = &gram[j * size];
       const double inverse = 1 / std::sqrt(upper[j] + kRidge);
-      for (int i = 0; i < size; ++i) columns_[j * pitch_ + i] = static_cast<float>(column[i] *= inverse);
+      for (int i = 0; i < size; ++i)
+        columns_[j * pitch_ + i] = static_cast<float>(column[i] *= inverse);
       for (int k = j + 1; k < size; ++k) upper[k] *= inverse;
       for (int k = j + 1; k < size; ++k) {
         const double share = upper[k];
@@ -55,7 +56,8 @@ class Basis {
     }
     for (int i = 0; i < size_; ++i) {
       for (int j = 0; j < size_; ++j) {
-        if (const int entry = factor[i * size_ + j]) columns[j * size_ + i] = entry / std::sqrt(squares[j]);
+        if (const int entry = factor[i * size_ + j])
+          columns[j * size_ + i] = entry / std::sqrt(squares[j]);
       }
     }
     return columns;
@@ -70,7 +72,8 @@ class Basis {
       for (int j = 0; j < size_; ++j) {
         if (columns[j * size_ + i] == 0) continue;
         used.push_back(j);
-        for (const int k : used) gram[k * size_ + j] += columns[k * size_ + i] * columns[j * size_ + i];
+        for (const int k : used)
+          gram[k * size_ + j] += columns[k * size_ + i] * columns[j * size_ + i];
       }
     }
     return gram;
@@ -80,14 +83,16 @@ class Basis {
   Aligned<float> columns_;
 };
 
-// The variable-bits quantizer's levels: chunk m has 2^m, from its minimum up to its maximum.
-inline std::vector<float> quantizer_levels(const std::vector<int32_t>& ranges) {
+// The variable-bits quantizer's levels: chunk m has 2^m, from its minimum up to its maximum, and
+// with `at_maxima` one more that lies on it.
+inline std::vector<float> quantizer_levels(const std::vector<int32_t>& ranges, bool at_maxima) {
   std::vector<float> levels;
   for (size_t chunk = 0; chunk < ranges.size() / 2; ++chunk) {
     const int count = 2 << chunk;
     const float low = static_cast<float>(ranges[2 * chunk]) / kRangeUnit;
     const float high = static_cast<float>(ranges[2 * chunk + 1]) / kRangeUnit;
     for (int k = 0; k < count; ++k) levels.push_back(low + (high - low) * k / count);
+    if (at_maxima) levels.push_back(high);
   }
   return levels;
 }
@@ -108,15 +113,17 @@ TDNET_INLINE void each_above(const float* values, int count, float limit, Visit 
 }
 
 TDNET_INLINE void add_scaled(float* sums, const float* values, int count, float weight) {
-  for (int i = 0; i < count; i += kWords) store(sums + i, load(sums + i) + weight * load(values + i));
+  for (int i = 0; i < count; i += kWords)
+    store(sums + i, load(sums + i) + weight * load(values + i));
 }
 
 // The first `base` channels of the detail go round the decomposition. Values of at most
 // `negligible` steps are left out.
-inline SparseDetail expand_core(const SparseTile& tile, int base, float negligible) {
+inline SparseDetail expand_core(const SparseTile& tile, int base, bool levels_at_maxima,
+                                float negligible) {
   const Basis down(tile.factors[0], tile.height), across(tile.factors[1], tile.width);
   const Basis deep(tile.factors[2], kDetailChannels - base);
-  const std::vector<float> levels = quantizer_levels(tile.ranges);
+  const std::vector<float> levels = quantizer_levels(tile.ranges, levels_at_maxima);
   const int depth = deep.pitch(), last_level = static_cast<int>(levels.size()) - 1;
   const SparseGrid& core = tile.detail;
   std::vector<std::vector<Basis::Entry>> columns;
@@ -129,15 +136,19 @@ inline SparseDetail expand_core(const SparseTile& tile, int base, float negligib
     detail.values.push_back(value);
   };
   Aligned<float> row(tile.width * depth), fibre(depth), channels(depth);
+  uint64_t filled = 0;  // a bit for each column of `row` that is not all zero
   for (int y = 0; y < tile.height; ++y) {
-    std::fill(row.begin(), row.end(), 0.0f);
+    for (; filled; filled &= filled - 1)
+      std::fill_n(&row[__builtin_ctzll(filled) * depth], depth, 0.0f);
     for (const auto [i, weight] : down.row(y)) {
       for (int j = 0, position = i * tile.width; j < tile.width; ++j, ++position) {
         for (int entry = core.starts[position]; entry < core.starts[position + 1]; ++entry) {
           if (core.channel(entry) < base) continue;
+          filled |= uint64_t{1} << j;
           const int symbol = core.symbols[entry];
           const float level = levels[std::min(std::abs(symbol), last_level)];
-          row[j * depth + core.channel(entry) - base] += weight * std::copysign(level, static_cast<float>(symbol));
+          row[j * depth + core.channel(entry) - base] +=
+              weight * std::copysign(level, static_cast<float>(symbol));
         }
       }
     }
@@ -146,13 +157,18 @@ inline SparseDetail expand_core(const SparseTile& tile, int base, float negligib
         if (core.channel(entry) >= base) break;
         append(core.channel(entry), core.symbols[entry]);
       }
-      std::fill(fibre.begin(), fibre.end(), 0.0f);
-      std::fill(channels.begin(), channels.end(), 0.0f);
-      for (const auto [j, weight] : columns[x]) add_scaled(fibre.data(), &row[j * depth], depth, weight);
-      each_above(fibre.data(), depth, negligible,
-                 [&](int k, float value) { add_scaled(channels.data(), deep.column(k), depth, value); });
-      each_above(channels.data(), kDetailChannels - base, negligible,
-                 [&](int c, float value) { append(base + c, value); });
+      if (std::any_of(columns[x].begin(), columns[x].end(),
+                      [&](auto entry) { return filled >> entry.column & 1; })) {
+        std::fill(fibre.begin(), fibre.end(), 0.0f);
+        std::fill(channels.begin(), channels.end(), 0.0f);
+        for (const auto [j, weight] : columns[x])
+          add_scaled(fibre.data(), &row[j * depth], depth, weight);
+        each_above(fibre.data(), depth, negligible, [&](int k, float value) {
+          add_scaled(channels.data(), deep.column(k), depth, value);
+        });
+        each_above(channels.data(), kDetailChannels - base, negligible,
+                   [&](int c, float value) { append(base + c, value); });
+      }
       detail.starts.push_back(static_cast<int>(detail.values.size()));
     }
   }

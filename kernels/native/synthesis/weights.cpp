@@ -62,9 +62,9 @@ void add_outputs(Convolution<Taps>& convolution, const Filters& filters) {
   for (int row = 0; row <= Taps; ++row) {
     for (int column = 0; column <= Taps; ++column) {
       for (int first = 0; first < filters.outputs; first += kBundle) {
-        convolution.parts[row][column].push_back(panel_of(first, filters.inputs, [&](int output, int input) {
-          return filters.part(output, input, row, column);
-        }));
+        convolution.parts[row][column].push_back(panel_of(
+            first, filters.inputs,
+            [&](int output, int input) { return filters.part(output, input, row, column); }));
       }
     }
   }
@@ -126,15 +126,18 @@ class Reader {
 
 void read_means(SynthesisWeights& weights, const Reader& read) {
   constexpr int kPlaces = kMeanBlock * kMeanBlock, kPatch = kMeanPlanes * kMeanTaps * kMeanTaps;
-  const float* filters = read.values("mean_synthesis", {kMeanChannels, kMeanPlanes, kMeanTaps, kMeanTaps});
+  const float* filters =
+      read.values("mean_synthesis", {kMeanChannels, kMeanPlanes, kMeanTaps, kMeanTaps});
   const Bias gains = read.bias("mean_scale.bias", kMeanChannels, "mean_scale.slope");
   for (int c = 0; c < kMeanChannels; ++c) {
     const int stored = c % kMeanPlanes * kPlaces + c / kMeanPlanes;
-    for (int i = 0; i < kPatch; ++i) weights.mean_filters.push_back(flushed(filters[stored * kPatch + i]));
+    for (int i = 0; i < kPatch; ++i)
+      weights.mean_filters.push_back(flushed(filters[stored * kPatch + i]));
     weights.mean_log_gains.bias.push_back(gains.bias[stored]);
     weights.mean_log_gains.slope.push_back(gains.slope[stored]);
   }
-  weights.mean_log_growth = read.bias("mean_scale.growth_bias", kMeanPlanes, "mean_scale.growth_slope");
+  weights.mean_log_growth =
+      read.bias("mean_scale.growth_bias", kMeanPlanes, "mean_scale.growth_slope");
 }
 
 void read_step_map(SynthesisWeights& weights, const Reader& read) {
@@ -144,7 +147,8 @@ void read_step_map(SynthesisWeights& weights, const Reader& read) {
   weights.map_second = plain_layer(read.filters("step_map.second", hidden, hidden, 1));
   weights.map_second_bias = read.bias("step_map.second.bias", hidden);
   const float* last = read.filters("step_map.last", kDetailChannels, hidden, 1).values;
-  for (int i = 0; i < kDetailChannels * hidden; ++i) weights.gain_weights.push_back(flushed(last[i]));
+  for (int i = 0; i < kDetailChannels * hidden; ++i)
+    weights.gain_weights.push_back(flushed(last[i]));
   weights.log_gains = read.bias("step_map.last.bias", kDetailChannels, "step_map.slope");
 }
 
@@ -156,7 +160,8 @@ void read_transform(SynthesisWeights& weights, const Reader& read) {
   for (int c = 0; c < kLightChannels; ++c, filter += 4 * kQuarter) {
     weights.symmetries[c] =
         static_cast<uint8_t>(2 * parity(filter, (kSide - 1) * kSide) + parity(filter, kSide - 1));
-    require(c >= kMeanPlanes || weights.symmetries[c] == 0, "synthesis", "has a mean that is not even");
+    require(c >= kMeanPlanes || weights.symmetries[c] == 0, "synthesis",
+            "has a mean that is not even");
     for (int cell = 0; cell < 4; ++cell) {
       for (int i = 0; i < kMeanPlanes * kBundle; ++i) {
         const int y = cell / 2 * kCell + i % kBundle / kCell, x = cell % 2 * kCell + i % kCell;
@@ -169,9 +174,11 @@ void read_transform(SynthesisWeights& weights, const Reader& read) {
 void read_filter(SynthesisWeights& weights, const Reader& read) {
   const int colour = read.outputs("filter.colour_in"), luma = read.outputs("filter.luma_in");
   const int width = read.outputs("filter.gates.squeeze"), hints = read.outputs("step_map.first");
-  add_outputs(weights.responses, read.filters("filter.colour_in", colour, kMeanPlanes * kBundle, 2));
+  add_outputs(weights.responses,
+              read.filters("filter.colour_in", colour, kMeanPlanes * kBundle, 2));
   add_outputs(weights.responses, read.filters("filter.luma_in", luma, kBundle, 2));
-  add_outputs(weights.corrections, read.filters("filter.colour_out", kMeanPlanes * kBundle, colour, 2));
+  add_outputs(weights.corrections,
+              read.filters("filter.colour_out", kMeanPlanes * kBundle, colour, 2));
   add_inputs(weights.corrections, read.filters("filter.luma_out", kBundle, luma, 2));
 
   weights.squeeze = plain_layer(read.filters("filter.gates.squeeze", width, colour + luma, 1));

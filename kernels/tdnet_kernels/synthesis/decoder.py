@@ -10,7 +10,7 @@ from tdnet_kernels import _native
 from tdnet_kernels.entropy.coder import TileCoder, tucker_part
 from tdnet_kernels.tiles import TileCode, Truncation
 
-_FULL_RANK: tuple[int, bool, tuple[int, int, int]] = (0, True, (0, 0, 0))
+_FULL_RANK: tuple[int, bool, tuple[int, int, int], bool] = (0, True, (0, 0, 0), False)
 
 
 class CodedPicture(NamedTuple):
@@ -48,7 +48,8 @@ class LightDecoder:
         tiles, size, step, log_step, truncation = picture
         group = _FULL_RANK
         if truncation is not None:
-            group = (truncation.chunks, truncation.aligned, truncation.ranks)
+            ranks, at_maxima = truncation.ranks, truncation.levels_at_maxima
+            group = (truncation.chunks, truncation.aligned, ranks, at_maxima)
         return _native.Decoding(
             self._coder.native,
             self._weights,

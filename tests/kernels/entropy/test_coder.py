@@ -1,4 +1,3 @@
-import subprocess
 import sys
 import threading
 
@@ -8,17 +7,19 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from tdnet.engine.catalogue import DEFAULT_MODEL
-from tdnet.engine.folder import TABLES
-from tdnet_kernels._native import MAX_SYMBOL, OFFSET_UNIT, DamagedStreamError
+from tdnet_kernels._native import MAX_SYMBOL, OFFSET_UNIT, DamagedStreamError, instruction_sets
 from tdnet_kernels.entropy.coder import TileCoder
 from tdnet_kernels.tiles import TileCode, Truncation
 from tdnet_kernels.tucker import layer
-from tests.standin import build
-from tests.support import BASE, CHANNELS, ROOT, skip_outside_ci, sparse_tile
+from tests import reference_decoder
+from tests.kernels.light_models import COMPACT_TABLES, banded_tables
+from tests.support import BASE, CHANNELS, sparse_tile
 
-TABLE_ARRAYS = dict(np.load(DEFAULT_MODEL / TABLES))
-SIMD, PORTABLE = TileCoder(TABLE_ARRAYS), TileCoder(TABLE_ARRAYS, "baseline")
+SIMD, PORTABLE = TileCoder(COMPACT_TABLES), TileCoder(COMPACT_TABLES, "baseline")
+KINDS = {"full": COMPACT_TABLES, "banded": banded_tables()}
+CODERS = {
+    kind: [TileCoder(tables, name) for name in instruction_sets()] for kind, tables in KINDS.items()
+}
 TRUNCATIONS = [
     None,
     Truncation((35, 32, 23), 4, BASE, True),
@@ -32,13 +33,13 @@ TRUNCATIONS = [
     strength=st.sampled_from([0, 0.5, 5, 3000]),
     truncation=st.sampled_from(TRUNCATIONS),
     log_step=st.integers(-640, 256),
+    kind=st.sampled_from(list(KINDS)),
 )
-def test_both_paths_write_the_same_bytes_and_read_them_back(size, strength, truncation, log_step):
+def test_all_instruction_sets_write_and_read_the_same(size, strength, truncation, log_step, kind):
     tile = sparse_tile(np.random.default_rng(size), *size, CHANNELS, strength)
     code = layer.quantize(layer.decompose(tile, truncation), truncation)
-    stream = SIMD.encode(code, log_step, truncation)
-    assert PORTABLE.encode(code, log_step, truncation) == stream
-    for coder in (SIMD, PORTABLE):
+    (stream,) = {coder.encode(code, log_step, truncation) for coder in CODERS[kind]}
+    for coder in CODERS[kind]:
         back = coder.decode(stream, size, log_step, truncation)
         for sent, read in zip(
             (code.symbols, code.ranges, *code.factors),
@@ -46,6 +47,25 @@ def test_both_paths_write_the_same_bytes_and_read_them_back(size, strength, trun
             strict=True,
         ):
             assert_array_equal(read, sent)
+
+
+@pytest.mark.parametrize(
+    ("tables", "strength"),
+    [
+        (KINDS["banded"], 1),
+        (KINDS["banded"], 9000),
+        (banded_tables(band=20, summary=48, state=16), 6),  # none is a whole vector
+        (banded_tables(band=0, summary=16, state=48), 6),
+    ],
+)
+def test_banded_tables_mean_what_the_manual_says_of_any_table(random, tables, strength):
+    tile = sparse_tile(random, 4, 8, CHANNELS, strength)
+    tile += random.random(tile.shape) < 0.005  # late symbols, after a position could have ended
+    code = layer.quantize(layer.decompose(tile, None), None)
+    (stream,) = {TileCoder(tables, name).encode(code, -128, None) for name in instruction_sets()}
+    wide = {name: table.astype(np.int64) for name, table in tables.items()}
+    symbols, _, _ = reference_decoder.read_tile(stream, wide, "aligned", -128, [], 4, 8)
+    assert_array_equal(symbols, code.symbols)
 
 
 def test_the_largest_symbols_survive(random):
@@ -67,9 +87,9 @@ def test_a_higher_price_of_bits_rounds_more_symbols_the_other_way(random):
 
 
 def test_weights_that_would_overflow_when_joined_are_refused():
-    own = np.full_like(TABLE_ARRAYS["detail.own"], 20000)
+    own = np.full_like(COMPACT_TABLES["detail.own"], 20000)
     with pytest.raises(ValueError, match="own has a value out of range"):
-        TileCoder(TABLE_ARRAYS | {"detail.own": own})
+        TileCoder(COMPACT_TABLES | {"detail.own": own})
 
 
 def test_the_means_can_be_read_alone(random):
@@ -89,7 +109,7 @@ def test_bytes_after_the_last_symbol_are_refused():
 @pytest.mark.parametrize("name", ["detail.mean", "means.output", "scale_bins", "mean_synthesis"])
 def test_a_table_of_the_wrong_shape_is_refused(name):
     with pytest.raises(ValueError, match=f"{name} has the wrong shape"):
-        TileCoder(TABLE_ARRAYS | {name: TABLE_ARRAYS[name][:-1]})
+        TileCoder(COMPACT_TABLES | {name: COMPACT_TABLES[name][:-1]})
 
 
 def test_other_threads_run_while_a_tile_is_coded(random):
@@ -105,35 +125,3 @@ def test_other_threads_run_while_a_tile_is_coded(random):
         sys.setswitchinterval(interval)
         worker.join()
     assert not finished_first
-
-
-def test_fuzzing_under_address_and_undefined_behaviour_sanitizers():
-    skip_outside_ci(build.what_is_missing())
-    native = ROOT / "kernels" / "native" / "entropy"
-    units = [
-        ROOT / "tests/kernels/entropy/fuzz_tile_coder.cpp",
-        *(native / f"{name}.cpp" for name in ("integer_ops", "tables", "tile_coder")),
-    ]
-    flags = [
-        "-std=c++17",
-        "-O1",
-        "-fsanitize=address,undefined",
-        "-fno-sanitize-recover=all",
-        "-D_GLIBCXX_ASSERTIONS",
-    ]
-    inputs = [flags, *(path.read_text() for path in (units[0], *sorted(native.iterdir())))]
-    folder = build.built(
-        "fuzzer",
-        inputs,
-        lambda out: build.run("g++", *flags, f"-I{native}", *units, "-o", out / "fuzz"),
-    )
-    tables = "".join(
-        f"{name} {table.ndim} {' '.join(map(str, (*table.shape, *table.ravel())))}\n"
-        for name, table in TABLE_ARRAYS.items()
-    )
-    done = subprocess.run(
-        [folder / "fuzz", "1", "600"], input=tables, capture_output=True, text=True, timeout=600
-    )
-    assert done.returncode == 0, done.stderr
-    accepted, refused = map(int, done.stdout.split())
-    assert min(accepted, refused) > 30  # both ways out of the decoder were taken

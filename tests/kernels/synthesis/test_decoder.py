@@ -1,0 +1,145 @@
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_array_equal
+
+from tdnet.bitstream.tiling import Box
+from tdnet_kernels._native import DamagedStreamError, instruction_sets
+from tdnet_kernels.entropy.coder import TileCoder
+from tdnet_kernels.synthesis.decoder import LightDecoder
+from tdnet_kernels.tiles import Truncation
+from tests import reference_synthesis
+from tests.kernels.light_models import banded_tables, coded_picture, decoded, random_weights
+from tests.support import BASE, levels_apart
+
+WEIGHTS = random_weights()
+CODERS = [TileCoder(banded_tables(), name) for name in instruction_sets()]
+DECODERS = [LightDecoder(coder, WEIGHTS) for coder in CODERS]
+
+
+def assert_matches(pixels, expected):
+    assert np.mean((expected > 0) & (expected < 255)) > 0.5  # clipped pixels would hide a fault
+    assert levels_apart(pixels, expected) <= 1
+    assert np.mean(pixels != expected) < 0.01  # only where rounding is a close call
+
+
+@cache
+def large():
+    """Three tiles by two, and more than one strip."""
+    return coded_picture(CODERS[0], (44, 100), 0.1)
+
+
+# Widths on either side of a chunk (10), a tile (40) and a strip (48); a height past a strip's 80.
+@pytest.mark.parametrize("size", [(4, 4), (4, 8), (12, 20), (8, 44), (4, 48), (8, 52), (84, 4)])
+@pytest.mark.parametrize("step", [0.02, 0.15])  # the first is below the trained range
+def test_every_instruction_set_gives_the_manuals_pixels(size, step):
+    picture, _, latent = coded_picture(CODERS[0], size, step)
+    expected = reference_synthesis.picture(WEIGHTS, latent, step)
+    small = reference_synthesis.preview(WEIGHTS, latent, step)
+    for decoder in DECODERS:
+        assert_matches(decoded(decoder, picture), expected)
+        assert (
+            levels_apart(decoded(decoder, picture, Box(0, 0, *size[::-1]), preview=True), small)
+            <= 1
+        )
+
+
+def test_wider_networks_run_too():
+    weights = random_weights(hidden=32, colour=32, luma=16, width=48)
+    picture, _, latent = coded_picture(CODERS[0], (8, 12), 0.1)
+    expected = reference_synthesis.picture(weights, latent, 0.1)
+    for coder in CODERS:
+        assert_matches(decoded(LightDecoder(coder, weights), picture), expected)
+
+
+@pytest.mark.parametrize(
+    "truncation",
+    [
+        Truncation((20, 25, 9), 2, BASE, True),
+        Truncation((1, 40, 1), 8, BASE, True),
+        Truncation((34, 30, 22), 3, BASE, False, (0.5, 3.0), revision=1),
+        Truncation((34, 30, 22), 3, BASE, False, (0.5, 3.0), revision=2),
+    ],
+)
+def test_groups_are_expanded_as_the_tucker_layer_does_it(truncation):
+    picture, codes, latent = coded_picture(CODERS[0], (12, 44), 0.05, truncation, strength=12)
+    assert any(np.count_nonzero(factor - np.diag(np.diag(factor))) for factor in codes[0].factors)
+    expected = reference_synthesis.picture(WEIGHTS, latent, 0.05)
+    for decoder in DECODERS:
+        pixels = decoded(decoder, picture)
+        assert_matches(pixels, expected)
+        assert_array_equal(decoded(decoder, picture._replace(tiles=dict(enumerate(codes)))), pixels)
+
+
+@cache
+def whole(decoder):
+    return decoded(decoder, large()[0])
+
+
+@given(
+    corner=st.tuples(st.integers(0, 799), st.integers(0, 351)),
+    size=st.tuples(st.integers(1, 500), st.integers(1, 60)),
+)
+def test_a_region_has_the_very_bytes_of_the_whole(corner, size):
+    frame = Box(0, 0, 800, 352)
+    box = Box(*corner, corner[0] + size[0], corner[1] + size[1]).overlap(frame)
+    for decoder in DECODERS:
+        assert_array_equal(decoded(decoder, large()[0], box), whole(decoder)[box.within(frame)])
+
+
+def test_a_region_needs_only_the_tiles_that_reach_it():
+    picture, codes, _ = large()
+    box = Box(0, 0, 264, 264)  # 33 positions, and the means reach 7 further
+    alone = picture._replace(tiles={0: codes[0]})
+    assert_array_equal(decoded(DECODERS[0], alone, box), whole(DECODERS[0])[:264, :264])
+    with pytest.raises(ValueError, match="code is missing"):
+        decoded(DECODERS[0], alone, box._replace(right=265))
+
+
+def work_together(picture, threads):
+    pixels = np.zeros((352, 800, 3), np.uint8)
+    decoding = DECODERS[0].start(picture, pixels, threads=threads)
+    with ThreadPoolExecutor(threads) as pool:
+        return pixels, [pool.submit(decoding.work, 1000) for _ in range(threads)]
+
+
+@pytest.mark.parametrize("threads", [2, 7])
+def test_threads_leave_no_trace(threads):
+    pixels, calls = work_together(large()[0], threads)
+    assert not any(call.result() for call in calls)
+    assert_array_equal(pixels, whole(DECODERS[0]))
+
+
+def test_a_damaged_tile_stops_every_thread():
+    picture = large()[0]
+    streams = [picture.tiles[0] + bytes(9), *picture.tiles[1:]]
+    _, calls = work_together(picture._replace(tiles=streams), 4)
+    assert all(isinstance(call.exception(), DamagedStreamError) for call in calls)
+
+
+@pytest.mark.parametrize("box", [Box(-1, 0, 8, 8), Box(0, 0, 801, 8), Box(0, 352, 8, 353)])
+def test_a_region_outside_the_picture_is_refused(box):
+    with pytest.raises(ValueError, match="not possible"):
+        decoded(DECODERS[0], large()[0], box)
+
+
+@pytest.mark.parametrize("name", WEIGHTS)
+def test_each_array_is_checked_and_named(name):
+    def refused(weights, words):
+        with pytest.raises(ValueError, match=f"{name} {words}"):
+            LightDecoder(CODERS[0], weights)
+
+    refused({key: array for key, array in WEIGHTS.items() if key != name}, "is missing")
+    refused(WEIGHTS | {name: WEIGHTS[name][:-1]}, "has the wrong shape")
+    refused(WEIGHTS | {name: WEIGHTS[name] * np.nan}, "has a value out of range")
+
+
+def test_a_lopsided_filter_is_refused():
+    filters = WEIGHTS["synthesis"].copy()
+    filters[100, 1, 12, 13] += 0.01
+    with pytest.raises(ValueError, match="neither even nor odd"):
+        LightDecoder(CODERS[0], WEIGHTS | {"synthesis": filters})
