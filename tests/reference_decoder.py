@@ -7,6 +7,7 @@ from math import ceil
 
 import numpy as np
 import onnxruntime
+from PIL import Image
 
 from tests import reference_synthesis
 
@@ -43,11 +44,11 @@ class Fields(io.BytesIO):
         raise ValueError("a varint has more than 6 bytes")
 
 
-def read_parts(fields):
+def read_parts(fields, version):
     parts, previous = {}, 0
     while kind := fields.varint():
         require(kind > previous, "the parts are out of order")
-        require(kind % 2 or kind == 2, f"unknown part kind {kind}")
+        require(kind % 2 or kind <= (2 if version == 1 else 8), f"unknown part kind {kind}")
         previous, size = kind, fields.varint()
         stored = fields.take(fields.varint())
         if kind in (1, 2, 3, 5):
@@ -55,8 +56,41 @@ def read_parts(fields):
                 parts[kind] = zlib.decompress(stored, -15)
             except zlib.error as error:
                 raise ValueError("a part is not deflate data") from error
-            require(len(parts[kind]) == size, "a part has the wrong size")
+        elif kind in (4, 6, 8):
+            parts[kind] = stored
+        require(kind not in parts or len(parts[kind]) == size, "a part has the wrong size")
     return parts
+
+
+def read_pieces(part, width, height):
+    """Yield each piece's rows and columns, its count, and its RGBA if it has a stream."""
+    fields = Fields(part)
+    w, h = fields.varint(), fields.varint()
+    require(min(w, h) > 0 and max(w, h) <= 8192 and w * h <= 1 << 22, "the pieces are too large")
+    require(w % 8 == h % 8 == 0, "the pieces are off the grid")
+    corners = [(y, x) for y in range(0, height, h) for x in range(0, width, w)]
+    table = [(fields.varint(), fields.varint()) for _ in corners]
+    for (y, x), (count, size) in zip(corners, table, strict=True):
+        require((count == 0) == (size == 0), "a piece's count does not match its stream")
+        stream, rows, columns = fields.take(size), min(h, height - y), min(w, width - x)
+        rgba = np.zeros((rows, columns, 4), np.uint8)
+        if stream:
+            sides = int.from_bytes(stream[1:5], "little")
+            declared = (sides & 0x3FFF) + 1, (sides >> 14 & 0x3FFF) + 1
+            require(stream[0] == 0x2F and declared == (columns, rows), "a piece has a wrong size")
+            chunk = b"WEBPVP8L" + size.to_bytes(4, "little") + stream + bytes(size % 2)
+            file = io.BytesIO(b"RIFF" + len(chunk).to_bytes(4, "little") + chunk)
+            rgba = np.asarray(Image.open(file).convert("RGBA"))
+        yield np.s_[y : y + h, x : x + w], count, rgba
+    require(not fields.read(1), "there are bytes after the last piece")
+
+
+def read_full_pieces(part, width, height):
+    whole = np.zeros((height, width, 4), np.uint8)
+    for area, count, rgba in read_pieces(part, width, height):
+        require(count == rgba[..., 0].size, "a piece lacks pixels")
+        whole[area] = rgba
+    return whole
 
 
 class ArithmeticDecoder:
@@ -274,34 +308,17 @@ def run_decoder(path, latent, step):
     return session.run(["image"], feed)[0][0].astype(np.int64)
 
 
-def decode(data, folder):
-    """Return each tile's symbols, the (height, width, planes) pixels, and the parts by kind."""
+def read_learned_layer(fields, folder, model_id, block, code, group, width, height):
+    """Return each tile's symbols, and the RGB pixels."""
     manifest = json.loads((folder / "manifest.json").read_bytes())
     with np.load(folder / "tables.npz") as archive:
         tables = {name: archive[name].astype(np.int64) for name in archive}
     channels, base, planes = tables["layout"].tolist()
-
-    fields = Fields(data[:-4])
-    require(fields.take(4) == b"\x89TDN", "not a .tdn file")
-    require(fields.take(1) == b"\1", f"unknown format version {data[4]}")
-    require(zlib.crc32(data[:-4]) == int.from_bytes(data[-4:], "little"), "wrong checksum")
-    require(fields.take(4).hex() == manifest["model_id"], "the file needs another model")
-    (flags,) = fields.take(1)
-    require(flags < 8, "unknown flags")
-    block = 4 if flags & 4 else 1
+    require(model_id == manifest["model_id"], "the file needs another model")
     require(block == 4 or not planes, "mean planes need a block of 4")
-    code = int.from_bytes(fields.take(2), "little", signed=True)
-    require(-10240 <= code <= 4096, "the step code is out of range")
-    width, height = fields.varint(), fields.varint()
-    require(width and height, "the picture is empty")
-    group = [fields.varint() for _ in range(5)] if flags & 2 else []
-    for value, most in zip(group[1:], (40, 40, 32, 8), strict=False):
-        require(1 <= value <= most, "the group is out of range")
-    parts = read_parts(fields)
     rows, columns = (ceil(size / (8 * block)) * block for size in (height, width))
     sizes = [fields.varint() for _ in range(ceil(rows / TILE) * ceil(columns / TILE))]
     streams = [fields.take(size) for size in sizes]
-    require(not fields.read(1), "there are bytes after the last tile")
 
     rate = int(np.clip(code >> 4, *tables["rate_range"]))
     tiles, latent = [], np.zeros((rows, columns, channels), np.float32)
@@ -318,15 +335,74 @@ def decode(data, folder):
     step = 2 ** (code / 1024)
     if "synthesis.npz" in manifest["sha256"]:
         with np.load(folder / "synthesis.npz") as archive:
-            pixels = reference_synthesis.picture(dict(archive), latent, step)[:height, :width]
-    else:
-        pixels = run_decoder(folder / "decoder.onnx", latent, step)[:height, :width]
-    if flags & 1:
-        pixels = (pixels.sum(axis=2, keepdims=True) + 1) // 3
-    if 2 in parts:
-        require(len(parts[2]) == 1 + height * width and parts[2][0] <= 2, "the alpha is damaged")
-        alpha = np.frombuffer(parts[2], np.uint8, offset=1).reshape(height, width)
-        for axis in range(parts[2][0]):
-            alpha = alpha.cumsum(axis, dtype=np.uint8)
-        pixels = np.dstack([pixels, alpha])
+            return tiles, reference_synthesis.picture(dict(archive), latent, step)[:height, :width]
+    return tiles, run_decoder(folder / "decoder.onnx", latent, step)[:height, :width]
+
+
+def read_window(fields, width, height):
+    left, top, w, h = (fields.varint() for _ in range(4))
+    if left or top or w or h:
+        for start, length, size in ((left, w, width), (top, h, height)):
+            end = start + length
+            require(length and end <= size, "the window is outside the picture")
+            require(start % 8 == 0 and (end % 8 == 0 or end == size), "the window is off the grid")
+    return left, top, w, h
+
+
+def read_alpha(parts, width, height, folder):
+    if 6 in parts:
+        return read_full_pieces(parts[6], width, height)[..., 1]
+    if 8 in parts:
+        _, alpha, _ = decode(parts[8], folder)
+        require(alpha.shape == (height, width, 1), "the alpha is not a grey picture of this size")
+        return alpha
+    require(len(parts[2]) == 1 + height * width and parts[2][0] <= 2, "the alpha is damaged")
+    alpha = np.frombuffer(parts[2], np.uint8, offset=1).reshape(height, width)
+    for axis in range(parts[2][0]):
+        alpha = alpha.cumsum(axis, dtype=np.uint8)
+    return alpha
+
+
+def decode(data, folder):
+    """Return each tile's symbols, the (height, width, planes) pixels, and the parts by kind."""
+    fields = Fields(data[:-4])
+    require(fields.take(4) == b"\x89TDN", "not a .tdn file")
+    (version,) = fields.take(1)
+    require(version in (1, 2), f"unknown format version {version}")
+    require(zlib.crc32(data[:-4]) == int.from_bytes(data[-4:], "little"), "wrong checksum")
+    model_id = fields.take(4).hex()
+    (flags,) = fields.take(1)
+    require(flags < (8 if version == 1 else 64), "unknown flags")
+    block = 4 if flags & 4 else 1
+    code = int.from_bytes(fields.take(2), "little", signed=True)
+    require(-10240 <= code <= 4096, "the step code is out of range")
+    width, height = fields.varint(), fields.varint()
+    require(width and height, "the picture is empty")
+    group = [fields.varint() for _ in range(5)] if flags & 2 else []
+    for value, most in zip(group[1:], (40, 40, 32, 8), strict=False):
+        require(1 <= value <= most, "the group is out of range")
+    left, top, w, h = read_window(fields, width, height) if flags & 8 else (0, 0, width, height)
+    parts = read_parts(fields, version)
+    require(bool(flags & 8) == (4 in parts) and not (flags & 48 and w), "the flags do not match")
+    alphas = parts.keys() & {2, 6, 8}
+    require(len(alphas) + bool(flags & 16) <= 1, "there is more than one alpha")
+
+    tiles, pixels = [], np.zeros((height, width, 1 if flags & 1 else 3), np.int64)
+    if w:
+        tiles, rgb = read_learned_layer(fields, folder, model_id, block, code, group, w, h)
+        grey = (rgb.sum(axis=2, keepdims=True) + 1) // 3
+        pixels[top : top + h, left : left + w] = grey if flags & 1 else rgb
+    require(not fields.read(1), "there are bytes after the last tile")
+
+    colours = [1] if flags & 1 else [0, 1, 2]
+    if flags & 16:
+        pixels = read_full_pieces(parts[4], width, height)[..., [*colours, 3]]
+    elif flags & 8:
+        for area, count, rgba in read_pieces(parts[4], width, height):
+            held = rgba[..., 3] == 255
+            require(held.sum() == count == np.count_nonzero(rgba[..., 3]), "a wrong count")
+            require(held.all() or not flags & 32, "a lossless piece lacks pixels")
+            pixels[area][held] = rgba[held][:, colours]
+    if alphas:
+        pixels = np.dstack([pixels, read_alpha(parts, width, height, folder)])
     return tiles, pixels, parts

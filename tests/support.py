@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import skimage.data
+from PIL import Image, ImageDraw, ImageFont
 
 from tdnet.engine.catalogue import DEFAULT_MODEL, SHIPPED_MODELS
 from tdnet.engine.folder import Model
@@ -31,6 +32,28 @@ def photo(height=64, width=96):
     source = _astronaut()[60:, 150:]
     missing = [(0, max(height - source.shape[0], 0)), (0, max(width - source.shape[1], 0)), (0, 0)]
     return np.pad(source, missing, "symmetric")[:height, :width].copy()
+
+
+def drawing(height=120, width=200, dark=False):
+    """Smooth letters under a coloured bar, like a screenshot."""
+    paper, ink = ((24, 26, 31), (210, 215, 220)) if dark else ("white", (30, 30, 40))
+    image = Image.new("RGB", (width, height), paper)
+    pen, font = ImageDraw.Draw(image), ImageFont.load_default(13)
+    pen.rectangle((0, 0, width, 9), (40, 90, 200))
+    for line, top in enumerate(range(12, height, 17)):
+        pen.text((3, top), f"{line * 7919} quick foxes jump over {line} lazy dogs. " * 9, ink, font)
+    return np.array(image)
+
+
+PHOTO_IN_PAGE = np.s_[43:171, 101:261]  # off the grid of blocks
+
+
+def page(dark=False):
+    """A drawing of 200 x 290 pixels with a photograph in it, and a margin round that."""
+    pixels = drawing(200, 290, dark)
+    pixels[31:183, 89:273] = pixels[-1, 0]
+    pixels[PHOTO_IN_PAGE] = photo(128, 160)
+    return pixels
 
 
 def sparse_tile(random, height, width, channels, size=3.0):

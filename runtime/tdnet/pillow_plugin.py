@@ -15,7 +15,7 @@ from tdnet.images.read import read_picture
 from tdnet.limits import DEFAULT_LIMITS
 
 FORMAT = "TDN"
-_ENCODE_OPTIONS = ("group", "quality", "bpp", "size", "psnr", "tune", "effort")
+_ENCODE_OPTIONS = ("group", "quality", "bpp", "size", "psnr", "alpha_quality", "tune", "effort")
 _READ_OPTIONS = ("frame", "strip", "strip_gps")
 _METADATA_OPTIONS = ("icc_profile", "exif", "xmp", "dpi", "comment", "pnginfo", "transparency")
 
@@ -71,8 +71,13 @@ def _save(image: Image.Image, file: IO[bytes], filename: str | bytes) -> None:
 
     with _as_pillow_error(), one_notice():
         _check_other_options(image, given)
-        picture = read_picture(image, **among(_READ_OPTIONS), save_options=among(_METADATA_OPTIONS))
-        data = default_codec.shared_codec().encode(picture, **among(_ENCODE_OPTIONS))
+        options, lossless = among(_ENCODE_OPTIONS), bool(given.get("lossless"))
+        if lossless:  # code written for WebP gives a quality too, and means an effort by it
+            options.pop("quality", None)
+        picture = read_picture(
+            image, **among(_READ_OPTIONS), lossless=lossless, save_options=among(_METADATA_OPTIONS)
+        )
+        data = default_codec.shared_codec().encode(picture, lossless=lossless, **options)
     file.write(data)
 
 
@@ -89,9 +94,9 @@ def _check_other_options(image: Image.Image, given: Mapping[str, Any]) -> None:
         raise TDNetError(
             "append_images adds frames, and a .tdn file holds one; save each on its own."
         )
+    known = {*_ENCODE_OPTIONS, *_READ_OPTIONS, *_METADATA_OPTIONS, "append_images", "lossless"}
     if given.get("lossless"):
-        raise TDNetError("TDNet has no lossless mode; drop lossless, or save a PNG.")
-    known = {*_ENCODE_OPTIONS, *_READ_OPTIONS, *_METADATA_OPTIONS, "append_images"}
+        known.remove("quality")
     # `save(path, **image.info)` is a common way to ask for the image's own metadata.
     unknown = [
         name

@@ -69,7 +69,7 @@ def test_save_takes_the_current_frame(kind):
 
 @pytest.mark.parametrize(
     "options",
-    [{"save_all": True}, {"append_images": [Image.new("L", (16, 16))]}, {"lossless": True}],
+    [{"save_all": True}, {"append_images": [Image.new("L", (16, 16))]}],
     ids=lambda options: next(iter(options)),
 )
 def test_what_cannot_be_honoured_is_refused(tmp_path, options):

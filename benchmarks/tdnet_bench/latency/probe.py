@@ -42,7 +42,8 @@ def _time_and_peak(work: Callable[[], object]) -> dict[str, float]:
 
 
 def _encode(codec: Codec, tune: str | None, picture: Path, file: Path) -> dict[str, float]:
-    small = np.zeros((32, 32, 3), np.uint8)
+    # Faint noise, since a flat picture would go to the exact layer and load no graph.
+    small = np.random.default_rng(0).integers(120, 130, (32, 32, 3), np.uint8)
     # Alone and in a batch, to load each graph that may be used.
     _warm_up_file(file).write_bytes(codec.encode(small, tune=tune))
     list(codec.encode_many([small], tune=tune))

@@ -1,9 +1,12 @@
-"""Alpha, kept losslessly: a filter byte and the filtered plane, deflated."""
+"""The parts that hold alpha: a filtered and deflated plane, WebP pieces, or a grey .tdn file."""
 
 import numpy as np
 from numpy.typing import NDArray
 
-from tdnet.bitstream.container import Packed, damaged
+from tdnet.bitstream.container import Container, Packed, Part, damaged, unpack
+from tdnet.bitstream.exact_layer import read_pieces
+from tdnet.errors import TDNetError
+from tdnet.limits import Limits
 
 
 def pack_alpha(alpha: NDArray[np.uint8]) -> Packed:
@@ -23,3 +26,30 @@ def unpack_alpha(packed: Packed, width: int, height: int) -> NDArray[np.uint8]:
     for axis in range(content[0]):
         alpha = np.cumsum(alpha, axis=axis, dtype=np.uint8)
     return alpha
+
+
+def lossy_alpha(container: Container, limits: Limits) -> Container:
+    """It may have no alpha of its own, so files cannot nest any deeper."""
+    try:
+        inner = unpack(container.parts[Part.LOSSY_ALPHA].data, limits)
+    except TDNetError as error:
+        raise damaged("its alpha is not a picture") from error
+    found, outer = inner.header, container.header
+    fits = (found.width, found.height, found.model_id) == (
+        outer.width,
+        outer.height,
+        outer.model_id,
+    )
+    if not (fits and found.grey) or inner.has_alpha:
+        raise damaged("its alpha does not suit it")
+    return inner
+
+
+def check_alpha(container: Container, limits: Limits) -> None:
+    """As far as that needs no decoding."""
+    if Part.WEBP_ALPHA in container.parts:
+        read_pieces(container, Part.WEBP_ALPHA)
+    if Part.LOSSY_ALPHA in container.parts:
+        inner = lossy_alpha(container, limits)
+        if Part.EXACT in inner.parts:
+            read_pieces(inner, Part.EXACT)

@@ -2,7 +2,9 @@
 
 from dataclasses import dataclass
 
-from tdnet.bitstream.container import METADATA_PARTS, VERSION, image_mode, step_of, unpack
+from tdnet.bitstream.alpha import check_alpha
+from tdnet.bitstream.container import METADATA_PARTS, Part, image_mode, step_of, unpack, version_of
+from tdnet.bitstream.exact_layer import read_pieces
 from tdnet.limits import DEFAULT_LIMITS, Limits
 
 
@@ -21,12 +23,16 @@ class Info:
     chunks: int | None
     tiles: int
     metadata: tuple[str, ...]  # the parts' names in lower case, such as "icc" and "exif"
+    exact: float = 0.0  # the share of the pixels, from 0 to 1, that the exact layer holds
+    lossless: bool = False  # if not, near colours may have been merged even in the exact layer
 
 
 def info(data: bytes, *, limits: Limits = DEFAULT_LIMITS) -> Info:
     """Check a .tdn file's checksum and read its header. No model is loaded."""
     container = unpack(data, limits)
     header = container.header
+    check_alpha(container, limits)
+    pieces = read_pieces(container, Part.EXACT) if Part.EXACT in container.parts else []
     group, ranks, chunks = header.group or (None, None, None)
     return Info(
         width=header.width,
@@ -34,7 +40,7 @@ def info(data: bytes, *, limits: Limits = DEFAULT_LIMITS) -> Info:
         mode=image_mode(container),
         size=len(data),
         bpp=bits_per_pixel(len(data), header.width, header.height),
-        version=VERSION,
+        version=version_of(data),
         model_id=header.model_id,
         step=step_of(header.step_code),
         group=group,
@@ -42,6 +48,8 @@ def info(data: bytes, *, limits: Limits = DEFAULT_LIMITS) -> Info:
         chunks=chunks,
         tiles=len(container.tiles),
         metadata=tuple(kind.name.lower() for kind in METADATA_PARTS if kind in container.parts),
+        exact=sum(piece.held for piece in pieces) / (header.width * header.height),
+        lossless=header.lossless,
     )
 
 

@@ -33,6 +33,13 @@ class Box(NamedTuple):
         starts = [(edge - margin) // multiple * multiple for edge in self[:2]]
         return Box(*starts, *[-(-(edge + margin) // multiple) * multiple for edge in self[2:]])
 
+    @property
+    def is_empty(self) -> bool:
+        return self.width <= 0 or self.height <= 0
+
+    def moved(self, across: int, down: int) -> "Box":
+        return Box(self.left + across, self.top + down, self.right + across, self.bottom + down)
+
     def to_pixels(self) -> "Box":
         return Box(*[edge * STRIDE for edge in self])
 

@@ -12,8 +12,8 @@ from tdnet.batch.planning import Outcome, OutputPolicy, Plan, make_plan
 from tdnet.cli.app import require_extra
 from tdnet.coding.codec import Codec
 from tdnet.coding.default_codec import CodecSettings
-from tdnet.coding.encoding import make_request
 from tdnet.coding.rate_target import RateTarget
+from tdnet.coding.request import make_request
 from tdnet.errors import TDNetError, notices_to, reason
 from tdnet.support.files import read_bytes, write_atomically, writing
 from tdnet.support.permissions import FileTraits, traits_of
@@ -78,7 +78,7 @@ def _open_codec(settings: CodecSettings, conversion: Conversion) -> Codec:
     if isinstance(conversion, Encoding):  # refuse once, not once a file
         given = conversion.options
         target = RateTarget(**{field.name: given[field.name] for field in fields(RateTarget)})
-        make_request(codec.models, target, given["tune"], given["effort"])
+        make_request(codec.models, target, given["tune"], given["effort"], given["alpha_quality"])
     return codec
 
 

@@ -49,6 +49,7 @@ Scheduler = Annotated[
     epilog=examples(
         "tdnet encode photo.jpg -q 70",
         "tdnet encode photo.png --size 50000 -o small.tdn",
+        "tdnet encode drawing.png --lossless",
         "tdnet encode library/ -o packed/ --skip-existing",
     )
 )
@@ -59,6 +60,10 @@ def encode(
     bpp: Annotated[float | None, real(metavar="B", help="At most this many bits a pixel.")] = None,
     size: Annotated[int | None, whole(metavar="BYTES", help="At most this many bytes.")] = None,
     psnr: Annotated[float | None, real(metavar="DB", help="At least this PSNR.")] = None,
+    lossless: Annotated[bool, flag("--lossless", help="Keep every pixel exactly.")] = False,
+    alpha_quality: Annotated[
+        float | None, real(metavar="Q", help="0 to 100, for photographic alpha. Default: lossless.")
+    ] = None,
     tune: shared.Tune = None,
     effort: shared.Effort = DEFAULT_EFFORT,
     strip: Annotated[
@@ -84,8 +89,8 @@ def encode(
     max_metadata: shared.MaxMetadata = Limits.max_metadata,
 ) -> int:
     """Compress pictures to .tdn files. FILES are files, folders, or - for stdin."""
-    target = RateTarget(group, quality, bpp, size, psnr)
-    options = {**asdict(target), "tune": tune, "effort": effort}
+    target = RateTarget(group, quality, bpp, size, psnr, lossless)
+    options = {**asdict(target), "alpha_quality": alpha_quality, "tune": tune, "effort": effort}
     options |= {"strip": strip, "strip_gps": strip_gps, "frame": frame}
     return convert(
         Encoding(options),
@@ -177,10 +182,12 @@ def info(
 
 def _describe(source: str, found: tdnet.Info) -> str:
     ranks = f"group {found.group} (ranks {found.ranks}, M = {found.chunks})"
+    learned = f"{ranks if found.group else 'full rank'}, step {found.step:.4f}, {found.tiles} tiles"
+    exact = f"{100 * found.exact:.1f} % exact{', lossless' if found.lossless else ''}"
     return (
         f"{source}: {found.width}x{found.height} {found.mode}, {found.size:,} bytes, "
-        f"{found.bpp:.4f} bpp, {ranks if found.group else 'full rank'}, step {found.step:.4f}, "
-        f"{found.tiles} tiles, metadata: {' '.join(found.metadata) or 'none'}, "
+        f"{found.bpp:.4f} bpp, {learned if found.tiles else 'no learned layer'}, {exact}, "
+        f"metadata: {' '.join(found.metadata) or 'none'}, "
         f"model {found.model_id}, format version {found.version}"
     )
 

@@ -11,7 +11,7 @@ from typing import Any, Self
 from PIL import Image
 
 from tdnet.bitstream.container import Header, damaged, unpack
-from tdnet.coding.decoding import Region, checked_region, decode_image, preview_image
+from tdnet.coding.decoding import Decoder, Region, checked_region
 from tdnet.coding.effort import DEFAULT_EFFORT
 from tdnet.coding.pipeline import Pipeline
 from tdnet.coding.pipelines import Pipelines
@@ -77,6 +77,8 @@ class Codec:
         bpp: float | None = None,
         size: int | None = None,
         psnr: float | None = None,
+        lossless: bool = False,
+        alpha_quality: float | None = None,
         tune: str | None = None,
         effort: int = DEFAULT_EFFORT,
         strip: bool = False,
@@ -85,42 +87,45 @@ class Codec:
     ) -> bytes:
         """Compress a PIL image, a uint8 array or a picture file to the bytes of a .tdn file.
 
-        Give at most one of `group`, `quality` (0 to 100), `bpp`, `size` (bytes) and `psnr` (dB).
+        Give at most one of `group`, `quality` (0 to 100), `bpp`, `size` (bytes), `psnr` (dB) and
+        `lossless`. Alpha is kept exactly unless `alpha_quality` (0 to 100) is below 100.
         `tune` is "looks" or "psnr", and chooses among the shipped models.
         An `effort` of 2 or 3 takes longer and compresses a little better.
         `strip` leaves out all metadata but a profile that the colours need, and `strip_gps` only
         the location. `frame` picks from an animation, counting from 0.
         """
         with self._calls.one():
-            from tdnet.coding.encoding import encode_picture, make_request
+            from tdnet.coding.encoding import encode_picture
             from tdnet.coding.rate_target import RateTarget
+            from tdnet.coding.request import make_request
 
-            target = RateTarget(group, quality, bpp, size, psnr)
-            request = make_request(self.models, target, tune, effort)
+            target = RateTarget(group, quality, bpp, size, psnr, bool(lossless))
+            request = make_request(self.models, target, tune, effort, alpha_quality)
             with timing.stage("read"):
-                picture = read_picture(image, self.limits, frame, strip=strip, strip_gps=strip_gps)
-            pipeline = self.pipelines.of(request.model)
-            return encode_picture(pipeline, picture, request, self.limits)
+                picture = read_picture(
+                    image, self.limits, frame, strip=strip, strip_gps=strip_gps, lossless=lossless
+                )
+            return encode_picture(self.pipelines, picture, request, self.limits)
 
     def decode(self, data: bytes, *, region: Region | None = None) -> Image.Image:
         """Restore the picture, or only its `region`: (left, top, right, bottom) in pixels."""
         with self._calls.one():
             container = unpack(data, self.limits)
             box = checked_region(region, container.header)
-            return decode_image(self._pipeline_for(container.header), container, box)
+            return self._decoder().image(container, box)
 
     def preview(self, data: bytes) -> Image.Image:
         """The picture at an eighth of its size, from the mean channels alone."""
         with self._calls.one():
-            container = unpack(data, self.limits)
-            return preview_image(self._pipeline_for(container.header), container)
+            return self._decoder().preview(unpack(data, self.limits))
 
     def encode_many(self, images: Iterable[Source], **options: Any) -> Iterator[bytes]:
         """`encode` with these options on each image, in order, several at a time.
 
         Each is taken as it is when `images` gives it, so an iterator may reuse its buffer.
         """
-        reading = {name: options[name] for name in options.keys() & {"frame", "strip", "strip_gps"}}
+        names = options.keys() & {"frame", "strip", "strip_gps", "lossless"}
+        reading = {name: options[name] for name in names}
         read = partial(read_picture, limits=self.limits, **reading)
 
         def encode(taken: Source | Picture | TDNetError) -> bytes:
@@ -163,6 +168,9 @@ class Codec:
                     "the pictures under way stayed in the parent process at a fork; "
                     "call encode_many or decode_many again in the child."
                 )
+
+    def _decoder(self) -> Decoder:
+        return Decoder(self._pipeline_for, self.pipelines.workers, self.limits)
 
     def _pipeline_for(self, header: Header) -> Pipeline:
         model = self.models.for_decoding(header.model_id)

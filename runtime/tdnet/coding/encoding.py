@@ -1,65 +1,74 @@
-"""A picture to the bytes of its file: header, alpha and metadata around the pipeline's tiles."""
+"""A picture to the bytes of its file: its layers at the rate asked for, its alpha and metadata."""
 
-from typing import NamedTuple
+import math
+from functools import cache, partial
 
-from tdnet.bitstream.alpha import pack_alpha
-from tdnet.bitstream.container import Container, GroupHeader, Header, Packed, Part, pack, unpack
+import numpy as np
+
+from tdnet.bitstream.container import Container, GroupHeader, Packed, Part, pack, unpack
 from tdnet.bitstream.tiling import Box
-from tdnet.coding.decoding import decode_pixels
-from tdnet.coding.effort import passes_for
+from tdnet.coding.alpha import encode_alpha
+from tdnet.coding.decoding import Decoder
 from tdnet.coding.forecast import Forecast
-from tdnet.coding.pipeline import Pipeline
-from tdnet.coding.rate_target import RateTarget, meet_target
-from tdnet.engine.catalogue import Catalogue
-from tdnet.engine.folder import Model
+from tdnet.coding.layers import LayerEncoder
+from tdnet.coding.pipelines import Pipelines
+from tdnet.coding.rate_target import meet_target
+from tdnet.coding.request import Request
 from tdnet.images.picture import Picture
 from tdnet.images.psnr import psnr
 from tdnet.limits import Limits
 
 
-class Request(NamedTuple):
-    """How to encode, whatever the picture."""
-
-    model: Model
-    target: RateTarget
-    passes: int  # of rounding again
-
-
-def make_request(models: Catalogue, target: RateTarget, tune: str | None, effort: int) -> Request:
-    """Refuses whatever can be refused before a picture is read."""
-    model = models.for_encoding(tune, aims_at_psnr=target.psnr is not None)
-    passes = passes_for(effort, model.manifest)
-    if target.group is not None:
-        model.group(target.group)
-    return Request(model, target, passes)
-
-
-def encode_picture(pipeline: Pipeline, picture: Picture, request: Request, limits: Limits) -> bytes:
-    manifest = request.model.manifest
+def encode_picture(
+    pipelines: Pipelines, picture: Picture, request: Request, limits: Limits
+) -> bytes:
     height, width, planes = picture.pixels.shape
     limits.check_metadata(sum(map(len, picture.metadata.values())))
-    parts = {kind: Packed.of(content) for kind, content in picture.metadata.items()}
-    if picture.alpha is not None:
-        from tdnet.images.hidden import with_hidden_colour_filled
+    metadata = {kind: Packed.of(content) for kind, content in picture.metadata.items()}
+    metadata_size = sum(len(part.data) for part in metadata.values())
+    layers = LayerEncoder(pipelines, request, picture)
 
-        parts[Part.ALPHA] = pack_alpha(picture.alpha)
-        picture = with_hidden_colour_filled(picture)
-    template = Header(manifest.model_id, width, height, planes == 1, manifest.block, 0, None)
+    @cache
+    def alpha() -> dict[Part, Packed]:
+        return {} if picture.alpha is None else encode_alpha(pipelines, request, picture.alpha)
 
-    rgb = picture.rgb()
+    def file_of(container: Container) -> bytes:
+        parts = {**metadata, **container.parts, **({} if container.has_alpha else alpha())}
+        return pack(container._replace(parts=parts))
+
+    if request.target.lossless:
+        return file_of(layers.lossless())
+
+    lossless_floor = cache(layers.lossless_floor)
+    lossless_to_the_eye = cache(partial(layers.lossless, keep_hidden=False))
 
     def encode_at(code: int, group: GroupHeader | None = None) -> bytes:
-        header = template._replace(step_code=code, group=group)
-        tiles = pipeline.encode(rgb, header)
-        for _ in range(request.passes):
-            tiles = pipeline.refine(rgb, Container(header, {}, tiles))
-        return pack(Container(header, parts, tiles))
+        if group is not None:
+            return file_of(layers.learned(code, group))
+        data = file_of(layers.mixed(code))
+        if len(data) - metadata_size < lossless_floor():
+            return data
+        return min(file_of(lossless_to_the_eye()), data, key=len)
+
+    def encode_learned_at(code: int, group: GroupHeader | None = None) -> bytes:
+        return file_of(layers.learned(code, group))
 
     def measure(data: bytes) -> float:
-        decoded = decode_pixels(pipeline, unpack(data, limits), Box(0, 0, width, height))
-        return psnr(picture.pixels, decoded, picture.alpha)
+        decoder = Decoder(lambda _: pipelines.of(request.model), pipelines.workers, limits)
+        decoded = decoder.layers(unpack(data, limits), Box(0, 0, width, height))
+        return psnr(picture.pixels, np.atleast_3d(np.asarray(decoded))[..., :planes], picture.alpha)
 
     def make_forecast() -> Forecast:
-        return Forecast(rgb, manifest.arch, len(pack(Container(template, parts, []))))
+        overhead = len(file_of(Container(layers.header, {}, [])))
+        return Forecast(layers.picture.rgb(), request.model.manifest.arch, overhead)
 
-    return meet_target(request.target, request.model, make_forecast, encode_at, measure)
+    # Exact text has a least size, below which only the learned layer can go on.
+    size, coarsest = request.target.most_bytes(width * height), request.model.quality_code(0)
+    needs_less = (
+        math.isfinite(size)
+        and layers.has_graphics
+        and (least := len(encode_at(coarsest))) > size
+        and len(encode_learned_at(coarsest)) < least
+    )
+    encode = encode_learned_at if needs_less else encode_at
+    return meet_target(request.target, request.model, make_forecast, encode, measure)

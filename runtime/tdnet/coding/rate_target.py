@@ -25,18 +25,39 @@ class RateTarget:
     bpp: float | None = None
     size: int | None = None  # bytes
     psnr: float | None = None  # dB
+    lossless: bool = False
 
     def __post_init__(self) -> None:
         given = {name: value for name, value in vars(self).items() if value is not None}
+        if not given.pop("lossless"):
+            self._check(given)
+        elif given:
+            raise TDNetError(f"lossless leaves no rate to set; drop it or {' and '.join(given)}.")
+
+    @staticmethod
+    def _check(given: dict[str, object]) -> None:
         if len(given) > 1:
             raise TDNetError(f"{' and '.join(given)} each set the rate; give only one of them.")
         for name, value in given.items():
-            if not isinstance(value, Real) or not math.isfinite(value):
-                raise TDNetError(f"{name} is {value!r}; give a finite number.")
-            if name == "quality" and not 0 <= float(value) <= 100:
-                raise TDNetError(f"quality {value} is out of range; give 0 to 100.")
-            if name in ("bpp", "size", "psnr") and value <= 0:
+            if name == "quality":
+                check_quality(name, value)
+            elif _finite(name, value) <= 0 and name != "group":
                 raise TDNetError(f"{name} {value} is out of range; give more than 0.")
+
+    def most_bytes(self, pixels: int) -> float:
+        """Infinite if the target is not a size."""
+        return self.size or (self.bpp or math.inf) * pixels / 8
+
+
+def check_quality(name: str, value: object) -> None:
+    if not 0 <= _finite(name, value) <= 100:
+        raise TDNetError(f"{name} {value} is out of range; give 0 to 100.")
+
+
+def _finite(name: str, value: object) -> float:
+    if not isinstance(value, Real) or not math.isfinite(value):
+        raise TDNetError(f"{name} is {value!r}; give a finite number.")
+    return float(value)
 
 
 class EncodeAt(Protocol):
@@ -61,10 +82,8 @@ def meet_target(
     steps = StepRange(*map(model.quality_code, (100, 0)))
     if target.psnr is not None:
         return meet_psnr(encode_at, measure_psnr, make_forecast(), steps, target.psnr)
-    if target.size is not None:
-        return meet_size(encode_at, make_forecast(), steps, int(target.size))
-    if target.bpp is not None:
+    if target.size is not None or target.bpp is not None:
         forecast = make_forecast()
-        return meet_size(encode_at, forecast, steps, int(target.bpp * forecast.pixels / 8))
+        return meet_size(encode_at, forecast, steps, int(target.most_bytes(forecast.pixels)))
     quality = DEFAULT_QUALITY if target.quality is None else target.quality
     return encode_at(model.quality_code(quality))

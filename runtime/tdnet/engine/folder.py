@@ -96,6 +96,11 @@ class Model:
         qualities, steps = zip(*self.manifest.quality_steps, strict=True)
         return step_code(float(np.exp(np.interp(quality, qualities, np.log(steps)))))
 
+    def quality_of(self, code: int) -> float:
+        """The inverse of `quality_code`."""
+        qualities = [quality for quality, _ in reversed(self.manifest.quality_steps)]
+        return float(np.interp(code, [self.quality_code(each) for each in qualities], qualities))
+
     def broken(self, fault: str) -> TDNetError:
         return TDNetError(
             f"{self.folder} is not a usable engine folder ({fault}); make one with tdnet-export."

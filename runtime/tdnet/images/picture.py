@@ -13,6 +13,7 @@ class Picture:
     pixels: Pixels  # upright; (height, width, 3), or (height, width, 1) for grey
     alpha: Pixels | None = None
     metadata: dict[Part, bytes] = field(default_factory=dict)
+    altered: str | None = None  # what it had that these values do not keep, such as "CMYK colours"
 
     def rgb(self) -> Pixels:
         return np.broadcast_to(self.pixels, (*self.pixels.shape[:2], 3))

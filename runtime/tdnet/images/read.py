@@ -32,6 +32,7 @@ def read_picture(
     *,
     strip: bool = False,
     strip_gps: bool = False,
+    lossless: bool = False,
     save_options: Mapping[str, Any] | None = None,
 ) -> Picture:
     """What is lost on the way is named in one notice. `save_options` are the Pillow plugin's."""
@@ -54,6 +55,11 @@ def read_picture(
             raise TDNetError(
                 f"cannot encode a {type(source).__name__}; "
                 "give a PIL image, a uint8 array, a path or a binary file."
+            )
+        if lossless and picture.altered:
+            raise TDNetError(
+                f"the picture has {picture.altered}, which a .tdn file cannot hold exactly; "
+                "drop lossless, or convert it to 8-bit grey or RGB first."
             )
         return replace(picture, metadata=_stripped(picture.metadata, strip, strip_gps))
 

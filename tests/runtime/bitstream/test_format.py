@@ -38,7 +38,8 @@ def test_a_decoder_written_from_the_manual_agrees(codec, size, rate):
 
 
 def test_it_agrees_on_grey_alpha_and_metadata(codec):
-    image = Image.fromarray(photo(20, 30)[..., :2].copy())
+    image = Image.fromarray(photo(20, 30)[..., 1])
+    image.putalpha(Image.linear_gradient("L").crop((0, 0, 30, 20)))  # deflate suits this best
     image.info["xmp"] = b"<x/>"
     image.info.update(dpi=(300, 300), comment=b"skipped", Title="by a reader of parts 1 to 5")
     parts = assert_the_manual_decodes(codec, image, quality=30)

@@ -130,7 +130,7 @@ def test_a_child_that_never_uses_its_codec_exits_in_the_ordinary_way():
     done = run_python(
         "import os, signal, sys, numpy, tdnet\n"
         "codec = tdnet.Codec(threads=2, backend='cpu')\n"
-        "codec.decode(codec.encode(numpy.zeros((16, 340), 'uint8')))\n"
+        "codec.decode(codec.encode(numpy.zeros((16, 340), 'uint8'), group=1))\n"
         "if os.fork() == 0: signal.alarm(60); sys.exit(7)\n"
         "print(os.waitstatus_to_exitcode(os.wait()[1]))"
     )

@@ -73,9 +73,8 @@ def test_extreme_pictures_come_back(shipped_codec, target, random):
 
 def test_colour_that_changes_with_every_pixel_is_kept_at_high_quality(shipped_codec):
     noise = PICTURES["noise"]()
-    # Without the finest colour, a third of the noise would be lost: about 16 dB.
-    assert size_and_psnr(shipped_codec, noise, quality=100)[1] > 27
-    assert size_and_psnr(shipped_codec, noise, quality=100, effort=2)[1] > 30
+    assert size_and_psnr(shipped_codec, noise, quality=100)[1] >= 40
+    assert size_and_psnr(shipped_codec, noise, quality=100, effort=2)[1] >= 40
 
 
 @pytest.mark.parametrize("quality", [10, 50, 90])

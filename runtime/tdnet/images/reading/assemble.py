@@ -14,7 +14,7 @@ from tdnet.images.notices import listed
 from tdnet.images.picture import Picture
 from tdnet.images.reading.depth import alpha_in_eight_bits
 from tdnet.images.reading.formats.findings import Findings
-from tdnet.images.reading.render import render
+from tdnet.images.reading.render import alteration, render
 from tdnet.images.reading.samples import Samples, samples_of
 from tdnet.images.reading.turning import turned
 
@@ -54,10 +54,11 @@ def orientation_left(findings: Findings, metadata: Metadata) -> int:
 
 def assemble(samples: Samples, findings: Findings, metadata: Metadata, orientation: int) -> Picture:
     pixels, profile = render(samples, metadata, findings.cicp, findings.info)
+    altered = alteration(samples, metadata, findings.cicp)
     alpha, shown = alpha_in_eight_bits(samples), findings.crop or slice(None)
     pixels = turned(pixels[shown], orientation)
     alpha = None if alpha is None else turned(alpha[shown], orientation)
     size = (pixels.shape[1], pixels.shape[0])
     applied = findings.turned if orientation == UPRIGHT else orientation
     metadata = geometry.upright(replace(metadata, icc=profile), size, applied)
-    return Picture(pixels, alpha, metadata.to_parts())
+    return Picture(pixels, alpha, metadata.to_parts(), altered)

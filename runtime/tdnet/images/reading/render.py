@@ -44,6 +44,21 @@ def render(
     return pixels, profile
 
 
+def alteration(samples: Samples, metadata: Metadata, cicp: Cicp | None) -> str | None:
+    """What the picture is, if `render` cannot keep its values."""
+    tag, bits = cicp or icc.cicp_in(metadata.icc), max(samples.bits, samples.file_bits)
+    reasons = {
+        f"{bits} bits a channel": bits > 8,
+        "signed samples": samples.colours.dtype.kind == "i",
+        f"{samples.mode} colours": samples.mode in ("CMYK", "LAB"),
+        f"{samples.converted_from} colours": samples.converted_from,
+        "premultiplied alpha": samples.premultiplied,
+        "HDR colours": tag and tag.transfer in _HDR_NAMES,
+        "video-range levels": cicp and not cicp.full_range,
+    }
+    return next((reason for reason, applies in reasons.items() if applies), None)
+
+
 def _agree(profile: bytes, tagged: bytes) -> bool:
     from tdnet.images.colour.convert import looks_the_same
 

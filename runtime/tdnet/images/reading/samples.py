@@ -18,6 +18,7 @@ class Samples:
     no_data: float | None = None  # the value that marks a gap
     white_is_zero: bool = False
     premultiplied: bool = False
+    converted_from: str | None = None  # a Pillow mode whose values `colours` does not keep
 
 
 def samples_of(image: Image.Image, key: object) -> Samples:
@@ -36,10 +37,11 @@ def samples_of(image: Image.Image, key: object) -> Samples:
     if image.mode == "P" and key != image.info.get("transparency"):
         image = image.copy()
         image.info = {} if key is None else {"transparency": key}
+    converted_from = image.mode if image.mode in ("YCbCr", "HSV", "La", "RGBa") else None
     if not image.has_transparency_data:
-        return Samples(mode, _planes(image, mode))
+        return Samples(mode, _planes(image, mode), converted_from=converted_from)
     planes = _planes(image, mode + "A")
-    return Samples(mode, planes[..., :-1], planes[..., -1])
+    return Samples(mode, planes[..., :-1], planes[..., -1], converted_from=converted_from)
 
 
 def alpha_from_key(colours: NDArray[Any], key: object) -> NDArray[np.uint8] | None:

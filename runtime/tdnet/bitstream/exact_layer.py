@@ -1,0 +1,79 @@
+"""A layer of lossless WebP pieces, as the exact layer and alpha are stored. Boxes are in pixels."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from tdnet.bitstream.container import Container, Packed, Part, Reader, damaged, varints
+from tdnet.bitstream.tiling import STRIDE, Box
+
+MAX_PIECE_PIXELS = 1 << 22  # 16 MB once decoded
+MAX_PIECE_SIDE = 8192
+_SIGNATURE = 0x2F
+_SIDE_BITS = 14
+
+
+class Piece(NamedTuple):
+    box: Box
+    held: int  # how many of its pixels the layer holds
+    stream: bytes  # empty if that is none
+
+
+def cut(width: int, height: int, side: int) -> list[Box]:
+    """Pieces of about one size, row by row, each of at most `side` squared pixels."""
+
+    def even(length: int, most: int) -> int:
+        count = -(-length // (min(most, MAX_PIECE_SIDE) // STRIDE * STRIDE))
+        return -(-length // (count * STRIDE)) * STRIDE
+
+    # A letter's nearest copy is mostly in its own line, so pieces may be wider than they are high.
+    piece_width = even(width, max(2 * side, side * side // even(height, MAX_PIECE_SIDE)))
+    return _boxes(width, height, piece_width, even(height, side * side // piece_width))
+
+
+def pack_pieces(pieces: Sequence[Piece]) -> Packed:
+    size = pieces[0].box.grown(0, STRIDE)
+    table = [number for piece in pieces for number in (piece.held, len(piece.stream))]
+    streams = [piece.stream for piece in pieces]
+    return Packed.as_it_is(b"".join([varints(size.width, size.height, *table), *streams]))
+
+
+def read_pieces(container: Container, kind: Part) -> list[Piece]:
+    """Checks all that can be checked without decoding a piece."""
+    header, reader = container.header, Reader(memoryview(container.parts[kind].data))
+    width, height = reader.varint(), reader.varint()
+    if width * height > MAX_PIECE_PIXELS or not all(
+        0 < side <= MAX_PIECE_SIDE and side % STRIDE == 0 for side in (width, height)
+    ):
+        raise damaged("its exact pieces' size is out of range")
+    count = -(-header.width // width) * -(-header.height // height)
+    table = [(reader.varint(), reader.varint()) for _ in range(count)]
+    boxes = _boxes(header.width, header.height, width, height)
+    pieces = [
+        Piece(box, held, reader.take(size)) for box, (held, size) in zip(boxes, table, strict=True)
+    ]
+    if reader.left:
+        raise damaged("bytes follow the last exact piece")
+    must_be_full = kind != Part.EXACT or header.exact_alpha or header.lossless
+    for piece in pieces:
+        _check(piece, must_be_full)
+    return pieces
+
+
+def _check(piece: Piece, must_be_full: bool) -> None:
+    box, count, stream = piece
+    area = box.width * box.height
+    if count > area or (must_be_full and count < area) or bool(count) != bool(stream):
+        raise damaged("an exact piece's count of pixels is out of range")
+    # libwebp allocates whatever a stream declares, so it must never see a wrong one.
+    declared = int.from_bytes(stream[1:5], "little") % (1 << 2 * _SIDE_BITS)
+    sides = (box.width - 1) | (box.height - 1) << _SIDE_BITS
+    if stream and (len(stream) < 5 or stream[0] != _SIGNATURE or declared != sides):
+        raise damaged("an exact piece does not have its stated size")
+
+
+def _boxes(width: int, height: int, piece_width: int, piece_height: int) -> list[Box]:
+    return [
+        Box(left, top, min(left + piece_width, width), min(top + piece_height, height))
+        for top in range(0, height, piece_height)
+        for left in range(0, width, piece_width)
+    ]

@@ -1,0 +1,184 @@
+"""Sharing a picture's colours between the learned layer and the exact one."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from tdnet.bitstream.container import NO_WINDOW, Container, GroupHeader, Header, Packed, Part
+from tdnet.bitstream.tiling import STRIDE, Box
+from tdnet.coding.decoding import as_grey
+from tdnet.coding.pieces import Content, code_pieces, piece_boxes, with_alpha
+from tdnet.coding.pipelines import Pipelines
+from tdnet.coding.request import Request
+from tdnet.exact.neighbours import Mask
+from tdnet.exact.repair import ruined_pixels
+from tdnet.exact.segment import exact_pixels
+from tdnet.exact.simplify import simplified, tolerance_at
+from tdnet.exact.survey import has_graphics, lossless_floor
+from tdnet.images.hidden import with_hidden_colour_filled
+from tdnet.images.picture import Picture
+from tdnet.support import timing
+
+
+class _Split(NamedTuple):
+    exact: Mask | None  # None if no pixel is
+    window: Box
+    learned: Picture  # of the window, with the exact pixels filled in by what costs least
+
+
+class LayerEncoder:
+    """One picture at any step. What does not depend on the step is worked out once.
+
+    Its containers lack the metadata, and the alpha too unless their header says `exact_alpha`.
+    `pinned` marks pixels that must come back exactly at any quality.
+    """
+
+    def __init__(
+        self, pipelines: Pipelines, request: Request, picture: Picture, pinned: Mask | None = None
+    ) -> None:
+        self._pipelines = pipelines
+        self._request = request
+        self._given = picture
+        self._pinned = pinned
+        self.picture = picture if request.target.lossless else with_hidden_colour_filled(picture)
+        self._visible = None if picture.alpha is None else picture.alpha > 0
+        height, width, planes = picture.pixels.shape
+        manifest = request.model.manifest
+        self.header = Header(manifest.model_id, width, height, planes == 1, manifest.block, 0, None)
+        self._whole = Box(0, 0, width, height)
+        with timing.stage("exact"):
+            self.has_graphics = has_graphics(self.picture.pixels)
+        self._boxes = piece_boxes(width, height, self.has_graphics)
+        self._split: _Split | None = None
+
+    def lossless_floor(self) -> float:
+        with timing.stage("exact"):
+            return lossless_floor(self.picture.pixels, self._boxes)
+
+    def lossless(self, keep_hidden: bool = True) -> Container:
+        pixels, alpha = self._given.pixels, self._given.alpha
+
+        def content_of(box: Box) -> Content:
+            area = box.within(self._whole)
+            if alpha is None:
+                return pixels[area], None
+            if keep_hidden:
+                return np.dstack([pixels[area], alpha[area]]), None
+            return with_alpha(pixels[area], alpha[area]), None
+
+        is_whole = keep_hidden or alpha is None or not pixels[alpha == 0].any()
+        header = self.header._replace(
+            window=NO_WINDOW, exact_alpha=alpha is not None, lossless=is_whole
+        )
+        layer = code_pieces(self._boxes, content_of, self._request.effort, self._pipelines.workers)
+        return Container(header, {Part.EXACT: layer}, [])
+
+    def learned(self, code: int, group: GroupHeader | None = None) -> Container:
+        """With no exact layer."""
+        header = self.header._replace(step_code=code, group=group)
+        return Container(header, {}, self._tiles(self.picture, header))
+
+    def mixed(self, code: int) -> Container:
+        """With an exact layer if the picture calls for one."""
+        if self._split is None:
+            self._split = self._split_at(self._find_exact())
+        split, header = self._split, self.header._replace(step_code=code)
+        tiles = self._tiles(split.learned, header)
+        if code <= self._request.model.quality_code(100):
+            split, tiles = self._repaired(split, tiles, header)
+        if split.exact is None:
+            return Container(header, {}, tiles)
+        # Where colour and alpha change together, as in an icon, WebP codes them best together.
+        joined = self._visible is not None and not tiles and self._request.alpha_quality is None
+        header = header._replace(window=split.window, exact_alpha=joined)
+        return Container(header, {Part.EXACT: self._exact_layer(split.exact, header)}, tiles)
+
+    def _find_exact(self) -> Mask | None:
+        if not self.has_graphics:
+            return self._pinned
+        exact = np.empty(self.picture.pixels.shape[:2], bool)
+        with timing.stage("exact"):
+            for area in (box.within(self._whole) for box in self._boxes):
+                visible = None if self._visible is None else self._visible[area]
+                exact[area] = exact_pixels(self.picture.pixels[area], visible)
+        return exact if self._pinned is None else exact | self._pinned
+
+    def _split_at(self, exact: Mask | None) -> _Split:
+        if exact is None or not exact.any():
+            return _Split(None, self._whole, self.picture)
+        needed = self._learned_pixels(exact)
+        rows, columns = np.flatnonzero(needed.any(axis=1)), np.flatnonzero(needed.any(axis=0))
+        window = NO_WINDOW
+        if len(rows):
+            bounds = Box(int(columns[0]), int(rows[0]), int(columns[-1]) + 1, int(rows[-1]) + 1)
+            window = bounds.grown(0, STRIDE).overlap(self._whole)
+        area = window.within(self._whole)
+        with timing.stage("exact"):
+            learned = Picture(self.picture.pixels[area], needed[area].view(np.uint8))
+            return _Split(exact, window, with_hidden_colour_filled(learned))
+
+    def _learned_pixels(self, exact: Mask) -> Mask:
+        return ~exact if self._visible is None else self._visible & ~exact
+
+    def _tiles(self, picture: Picture, header: Header) -> list[bytes]:
+        height, width, _ = picture.pixels.shape
+        if not height:
+            return []
+        pipeline = self._pipelines.of(self._request.model)
+        header = header._replace(width=width, height=height)
+        tiles = pipeline.encode(picture.rgb(), header)
+        for _ in range(self._request.passes):
+            tiles = pipeline.refine(picture.rgb(), Container(header, {}, tiles))
+        return tiles
+
+    def _repaired(
+        self, split: _Split, tiles: list[bytes], header: Header
+    ) -> tuple[_Split, list[bytes]]:
+        """Hands what the model ruins to the exact layer, and codes the rest again without it."""
+        exact = self._with_ruins(split, tiles, header)
+        if exact is None:
+            return split, tiles
+        split = self._split_at(exact)
+        tiles = self._tiles(split.learned, header)
+        exact = self._with_ruins(split, tiles, header)
+        return split if exact is None else split._replace(exact=exact), tiles
+
+    def _with_ruins(self, split: _Split, tiles: list[bytes], header: Header) -> Mask | None:
+        """The split's exact pixels and those that `tiles` ruin; None if they ruin none."""
+        if not tiles:
+            return None
+        exact = np.zeros(self.picture.pixels.shape[:2], bool)
+        if split.exact is not None:
+            exact |= split.exact
+        pipeline = self._pipelines.of(self._request.model)
+        window, counted = split.window, self._learned_pixels(exact)
+        container = Container(header._replace(window=window), {}, tiles).learned()
+        any_ruined = False
+        for box in (box.overlap(window) for box in self._boxes):
+            if not box.is_empty:
+                area = box.within(self._whole)
+                rgb = pipeline.decode(container, box.moved(-window.left, -window.top))
+                decoded = as_grey(rgb)[..., None] if header.grey else rgb
+                ruined = ruined_pixels(self.picture.pixels[area], decoded, counted[area])
+                exact[area] |= ruined
+                any_ruined |= bool(ruined.any())
+        return exact if any_ruined else None
+
+    def _exact_layer(self, exact: Mask, header: Header) -> Packed:
+        tolerance = tolerance_at(self._request.model.quality_of(header.step_code))
+        alpha = self._given.alpha
+
+        def content_of(box: Box) -> Content:
+            area = box.within(self._whole)
+            pixels, held = self.picture.pixels[area], exact[area]
+            loose = held if self._pinned is None else held & ~self._pinned[area]
+            if self._visible is not None:
+                pixels = pixels * self._visible[area][..., None]
+                loose = loose & self._visible[area]
+            if tolerance and loose.any():
+                pixels = simplified(pixels, loose, tolerance)
+            if alpha is not None and header.exact_alpha:
+                return with_alpha(pixels, alpha[area]), None
+            return pixels, held
+
+        return code_pieces(self._boxes, content_of, self._request.effort, self._pipelines.workers)

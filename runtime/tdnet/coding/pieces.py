@@ -1,0 +1,47 @@
+"""Coding a layer of WebP pieces, a few at a time so that memory stays bounded."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from tdnet.bitstream import webp
+from tdnet.bitstream.container import Packed
+from tdnet.bitstream.exact_layer import Piece, cut, pack_pieces
+from tdnet.bitstream.tiling import Box
+from tdnet.exact.neighbours import Mask
+from tdnet.images.pixels import Pixels
+from tdnet.support import timing
+from tdnet.support.threads import Workers
+
+_AT_ONCE = 2  # libwebp takes about 200 MB for a large piece
+# WebP copies repeated letters only within a piece. With nothing to copy, smaller pieces cost no
+# more, and a region needs less of them.
+_SIDE_FOR_GRAPHICS, _SIDE = 2048, 1024
+
+Content = tuple[Pixels, Mask | None]  # a piece's pixels, and those that it holds if not all
+
+
+def piece_boxes(width: int, height: int, has_graphics: bool) -> list[Box]:
+    return cut(width, height, _SIDE_FOR_GRAPHICS if has_graphics else _SIDE)
+
+
+def code_pieces(
+    boxes: Sequence[Box], content_of: Callable[[Box], Content], effort: int, workers: Workers
+) -> Packed:
+    def code(box: Box) -> Piece:
+        pixels, held = content_of(box)
+        count = box.width * box.height if held is None else int(np.count_nonzero(held))
+        if held is not None and count < held.size:
+            pixels = with_alpha(pixels, held * np.uint8(255))
+        return Piece(box, count, webp.compress(pixels, effort) if count else b"")
+
+    with timing.stage("exact"):
+        batches = [boxes[first : first + _AT_ONCE] for first in range(0, len(boxes), _AT_ONCE)]
+        return pack_pieces([piece for batch in batches for piece in workers.map(code, batch)])
+
+
+def with_alpha(pixels: Pixels, alpha: Pixels) -> Pixels:
+    """What is fully transparent becomes black, which costs least and gives nothing away."""
+    joined = np.dstack([pixels, alpha])
+    joined[alpha == 0] = 0
+    return joined

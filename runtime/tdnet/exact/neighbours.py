@@ -1,0 +1,64 @@
+"""Comparing pixels with those beside them."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tdnet.images.pixels import Pixels
+
+Colours = NDArray[np.uint32]  # a pixel in one number: red, plus green << 8, plus blue << 16
+Mask = NDArray[np.bool_]
+
+_RUN = 16  # equal pixels in a row or column that count as flat
+_FLAT_RUNS = 12  # such runs make their colour a flat one
+
+
+def as_colours(pixels: Pixels) -> Colours:
+    """Grey counts as RGB."""
+    padded = np.zeros((*pixels.shape[:-1], 4), np.uint8)
+    for channel in range(3):
+        padded[..., channel] = pixels[..., channel % pixels.shape[-1]]
+    return padded.view("<u4")[..., 0]
+
+
+def as_pixels(colours: Colours) -> Pixels:
+    return np.ascontiguousarray(colours, "<u4")[..., None].view(np.uint8)[..., :3]
+
+
+def contrast(pixels: Pixels) -> Pixels:
+    """(height, width): the largest difference from any of the four neighbours, in any channel."""
+    largest = np.zeros(pixels.shape[:2], np.uint8)
+    for channel in range(pixels.shape[2]):
+        plane = np.ascontiguousarray(pixels[..., channel])
+        for values, into in ((plane, largest), (plane.T, largest.T)):
+            steps = np.maximum(values[1:], values[:-1]) - np.minimum(values[1:], values[:-1])
+            np.maximum(into[1:], steps, out=into[1:])
+            np.maximum(into[:-1], steps, out=into[:-1])
+    return largest
+
+
+def starts_a_run(colours: Colours) -> Mask:
+    """The pixels that repeat neither the one to the left nor the one above."""
+    starts = np.ones(colours.shape, bool)
+    starts[:, 1:] = colours[:, 1:] != colours[:, :-1]
+    starts[1:] &= colours[1:] != colours[:-1]
+    return starts
+
+
+def flat_colours(colours: Colours, exact: Mask) -> Colours:
+    """The colours of flat areas and long lines among the `exact` pixels, the commonest first."""
+    found = []
+    for values, wanted in ((colours, exact), (colours.T, exact.T)):
+        end = len(values) // _RUN * _RUN
+        first, is_run = values[:end:_RUN], wanted[:end:_RUN].copy()
+        for offset in range(1, _RUN):
+            is_run &= values[offset:end:_RUN] == first
+        found.append(first[is_run])
+    distinct, counts = np.unique(np.concatenate(found), return_counts=True)
+    order = np.argsort(-counts, kind="stable")
+    return distinct[order[counts[order] >= _FLAT_RUNS]]
+
+
+def is_among(colours: Colours, wanted: Colours) -> Mask:
+    table = np.zeros(1 << 24, bool)
+    table[wanted] = True
+    return table[colours]

@@ -1,0 +1,119 @@
+"""Which pixels to code exactly.
+
+Each block of 8 x 8 pixels gets an estimate of its bits in either layer. The blocks are then shared
+out so that the sum is least, with a price on every border between the layers. Last, flat colour
+spreads from the exact blocks, so that the border falls on the very edge of a photograph in a page.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tdnet.exact.neighbours import (
+    Colours,
+    Mask,
+    as_colours,
+    contrast,
+    flat_colours,
+    is_among,
+    starts_a_run,
+)
+from tdnet.images.pixels import Pixels
+
+Floats = NDArray[np.float32]
+
+BLOCK = 8
+# Bits of an exact pixel that starts a run: one in a patch seen before, a new one, and a new one's
+# further bits in a block with no runs at all.
+_COPY_BITS, _NEW_BITS, _BUSY_BITS = 0.6, 3.0, 3.0
+# A learned pixel counts as this many bits for each doubling of its block's contrast. That is more
+# than it takes, since it also comes back worse.
+_LEARNED_BITS, _QUIET_CONTRAST = 1.5, 12
+_BLOCK_BITS = 1.0  # of a learned block with nothing in it
+_BORDER_BITS = 30  # along one side of a block
+_LEAST_SAVING = 0.05  # of the learned layer's bits
+_ROUNDS = 60
+_MOST_HASH_BITS = 23
+
+
+def exact_pixels(pixels: Pixels, visible: Mask | None) -> Mask:
+    colours, edges = as_colours(pixels), contrast(pixels)
+    starts = starts_a_run(colours)
+    if visible is not None:
+        starts, edges = starts & visible, edges * visible
+    started, new = block_sums(starts), block_sums(_novelty(colours, starts))
+    exact_bits = _COPY_BITS * (started - new) + new * (_NEW_BITS + _BUSY_BITS * started / BLOCK**2)
+    doublings = np.log2(1 + block_sums(edges) / (BLOCK**2 * _QUIET_CONTRAST))
+    learned_bits = _BLOCK_BITS + BLOCK**2 * _LEARNED_BITS * doublings
+    savings = np.asarray(learned_bits - exact_bits, np.float32)
+    blocks = _best_blocks(savings)
+    if savings[blocks].sum() < _LEAST_SAVING * learned_bits.sum():
+        return np.zeros(colours.shape, bool)
+    return _with_flat_colour_spread(blocks_to_pixels(blocks, colours.shape), colours)
+
+
+def block_sums(values: NDArray[np.generic]) -> Floats:
+    height, width = values.shape
+    padded = np.pad(values, ((0, -height % BLOCK), (0, -width % BLOCK)))
+    rows = padded.reshape(-1, BLOCK, padded.shape[1]).sum(axis=1, dtype=np.float32)
+    return np.asarray(rows.reshape(len(rows), -1, BLOCK) @ np.ones(BLOCK, np.float32))
+
+
+def blocks_to_pixels(blocks: Mask, shape: tuple[int, ...]) -> Mask:
+    return blocks.repeat(BLOCK, 1)[:, : shape[1]].repeat(BLOCK, 0)[: shape[0]]
+
+
+def _novelty(colours: Colours, starts: Mask) -> Floats:
+    """For each of `starts`, 1 over how often its patch of 4 x 2 pixels occurs, going by a hash.
+
+    All copies share the cost of the first. Otherwise a photograph shown twice would be learned once
+    and exact once, with nothing left to copy from.
+    """
+    patches = colours.flatten()
+    for distance in (1, 2, colours.shape[1]):
+        patches *= np.uint32(0x9E3779B1)
+        patches ^= patches >> 15
+        patches[distance:] += patches[:-distance] * np.uint32(0x85EBCA6B)
+    places = np.flatnonzero(starts)
+    hash_bits = min((4 * len(places)).bit_length() + 1, _MOST_HASH_BITS)
+    slots = patches[places] * np.uint32(0x9E3779B1) >> 32 - hash_bits
+    novelty = np.zeros(starts.size, np.float32)
+    novelty[places] = 1 / np.bincount(slots)[slots]
+    return novelty.reshape(starts.shape)
+
+
+def _best_blocks(savings: Floats) -> Mask:
+    """The blocks with the most savings less borders.
+
+    With shares from 0 to 1 in place of yes and no, that is a convex problem with the same answer.
+    This is Chambolle and Pock's primal-dual method on it.
+    """
+    gains = savings / _BORDER_BITS
+    shares: Floats = (gains > 0).astype(np.float32)
+    ahead = shares
+    down, across = np.zeros_like(shares[1:]), np.zeros_like(shares[:, 1:])
+    for _ in range(_ROUNDS):
+        down = np.clip(down + (ahead[1:] - ahead[:-1]) / 2, -1, 1)
+        across = np.clip(across + (ahead[:, 1:] - ahead[:, :-1]) / 2, -1, 1)
+        pull = gains.copy()
+        pull[:-1] += down
+        pull[1:] -= down
+        pull[:, :-1] += across
+        pull[:, 1:] -= across
+        moved = np.clip(shares + pull / 4, 0, 1)
+        shares, ahead = moved, moved + moved - shares
+    return shares > 0.5
+
+
+def _with_flat_colour_spread(exact: Mask, colours: Colours) -> Mask:
+    """A border inside flat colour would show, since the learned layer can be a level off."""
+    if exact.all():
+        return exact
+    is_flat = is_among(colours, flat_colours(colours, exact))
+    joins_above = is_flat[1:] & (colours[1:] == colours[:-1])
+    joins_left = is_flat[:, 1:] & (colours[:, 1:] == colours[:, :-1])
+    for _ in range(2 * BLOCK):
+        exact[1:] |= exact[:-1] & joins_above
+        exact[:-1] |= exact[1:] & joins_above
+        exact[:, 1:] |= exact[:, :-1] & joins_left
+        exact[:, :-1] |= exact[:, 1:] & joins_left
+    return exact

@@ -1,0 +1,186 @@
+"""Pictures that are shared between the learned layer and the exact one."""
+
+from unittest import mock
+
+import numpy as np
+import pytest
+import skimage.data
+from PIL import Image
+
+import tdnet
+from tdnet.bitstream import webp
+from tdnet.images.psnr import psnr
+from tests.support import PHOTO_IN_PAGE, drawing, levels_apart, page, photo, size_and_psnr
+
+
+def patterns():
+    random, (rows, columns) = np.random.default_rng(0), np.indices((48, 72))
+    green, magenta = np.uint8([0, 255, 0]), np.uint8([255, 0, 255])
+    patched = photo(96, 128)
+    patched[21:61, 35:75] = random.integers(2, size=(40, 40, 3)) * 255
+    return {
+        "noise": random.integers(256, size=(48, 72, 3), dtype=np.uint8),
+        "grey noise": random.integers(256, size=(48, 72), dtype=np.uint8),
+        "checkerboard": np.where(((rows + columns) % 2)[..., None], green, magenta),
+        "stripes": np.where((columns % 2)[..., None], green, magenta),
+        "noise in a photograph": patched,
+        "tiled photograph": np.tile(photo(37, 43), (7, 7, 1)),
+        "dithered photograph": np.asarray(Image.fromarray(photo()).quantize(8).convert("RGB")),
+        "ramp": np.dstack([3 * columns, 5 * rows, columns + rows]).astype(np.uint8),
+        "drawing": drawing(),
+        "page": page(),
+    }
+
+
+PATTERNS = patterns()
+
+
+@pytest.fixture
+def small_pieces():
+    with mock.patch.multiple("tdnet.coding.pieces", _SIDE_FOR_GRAPHICS=64, _SIDE=64):
+        yield
+
+
+@pytest.mark.parametrize("dark", [False, True])
+def test_a_page_is_smaller_and_better_than_by_the_learned_layer_alone(shipped_codec, dark):
+    size, quality = size_and_psnr(shipped_codec, page(dark), quality=80)
+    with mock.patch("tdnet.coding.layers.exact_pixels", return_value=False):
+        learned_size, learned_quality = size_and_psnr(shipped_codec, page(dark), quality=70)
+    assert size < 0.8 * learned_size
+    assert quality > learned_quality
+
+
+@pytest.mark.parametrize("quality", [5, 70])
+def test_the_margin_is_untouched_up_to_the_photographs_edge(codec, quality):
+    data = codec.encode(page(), quality=quality)
+    is_changed = (np.asarray(codec.decode(data)) != page()).any(axis=2)
+    assert is_changed[PHOTO_IN_PAGE].mean() > 0.9
+    is_changed[PHOTO_IN_PAGE] = False
+    assert not is_changed[31:183, 89:273].any()
+    found = tdnet.info(data)
+    assert (found.version, found.lossless) == (2, False)
+    assert found.exact == pytest.approx(1 - 128 * 160 / (200 * 290), abs=0.03)
+
+
+@pytest.mark.parametrize("name", ["astronaut", "chelsea", "camera", "coffee", "rocket"])
+def test_a_photograph_pays_no_byte_and_no_search(codec, name):
+    with (
+        mock.patch("tdnet.coding.layers.exact_pixels") as search,
+        mock.patch.object(webp, "compress") as compress,
+    ):
+        found = tdnet.info(codec.encode(getattr(skimage.data, name)()[:300, :400]))
+    assert (found.version, found.exact, search.called, compress.called) == (1, 0, False, False)
+
+
+def test_a_photograph_shown_twice_is_learned_twice(codec):
+    found = tdnet.info(codec.encode(np.hstack([page(), page()])))
+    assert found.exact == pytest.approx(tdnet.info(codec.encode(page())).exact, abs=0.03)
+
+
+def test_a_photograph_needs_no_repair_at_the_top_quality(shipped_codec):
+    assert tdnet.info(shipped_codec.encode(photo(160, 160), quality=100)).exact == 0
+
+
+def test_a_group_stays_in_the_tucker_layer(codec):
+    found = tdnet.info(codec.encode(drawing(), group=1))
+    assert (found.version, found.exact, found.group) == (1, 0, 1)
+
+
+@pytest.mark.parametrize("name", PATTERNS)
+def test_no_quality_is_larger_than_lossless(codec, name):
+    lossless = len(codec.encode(PATTERNS[name], lossless=True))
+    for quality in (0, 50, 85, 99, 100):
+        assert len(codec.encode(PATTERNS[name], quality=quality)) <= lossless, quality
+
+
+@pytest.mark.parametrize("name", PATTERNS)
+def test_the_top_quality_gives_40_db_on_any_pattern(shipped_codec, name):
+    assert size_and_psnr(shipped_codec, PATTERNS[name], quality=100)[1] >= 40
+
+
+def test_what_the_model_ruins_is_repaired_without_going_lossless(compact_codec):
+    pixels = photo(200, 200)
+    pixels[64:96, 64:96] = PATTERNS["noise"][:32, :32]
+    data = compact_codec.encode(pixels, quality=100)
+    assert 0 < tdnet.info(data).exact < 0.1
+    assert psnr(pixels[64:96, 64:96], np.asarray(compact_codec.decode(data))[64:96, 64:96]) >= 40
+
+
+@pytest.mark.parametrize("level", [0, 255])
+@pytest.mark.parametrize("size", [(1, 1), (5, 5), (70, 90)], ids=str)
+def test_pure_white_and_black_are_exact(shipped_codec, level, size):
+    pixels = np.full((*size, 3), level, np.uint8)
+    assert np.array_equal(shipped_codec.decode(shipped_codec.encode(pixels, quality=30)), pixels)
+
+
+@pytest.mark.parametrize("name", ["drawing", "page"])
+def test_size_and_fidelity_rise_with_quality(codec, name):
+    points = [size_and_psnr(codec, PATTERNS[name], quality=q) for q in (10, 50, 70, 90, 100)]
+    sizes, qualities = map(list, zip(*points, strict=True))
+    assert (sizes, qualities) == (sorted(set(sizes)), sorted(set(qualities)))
+
+
+@pytest.mark.filterwarnings("ignore::tdnet.TDNetWarning")
+def test_targets_keep_their_meaning(codec):
+    size = len(codec.encode(page(), quality=60))
+    data = codec.encode(page(), size=size)
+    assert 0.95 * size <= len(data) <= size
+    assert tdnet.info(data).exact > 0.5
+    assert 38 <= size_and_psnr(codec, page(), psnr=38)[1] < 39
+    assert size_and_psnr(codec, drawing(), psnr=99)[1] == np.inf
+
+
+def test_a_size_below_the_exact_layers_least_is_met_without_it(codec):
+    with mock.patch("tdnet.coding.layers.exact_pixels", return_value=False):
+        size = len(codec.encode(drawing(), quality=0))
+    assert size < len(codec.encode(drawing(), quality=0))
+    assert len(codec.encode(drawing(), size=size)) <= size
+
+
+@pytest.mark.parametrize("mode", ["L", "RGB", "RGBA"])
+@pytest.mark.parametrize("options", [{}, {"lossless": True}], ids=str)
+@pytest.mark.usefixtures("small_pieces")
+def test_regions_and_previews_agree_with_the_whole(codec, mode, options):
+    image = Image.fromarray(page()[:197, :283]).convert(mode)
+    if mode == "RGBA":
+        image.putalpha(Image.fromarray(drawing(197, 283)[..., 0] | 128))
+    data = codec.encode(image, **options)
+    whole = codec.decode(data)
+    for region in [(0, 0, 30, 20), (90, 30, 131, 77), (150, 100, 151, 101), (200, 150, 283, 197)]:
+        assert levels_apart(codec.decode(data, region=region), whole.crop(region)) <= 1
+    preview = codec.preview(data)
+    assert (preview.mode, preview.size) == (mode, (36, 25))
+    assert psnr(np.asarray(image.reduce(8)), np.asarray(preview)) > 30
+
+
+@pytest.mark.usefixtures("small_pieces")
+def test_a_region_decodes_only_its_own_pieces_and_no_model_that_it_does_not_need(codec):
+    data = codec.encode(page())
+    with (
+        tdnet.Codec() as fresh,
+        mock.patch.object(webp, "decompress", wraps=webp.decompress) as decompress,
+    ):
+        fresh.decode(data, region=(0, 0, 20, 20))
+        assert (decompress.call_count, fresh.pipelines.backend_name) == (1, None)
+
+
+@pytest.mark.usefixtures("small_pieces")
+def test_threads_do_not_change_the_file(codec):
+    with tdnet.Codec(threads=3, backend="cpu") as threaded:
+        data = threaded.encode(page())
+        assert data == codec.encode(page())
+        assert threaded.decode(data) == codec.decode(data)
+
+
+@pytest.mark.parametrize("picture", [drawing, page, photo])
+@pytest.mark.parametrize("quality", [70, 100])
+def test_hidden_colour_never_reaches_a_file_that_is_not_lossless(codec, random, picture, quality):
+    first = np.dstack([picture(), np.full(picture().shape[:2], 255, np.uint8)])
+    first[20:50, 10:60, 3] = 0
+    second = first.copy()
+    second[20:50, 10:60, :3] = random.integers(256, size=(30, 50, 3))
+    data = codec.encode(first, quality=quality)
+    assert data == codec.encode(second, quality=quality)
+    decoded = np.asarray(codec.decode(data))
+    assert np.array_equal(decoded[..., 3], first[..., 3])
+    assert psnr(first[..., :3], decoded[..., :3], first[..., 3]) > 30
