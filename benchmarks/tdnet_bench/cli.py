@@ -15,7 +15,7 @@ from tdnet.support.terminal import print_message
 from tdnet_bench.journal import Journal
 from tdnet_bench.latency.plan import MEGAPIXELS, PARTS, LatencyPlan
 from tdnet_bench.peers import PEERS, choose_peers, option_name
-from tdnet_bench.samples import find_samples
+from tdnet_bench.samples import find_samples, load_rgb
 
 app = new_group(
     "Benchmark TDNet beside other codecs. A run that is stopped resumes where it was.",
@@ -147,6 +147,32 @@ def latency(
     result = measure_latency(samples, settings, peers, plan, journal)
     _finish(output, result | {"skipped": skipped | result["skipped"]})
     journal.discard()
+
+
+@app.command(epilog=examples("tdnet-bench screens screenshots/ --photo photo.png -o out"))
+def screens(
+    data: Data,
+    output: Output = Path("out"),
+    photo: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="A photograph to time decoding against.")
+    ] = None,
+    engine: shared.Engine = None,
+    tune: shared.Tune = None,
+    backend: shared.Backend = None,
+    device: shared.Device = None,
+) -> None:
+    """Measure the exact layer against AVIF, PNG and lossless WebP, on the pictures in DATA."""
+    _require_packages()
+    from tdnet_bench.environment import environment
+    from tdnet_bench.screens import measure_screens
+
+    samples, photograph = find_samples(data), None if photo is None else load_rgb(photo)
+    with CodecSettings(engine, 1, backend, device).open() as codec:
+        result: dict[str, Any] = {"kind": "screens", "environment": environment(codec, tune)}
+        journals = Journal(output / "screens.journal"), Journal(output / "peers.journal")
+        result |= measure_screens(samples, codec, tune, photograph, journals)
+    _finish(output, result)
+    journals[0].discard()
 
 
 @app.command(epilog=examples("tdnet-bench compare baseline/ out/"))

@@ -21,10 +21,10 @@ class Sample:
     digest: str  # of its pixels
 
     def load(self) -> Image.Image:
-        return _load(self.path)
+        return load_rgb(self.path)
 
 
-def _load(path: Path) -> Image.Image:
+def load_rgb(path: Path) -> Image.Image:
     """RGB with no metadata, so that every codec is given the same and no more."""
     with notices_to(lambda _: None):
         return Image.fromarray(np.ascontiguousarray(read_picture(path).rgb()))
@@ -34,7 +34,7 @@ def find_samples(folder: Path) -> list[Sample]:
     samples = []
     for path in filter(has_picture_suffix, walk_files(folder)):
         try:
-            digest = hashlib.sha256(_load(path).tobytes()).hexdigest()[:16]
+            digest = hashlib.sha256(load_rgb(path).tobytes()).hexdigest()[:16]
         except TDNetError as error:
             print_message(f"notice: skipping {path}: {error}")
         else:

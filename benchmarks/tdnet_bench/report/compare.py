@@ -48,8 +48,8 @@ def find_changes(before: Path, after: Path, tolerances: Tolerances) -> list[Chan
         for kind in sorted(old.keys() & new.keys()):
             if old[kind]["set"] != new[kind]["set"]:
                 raise TDNetError(f"the two {kind} results are of different pictures; use one set.")
-            changes_of = _rd_changes if kind == "rd" else _latency_changes
-            changes += changes_of(old[kind], new[kind], tolerances)
+            finders = {"rd": _rd_changes, "latency": _latency_changes, "screens": _screens_changes}
+            changes += finders[kind](old[kind], new[kind], tolerances)
     except (KeyError, TypeError, AttributeError, ValueError, ZeroDivisionError):
         raise TDNetError(f"{before} or {after} is not from tdnet-bench; give its output.") from None
     if all(change.percent is None for change in changes):
@@ -102,6 +102,17 @@ def _lost_range(old: Sequence[tuple[float, float]], new: Sequence[tuple[float, f
     at_the_top = (best - new[-1][1]) / (best - worst)
     at_the_bottom = math.log(new[0][0] / least_bpp) / math.log(most_bpp / least_bpp)
     return max(at_the_top, 0) + max(at_the_bottom, 0)
+
+
+def _screens_changes(old: Result, new: Result, tolerances: Tolerances) -> Iterator[Change]:
+    for kind, tolerance in (("sizes", tolerances.bd_rate), ("times", tolerances.ratio)):
+        for name, before in old[kind].items():
+            after = new[kind].get(name)
+            percent = after and 100 * (after["geometric mean"] / before["geometric mean"] - 1)
+            yield Change(f"screenshots, {name}", percent, tolerance)
+    if "TDNet" in old["scores"]:
+        points_lost = old["scores"]["TDNet"] - new["scores"]["TDNet"]
+        yield Change("screenshots, SSIMULACRA 2 out of 100", points_lost, tolerances.bd_rate)
 
 
 def _latency_changes(old: Result, new: Result, tolerances: Tolerances) -> Iterator[Change]:

@@ -13,7 +13,7 @@ from tdnet.support.terminal import printable, to_json
 from tdnet_bench.report.plots import crop_sheets, plots_of
 from tdnet_bench.report.tables import table, tables_of
 
-KINDS = {"rd": "Rate and distortion", "latency": "Speed and memory"}
+KINDS = {"rd": "Rate and distortion", "latency": "Speed and memory", "screens": "Screenshots"}
 _CROPS = "crops.json"
 
 
@@ -25,7 +25,7 @@ def read_json(path: Path) -> Any:
 
 
 def write_results(folder: Path, result: dict[str, Any], crops: list[Any] | None = None) -> None:
-    """The page also shows the other kind of result, if the folder has one."""
+    """The page also shows the other kinds of result that the folder has."""
     write_atomically(folder / f"{result['kind']}.json", _json_lines(result).encode())
     if crops is not None:
         write_atomically(folder / _CROPS, to_json(crops).encode())

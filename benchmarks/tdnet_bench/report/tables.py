@@ -40,7 +40,8 @@ def table(title: str, records: Sequence[dict[str, Any]]) -> Table:
 
 
 def tables_of(result: dict[str, Any]) -> list[Table]:
-    found = _rd_tables(result) if result["kind"] == "rd" else _latency_tables(result)
+    makers = {"rd": _rd_tables, "latency": _latency_tables, "screens": _screens_tables}
+    found = makers[result["kind"]](result)
     found.append(_pairs("Skipped", result["skipped"], "why"))
     return [entry for entry in found if entry.rows]
 
@@ -95,6 +96,17 @@ def _latency_tables(result: dict[str, Any]) -> list[Table]:
         _pairs("Time ratios; lower is better", result.get("ratios", {})),
         _pairs("Efficiency", result.get("efficiency", {})),
         *(table(title, result.get(part, [])) for part, title in _LATENCY_TITLES.items()),
+    ]
+
+
+def _screens_tables(result: dict[str, Any]) -> list[Table]:
+    def ratios(kind: str) -> list[dict[str, Any]]:
+        return [{"": name, **values} for name, values in result[kind].items()]
+
+    return [
+        table(f"Ratios of bytes over {result['pictures']} pictures", ratios("sizes")),
+        _pairs("Mean SSIMULACRA 2 of the default files", result["scores"]),
+        table("Ratios of processor time", ratios("times")),
     ]
 
 
