@@ -29,7 +29,10 @@ class LightDecoder:
     def __init__(self, coder: TileCoder, weights: Mapping[str, NDArray[np.floating]]) -> None:
         self._coder = coder
         self._weights = _native.SynthesisWeights(
-            {name: np.ascontiguousarray(array, np.float32) for name, array in weights.items()}
+            {
+                name: np.require(array, np.float32, ["C", "ALIGNED"])
+                for name, array in weights.items()
+            }
         )
 
     def start(

@@ -62,5 +62,6 @@ class Catalogue:
 
     def _in_package(self, name: str) -> Model:
         if name not in self._shipped:
-            self._shipped.setdefault(name, Model(SHIPPED_MODELS / name))  # a rival thread may win
+            model = Model(SHIPPED_MODELS / name, shipped=True)
+            self._shipped.setdefault(name, model)  # a rival thread may win
         return self._shipped[name]

@@ -1,6 +1,5 @@
 """A model is data: an engine folder with two graphs, integer tables and a manifest."""
 
-import hashlib
 import io
 import os
 from pathlib import Path
@@ -10,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tdnet.bitstream.container import GroupHeader
+from tdnet.engine import quick_read
 from tdnet.engine.manifest import (
     MANIFEST,
     MANIFEST_VERSION,
@@ -37,19 +37,21 @@ GRAPH_PORTS = {
 class Model:
     """An engine folder, checked as its parts are first needed."""
 
-    def __init__(self, folder: str | os.PathLike[str]) -> None:
+    def __init__(self, folder: str | os.PathLike[str], shipped: bool = False) -> None:
+        self._shipped = shipped
         self.folder = Path(folder)
         self._location = self.folder.absolute()  # parts load late, perhaps after a chdir
         self._coder: TileCoder | None = None
         self._light_decoder: LightDecoder | None = None
+        read = quick_read.read_manifest if shipped else parse_manifest
         try:
-            self.manifest = parse_manifest(self._read(MANIFEST))
+            self.manifest = read(self._read(MANIFEST))
         except NewerManifestError as newer:
             raise TDNetError(
                 f"{self.folder} is an engine folder of version {newer.version} and this "
                 f"TDNet reads up to {MANIFEST_VERSION}; upgrade tdnet."
             ) from None
-        except ValueError as error:
+        except (ValueError, KeyError, TypeError) as error:
             raise self.broken(f"{MANIFEST} is not valid: {reason(error)}") from error
 
     def graph(self, name: str) -> bytes:
@@ -128,8 +130,10 @@ class Model:
             raise self.broken(f"{SYNTHESIS} is not valid: {reason(error)}") from error
 
     def _arrays(self, name: str) -> dict[str, NDArray[Any]]:
-        data = self._verified(name)
+        data = self._read(name) if self._shipped else self._verified(name)
         try:
+            if self._shipped:
+                return quick_read.read_arrays(data)
             with np.load(io.BytesIO(data), allow_pickle=False) as archive:
                 arrays = dict(archive)
             if any(array.dtype.kind not in "iuf" for array in arrays.values()):
@@ -145,6 +149,8 @@ class Model:
             raise self.broken(f"{name}: {reason(error)}") from error
 
     def _verified(self, name: str) -> bytes:
+        import hashlib
+
         data = self._read(name)
         if hashlib.sha256(data).hexdigest() != self.manifest.sha256.get(name):
             raise self.broken(f"{name} is damaged or from another export")

@@ -1,10 +1,10 @@
 """An engine folder's manifest.json: what the runtime must know of a model besides its weights."""
 
+import json
 import math
+import re
 from dataclasses import asdict, dataclass
-from typing import Annotated, Any
-
-import msgspec
+from typing import Any, TypedDict
 
 from tdnet.bitstream.container import STEP_CODE_RANGE, ranks_fit
 from tdnet.engine.steps import step_code
@@ -14,8 +14,17 @@ from tdnet_kernels.tiles import LAYER_REVISION, block_side
 MANIFEST = "manifest.json"
 MANIFEST_VERSION = 2
 
-_Count = Annotated[int, msgspec.Meta(ge=0)]
-_Positive = Annotated[int, msgspec.Meta(gt=0)]
+_PATTERNS = {"model_id": "[0-9a-f]{8}", "layer": "aligned|paper", "precision": "fp32|fp16"}
+_LEAST = {
+    "channels": 1,
+    "base_channels": 0,
+    "mean_planes": 0,
+    "encoder_halo": 0,
+    "decoder_halo": 0,
+    "piece_tiles": 1,
+    "decoder_macs": 0,
+    "layer_revision": 1,
+}
 
 
 @dataclass(frozen=True)
@@ -29,6 +38,8 @@ class Group:
 
     @classmethod
     def from_fields(cls, fields: dict[str, Any]) -> "Group":
+        import msgspec
+
         try:
             return msgspec.convert(fields, cls)
         except msgspec.ValidationError as error:
@@ -37,22 +48,22 @@ class Group:
 
 @dataclass(frozen=True)
 class Manifest:
-    model_id: Annotated[str, msgspec.Meta(pattern=r"^[0-9a-f]{8}\Z")]
+    model_id: str
     arch: str
-    layer: Annotated[str, msgspec.Meta(pattern=r"^(aligned|paper)\Z")]
-    precision: Annotated[str, msgspec.Meta(pattern=r"^(fp32|fp16)\Z")]
-    channels: _Positive
-    base_channels: _Count
-    mean_planes: _Count
-    encoder_halo: _Count  # positions beyond a piece that can reach into it
-    decoder_halo: _Count
-    piece_tiles: _Positive  # tiles a side in the largest piece that the graphs are given
-    decoder_macs: _Count  # multiply-accumulates a pixel
+    layer: str
+    precision: str
+    channels: int
+    base_channels: int
+    mean_planes: int
+    encoder_halo: int  # positions beyond a piece that can reach into it
+    decoder_halo: int
+    piece_tiles: int  # tiles a side in the largest piece that the graphs are given
+    decoder_macs: int  # multiply-accumulates a pixel
     groups: tuple[Group, ...]
     # (quality, step), geometric in between
-    quality_steps: Annotated[tuple[tuple[float, float], ...], msgspec.Meta(min_length=2)]
+    quality_steps: tuple[tuple[float, float], ...]
     sha256: dict[str, str]  # of each other file in the folder
-    layer_revision: Annotated[int, msgspec.Meta(ge=1, le=LAYER_REVISION)] = 1  # version 1 has none
+    layer_revision: int = 1  # version 1 has none
 
     @property
     def block(self) -> int:
@@ -65,8 +76,6 @@ class Manifest:
         return self.piece_tiles * TILE + 2 * halo
 
     def to_json(self) -> str:
-        import json
-
         return json.dumps({"version": MANIFEST_VERSION, **asdict(self)}, indent=1) + "\n"
 
 
@@ -76,19 +85,22 @@ class NewerManifestError(ValueError):
         self.version = version
 
 
-class _Versioned(msgspec.Struct):
+class _Versioned(TypedDict):
     version: int
 
 
 def parse_manifest(text: bytes) -> Manifest:
     """A ValueError names the field that is wrong."""
+    import msgspec  # slow to load, and the shipped models do without it
+
     try:
-        version = msgspec.json.decode(text, type=_Versioned).version
+        version = msgspec.json.decode(text, type=_Versioned)["version"]
         if version > MANIFEST_VERSION:  # first, since its other fields may be anything
             raise NewerManifestError(version)
         manifest = msgspec.json.decode(text, type=Manifest)
     except msgspec.DecodeError as error:
         raise ValueError(str(error)) from error
+    _check_ranges(manifest)
     for index, (_, step) in enumerate(manifest.quality_steps):
         _check_step(step, f"$.quality_steps[{index}]")
     for index, group in enumerate(manifest.groups):
@@ -99,6 +111,19 @@ def parse_manifest(text: bytes) -> Manifest:
         if manifest.layer == "paper" and len(group.boundaries) != group.chunks - 1:
             raise ValueError(f"Expected {group.chunks - 1} values - at `{field}.boundaries`")
     return manifest
+
+
+def _check_ranges(manifest: Manifest) -> None:
+    for field, pattern in _PATTERNS.items():
+        if not re.fullmatch(pattern, getattr(manifest, field)):
+            raise ValueError(f"Expected a match of {pattern} - at `$.{field}`")
+    for field, least in _LEAST.items():
+        if getattr(manifest, field) < least:
+            raise ValueError(f"Expected at least {least} - at `$.{field}`")
+    if manifest.layer_revision > LAYER_REVISION:
+        raise ValueError(f"Expected at most {LAYER_REVISION} - at `$.layer_revision`")
+    if len(manifest.quality_steps) < 2:
+        raise ValueError("Expected at least 2 pairs - at `$.quality_steps`")
 
 
 def _check_step(step: float, field: str) -> None:

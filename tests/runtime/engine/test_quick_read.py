@@ -1,0 +1,53 @@
+import shutil
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+import tdnet
+from tdnet.engine.catalogue import DEFAULT_MODEL, SHIPPED_MODELS
+from tdnet.engine.folder import TABLES, Model
+from tdnet.engine.manifest import MANIFEST
+from tdnet.engine.quick_read import read_arrays
+from tests.support import run_python
+
+FOLDERS = sorted(manifest.parent for manifest in SHIPPED_MODELS.glob(f"*/{MANIFEST}"))
+
+
+@pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
+def test_a_shipped_model_passes_the_checks_that_it_is_spared(folder):
+    checked = Model(folder)
+    assert checked.manifest == Model(folder, shipped=True).manifest
+    assert checked.light_decoder if checked.is_light else checked.coder
+    for archive in folder.glob("*.npz"):
+        ours, numpys = read_arrays(archive.read_bytes()), dict(np.load(archive))
+        assert ours.keys() == numpys.keys()
+        for name, array in numpys.items():
+            assert_array_equal(ours[name], array, strict=True)
+
+
+@pytest.mark.parametrize("name", [MANIFEST, TABLES])
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda data: b"",
+        lambda data: data[: len(data) // 2],
+        lambda data: data[:20] + bytes(byte ^ 1 for byte in data[20:]),
+        lambda data: data[:999] + b'"{' + data[1001:],
+    ],
+)
+def test_a_damaged_installation_is_one_clear_error(tmp_path, name, damage):
+    folder = shutil.copytree(DEFAULT_MODEL, tmp_path / "model")
+    (folder / name).write_bytes(damage((folder / name).read_bytes()))
+    with pytest.raises(tdnet.TDNetError, match=f"{name} is not valid"):
+        _ = Model(folder, shipped=True).coder
+
+
+def test_a_shipped_model_loads_without_the_checking_libraries():
+    done = run_python(
+        "import sys, tdnet; before = set(sys.modules); assert 'msgspec' not in before\n"
+        "tdnet.Codec(backend='cpu').models.default.coder\n"
+        "print('loaded', *set(sys.modules) - before)"
+    )
+    assert "loaded" in done.stdout
+    assert not {"msgspec", "zipfile", "hashlib"} & set(done.stdout.split())
