@@ -105,6 +105,16 @@ void choose_rounding(const TileCoder& coder, Symbols symbols, int log_step, cons
   coder.choose_rounding(tile, offsets.data(), price);
 }
 
+void position_bits(const TileCoder& coder, Symbols symbols, int log_step, const TuckerPart& part,
+                   Array<float, nb::ndim<2>> bits) {
+  const Tile tile = view_tile(coder, symbols, log_step, part);
+  if (!std::equal(symbols.shape_ptr(), symbols.shape_ptr() + 2, bits.shape_ptr())) {
+    throw std::invalid_argument("the bits do not have the shape of the tile");
+  }
+  nb::gil_scoped_release unlocked;
+  coder.position_bits(tile, bits.data());
+}
+
 void tally(const TileCoder& coder, Symbols symbols, int log_step, const TuckerPart& part,
            Array<int64_t, nb::shape<2, kScaleBins, kFractionBins, kDecisions, 2>> counts) {
   const Tile tile = view_tile(coder, symbols, log_step, part);
@@ -194,6 +204,8 @@ NB_MODULE(_native, module) {
       .def("decode", decode, "jobs"_a.noconvert(), "log_step"_a, "means_only"_a)
       .def("choose_rounding", choose_rounding, "symbols"_a.noconvert(), "log_step"_a,
            "part"_a.none().noconvert(), "offsets"_a.noconvert(), "price"_a)
+      .def("position_bits", position_bits, "symbols"_a.noconvert(), "log_step"_a,
+           "part"_a.none().noconvert(), "bits"_a.noconvert())
       .def("tally", tally, "symbols"_a.noconvert(), "log_step"_a, "part"_a.none().noconvert(),
            "counts"_a.noconvert());
   nb::class_<SynthesisWeights>(module, "SynthesisWeights")

@@ -38,6 +38,9 @@ class TileCoder:
     def choose_rounding(
         self, symbols: _Symbols, log_step: int, part: _Part, offsets: NDArray[np.int8], price: float
     ) -> None: ...
+    def position_bits(
+        self, symbols: _Symbols, log_step: int, part: _Part, bits: NDArray[np.float32]
+    ) -> None: ...
     def tally(
         self, symbols: _Symbols, log_step: int, part: _Part, counts: NDArray[np.int64]
     ) -> None: ...

@@ -12,7 +12,7 @@ constexpr int kReferenceChannels = 32;
 // squares that it works on beyond its own, it is a whole number of chunks.
 constexpr int kStripWidth = 48;
 constexpr int kTallestStrip = 80, kShortestStrip = 8;  // each also pays for two more rows
-constexpr int kStripsEachThread = 4;                   // so that all finish at about one time
+constexpr int kStripsEachThread = 2;                   // so that all finish at about one time
 constexpr float kNegligibleLevels = 0.01f;  // a coefficient that is worth no more is left out
 
 class Stopwatch {

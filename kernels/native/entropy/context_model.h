@@ -245,12 +245,16 @@ class ContextModel {
     rectified_layer<1>(correction_, state_, &net_.stage_bias[stage * units], units,
                        net_.output.run(stage));
     predict_stage(first);
+    // The next stage cannot begin without these, and by now they have left the first-level cache.
+    const int32_t* next_bias = &net_.stage_bias[(stage + 1) * units];
+    __builtin_prefetch(next_bias);
+    __builtin_prefetch(next_bias + kLanes);
   }
 
   template <class Coder>
   TDNET_INLINE void code_position(Coder& coder, int here, int count) {
     int16_t* const symbols = Coder::kReads ? nullptr : grid_.symbols + here * grid_.stride;
-    const uint16_t* const first_contexts = shared_.first_contexts.data();
+    const uint8_t* const scale_bins = shared_.scale_bins.data();
     const Predictions& all = predicted_;
     bool may_end = true;
     for (int first = 0; first < count; first += kStage) {
@@ -261,14 +265,8 @@ class ContextModel {
       for (; wanted; wanted &= wanted - 1) {
         const size_t k = __builtin_ctzll(wanted), c = first + k;
         const Prediction predicted{all.centre[k], all.towards[k],
-                                   first_contexts[all.scale_entry[k]] + all.fraction[k]};
-        if constexpr (std::is_same_v<Coder, DryRun>) {
-          if (grid_.offsets) {
-            const int offset = grid_.offsets[here * grid_.stride + c];
-            symbols[c] =
-                static_cast<int16_t>(symbols_.choose(symbols[c], offset, grid_.price, predicted));
-          }
-        }
+                                   all.first_context[k] + scale_bins[all.scale_entry[k]]};
+        if constexpr (std::is_same_v<Coder, DryRun>) do_tasks(here, c, predicted);
         const int symbol = symbols_.code(coder, Coder::kReads ? 0 : symbols[c], predicted);
         if (__builtin_expect(symbol != 0, false)) take_in(static_cast<int>(c), symbol);
       }
@@ -276,16 +274,28 @@ class ContextModel {
       if (end_ > known) {
         may_end = true;
       } else if (may_end && reach_ <= next && next < count) {
-        int top = 0;
-        for (const uint32_t entry : all.scale_entry)
-          top = std::max<int>(top, first_contexts[entry]);
-        const size_t bin = top / kFractionBins;
+        size_t bin = 0;
+        for (const uint32_t entry : all.scale_entry) bin = std::max<size_t>(bin, scale_bins[entry]);
         if (bin >= end_states_.size()) continue;
         const bool more = !Coder::kReads && any_left(symbols, next, count);
+        if (std::is_same_v<Coder, DryRun> && grid_.tasks.position_bits) {
+          Meter meter;
+          meter.bit<kEndRate>(end_states_[bin], more);
+          grid_.tasks.position_bits[here] += meter.bits;
+        }
         if (!coder.template bit<kEndRate>(end_states_[bin], more)) return;
         may_end = false;
       }
     }
+  }
+
+  TDNET_INLINE void do_tasks(int here, size_t channel, const Prediction& predicted) {
+    const auto& [offsets, price, position_bits] = grid_.tasks;
+    const size_t at = here * grid_.stride + channel;
+    int16_t& symbol = grid_.symbols[at];
+    if (offsets)
+      symbol = static_cast<int16_t>(symbols_.choose(symbol, offsets[at], price, predicted));
+    if (position_bits) position_bits[here] += symbols_.bits(symbol, predicted);
   }
 
   bool any_left(const int16_t* symbols, int first, int count) const {

@@ -14,6 +14,14 @@ struct Gaps {
   int base = 0;                                  // channels below this are never dropped
 };
 
+// What a DryRun does on its way through a grid.
+struct DryRunTasks {
+  // With these, laid out as the symbols, it chooses how each is rounded.
+  const int8_t* offsets = nullptr;
+  float price = 0;
+  float* position_bits = nullptr;  // to these, it adds what each position costs
+};
+
 struct Grid {
   int height, width;
   int log_step;  // log2 of the step, in 2^-6
@@ -21,9 +29,7 @@ struct Grid {
   int16_t* symbols;
   int stride;
   const int16_t* mean_blocks = nullptr;  // the tile's, if they give this grid side inputs
-  // With these, laid out as the symbols, a DryRun chooses how each is rounded.
-  const int8_t* offsets = nullptr;
-  float price = 0;
+  DryRunTasks tasks = {};
 };
 
 // The symbols of a grid that are not zero, position after position and in channel order.

@@ -157,10 +157,10 @@ TDNET_INLINE void rectified_layer(int32_t* out, const int32_t* sums, const int32
 }
 
 // For each channel of a stage: the integer nearest to its mean, the side on which the mean lies
-// (1 or -1), the bin of the distance between the two, and the entry of its scale.
+// (1 or -1), the first context for the distance between the two, and the entry of its scale.
 struct Predictions {
   alignas(32) int32_t centre[kStage], towards[kStage];
-  alignas(32) uint32_t fraction[kStage], scale_entry[kStage];
+  alignas(32) uint32_t first_context[kStage], scale_entry[kStage];
 };
 
 // `means` are in 2^-12; `scales` and `correction` (means, then scales) are in 2^-18.
@@ -177,7 +177,7 @@ TDNET_INLINE void predict(Predictions& out, const int32_t* means, const int32_t*
         (Signed)(load_as<Wrapping>(scales + k) + load_as<Wrapping>(correction + kStage + k));
     store(out.centre + k, sixteenths >> 4);
     store(out.towards + k, below | 1);
-    store(out.fraction + k, above ^ below);
+    store(out.first_context + k, (above ^ below) * context_of(0, 1));
     store(out.scale_entry + k, clamped((scale >> 12) + kScaleOrigin, 0, kScaleEntries - 1));
   }
 }

@@ -14,7 +14,7 @@ constexpr int kOffsetUnit = 128;  // what rounding left over is counted in these
 struct Prediction {
   int centre;          // the integer nearest to the mean
   const int& towards;  // the side of it on which the mean lies: 1 or -1
-  uint32_t context;    // scale bin x kFractionBins + the bin of the distance between the two
+  uint32_t context;    // of the scale, and of the distance between the two
 };
 
 class SymbolModel {
@@ -23,17 +23,24 @@ class SymbolModel {
     std::copy_n(net.start_states.data(), kStateCount, states_);
   }
 
-  const State* states() const { return states_; }  // [decision][context]
+  const State* states() const { return states_; }
 
   // Offsets count towards the mean, so that both signs of its fraction share their states.
   template <class Coder>
   TDNET_INLINE int code(Coder& coder, int value, const Prediction& predicted) {
     const int centre = predicted.centre;
-    State* states = states_ + predicted.context;
+    State* states = states_ + size_t{predicted.context} * kFirstStates;
     if (__builtin_expect(!coder.template bit<kRate>(states[0], value != centre), true))
       return centre;
-    const int towards = predicted.towards, shift = shifts_[predicted.context / kFractionBins];
-    return centre + towards * code_offset(coder, (value - centre) * towards, states, shift);
+    const int towards = predicted.towards, shift = shifts_[predicted.context % kScaleBins];
+    return centre +
+           towards * code_offset(coder, (value - centre) * towards, predicted.context, shift);
+  }
+
+  float bits(int value, const Prediction& predicted) {
+    Meter meter;
+    code(meter, value, predicted);
+    return meter.bits;
   }
 
   // `value`, or the next integer towards the centre if the bits that saves are worth the error.
@@ -41,23 +48,23 @@ class SymbolModel {
   int choose(int value, int offset, float price, const Prediction& predicted) {
     if (value == predicted.centre) return value;
     const int move = value < predicted.centre ? 1 : -1;
-    Meter staying, moving;
-    code(staying, value, predicted);
-    code(moving, value + move, predicted);
     const float error = 1 - 2.0f * move * offset / kOffsetUnit;
-    return error < price * (staying.bits - moving.bits) ? value + move : value;
+    return error < price * (bits(value, predicted) - bits(value + move, predicted)) ? value + move
+                                                                                    : value;
   }
 
  private:
   template <class Coder>
-  TDNET_INLINE int code_offset(Coder& coder, int offset, State* states, int shift) {
-    const bool away = coder.template even_bit<kRate>(states[kContexts], offset < 0);
-    State* run = states + (away ? 2 + kUnarySteps : 2) * kContexts;
+  TDNET_INLINE int code_offset(Coder& coder, int offset, size_t context, int shift) {
+    const bool away =
+        coder.template even_bit<kRate>(states_[context * kFirstStates + 1], offset < 0);
+    const size_t side = away ? 1 : 0;
     const uint32_t excess = static_cast<uint32_t>(std::abs(offset) - 1);
     uint32_t high = 0;
-    while (high < kUnarySteps &&
-           coder.template bit<kRate>(run[high * kContexts], excess >> shift > high)) {
-      ++high;
+    if (coder.template bit<kRate>(states_[step_state(context, side, 0)], excess >> shift > 0)) {
+      State* state = &states_[step_state(context, side, 1)];
+      while (++high < kUnarySteps && coder.template bit<kRate>(*state, excess >> shift > high))
+        ++state;
     }
     if (high == kUnarySteps) {
       high += escape_.code(coder, (excess >> shift) - kUnarySteps);
@@ -70,7 +77,7 @@ class SymbolModel {
   static constexpr int kRate = 8;
   const uint8_t* shifts_;
   NumberModel escape_;
-  State states_[kStateCount];
+  alignas(64) State states_[kStateCount];
 };
 
 }  // namespace tdnet

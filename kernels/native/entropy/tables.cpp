@@ -202,13 +202,14 @@ ContextTables::ContextTables(const NamedTables& tables, const std::string& prefi
   summary_bias = biases(tables, prefix + "summary_bias", {stored_summary}, summary_units);
   stage_bias = biases(tables, prefix + "stage_bias", {stages, stored_state}, state_units);
 
+  stage_bias.resize(stage_bias.size() + state_units);  // the coder looks one stage ahead
+
   const int32_t* chances = checked_array(tables, prefix + "start_states",
                                          {kScaleBins, kFractionBins, kDecisions}, 1, 65535)
                                .values;
   start_states.resize(kStateCount);
   for (int i = 0; i < kStateCount; ++i) {
-    start_states[i % kDecisions * kContexts + i / kDecisions] = static_cast<uint32_t>(chances[i])
-                                                                << 16;
+    start_states[state_in_memory(i)] = static_cast<uint32_t>(chances[i]) << 16;
   }
 }
 
@@ -226,10 +227,8 @@ Tables::Tables(const NamedTables& tables) {
   require(lowest_log_step <= highest_log_step, "rate_range", "is not in order");
   squash = copy_of<std::vector<int16_t>>(weights(tables, "squash", {kMaxFeature + 1}));
   require(squash[0] == 0, "squash", "does not start at zero");
-  for (const int32_t bin :
-       checked_array(tables, "scale_bins", {kScaleEntries}, 0, kScaleBins - 1)) {
-    first_contexts.push_back(static_cast<uint16_t>(bin * kFractionBins));
-  }
+  scale_bins = copy_of<std::vector<uint8_t>>(
+      checked_array(tables, "scale_bins", {kScaleEntries}, 0, kScaleBins - 1));
   shifts = copy_of<std::vector<uint8_t>>(checked_array(tables, "shifts", {kScaleBins}, 0, 12));
   end_states = read_end_states(tables);
   detail.emplace(tables, "detail.", channels - mean_planes, mean_planes ? kSideInputs : 0);

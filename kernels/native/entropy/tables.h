@@ -29,6 +29,28 @@ constexpr int kUnarySteps = 11;
 constexpr int kDecisions = 2 + 2 * kUnarySteps;
 constexpr int kStateCount = kContexts * kDecisions;
 
+// Most symbols need at most three decisions, and have a mean near a whole number. So in memory a
+// context is its fraction bin and then its scale bin, and its first four states lie together:
+// centre, side, and the first step on each side. The other steps follow, after all of those.
+constexpr int kFirstStates = 4;
+constexpr int context_of(int scale_bin, int fraction_bin) {
+  return fraction_bin * kScaleBins + scale_bin;
+}
+
+// `side` is 0 towards the mean and 1 away from it.
+constexpr size_t step_state(size_t context, size_t side, size_t step) {
+  return step == 0 ? context * kFirstStates + 2 + side
+                   : kContexts * kFirstStates + (2 * context + side) * (kUnarySteps - 1) + step - 1;
+}
+
+// Where a state of the stored order, [scale bin][fraction bin][decision], is in memory.
+constexpr size_t state_in_memory(int stored) {
+  const int bins = stored / kDecisions, decision = stored % kDecisions;
+  const int context = context_of(bins / kFractionBins, bins % kFractionBins);
+  if (decision < 2) return context * kFirstStates + decision;
+  return step_state(context, (decision - 2) / kUnarySteps, (decision - 2) % kUnarySteps);
+}
+
 constexpr int kMeanPlanes = 3;
 constexpr int kMeanBlock = 4;  // positions a side in one block of the mean planes' transform
 constexpr int kMeanChannels = kMeanPlanes * kMeanBlock * kMeanBlock;
@@ -89,7 +111,7 @@ struct ContextTables {
   PairedTable state, output;   // in runs of kLanes columns; `output` has one for each stage
   Aligned<int16_t> own_state;  // by sign: [2 width][state_units]
   Aligned<int32_t> scale_bias, summary_bias, stage_bias;
-  std::vector<uint32_t> start_states;  // [decision][context]
+  std::vector<uint32_t> start_states;  // see state_in_memory
 };
 
 struct Tables {
@@ -98,8 +120,7 @@ struct Tables {
   int channels, base_channels, mean_planes;
   int lowest_log_step, highest_log_step;
   std::vector<int16_t> squash;
-  std::vector<uint16_t> first_contexts;  // of each scale entry: its bin x kFractionBins
-  std::vector<uint8_t> shifts;
+  std::vector<uint8_t> scale_bins, shifts;
   // A position may end after a stage of zeros whose largest scale bin has one of these states.
   std::vector<uint32_t> end_states;
   Aligned<int16_t> mean_synthesis;  // [pair of channels][plane][row][column][2]

@@ -92,11 +92,11 @@ class TileSyntax {
   }
 
   template <class Coder>
-  SparseGrid code_rest(Coder& coder, const int8_t* offsets = nullptr, float price = 0) {
+  SparseGrid code_rest(Coder& coder, const DryRunTasks& tasks = {}) {
     const Gaps gaps = code_tucker_part(coder);
     int16_t* const symbols = Coder::kReads ? nullptr : tile_.symbols + tables_.mean_planes;
     const Grid grid{tile_.height,     tile_.width,    tile_.log_step, symbols,
-                    tables_.channels, blocks_.data(), offsets,        price};
+                    tables_.channels, blocks_.data(), tasks};
     return kernels_.code_grid(coder, tables_, *tables_.detail, grid, gaps);
   }
 
@@ -213,21 +213,29 @@ SparseTile TileCoder::sparse(const Tile& tile) const {
 }
 
 void TileCoder::choose_rounding(const Tile& tile, const int8_t* offsets, float price) const {
+  dry_run(tile, {offsets + tables_.mean_planes, price, nullptr});
+}
+
+void TileCoder::position_bits(const Tile& tile, float* bits) const {
+  dry_run(tile, {nullptr, 0, bits});
+}
+
+void TileCoder::dry_run(const Tile& tile, const DryRunTasks& tasks) const {
   DryRun coder;
   TileSyntax syntax(*this, tile);
   syntax.code_means(coder);
-  syntax.code_rest(coder, offsets + tables_.mean_planes, price);
+  syntax.code_rest(coder, tasks);
 }
 
 void TileCoder::tally(const Tile& tile, int64_t* counts) const {
-  std::vector<int64_t> by_state(2 * kStateCount * 2);  // [grid][decision][context][zeros, ones]
+  std::vector<int64_t> by_state(2 * kStateCount * 2);  // [grid][state in memory][zeros, ones]
   Tally means(by_state.data()), detail(by_state.data() + kStateCount * 2);
   TileSyntax syntax(*this, tile);
   syntax.code_means(means);
   syntax.code_rest(detail);
   for (int grid = 0; grid < 2; ++grid) {
     for (int i = 0; i < kStateCount; ++i) {
-      const int state = grid * kStateCount + i % kDecisions * kContexts + i / kDecisions;
+      const size_t state = grid * kStateCount + state_in_memory(i);
       *counts++ += by_state[2 * state];
       *counts++ += by_state[2 * state + 1];
     }

@@ -29,10 +29,15 @@ class TileCoder {
   // Moves each symbol of the detail by one where that pays; see SymbolModel::choose.
   void choose_rounding(const Tile& tile, const int8_t* offsets, float price) const;
 
+  // Adds what each position's detail costs to `bits`, [height][width].
+  void position_bits(const Tile& tile, float* bits) const;
+
   // Adds to `counts`, [means, detail][context][decision][zeros, ones].
   void tally(const Tile& tile, int64_t* counts) const;
 
  private:
+  void dry_run(const Tile& tile, const DryRunTasks& tasks) const;
+
   Tables tables_;
   const Kernels& kernels_;
 };

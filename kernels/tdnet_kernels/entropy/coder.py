@@ -22,7 +22,9 @@ class TileCoder:
     def __init__(
         self, tables: Mapping[str, NDArray[np.integer]], instruction_set: str | None = None
     ) -> None:
-        widened = {name: np.ascontiguousarray(table, np.int32) for name, table in tables.items()}
+        widened = {
+            name: np.require(table, np.int32, ["C", "ALIGNED"]) for name, table in tables.items()
+        }
         self.native = _native.TileCoder(widened, instruction_set or _native.instruction_sets()[0])
         self._channels = int(tables["layout"][0])
 
@@ -70,6 +72,15 @@ class TileCoder:
         ]
         self.native.decode(jobs, log_step, means_only)
         return codes
+
+    def position_bits(
+        self, code: TileCode, log_step: int, truncation: Truncation | None
+    ) -> NDArray[np.float32]:
+        """(height, width): what each position's detail costs in the tile's stream."""
+        symbols = np.ascontiguousarray(code.symbols)
+        bits = np.zeros(symbols.shape[:2], np.float32)
+        self.native.position_bits(symbols, log_step, tucker_part(code, truncation), bits)
+        return bits
 
     def tally(
         self,

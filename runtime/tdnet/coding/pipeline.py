@@ -50,6 +50,28 @@ class Pipeline:
             lambda _, code: coder.encode(code, log_step, truncation),
         )
 
+    def analyse(
+        self, rgb: Pixels, header: Header, piece: Box, step: float, truncation: Truncation | None
+    ) -> dict[Box, TileCode]:
+        """The codes of one piece's tiles, row by row. The piece is whole tiles of the picture."""
+        grid = latent_grid(header.width, header.height, header.block)
+        window = piece.grown(self.model.manifest.encoder_halo, header.block).overlap(grid)
+        tiles = tiles_touching(piece, grid)
+        with timing.stage("read"):
+            pixels = _padded_crop(rgb, window.to_pixels())
+        codes = self.backend.analyse(pixels, window, tiles, step, truncation)
+        return dict(zip(tiles, codes, strict=True))
+
+    def write(self, codes: Mapping[Box, TileCode], header: Header) -> list[bytes]:
+        """One stream for each of these tiles, row by row."""
+        coder, log_step = self.model.coder, log_step_of(header.step_code)
+        truncation = self.model.truncation(header.group)
+        tiles = sorted(codes, key=lambda tile: (tile.top, tile.left))
+        with timing.stage("cabac"):
+            return self._workers.map(
+                lambda tile: coder.encode(codes[tile], log_step, truncation), tiles
+            )
+
     def refine(self, rgb: Pixels, container: Container) -> list[bytes]:
         """Better streams for the picture than those that `container` has."""
         header, coder = container.header, self.model.coder
@@ -80,20 +102,13 @@ class Pipeline:
         truncation: Truncation | None,
         write: Callable[[Box, TileCode], bytes],
     ) -> list[bytes]:
-        manifest = self.model.manifest
         grid = latent_grid(header.width, header.height, header.block)
 
         def encode_piece(piece: Box) -> dict[int, bytes]:
-            window = piece.grown(manifest.encoder_halo, header.block).overlap(grid)
-            tiles = tiles_touching(piece, grid)
-            with timing.stage("read"):
-                pixels = _padded_crop(rgb, window.to_pixels())
-            codes = self.backend.analyse(pixels, window, tiles, step, truncation)
+            codes = self.analyse(rgb, header, piece, step, truncation)
             with timing.stage("cabac"):
-                streams = self._workers.map(
-                    lambda pair: write(*pair), list(zip(tiles, codes, strict=True))
-                )
-            return {tile_number(t, grid): s for t, s in zip(tiles, streams, strict=True)}
+                streams = self._workers.map(lambda pair: write(*pair), list(codes.items()))
+            return {tile_number(t, grid): s for t, s in zip(codes, streams, strict=True)}
 
         done = self._each_piece(encode_piece, self._cut(grid))
         return [stream for _, stream in sorted(item for part in done for item in part.items())]

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 from tdnet_kernels._native import MAX_SYMBOL, OFFSET_UNIT, DamagedStreamError, instruction_sets
-from tdnet_kernels.entropy.coder import TileCoder
+from tdnet_kernels.entropy.coder import COUNTS_SHAPE, TileCoder
 from tdnet_kernels.tiles import TileCode, Truncation
 from tdnet_kernels.tucker import layer
 from tests import reference_decoder
@@ -86,10 +86,36 @@ def test_a_higher_price_of_bits_rounds_more_symbols_the_other_way(random):
     assert (np.abs(moves).max(), moves[..., :3].any()) == (1, False)
 
 
+def test_the_bits_of_positions_add_up_to_the_stream_and_lie_where_the_symbols_do(random):
+    symbols = sparse_tile(random, 16, 20, CHANNELS, 8).round().astype(np.int16)
+    symbols[..., :3] = symbols[:, :8] = 0
+    for coder, *_ in CODERS.values():
+        bits = coder.position_bits(TileCode(symbols), -128, None)
+        written = 8 * len(coder.encode(TileCode(symbols), -128, None))
+        assert 0 < written - bits.sum() < 200  # the empty means, and the stream's first and last
+        assert bits[:, :7].mean() < bits[:, 8:].mean() / 10
+
+
 def test_weights_that_would_overflow_when_joined_are_refused():
     own = np.full_like(COMPACT_TABLES["detail.own"], 20000)
     with pytest.raises(ValueError, match="own has a value out of range"):
         TileCoder(COMPACT_TABLES | {"detail.own": own})
+
+
+def test_a_tally_counts_in_the_order_of_the_start_states(random):
+    code = TileCode(sparse_tile(random, 16, 16, CHANNELS, 8).round().astype(np.int16))
+    counts = np.zeros(COUNTS_SHAPE, np.int64)
+    SIMD.tally(code, -128, None, counts)
+    assert counts[0, :, :, 0].sum() == 4 * 4 * 48  # each mean is the centre, or is not
+    # Each decision is reached as often as the one before it leads there.
+    reached = counts.sum(-1)
+    assert_array_equal(reached[..., 1], counts[..., 0, 1])
+    assert_array_equal(reached[..., [2, 13]], counts[..., 1, :])
+    assert_array_equal(reached[..., 3:13], counts[..., 2:12, 1])
+    assert_array_equal(reached[..., 14:], counts[..., 13:-1, 1])
+    used = reached[1, :, :, 0] > 100
+    chances = COMPACT_TABLES["detail.start_states"][..., 0][used] / 65536
+    assert np.corrcoef(chances, counts[1, :, :, 0, 0][used] / reached[1, :, :, 0][used])[0, 1] > 0.8
 
 
 def test_the_means_can_be_read_alone(random):

@@ -125,6 +125,7 @@ Stream valid_stream(const TileCoder& coder, const TileShape& shape) {
   fill_factors(tile);
   const std::vector<int8_t> offsets(tile.arrays[3].size(), below(256) - 128);
   if (!below(8)) coder.choose_rounding(tile, offsets.data(), 0.1f);
+  if (!below(8)) coder.position_bits(tile, std::vector<float>(tile.height * tile.width).data());
   return coder.encode(tile);
 }
 

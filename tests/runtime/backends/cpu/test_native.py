@@ -94,6 +94,7 @@ def test_codes_in_memory_give_what_their_file_does(light, codec):
         data = each.encode(photo(40, 330), group=2)
         header, _, codes = parsed(each, data)
         pipeline = each.pipelines.of(each.models.default)
+        assert pipeline.write(codes, header) == unpack(data, each.limits).tiles
         assert_array_equal(
             pipeline.synthesise(codes, header, Box(0, 0, 330, 40)), each.decode(data)
         )
