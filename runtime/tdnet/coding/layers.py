@@ -7,6 +7,7 @@ import numpy as np
 from tdnet.bitstream.container import NO_WINDOW, Container, GroupHeader, Header, Packed, Part
 from tdnet.bitstream.tiling import STRIDE, Box
 from tdnet.coding.decoding import as_grey
+from tdnet.coding.effort import encode_with_passes
 from tdnet.coding.pieces import Content, code_pieces, piece_boxes, with_alpha
 from tdnet.coding.pipelines import Pipelines
 from tdnet.coding.request import Request
@@ -126,10 +127,7 @@ class LayerEncoder:
             return []
         pipeline = self._pipelines.of(self._request.model)
         header = header._replace(width=width, height=height)
-        tiles = pipeline.encode(picture.rgb(), header)
-        for _ in range(self._request.passes):
-            tiles = pipeline.refine(picture.rgb(), Container(header, {}, tiles))
-        return tiles
+        return encode_with_passes(pipeline, picture.rgb(), header, self._request.passes)
 
     def _repaired(
         self, split: _Split, tiles: list[bytes], header: Header

@@ -1,7 +1,6 @@
 """Pixels to tile streams and back, piece by piece, on any backend."""
 
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import nullcontext
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TypeVar
 
 import numpy as np
@@ -11,12 +10,11 @@ from tdnet.backends.cpu.backend import CpuGraph
 from tdnet.backends.cpu.native import decode_natively
 from tdnet.bitstream.container import Container, Header, damaged, step_of
 from tdnet.bitstream.tiling import Box, latent_grid, pieces, tile_number, tiles_touching
-from tdnet.coding import effort
 from tdnet.engine.folder import Model
 from tdnet.engine.steps import log_step_of
 from tdnet.images.pixels import Pixels
 from tdnet.support import timing
-from tdnet.support.threads import Workers, serial_blas
+from tdnet.support.threads import Workers
 from tdnet_kernels._native import TILE, DamagedStreamError
 from tdnet_kernels.tiles import TileCode, Truncation
 
@@ -42,76 +40,47 @@ class Pipeline:
         coder, group, log_step = self.model.coder, header.group, log_step_of(header.step_code)
         boundaries = self.model.group(group.number).boundaries if group else ()
         truncation = self.model.truncation(group, boundaries)
-        return self._code_tiles(
+        streams = self.map_tiles(
             rgb,
             header,
             step_of(header.step_code),
             truncation,
             lambda _, code: coder.encode(code, log_step, truncation),
         )
+        return [streams[tile] for tile in _row_by_row(streams)]
 
-    def analyse(
-        self, rgb: Pixels, header: Header, piece: Box, step: float, truncation: Truncation | None
-    ) -> dict[Box, TileCode]:
-        """The codes of one piece's tiles, row by row. The piece is whole tiles of the picture."""
-        grid = latent_grid(header.width, header.height, header.block)
-        window = piece.grown(self.model.manifest.encoder_halo, header.block).overlap(grid)
-        tiles = tiles_touching(piece, grid)
-        with timing.stage("read"):
-            pixels = _padded_crop(rgb, window.to_pixels())
-        codes = self.backend.analyse(pixels, window, tiles, step, truncation)
-        return dict(zip(tiles, codes, strict=True))
-
-    def write(self, codes: Mapping[Box, TileCode], header: Header) -> list[bytes]:
-        """One stream for each of these tiles, row by row."""
-        coder, log_step = self.model.coder, log_step_of(header.step_code)
-        truncation = self.model.truncation(header.group)
-        tiles = sorted(codes, key=lambda tile: (tile.top, tile.left))
-        with timing.stage("cabac"):
-            return self._workers.map(
-                lambda tile: coder.encode(codes[tile], log_step, truncation), tiles
-            )
-
-    def refine(self, rgb: Pixels, container: Container) -> list[bytes]:
-        """Better streams for the picture than those that `container` has."""
-        header, coder = container.header, self.model.coder
-        log_step, truncation = log_step_of(header.step_code), self.model.truncation(header.group)
-        grid = latent_grid(header.width, header.height, header.block)
-
-        def round_again(tile: Box, error: TileCode) -> bytes:
-            stream = container.tiles[tile_number(tile, grid)]
-            code = coder.decode(stream, (tile.height, tile.width), log_step, truncation)
-            code, offsets = effort.corrected(
-                code, error, self.model.manifest.mean_planes, truncation
-            )
-            price = effort.SQUARED_STEPS_PER_BIT
-            code = coder.choose_rounding(code, log_step, truncation, offsets, price)
-            return coder.encode(code, log_step, truncation)
-
-        decoded = self.decode(container, Box(0, 0, header.width, header.height))
-        errors = effort.error_picture(rgb, decoded)
-        fine_step = step_of(header.step_code) / effort.FINENESS
-        with serial_blas.held() if truncation else nullcontext():
-            return self._code_tiles(errors, header, fine_step, None, round_again)
-
-    def _code_tiles(
+    def map_tiles(
         self,
         rgb: Pixels,
         header: Header,
         step: float,
         truncation: Truncation | None,
-        write: Callable[[Box, TileCode], bytes],
-    ) -> list[bytes]:
+        use: Callable[[Box, TileCode], Result],
+    ) -> dict[Box, Result]:
+        """Run the encoder and the layer piece by piece, and keep what `use` makes of each tile."""
         grid = latent_grid(header.width, header.height, header.block)
 
-        def encode_piece(piece: Box) -> dict[int, bytes]:
-            codes = self.analyse(rgb, header, piece, step, truncation)
+        def encode_piece(piece: Box) -> dict[Box, Result]:
+            window = piece.grown(self.model.manifest.encoder_halo, header.block).overlap(grid)
+            tiles = tiles_touching(piece, grid)
+            with timing.stage("read"):
+                pixels = _padded_crop(rgb, window.to_pixels())
+            codes = self.backend.analyse(pixels, window, tiles, step, truncation)
             with timing.stage("cabac"):
-                streams = self._workers.map(lambda pair: write(*pair), list(codes.items()))
-            return {tile_number(t, grid): s for t, s in zip(codes, streams, strict=True)}
+                pairs = list(zip(tiles, codes, strict=True))
+                return dict(zip(tiles, self._workers.map(lambda p: use(*p), pairs), strict=True))
 
         done = self._each_piece(encode_piece, self._cut(grid))
-        return [stream for _, stream in sorted(item for part in done for item in part.items())]
+        return {tile: result for part in done for tile, result in part.items()}
+
+    def write(self, codes: Mapping[Box, TileCode], header: Header) -> list[bytes]:
+        """One stream for each of these tiles, row by row."""
+        coder, log_step = self.model.coder, log_step_of(header.step_code)
+        truncation = self.model.truncation(header.group)
+        with timing.stage("cabac"):
+            return self._workers.map(
+                lambda tile: coder.encode(codes[tile], log_step, truncation), _row_by_row(codes)
+            )
 
     def decode(self, container: Container, region: Box) -> Pixels:
         """The RGB pixels of `region`, from the tiles that can reach it and no others."""
@@ -225,6 +194,10 @@ class Pipeline:
         if self._fit_side_by_side(boxes):
             return self._workers.map(work, boxes)
         return [work(box) for box in boxes]
+
+
+def _row_by_row(tiles: Iterable[Box]) -> list[Box]:
+    return sorted(tiles, key=lambda tile: (tile.top, tile.left))
 
 
 def _padded_crop(rgb: Pixels, box: Box) -> Pixels:

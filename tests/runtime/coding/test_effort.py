@@ -58,5 +58,5 @@ def test_the_command_and_pillow_pass_it_on(cli, codec):
 
 def test_the_papers_network_refuses_it(trained):
     codec = tdnet.Codec(trained("paper", "paper") / "engine", backend="cpu")
-    with codec, pytest.raises(tdnet.TDNetError, match="needs the compact network"):
+    with codec, pytest.raises(tdnet.TDNetError, match="needs the light or compact network"):
         codec.encode(photo(), effort=2)

@@ -7,6 +7,7 @@ and column, so that a picture which is mirrored at its borders comes back exactl
 import math
 from collections.abc import Sequence
 from functools import cache
+from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -16,7 +17,7 @@ from torch.nn.utils import parametrize
 
 from tdnet.bitstream.tiling import STRIDE
 from tdnet_kernels.tiles import MEAN_BLOCK
-from tdnet_train.networks.base import channels_last, spread_cells, to_interleaved, to_planar
+from tdnet_train.networks.base import spread_cells, to_interleaved, to_planar
 
 Frequency = tuple[int, int, int]  # colour, row, column
 
@@ -121,18 +122,24 @@ def _mirrored_ends(array: Tensor, axis: int, count: int) -> tuple[Tensor, Tensor
 
     Unlike a slice, a list of indices has a size that export knows without algebra.
     """
-    before, outwards = (slice(None),) * axis, list(range(count))
-    return array[(*before, outwards[::-1])], array[(*before, [-1 - place for place in outwards])]
+    before: tuple[Any, ...] = (slice(None),) * axis
+    first, last = list(range(count)), list(range(-count, 0))
+    return array[(*before, first[::-1])], array[(*before, last[::-1])]
 
 
 def analyse(planes: Tensor, filters: Tensor, block: int) -> Tensor:
     """Planes to coefficients, both with channels first."""
-    for axis in (2, 3):
-        first, last = _mirrored_ends(planes, axis, block // 2)
-        planes = torch.cat([first, planes, last], axis)
+    samples = to_interleaved(planes)  # with channels last, regrouping moves whole runs
+    batch, height, width, _ = samples.shape
+    for axis in (1, 2):
+        first, last = _mirrored_ends(samples, axis, block // 2)
+        samples = torch.cat([first, samples, last], axis)
+    rows, columns = height // block + 1, width // block + 1
+    runs = samples.reshape(int(batch) * rows, block, columns, block * PLANES).transpose(1, 2)
+    blocks = runs.reshape(int(batch), rows, columns, block * block * PLANES)
+    weights = rearrange(filters, "k plane (i y) (j x) -> k (y x plane) i j", i=2, j=2)
     with torch.autocast(planes.device.type, enabled=False):
-        blocks = channels_last(F.pixel_unshuffle(planes, block))
-        return F.conv2d(blocks, F.pixel_unshuffle(filters, block))
+        return F.conv2d(to_planar(blocks), weights)
 
 
 def synthesise(

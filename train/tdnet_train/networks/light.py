@@ -42,6 +42,7 @@ from tdnet_train.networks.shaper import Shaper
 
 # Pure white and black are coded this many steps further out, so that they come back exactly.
 _OVERSHOOT = 0.05
+_HALF_LEVEL = 0.5 / 255
 _FITTED_CHANNELS = 16  # when a transform is fitted, channel k counts 1 / (1 + k / this)
 
 
@@ -75,10 +76,11 @@ class LightNetwork(Network):
     def encode(self, picture: Tensor, step: Tensor) -> Tensor:
         log_step, trust = step_feature(step), _trust(step)
         centred = picture - 0.5
-        outwards = torch.floor(picture) - torch.floor(1 - picture)  # 1 on white, -1 on black
+        extreme = centred - centred.clamp(_HALF_LEVEL - 0.5, 0.5 - _HALF_LEVEL)  # white or black
+        in_steps = centred / step + extreme * (_OVERSHOOT / _HALF_LEVEL)
         with torch.autocast(picture.device.type, enabled=False):
             filters = torch.einsum("kpyx,pc->kcyx", self.transform.analysis(), self.colours)
-        coefficients = lapped.analyse(centred / step + _OVERSHOOT * outwards, filters, STRIDE)
+        coefficients = lapped.analyse(in_steps, filters, STRIDE)
         planes, detail = torch.split(coefficients, [PLANES, CHANNELS - PLANES], 1)
 
         means = lapped.analyse(planes, self.mean_transform.analysis(), MEAN_BLOCK)
