@@ -11,8 +11,8 @@ from tdnet.coding import default_codec
 from tdnet.errors import TDNetError, notify
 from tdnet.images.metadata.decoded import decoded_info
 from tdnet.images.notices import listed, one_notice
-from tdnet.images.read import read_picture
 from tdnet.limits import DEFAULT_LIMITS
+from tdnet.support import forks
 
 FORMAT = "TDN"
 _ENCODE_OPTIONS = ("group", "quality", "bpp", "size", "psnr", "alpha_quality", "tune", "effort")
@@ -64,6 +64,9 @@ class _Decoder(ImageFile.PyDecoder):
 
 
 def _save(image: Image.Image, file: IO[bytes], filename: str | bytes) -> None:
+    with forks.held_back():
+        from tdnet.images.read import read_picture
+
     given = image.encoderinfo
 
     def among(names: tuple[str, ...]) -> dict[str, Any]:

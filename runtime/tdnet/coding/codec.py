@@ -6,7 +6,7 @@ import weakref
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import partial
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 from PIL import Image
 
@@ -17,12 +17,13 @@ from tdnet.coding.pipeline import Pipeline
 from tdnet.coding.pipelines import Pipelines
 from tdnet.engine.catalogue import Catalogue
 from tdnet.errors import TDNetError
-from tdnet.images.picture import Picture
-from tdnet.images.read import Source, read_picture
-from tdnet.images.snapshot import snapshot
 from tdnet.limits import DEFAULT_LIMITS, Limits
 from tdnet.support import forks, timing
 from tdnet.support.threads import Item, Result, usable_cores
+
+if TYPE_CHECKING:  # decoding loads nothing that only reads or encodes pictures
+    from tdnet.images.picture import Picture
+    from tdnet.images.read import Source
 
 
 class Codec:
@@ -70,7 +71,7 @@ class Codec:
 
     def encode(
         self,
-        image: Source | Picture,
+        image: "Source | Picture",
         *,
         group: int | None = None,
         quality: float | None = None,
@@ -98,6 +99,7 @@ class Codec:
             from tdnet.coding.encoding import encode_picture
             from tdnet.coding.rate_target import RateTarget
             from tdnet.coding.request import make_request
+            from tdnet.images.read import read_picture
 
             target = RateTarget(group, quality, bpp, size, psnr, bool(lossless))
             request = make_request(self.models, target, tune, effort, alpha_quality)
@@ -119,16 +121,20 @@ class Codec:
         with self._calls.one():
             return self._decoder().preview(unpack(data, self.limits))
 
-    def encode_many(self, images: Iterable[Source], **options: Any) -> Iterator[bytes]:
+    def encode_many(self, images: Iterable["Source"], **options: Any) -> Iterator[bytes]:
         """`encode` with these options on each image, in order, several at a time.
 
         Each is taken as it is when `images` gives it, so an iterator may reuse its buffer.
         """
         names = options.keys() & {"frame", "strip", "strip_gps", "lossless"}
+        with forks.held_back():  # a fork in the middle of an import would leave it locked
+            from tdnet.images.read import read_picture
+            from tdnet.images.snapshot import snapshot
+
         reading = {name: options[name] for name in names}
         read = partial(read_picture, limits=self.limits, **reading)
 
-        def encode(taken: Source | Picture | TDNetError) -> bytes:
+        def encode(taken: "Source | Picture | TDNetError") -> bytes:
             if isinstance(taken, TDNetError):
                 raise taken
             return self.encode(taken, **options)

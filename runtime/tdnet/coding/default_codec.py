@@ -3,14 +3,17 @@
 import os
 import threading
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from PIL import Image
 
 from tdnet.coding.codec import Codec
 from tdnet.coding.decoding import Region
 from tdnet.coding.effort import DEFAULT_EFFORT
-from tdnet.images.read import Source
 from tdnet.limits import DEFAULT_LIMITS, Limits
+
+if TYPE_CHECKING:
+    from tdnet.images.read import Source
 
 
 @dataclass(frozen=True)
@@ -52,7 +55,7 @@ if hasattr(os, "register_at_fork"):
 
 
 def encode(
-    image: Source,
+    image: "Source",
     *,
     group: int | None = None,
     quality: float | None = None,

@@ -2,7 +2,6 @@
 
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from pathlib import Path
 
 from tdnet.backends import check_choice, open_backend
 from tdnet.coding.pipeline import Pipeline
@@ -18,7 +17,7 @@ class Pipelines:
         self.backend_name = backend  # if None, the first model to be opened settles it
         self.workers = Workers(threads)
         self._device = device
-        self._opened: dict[Path, Pipeline] = {}
+        self._opened: dict[str, Pipeline] = {}
         self._lock = threading.Lock()
         self._gpu_is_the_parents = False
         forks.renew_in_children(self)
@@ -29,13 +28,13 @@ class Pipelines:
                 f"this Codec's {self.backend_name} backend was opened before a fork, which CUDA "
                 "does not survive; start processes with spawn, or use the cpu backend."
             )
-        if model.folder not in self._opened:
+        if model.location not in self._opened:
             with forks.held_back(), self._lock:
-                if model.folder not in self._opened:
+                if model.location not in self._opened:
                     backend = open_backend(self.backend_name, model, self.workers, self._device)
                     self.backend_name = backend.name
-                    self._opened[model.folder] = Pipeline(model, backend, self.workers)
-        return self._opened[model.folder]
+                    self._opened[model.location] = Pipeline(model, backend, self.workers)
+        return self._opened[model.location]
 
     def stream(self, work: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
         """While one picture has the GPU, the others are read or entropy-coded on their threads."""

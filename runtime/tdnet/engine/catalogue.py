@@ -1,17 +1,32 @@
 """Finding a model: for a tune when encoding, and by a file's model id when decoding."""
 
 import os
-from pathlib import Path
+from typing import TYPE_CHECKING
 
 from tdnet.engine.folder import Model
 from tdnet.engine.manifest import MANIFEST
 from tdnet.errors import TDNetError
 
-SHIPPED_MODELS = Path(__file__).parent / "shipped"
+SHIPPED_FOLDER = os.path.join(os.path.dirname(__file__), "shipped")
 TUNES = ("looks", "psnr")
 TUNE_FOLDERS = {"psnr": "compact"}  # under SHIPPED_MODELS
 DEFAULT_TUNE = "psnr"
-DEFAULT_MODEL = SHIPPED_MODELS / TUNE_FOLDERS[DEFAULT_TUNE]
+
+# pathlib is slow to load and decoding does without it, so these two are made when asked for.
+if TYPE_CHECKING:
+    from pathlib import Path
+
+    SHIPPED_MODELS: Path
+    DEFAULT_MODEL: Path
+else:
+
+    def __getattr__(name: str) -> object:
+        inside = {"SHIPPED_MODELS": "", "DEFAULT_MODEL": TUNE_FOLDERS[DEFAULT_TUNE]}
+        if name not in inside:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        from pathlib import Path
+
+        return Path(SHIPPED_FOLDER, inside[name])
 
 
 class Catalogue:
@@ -43,8 +58,10 @@ class Catalogue:
         if model_id == self.default.manifest.model_id:
             return self.default
         if not self._users_own:
-            for manifest in sorted(SHIPPED_MODELS.glob(f"*/{MANIFEST}")):
-                model = self._in_package(manifest.parent.name)
+            for name in sorted(os.listdir(SHIPPED_FOLDER)):
+                if not os.path.exists(os.path.join(SHIPPED_FOLDER, name, MANIFEST)):
+                    continue
+                model = self._in_package(name)
                 if model.manifest.model_id == model_id:
                     return model
         raise TDNetError(
@@ -62,6 +79,6 @@ class Catalogue:
 
     def _in_package(self, name: str) -> Model:
         if name not in self._shipped:
-            model = Model(SHIPPED_MODELS / name, shipped=True)
+            model = Model(os.path.join(SHIPPED_FOLDER, name), shipped=True)
             self._shipped.setdefault(name, model)  # a rival thread may win
         return self._shipped[name]

@@ -2,8 +2,7 @@
 
 import io
 import os
-from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,6 +23,9 @@ from tdnet_kernels.entropy.coder import TileCoder
 from tdnet_kernels.synthesis.decoder import LightDecoder
 from tdnet_kernels.tiles import Truncation
 
+if TYPE_CHECKING:
+    from pathlib import Path
+
 TABLES = "tables.npz"
 SYNTHESIS = "synthesis.npz"  # the weights of a light network, for the native decoder
 # Each graph's input and output. All of them also take "step".
@@ -39,8 +41,9 @@ class Model:
 
     def __init__(self, folder: str | os.PathLike[str], shipped: bool = False) -> None:
         self._shipped = shipped
-        self.folder = Path(folder)
-        self._location = self.folder.absolute()  # parts load late, perhaps after a chdir
+        self._as_given = folder
+        # Parts load late, perhaps after a chdir.
+        self.location = os.fspath(folder if os.path.isabs(folder) else self.folder.absolute())
         self._coder: TileCoder | None = None
         self._light_decoder: LightDecoder | None = None
         read = quick_read.read_manifest if shipped else parse_manifest
@@ -53,6 +56,12 @@ class Model:
             ) from None
         except (ValueError, KeyError, TypeError) as error:
             raise self.broken(f"{MANIFEST} is not valid: {reason(error)}") from error
+
+    @property
+    def folder(self) -> "Path":
+        from pathlib import Path  # slow to load, and decoding does without it
+
+        return Path(self._as_given)
 
     def graph(self, name: str) -> bytes:
         """The ONNX file of "encoder", "decoder" or "preview"."""
@@ -144,7 +153,8 @@ class Model:
 
     def _read(self, name: str) -> bytes:
         try:
-            return (self._location / name).read_bytes()
+            with open(os.path.join(self.location, name), "rb") as file:
+                return file.read()
         except OSError as error:
             raise self.broken(f"{name}: {reason(error)}") from error
 

@@ -9,7 +9,6 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
-from pathlib import Path
 from typing import Any, TypeVar
 
 Item = TypeVar("Item")
@@ -24,10 +23,10 @@ def usable_cores() -> int:
     return max(math.ceil(min(cores or 1, cpu_quota())), 1)
 
 
-def cpu_quota(root: Path = Path("/")) -> float:
+def cpu_quota(root: str | os.PathLike[str] = "") -> float:
     """The cores' worth of time that Linux's control groups allow this process; infinite if all."""
     try:
-        memberships = (root / "proc/self/cgroup").read_text(errors="replace").splitlines()
+        memberships = _text(f"{root}/proc/self/cgroup").splitlines()
     except OSError:
         return math.inf
     quotas = [math.inf]
@@ -40,14 +39,22 @@ def cpu_quota(root: Path = Path("/")) -> float:
         else:
             continue
         # Any group above this one can set a limit, and in a container only the top may be there.
-        own = Path(group.lstrip("/"))
-        quotas += [_quota_in(root / mount / folder, files) for folder in (own, *own.parents)]
+        steps = group.split("/")
+        folders = (
+            "/".join([f"{root}/{mount}", *steps[: depth + 1]]) for depth in range(len(steps))
+        )
+        quotas += [_quota_in(folder, files) for folder in folders]
     return min(quotas)
 
 
-def _quota_in(folder: Path, files: Sequence[str]) -> float:
+def _text(path: str) -> str:
+    with open(path, errors="replace") as file:  # pathlib is slow to load
+        return file.read()
+
+
+def _quota_in(folder: str, files: Sequence[str]) -> float:
     try:
-        quota, period = map(int, " ".join((folder / name).read_text() for name in files).split())
+        quota, period = map(int, " ".join(_text(f"{folder}/{name}") for name in files).split())
     except (OSError, ValueError):  # no such group, or a quota of "max"
         return math.inf
     return quota / period if quota > 0 and period > 0 else math.inf

@@ -109,7 +109,7 @@ def test_the_curve_tdnet_is_the_default_models_whatever_the_tune(
     for tune, model_id in {"looks": "0000000a", "psnr": "0000000b"}.items():
         manifest = shutil.copytree(source, tmp_path / "shipped" / tune) / "manifest.json"
         manifest.write_text(json.dumps(result(manifest) | {"model_id": model_id}))
-    monkeypatch.setattr(catalogue, "SHIPPED_MODELS", tmp_path / "shipped")
+    monkeypatch.setattr(catalogue, "SHIPPED_FOLDER", tmp_path / "shipped")
     monkeypatch.setattr(catalogue, "TUNE_FOLDERS", {"looks": "looks", "psnr": "psnr"})
     monkeypatch.setattr(catalogue, "DEFAULT_TUNE", "looks")
 

@@ -23,7 +23,7 @@ PICTURE = photo(24, 32)
 def two_shipped(tmp_path, monkeypatch):
     shutil.copytree(COMPACT, tmp_path / "shipped/compact")
     shutil.copytree(TINY, tmp_path / "shipped/tiny")
-    monkeypatch.setattr(catalogue, "SHIPPED_MODELS", tmp_path / "shipped")
+    monkeypatch.setattr(catalogue, "SHIPPED_FOLDER", tmp_path / "shipped")
     monkeypatch.setattr(catalogue, "TUNE_FOLDERS", {"looks": "tiny", "psnr": "compact"})
     monkeypatch.setattr(catalogue, "DEFAULT_TUNE", "looks")
     monkeypatch.setattr(default_codec, "_codecs", {})

@@ -45,9 +45,10 @@ def test_a_damaged_installation_is_one_clear_error(tmp_path, name, damage):
 
 def test_a_shipped_model_loads_without_the_checking_libraries():
     done = run_python(
-        "import sys, tdnet; before = set(sys.modules); assert 'msgspec' not in before\n"
+        "import sys, numpy, PIL.ImageFile; start = set(sys.modules); import tdnet\n"
+        "before = set(sys.modules); assert not {'msgspec', 'pathlib'} & (before - start)\n"
         "tdnet.Codec(backend='cpu').models.default.coder\n"
         "print('loaded', *set(sys.modules) - before)"
     )
     assert "loaded" in done.stdout
-    assert not {"msgspec", "zipfile", "hashlib"} & set(done.stdout.split())
+    assert not {"msgspec", "zipfile", "hashlib", "pathlib"} & set(done.stdout.split())

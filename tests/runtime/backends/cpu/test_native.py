@@ -26,6 +26,7 @@ UNUSED = {
     "tdnet.batch",
     "tdnet.coding.encoding",
     "tdnet.coding.rate_control",
+    "tdnet.images.read",
     "tdnet_kernels.tucker",
 }
 
