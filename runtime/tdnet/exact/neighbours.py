@@ -44,6 +44,19 @@ def starts_a_run(colours: Colours) -> Mask:
     return starts
 
 
+def in_long_runs(colours: Colours) -> Mask:
+    found = np.zeros(colours.shape, bool)
+    for values, into in ((colours, found), (colours.T, found.T)):
+        if len(values) < _RUN:
+            continue
+        begins = values[1:] == values[:-1]  # a run of 2, and after the loop one of _RUN
+        for length in (1, 2, 4, 7):
+            begins = begins[length:] & begins[:-length]
+        for offset in range(_RUN):
+            into[offset : offset + len(begins)] |= begins
+    return found
+
+
 def flat_colours(colours: Colours, exact: Mask) -> Colours:
     """The colours of flat areas and long lines among the `exact` pixels, the commonest first."""
     found = []

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from tdnet.exact.blocks import BLOCK, block_sums, blocks_to_pixels
 from tdnet.exact.neighbours import Mask
-from tdnet.exact.segment import BLOCK, block_sums, blocks_to_pixels
 from tdnet.images.pixels import Pixels
 
 PROMISED_PSNR = 40

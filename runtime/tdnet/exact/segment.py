@@ -1,13 +1,13 @@
 """Which pixels to code exactly.
 
 Each block of 8 x 8 pixels gets an estimate of its bits in either layer. The blocks are then shared
-out so that the sum is least, with a price on every border between the layers. Last, flat colour
-spreads from the exact blocks, so that the border falls on the very edge of a photograph in a page.
+out so that the sum is least, with a price on every border between the layers.
 """
 
 import numpy as np
-from numpy.typing import NDArray
 
+from tdnet.exact.blocks import BLOCK, Floats, block_sums
+from tdnet.exact.borders import with_borders_on_edges, without_thin_parts
 from tdnet.exact.neighbours import (
     Colours,
     Mask,
@@ -19,18 +19,18 @@ from tdnet.exact.neighbours import (
 )
 from tdnet.images.pixels import Pixels
 
-Floats = NDArray[np.float32]
-
-BLOCK = 8
 # Bits of an exact pixel that starts a run: one in a patch seen before, a new one, and a new one's
 # further bits in a block with no runs at all.
 _COPY_BITS, _NEW_BITS, _BUSY_BITS = 0.6, 3.0, 3.0
 # A learned pixel counts as this many bits for each doubling of its block's contrast. That is more
 # than it takes, since it also comes back worse.
-_LEARNED_BITS, _QUIET_CONTRAST = 1.5, 12
+_LEARNED_BITS, _QUIET_CONTRAST = 1.3, 12
 _BLOCK_BITS = 1.0  # of a learned block with nothing in it
-_BORDER_BITS = 30  # along one side of a block
+_BORDER_BITS = 60  # along one side of a block
 _LEAST_SAVING = 0.05  # of the learned layer's bits
+_LAYER_BITS = 3000  # the least that a learned layer must save, for it needs a model to decode
+_ICON_BLOCKS = 2  # half the width of a learned area that would look blurred among sharp text
+_FAINT = 4  # levels of contrast
 _ROUNDS = 60
 _MOST_HASH_BITS = 23
 
@@ -40,26 +40,23 @@ def exact_pixels(pixels: Pixels, visible: Mask | None) -> Mask:
     starts = starts_a_run(colours)
     if visible is not None:
         starts, edges = starts & visible, edges * visible
-    started, new = block_sums(starts), block_sums(_novelty(colours, starts))
+    # In a smooth sky, patches are alike by chance, and too small for WebP to gain by copying.
+    # A drawn shadow differs in that it has the colours of long lines.
+    is_flat = is_among(colours, flat_colours(colours, np.ones_like(starts)))
+    novelty = np.maximum(_novelty(colours, starts), starts & (edges <= _FAINT) & ~is_flat)
+    started, new = block_sums(starts), block_sums(novelty)
     exact_bits = _COPY_BITS * (started - new) + new * (_NEW_BITS + _BUSY_BITS * started / BLOCK**2)
     doublings = np.log2(1 + block_sums(edges) / (BLOCK**2 * _QUIET_CONTRAST))
     learned_bits = _BLOCK_BITS + BLOCK**2 * _LEARNED_BITS * doublings
     savings = np.asarray(learned_bits - exact_bits, np.float32)
-    blocks = _best_blocks(savings)
-    if savings[blocks].sum() < _LEAST_SAVING * learned_bits.sum():
+    blocks = ~without_thin_parts(~_best_blocks(savings), _ICON_BLOCKS)
+    borders = _BORDER_BITS * sum(np.count_nonzero(np.diff(blocks, axis=axis)) for axis in (0, 1))
+    if blocks.any() and -savings[~blocks].sum() < borders + _LAYER_BITS:
+        return np.ones(colours.shape, bool)
+    # A plain backdrop alone is no reason for an exact layer: it costs the model next to nothing.
+    if (savings[blocks] - _BLOCK_BITS).sum() < borders + _LEAST_SAVING * learned_bits.sum():
         return np.zeros(colours.shape, bool)
-    return _with_flat_colour_spread(blocks_to_pixels(blocks, colours.shape), colours)
-
-
-def block_sums(values: NDArray[np.generic]) -> Floats:
-    height, width = values.shape
-    padded = np.pad(values, ((0, -height % BLOCK), (0, -width % BLOCK)))
-    rows = padded.reshape(-1, BLOCK, padded.shape[1]).sum(axis=1, dtype=np.float32)
-    return np.asarray(rows.reshape(len(rows), -1, BLOCK) @ np.ones(BLOCK, np.float32))
-
-
-def blocks_to_pixels(blocks: Mask, shape: tuple[int, ...]) -> Mask:
-    return blocks.repeat(BLOCK, 1)[:, : shape[1]].repeat(BLOCK, 0)[: shape[0]]
+    return with_borders_on_edges(blocks, started == 0, colours)
 
 
 def _novelty(colours: Colours, starts: Mask) -> Floats:
@@ -102,18 +99,3 @@ def _best_blocks(savings: Floats) -> Mask:
         moved = np.clip(shares + pull / 4, 0, 1)
         shares, ahead = moved, moved + moved - shares
     return shares > 0.5
-
-
-def _with_flat_colour_spread(exact: Mask, colours: Colours) -> Mask:
-    """A border inside flat colour would show, since the learned layer can be a level off."""
-    if exact.all():
-        return exact
-    is_flat = is_among(colours, flat_colours(colours, exact))
-    joins_above = is_flat[1:] & (colours[1:] == colours[:-1])
-    joins_left = is_flat[:, 1:] & (colours[:, 1:] == colours[:, :-1])
-    for _ in range(2 * BLOCK):
-        exact[1:] |= exact[:-1] & joins_above
-        exact[:-1] |= exact[1:] & joins_above
-        exact[:, 1:] |= exact[:, :-1] & joins_left
-        exact[:, :-1] |= exact[:, 1:] & joins_left
-    return exact

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from tdnet.exact.blocks import Floats
 from tdnet.exact.neighbours import (
     Colours,
     Mask,
@@ -22,12 +23,10 @@ from tdnet.exact.neighbours import (
 )
 from tdnet.images.pixels import Pixels
 
-Floats = NDArray[np.float32]
-
 _TOLERANCES = {0: 27, 30: 19, 50: 14, 70: 9, 90: 4, 100: 0}  # levels, by quality
 # Pixels are classed by their contrast. Each class bears this share of the tolerance.
 _CONTRAST_LIMITS = (4, 12, 32, 80)
-_SHARES = np.array([0.1, 0.2, 0.4, 0.7, 1.0], np.float32)
+_SHARES = np.array([0.04, 0.15, 0.4, 0.7, 1.0], np.float32)
 # RGB to luma and two colour differences, scaled by how much each shows.
 _AXES = np.array([[0.3, 0.55, 0.15], [0.5, -0.5, 0], [-0.14, -0.14, 0.28]], np.float32).T
 _PALETTE = 256  # the most that WebP codes as indices

@@ -11,24 +11,24 @@ from tdnet.images.pixels import Pixels
 _ROW_SPACING = 13  # a prime, so that it is in step with few patterns
 _LEAST_ROWS = 12
 _STRONG = 24  # levels between neighbours
-_CRISP_SHARE = 0.03
+_CRISP_SHARE = 0.025
 _FEW_COLOURS = 32
 _PALETTE_COLOURS = 512  # with fewer in the sample, the three channels may be one index
-_RUN = 8  # greens, which make one 64-bit number
+_WORD = 8  # greens in a 64-bit number; a run is two words
 _RUN_SPACING = 128  # a power of two
 _SAFETY = 0.5
 
 
 def has_graphics(pixels: Pixels) -> bool:
     """Whether it is worth searching for pixels to code exactly."""
-    if pixels.shape[1] < _RUN:
+    if pixels.shape[1] < _WORD:
         return False
     rows = pixels[:: min(_ROW_SPACING, (len(pixels) // _LEAST_ROWS) | 1)]
     colours, green = as_colours(rows), _green(rows).astype(np.int16)
     is_strong, is_level = np.abs(np.diff(green)) >= _STRONG, colours[:, 1:] == colours[:, :-1]
-    # A jump out of a run of equal pixels is the mark of drawing: lenses and sensors blur it.
+    # A jump beside a run of equal pixels is the mark of drawing: lenses and sensors blur it.
     is_run = is_level[:, :-2] & is_level[:, 1:-1] & is_level[:, 2:]
-    crisp = np.count_nonzero(is_run[:, :-1] & is_strong[:, 3:])
+    crisp = np.count_nonzero(is_run[:, :-1] & is_strong[:, 3:] | is_run[:, 1:] & is_strong[:, :-3])
     is_crisp = bool(crisp > _CRISP_SHARE * np.count_nonzero(is_strong))
     return is_crisp or _distinct(colours) <= _FEW_COLOURS
 
@@ -41,7 +41,7 @@ def lossless_floor(pixels: Pixels, pieces: Sequence[Box]) -> float:
 
 def _lossless_bits(pixels: Pixels) -> float:
     height, width, planes = pixels.shape
-    if height < 2 or width < _RUN:
+    if height < 2 or width < _WORD:
         return 0
     spacing = (height // _LEAST_ROWS) | 1
     rows, above = pixels[1::spacing], pixels[:-1:spacing]
@@ -55,9 +55,10 @@ def _new_pixels(pixels: Pixels) -> int:
     The runs are chosen by their own values, so a copy is chosen wherever it lies.
     """
     green = _green(pixels).flatten()
-    first, second = green[: 1 - _RUN], green[1 : 2 - _RUN]
+    words = np.ndarray(len(green) - _WORD + 1, "<u8", green, strides=(1,))
+    first, second = green[: len(words) - _WORD], green[1 : len(words) - _WORD + 1]
     starts = np.flatnonzero((3 * first + second) & (_RUN_SPACING - 1) == 21)
-    runs = np.ndarray(len(first), "<u8", green, strides=(1,))[starts]
+    runs = words[starts] * np.uint64(0x9E3779B97F4A7C15) + words[starts + _WORD]
     return min(_distinct(runs) * _RUN_SPACING, len(green)) if len(runs) else 0
 
 

@@ -72,6 +72,11 @@ def test_a_photograph_pays_no_byte_and_no_search(codec, name):
     assert (found.version, found.exact, search.called, compress.called) == (1, 0, False, False)
 
 
+def test_a_photograph_on_a_plain_backdrop_has_no_exact_layer(codec):
+    pixels = np.pad(photo(160, 160), ((0, 0), (61, 61), (0, 0)))
+    assert tdnet.info(codec.encode(pixels)).version == 1
+
+
 def test_a_photograph_shown_twice_is_learned_twice(codec):
     found = tdnet.info(codec.encode(np.hstack([page(), page()])))
     assert found.exact == pytest.approx(tdnet.info(codec.encode(page())).exact, abs=0.03)
