@@ -1,13 +1,15 @@
 # `make run` and `make test` each set up what they need in $(VENV).
 PYTHON ?= python3
 VENV ?= .venv
+# For `make gpu-check`; gpu-cu12 if the driver is for CUDA 12.
+GPU_EXTRA ?= gpu
 BIN := $(VENV)/bin
 BUILD_INPUTS := pyproject.toml kernels/CMakeLists.txt $(wildcard kernels/native/*.* kernels/native/*/*)
 
 # The test install leaves bytecode to first use; without it, each process would compile torch anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run test lint
+.PHONY: run test lint gpu-check
 
 run: $(VENV)/.run
 	$(BIN)/python examples/round_trip.py
@@ -20,6 +22,12 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# In an environment of its own: the GPU packages would change what the other tests see.
+gpu-check:
+	$(MAKE) VENV=$(VENV)-$(GPU_EXTRA) $(VENV)-$(GPU_EXTRA)/bin/python
+	$(VENV)-$(GPU_EXTRA)/bin/pip install --quiet --editable ".[$(GPU_EXTRA),test]" "onnxruntime-gpu[cuda,cudnn]"
+	$(VENV)-$(GPU_EXTRA)/bin/python benchmarks/gpu_check.py
 
 $(BIN)/python:
 	@command -v $(firstword $(CXX)) >/dev/null || { echo "TDNet needs a C++17 compiler: install g++ or clang++."; exit 1; }

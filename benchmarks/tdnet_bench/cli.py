@@ -61,7 +61,7 @@ def rd(
     engine: shared.Engine = None,
     tune: shared.Tune = None,
     backend: shared.Backend = None,
-    device: shared.Device = None,
+    device: shared.Devices = None,
     threads: shared.Threads = None,
     crops: Annotated[int, whole(least=0, help="Pictures to show beside the peers.")] = 2,
     effort: shared.Effort = DEFAULT_EFFORT,
@@ -120,7 +120,7 @@ def latency(
     engine: shared.Engine = None,
     tune: shared.Tune = None,
     backend: shared.Backend = None,
-    device: shared.Device = None,
+    device: shared.Devices = None,
     threads: Annotated[int, whole(least=1, help="For TDNet; the peers get one.")] = 1,
     part: Annotated[
         list[str] | None, shared.choice(among=PARTS, help="Repeatable. Default: all.")
@@ -131,6 +131,7 @@ def latency(
         real(least=0.001, most=268, help=f"Picture sizes; repeatable. Default: {MEGAPIXELS}."),
     ] = None,
     endurance: Annotated[int, whole(least=1, help="Pictures through one Codec.")] = 1000,
+    seconds: Annotated[float, real(least=0, help="Of steady load, each way.")] = 3,
 ) -> None:
     """Measure latency, throughput and memory, on the pictures in the folder DATA."""
     _require_packages()
@@ -143,7 +144,7 @@ def latency(
     with settings.open() as codec:  # a refusal comes before any output
         codec.models.for_encoding(tune)
     journal = Journal(output / "latency.journal")
-    plan = LatencyPlan(part or PARTS, tune, repeats, megapixels or MEGAPIXELS, endurance)
+    plan = LatencyPlan(part or PARTS, tune, repeats, megapixels or MEGAPIXELS, endurance, seconds)
     result = measure_latency(samples, settings, peers, plan, journal)
     _finish(output, result | {"skipped": skipped | result["skipped"]})
     journal.discard()
@@ -159,7 +160,7 @@ def screens(
     engine: shared.Engine = None,
     tune: shared.Tune = None,
     backend: shared.Backend = None,
-    device: shared.Device = None,
+    device: shared.Devices = None,
 ) -> None:
     """Measure the exact layer against AVIF, PNG and lossless WebP, on the pictures in DATA."""
     _require_packages()

@@ -24,11 +24,11 @@ def library_versions() -> dict[str, str | None]:
 
 def environment(codec: Codec, tune: str | None) -> dict[str, Any]:
     model = codec.models.for_encoding(tune)
-    device = getattr(codec.pipelines.of(model).backend, "device", None)
+    devices = getattr(codec.pipelines.of(model).backend, "devices", ())
     return {
         "cpu": _cpu_name(),
         "cores": usable_cores(),
-        "gpu": device and device.name,
+        "gpu": ", ".join(device.name for device in devices) or None,
         "system": f"{platform.system()} {platform.machine()}",
         "backend": codec.backend,
         "model": model.manifest.model_id,

@@ -1,6 +1,6 @@
 """The `tdnet-export` command."""
 
-from contextlib import ExitStack
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Annotated
 
@@ -60,14 +60,15 @@ def export(
 
 def build_engines(model: Model, device_index: int | None) -> None:
     from tdnet.backends.gpu.device import Device
-    from tdnet.backends.gpu.tensorrt.engines import is_rtx, load_engine, tensorrt_library
+    from tdnet.backends.gpu.tensorrt.engines import GRAPHS, library_for, load_engine
+    from tdnet.backends.gpu.tensorrt.libraries import is_rtx
 
-    library = tensorrt_library()
-    device = None if is_rtx(library) and device_index is None else Device(device_index or 0)
-    with ExitStack() as stack:
-        if device:
-            stack.enter_context(device.current())
-        for graph in ("encoder", "decoder"):
+    device = None if device_index is None else Device(device_index)
+    library = library_for(model, device)
+    if device is None and not is_rtx(library):
+        device = Device(0)
+    with device.current() if device else nullcontext():
+        for graph in GRAPHS:
             load_engine(library, model, graph, device, len)
 
 

@@ -77,7 +77,9 @@ def export_graph(network: Network, name: str) -> bytes:
             dynamic_axes=sizes,
             opset_version=OPSET,
         )
-    return bytes(_simplified(onnx.load_from_string(buffer.getvalue())).SerializeToString())
+    model = _simplified(onnx.load_from_string(buffer.getvalue()))
+    _state_output_shape(model, network.channels if name == "encoder" else 3)
+    return bytes(model.SerializeToString())
 
 
 def frozen_network(codec: TrainableCodec, precision: str) -> Network:
@@ -90,6 +92,18 @@ def frozen_network(codec: TrainableCodec, precision: str) -> Network:
         for part in network.reducible_parts():
             part.half()
     return network
+
+
+def _state_output_shape(model: onnx.ModelProto, channels: int) -> None:
+    """Inference leaves formulas for the batch and the channels, which Triton takes as dynamic."""
+    (output,) = model.graph.output
+    shape = [1, f"{output.name}_height", f"{output.name}_width", channels]
+    stated = onnx.helper.make_tensor_value_info(
+        output.name, output.type.tensor_type.elem_type, shape
+    )
+    for described in (output, *model.graph.value_info):
+        if described.name == stated.name:
+            described.CopyFrom(stated)
 
 
 def _simplified(model: onnx.ModelProto) -> onnx.ModelProto:

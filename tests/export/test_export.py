@@ -15,7 +15,7 @@ from tdnet.images.psnr import psnr
 from tdnet_export.verify import check_graphs
 from tdnet_train.checkpoint import load_checkpoint
 from tdnet_train.data.pictures import to_tensor
-from tests.support import CHECKPOINT, ROOT, levels_apart, photo
+from tests.support import CHANNELS, CHECKPOINT, ROOT, levels_apart, photo
 
 GRAPHS = ("encoder", "decoder", "preview")
 
@@ -50,6 +50,8 @@ def test_graphs_are_standard_dynamic_and_name_no_source_file(name):
     graph = onnx.load_from_string(content)
     assert [(entry.domain, entry.version) for entry in graph.opset_import] == [("", 18)]
     assert all(side.dim_param for side in graph.graph.input[0].type.tensor_type.shape.dim[1:3])
+    batch, *_, channels = graph.graph.output[0].type.tensor_type.shape.dim
+    assert (batch.dim_value, channels.dim_value) == (1, CHANNELS if name == "encoder" else 3)
     assert b"tdnet_train/" not in content
     assert str(ROOT).encode() not in content
 

@@ -193,6 +193,7 @@ inline Status run_grid(const Launch& launch) {
   dynamic_shared = shared.data();
   const unsigned blocks = launch.grid[0] * launch.grid[1] * launch.grid[2];
   started = true;
+  barrier_count = 0;
   for (unsigned i = 0; started && i < blocks; ++i) {
     const unsigned block = launch.reversed ? blocks - 1 - i : i;
     block_index = {block % launch.grid[0], block / launch.grid[0] % launch.grid[1],
@@ -203,6 +204,7 @@ inline Status run_grid(const Launch& launch) {
     started = run_block(launch.threads, launch.reversed);
     ON_TSAN(__tsan_acquire(&block_end));
   }
+  *launch.barriers = barrier_count;
   return started ? kOk : kDivergent;
 }
 
@@ -226,6 +228,7 @@ Status run(void (*kernel)(Arguments...), const Launch& launch) {
 
 #define threadIdx (standin::thread_index())
 #define blockIdx (standin::block_index)
+#define __popc __builtin_popcount
 #define __syncthreads() standin::barrier(false, __LINE__)
 #define __syncthreads_or(vote) standin::barrier(vote, __LINE__)
 #define __shfl_xor_sync(mask, value, lanes) standin::shuffle_xor(value, lanes, __LINE__)

@@ -22,6 +22,8 @@ struct CUstream_st {
 };
 struct CUevent_st {
   double milliseconds = -1;
+  bool sleeps = false;
+  CUstream stream = nullptr;
 };
 struct CUfunc_st {
   Status (*run)(const Launch*);
@@ -42,6 +44,7 @@ std::mutex kernel_mutex;  // the fibers serve one launch at a time
 std::map<std::string, long> values = {{"version", 13000}, {"architecture", 86}};
 std::vector<std::pair<std::string, std::string>> cubins;  // image, library built from its source
 Allocations device_memory, pinned_memory;
+std::map<uintptr_t, int> device_of;  // each allocation in device_memory
 CUctx_st primary[8];
 thread_local std::vector<CUcontext> contexts;
 
@@ -76,6 +79,19 @@ CUresult copy(void* to, const void* from, size_t size, CUstream stream, bool upw
   ++values["copies"];
   values[upward ? "bytes_up" : "bytes_down"] += size;
   stream->queue.push_back([=] { return std::memcpy(to, from, size), CUDA_SUCCESS; });
+  return CUDA_SUCCESS;
+}
+
+CUresult run_queue(CUstream stream) {
+  decltype(stream->queue) queue;
+  {
+    std::lock_guard<std::recursive_mutex> lock(state_mutex);
+    ++values["synchronisations"];
+    queue.swap(stream->queue);
+  }
+  for (const auto& work : queue) {  // unlocked: a graph's callback takes Python's lock
+    if (const CUresult result = work()) return result;
+  }
   return CUDA_SUCCESS;
 }
 
@@ -173,7 +189,31 @@ CUresult cuMemAlloc(CUdeviceptr* address, size_t size) {
     return CUDA_ERROR_OUT_OF_MEMORY;
   }
   *address = reinterpret_cast<uintptr_t>(allocate(device_memory, size));
+  device_of[*address] = contexts.back() - primary;
   return *address ? CUDA_SUCCESS : CUDA_ERROR_OUT_OF_MEMORY;
+}
+CUresult cuMemGetInfo(size_t* free, size_t* total) {
+  IN_CONTEXT;
+  *free = *total = size_t{8} << 30;
+  for (const auto& [address, size] : device_memory) {
+    if (device_of[address] == contexts.back() - primary) *free -= size;
+  }
+  return CUDA_SUCCESS;
+}
+CUresult cuPointerGetAttribute(void* value, CUpointer_attribute attribute, CUdeviceptr address) {
+  LOCKED;
+  if (attribute != CU_POINTER_ATTRIBUTE_DEVICE_ORDINAL || !holds(device_memory, address, 1)) {
+    return CUDA_ERROR_INVALID_VALUE;
+  }
+  *static_cast<int*>(value) = device_of[std::prev(device_memory.upper_bound(address))->first];
+  return CUDA_SUCCESS;
+}
+CUresult cuMemsetD8Async(CUdeviceptr address, unsigned char value, size_t size, CUstream stream) {
+  IN_CONTEXT;
+  if (!stream || !holds(device_memory, address, size)) return CUDA_ERROR_INVALID_VALUE;
+  void* memory = reinterpret_cast<void*>(address);
+  stream->queue.push_back([=] { return std::memset(memory, value, size), CUDA_SUCCESS; });
+  return CUDA_SUCCESS;
 }
 CUresult cuMemHostAlloc(void** address, size_t size, unsigned) {
   IN_CONTEXT;
@@ -198,8 +238,9 @@ CUresult cuMemcpyDtoHAsync(void* to, CUdeviceptr from, size_t size, CUstream str
 
 // Streams and events.
 
-CUresult cuStreamCreate(CUstream* stream, unsigned) {
+CUresult cuStreamCreate(CUstream* stream, unsigned flags) {
   IN_CONTEXT;
+  values["blocking_streams"] += flags != CU_STREAM_NON_BLOCKING;
   return create(stream);
 }
 CUresult cuStreamDestroy(CUstream stream) {
@@ -207,20 +248,23 @@ CUresult cuStreamDestroy(CUstream stream) {
   return destroy(stream);
 }
 CUresult cuStreamSynchronize(CUstream stream) {
-  decltype(stream->queue) queue;
   {
     IN_CONTEXT;
-    ++values["synchronisations"];
-    queue.swap(stream->queue);
+    ++values["spinning_waits"];
   }
-  for (const auto& work : queue) {  // unlocked: a graph's callback takes Python's lock
-    if (const CUresult result = work()) return result;
-  }
-  return CUDA_SUCCESS;
+  return stream == CU_STREAM_LEGACY ? CUDA_SUCCESS : run_queue(stream);
 }
-CUresult cuEventCreate(CUevent* event, unsigned) {
+CUresult cuEventSynchronize(CUevent event) {
+  {
+    IN_CONTEXT;
+    values["spinning_waits"] += !event->sleeps;
+  }
+  return run_queue(event->stream);
+}
+CUresult cuEventCreate(CUevent* event, unsigned flags) {
   IN_CONTEXT;
-  return create(event);
+  create(event);
+  return (*event)->sleeps = flags & CU_EVENT_BLOCKING_SYNC, CUDA_SUCCESS;
 }
 CUresult cuEventDestroy(CUevent event) {
   IN_CONTEXT;
@@ -228,7 +272,8 @@ CUresult cuEventDestroy(CUevent event) {
 }
 CUresult cuEventRecord(CUevent event, CUstream stream) {
   IN_CONTEXT;
-  ++values["events"];
+  values["events"] += !event->sleeps;
+  event->stream = stream;
   event->milliseconds = -1;
   stream->queue.push_back([=] {
     const auto now = std::chrono::steady_clock::now().time_since_epoch();
@@ -289,13 +334,16 @@ CUresult cuLaunchKernel(CUfunction function, unsigned grid_x, unsigned grid_y, u
     return CUDA_ERROR_INVALID_VALUE;
   }
   ++values["launches"];
+  ++values["launches_on_" + std::to_string(contexts.back() - primary)];
   const std::string arguments(static_cast<char*>(extra[1]), *static_cast<size_t*>(extra[3]));
   const bool reversed = values["reversed"];
   stream->queue.push_back([=] {
-    const Launch launch{{grid_x, grid_y, grid_z}, threads,          shared,
-                        reversed,                 arguments.data(), arguments.size()};
+    long barriers = 0;
+    const Launch launch{{grid_x, grid_y, grid_z}, threads,          shared,   reversed,
+                        arguments.data(),         arguments.size(), &barriers};
     std::lock_guard<std::mutex> one_at_a_time(kernel_mutex);
     const Status status = function->run(&launch);
+    standin_set("barriers", standin_get("barriers") + barriers);
     return status == kOk             ? CUDA_SUCCESS
            : status == kBadArguments ? CUDA_ERROR_INVALID_VALUE
                                      : CUDA_ERROR_LAUNCH_FAILED;

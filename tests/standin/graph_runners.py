@@ -77,11 +77,44 @@ class ExecutionContext:
             self._driver["calls_without_context"] += 1
 
 
+class RuntimeCache:
+    def __init__(self):
+        self.kernels = b""
+
+    def deserialize(self, blob):
+        self.kernels = bytes(blob)
+        return True
+
+    def serialize(self):
+        return memoryview(self.kernels)
+
+
+class RuntimeConfig:
+    __slots__ = ("cache", "cuda_graph_strategy")
+
+    def create_runtime_cache(self):
+        return RuntimeCache()
+
+    def set_runtime_cache(self, cache):
+        self.cache = cache
+        return True
+
+
 class Engine:
     def __init__(self, driver, graph, profile):
         self._driver, self._session, self._profile = driver, _cpu_session(graph), profile
+        self._kernels = hashlib.sha256(graph).digest()
+        driver["engines_loaded"] += 1
 
-    def create_execution_context(self):
+    def create_runtime_config(self):
+        return RuntimeConfig()
+
+    def create_execution_context(self, runtime_config):
+        """As TensorRT-RTX does, it compiles here unless its cache has the kernels."""
+        strategy = runtime_config.cuda_graph_strategy
+        assert strategy == tensorrt_rtx.CudaGraphStrategy.WHOLE_GRAPH_CAPTURE
+        self._driver["compilations"] += runtime_config.cache.kernels != self._kernels
+        runtime_config.cache.kernels = self._kernels
         return ExecutionContext(self._driver, self._session, self._profile)
 
 
@@ -122,6 +155,7 @@ class CudaSession:
     def __init__(self, driver, graph, settings):
         assert all(isinstance(value, str) for value in settings.values())
         self._driver, self._session, self._settings = driver, _cpu_session(graph), settings
+        self._planned_for = None
 
     def get_providers(self):
         return ["CUDAExecutionProvider", "CPUExecutionProvider"]
@@ -133,6 +167,8 @@ class CudaSession:
         assert run_options.get_run_config_entry("disable_synchronize_execution_providers") == "1"
         stream = int(self._settings["user_compute_stream"])
         bound = dict(iobinding.shapes), dict(iobinding.addresses)
+        self._driver["plans"] += bound[0] != self._planned_for  # it keeps only its last size's
+        self._planned_for = bound[0]
         assert _enqueue(self._driver, stream, self._session, *bound)
 
 

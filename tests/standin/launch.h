@@ -11,4 +11,5 @@ struct Launch {
   bool reversed;  // run blocks and threads from last to first
   const char* arguments;
   size_t size;
+  long* barriers;  // gets how many the blocks passed, which measures their serial work
 };

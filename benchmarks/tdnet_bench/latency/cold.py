@@ -28,7 +28,9 @@ _OPEN_AFTER_IMPORTING = "import sys, PIL.Image, {}; PIL.Image.open(sys.argv[1]).
 def measure_commands(sample: Sample, settings: CodecSettings, tune: str | None) -> dict[str, Any]:
     """Seconds for whole commands, beside a process that only imports and writes the same PNG."""
     flags = [
-        f"--{name}={value}" for name, value in codec_options(settings).items() if value is not None
+        f"--{name}={','.join(map(str, value)) if isinstance(value, tuple) else value}"
+        for name, value in codec_options(settings).items()
+        if value is not None
     ]
     rate = ["-q", QUALITY, *(["--tune", tune] if tune else [])]
     tdnet = ("-m", "tdnet")

@@ -14,6 +14,7 @@ from tdnet_bench.latency.cold import measure_commands, measure_pillow_open, why_
 from tdnet_bench.latency.memory import measure_endurance, measure_size
 from tdnet_bench.latency.plan import LatencyPlan
 from tdnet_bench.latency.stages import measure_stages
+from tdnet_bench.latency.steady import measure_steady
 from tdnet_bench.latency.throughput import measure_throughput
 from tdnet_bench.peers import Peer
 from tdnet_bench.samples import Sample, set_digest
@@ -67,6 +68,7 @@ def _jobs(
             partial(measure_throughput, samples, case, plan.tune)
             for case in with_threads(1, min(2, cores), cores)
         ],
+        "steady": [partial(measure_steady, samples, *with_threads(cores), plan.tune, plan.seconds)],
         "cold": [
             partial(measure_commands, samples[0], case, plan.tune)
             for case in with_threads(1, cores)

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-PARTS = ("stages", "throughput", "cold", "pillow", "sizes", "endurance")
+PARTS = ("stages", "throughput", "steady", "cold", "pillow", "sizes", "endurance")
 MEGAPIXELS = (0.1, 0.4, 2.4, 6.0, 24.0)
 QUALITY = 50  # near 0.5 bpp on Kodak
 
@@ -15,3 +15,4 @@ class LatencyPlan:
     repeats: int  # rounds of timings on each picture
     megapixels: Sequence[float]
     endurance_pictures: int
+    seconds: float  # of steady load, each way

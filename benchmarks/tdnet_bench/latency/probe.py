@@ -29,9 +29,11 @@ def _peak_megabytes() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / _MEGABYTE
 
 
-def _time_and_peak(work: Callable[[], object]) -> dict[str, float]:
+def _time_and_peak(codec: Codec, work: Callable[[], object]) -> dict[str, float]:
     """The least time of a few, since the machine's noise only ever adds, and the first's peak."""
     seconds: list[float] = []
+    if codec.backend != "cpu":
+        work()  # a GPU library compiles and plans for each size when it first sees it
     while len(seconds) < _MOST_TIMINGS and sum(seconds) < _ENOUGH_SECONDS:
         start = time.perf_counter()
         work()
@@ -48,7 +50,7 @@ def _encode(codec: Codec, tune: str | None, picture: Path, file: Path) -> dict[s
     _warm_up_file(file).write_bytes(codec.encode(small, tune=tune))
     list(codec.encode_many([small], tune=tune))
     return _time_and_peak(
-        lambda: file.write_bytes(codec.encode(picture, quality=QUALITY, tune=tune))
+        codec, lambda: file.write_bytes(codec.encode(picture, quality=QUALITY, tune=tune))
     )
 
 
@@ -57,7 +59,7 @@ def _decode(codec: Codec, file: Path) -> dict[str, float]:
     small = _warm_up_file(file).read_bytes()
     codec.decode(small)
     list(codec.decode_many([small]))
-    return _time_and_peak(lambda: codec.decode(file.read_bytes()))
+    return _time_and_peak(codec, lambda: codec.decode(file.read_bytes()))
 
 
 def _warm_up_file(file: Path) -> Path:

@@ -4,6 +4,7 @@ import subprocess
 import sys
 from typing import Any
 
+from tdnet.backends.devices import named_devices
 from tdnet.coding.default_codec import CodecSettings
 from tdnet.errors import TDNetError
 
@@ -25,5 +26,5 @@ def codec_options(settings: CodecSettings) -> dict[str, Any]:
         "engine": settings.engine_dir and str(settings.engine_dir),
         "threads": settings.threads,
         "backend": settings.backend,
-        "device": settings.device,
+        "device": named_devices(settings.device),
     }

@@ -17,7 +17,8 @@ def measure_throughput(
     samples: Sequence[Sample], settings: CodecSettings, tune: str | None
 ) -> list[dict[str, Any]]:
     with settings.open() as codec:
-        _speeds(samples, codec, tune, settings.threads or 1)  # warms every thread
+        on_gpu = codec.backend != "cpu"  # where each size is planned when it is first seen
+        _speeds(samples, codec, tune, max(_BATCHES) if on_gpu else settings.threads or 1)  # warms
         return [
             {"threads": settings.threads, "batch": batch, **_speeds(samples, codec, tune, batch)}
             for batch in _BATCHES

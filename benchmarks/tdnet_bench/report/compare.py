@@ -154,6 +154,8 @@ def _times(result: Result) -> dict[str, float]:
             times[f"cold {way}, threads: {row['threads']}"] = row[way]
         for row in result.get("sizes", []):
             times[f"{way} time, {_size_label(row)}"] = row[f"{way} ms/MP"]
+    for row in result.get("steady", []):
+        times[f"steady {row['way']} time, threads: {row['threads']}"] = 1 / row["MP/s"]
     for row in result.get("pillow", []):
         times["cold Pillow open"] = row["TDNet"]
     return times
@@ -165,6 +167,9 @@ def _megabytes(result: Result) -> dict[str, float]:
         for row in result.get("sizes", [])
         for way in ("encode", "decode")
     }
+    for row in result.get("steady", []):
+        if row.get("device MB", 0) > 0:
+            peaks[f"device memory after steady {row['way']}"] = row["device MB"]
     return peaks | {
         f"memory after {row['pictures']} pictures": row["resident MB"]
         for row in result.get("endurance", [])

@@ -13,6 +13,7 @@ from tdnet_bench.rd.curves import against_strongest
 
 _LATENCY_TITLES = {
     "throughput": "Throughput, megapixels a second",
+    "steady": "Under steady load, on all cores",
     "cold": "Cold start, seconds",
     "pillow": "A new process that opens one file through Pillow, seconds",
     "sizes": "By picture size",

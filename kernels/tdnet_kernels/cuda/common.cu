@@ -1,9 +1,9 @@
 // Shared by all kernels. compiler.py joins the sources and defines the upper-case constants:
 // NVRTC has no headers, and the constants have their one home in Python.
 //
-// Every kernel takes all tiles of a piece in one launch: blockIdx.z is the tile.
+// Each of the layer's kernels takes all tiles of a piece in one launch: blockIdx.z is the tile.
 // A "cube" is [tile][TILE][TILE][DEPTH] floats. Smaller tiles use its upper left corner.
-// A matrix is [tile][mode][PITCH][PITCH], and symbols are [tile][TILE][TILE][CHANNELS].
+// A matrix is [tile][mode][PITCH][PITCH]. Symbols are [height][width][CHANNELS], tile after tile.
 
 #define DEPTH (CHANNELS - BASE)
 #define PITCH (DEPTH > TILE ? DEPTH : TILE)
@@ -19,14 +19,15 @@ struct Tile {
   int top, left;  // in the latent that the graph sees; negative if the tile starts outside it
   int size[3];
   int rank[3];
+  int first_symbol;
 };
 
 __device__ __forceinline__ int cube_at(int y, int x, int c) {
   return ((blockIdx.z * TILE + y) * TILE + x) * DEPTH + c;
 }
 
-__device__ __forceinline__ int symbol_at(int y, int x, int c) {
-  return ((blockIdx.z * TILE + y) * TILE + x) * CHANNELS + c;
+__device__ __forceinline__ int symbol_at(const Tile* tile, int y, int x, int c) {
+  return tile->first_symbol + (y * tile->size[1] + x) * CHANNELS + c;
 }
 
 __device__ __forceinline__ int matrix_at(int mode) {

@@ -9,7 +9,7 @@ from tdnet_kernels.tucker import decomposition, factors
 THREADS = 256
 MAX_DEPTH = THREADS  # several kernels give a thread to each row
 _WIDEST_SHARED = 124  # the largest square matrix that fits in the 64 KiB of sm_75
-_SOURCES = ("common.cu", "tucker.cu", "factors.cu", "quantizer.cu")
+_SOURCES = ("common.cu", "tucker.cu", "factors.cu", "quantizer.cu", "sparse.cu", "pixels.cu")
 
 
 class CompileError(Exception):

@@ -85,7 +85,7 @@ KERNEL clear_dead_columns(const Tile* __restrict__ tiles, const short* __restric
   for (int y = top; y < bottom; ++y) {
     for (int x = left; x < right; ++x) {
       for (int c = front; c < back; ++c) {
-        if (symbols[symbol_at(y, x, BASE + c)] != 0) return;
+        if (symbols[symbol_at(tile, y, x, BASE + c)] != 0) return;
       }
     }
   }

@@ -1,30 +1,34 @@
 """The Tucker layer on the device: the twin of layer.py, for all tiles of a piece at once.
 
-Every method only queues work on the stream, and needs the CUDA context to be current.
+Every method but `download` only queues work on the stream. The CUDA context must be current.
 """
 
 import math
 from collections.abc import Sequence
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from pycuda import driver
 
 from tdnet_kernels._native import MAX_CHUNKS, TILE
 from tdnet_kernels.cuda.compiler import THREADS, column_pitch, matrix_pitch, shared_rows
 from tdnet_kernels.cuda.memory import DeviceBuffer, MirroredBuffer
+from tdnet_kernels.cuda.sparse import SparseBuffer
 from tdnet_kernels.tiles import TileCode, Truncation
 from tdnet_kernels.tucker.decomposition import CHANNELS, COLUMNS, MODE_ORDER, MODES, ROWS
 
-Buffer = DeviceBuffer | MirroredBuffer
+Buffer = DeviceBuffer | MirroredBuffer | SparseBuffer
 Placement = tuple[int, int, int, int]  # a tile's top and left in the latent, height, width
 
 SIGNATURES = {
     "gather": "PPiPPii",
     "scatter": "PPPPiii",
     "mode_product": "PPPPii",
-    "gram": "PPPi",
-    "eigenvectors": "PPPPPi",
+    "channels_in_use": "PPPP",
+    "gram": "PPPPi",
+    "eigenvectors": "PPPPPPi",
     "aligned_factor": "PPPPP",
     "principal_factor": "PPPPP",
     "clear_dead_columns": "PPP",
@@ -33,11 +37,15 @@ SIGNATURES = {
     "quantize": "PPPPii",
     "core_error": "PPPPii",
     "dequantize": "PPPPii",
+    "mark_nonzero": "PPP",
+    "pack_nonzero": "PPPP",
+    "unpack_nonzero": "PPPP",
+    "copy_rows": "PiPii",
 }
 HOLD_A_MATRIX = ("eigenvectors", "aligned_factor", "orthonormalise")
 _GRAM_SIDE = 16
-_TILE_FIELDS = 8  # the ints in a `Tile` of common.cu
-_FLOAT = 4  # bytes
+_TILE_FIELDS = 9  # the ints in a `Tile` of common.cu
+_FLOAT, _INT, _SHORT = 4, 4, 2  # bytes
 
 
 def dynamic_shared_bytes(kernel: str, depth: int) -> int:
@@ -84,8 +92,8 @@ class DeviceLayer:
         self._kernels, self._stream = kernels, stream
         self._pitch = matrix_pitch(kernels.depth)
         self._control = MirroredBuffer(stream)  # the step, the boundaries and the tiles
-        self._symbols = MirroredBuffer(stream)
-        self._factors = MirroredBuffer(stream)
+        self._symbols = SparseBuffer(kernels.launch, stream)  # and after them, the factors
+        self._symbol_starts = [0]  # of each tile, and then of the factors
         self._ranges = MirroredBuffer(stream)
         # Cubes, as common.cu lays them out.
         self._tensor = DeviceBuffer()  # the paper's X, and on the way back its approximation
@@ -97,6 +105,7 @@ class DeviceLayer:
         self._work = DeviceBuffer()  # Gram matrices, and later an aligned factor's elimination
         self._energies = DeviceBuffer()  # of each column of HOOI's bases
         self._core_errors = DeviceBuffer()  # a float a tile
+        self._settled = DeviceBuffer()  # an int a tile: whether its channels fit their rank
         self._spill = DeviceBuffer()  # for a matrix that does not fit in shared memory
         self._placements: Sequence[Placement] = ()
         self._truncation: Truncation | None = None
@@ -107,19 +116,21 @@ class DeviceLayer:
         """Reserve memory and upload the tiles' descriptions. Returns the address of the step."""
         self._placements, self._truncation = placements, truncation
         count, channels, depth = len(placements), self._kernels.channels, self._kernels.depth
-        self._symbols.reserve((count, TILE, TILE, channels), np.int16)
+        sizes = (height * width * channels for *_, height, width in placements)
+        self._symbol_starts = starts = [0, *accumulate(sizes)]
+        self._symbols.reserve(starts[-1] + (count * 3 * self._pitch**2 if truncation else 0))
         # Row 0 has the step and the boundaries; each further row is a `Tile` of common.cu.
         control = self._control.reserve((count + 1, _TILE_FIELDS), np.int32)
         floats = (step, *(truncation.boundaries if truncation else ()))
         control[0].view(np.float32)[: len(floats)] = floats
-        for row, (top, left, height, width) in zip(control[1:], placements, strict=True):
+        for index, (top, left, height, width) in enumerate(placements):
             ranks = truncation.tile_ranks(height, width, channels) if truncation else (0, 0, 0)
-            row[:] = top, left, height, width, depth, *ranks
+            control[1 + index] = top, left, height, width, depth, *ranks, starts[index]
         if truncation:
-            self._factors.reserve((count, 3, self._pitch, self._pitch), np.int16)
             self._ranges.reserve((count, MAX_CHUNKS, 2), np.int32)
             self._energies.reserve(count * 3 * self._pitch * _FLOAT)
             self._core_errors.reserve(count * _FLOAT)
+            self._settled.reserve(count * _INT)
             self._spill.reserve(count * 3 * self._pitch * column_pitch(depth) * _FLOAT)
             for cube in (self._tensor, self._core, self._partial):
                 cube.reserve(count * TILE * TILE * depth * _FLOAT)
@@ -131,10 +142,11 @@ class DeviceLayer:
     def decompose(self, latent: int, latent_width: int) -> None:
         """From the latent at this address to factors and a core."""
         truncation = self._truncation
+        self._symbols.clear()  # what no kernel writes then costs no bytes on the way down
         if truncation is None:
             return
         self._gather(latent, latent_width, rounded=truncation.aligned)
-        self._hooi(truncation.sweeps)
+        self._hooi(truncation.sweeps, subspaces_only=truncation.aligned)
         if truncation.aligned:
             self._launch(
                 "aligned_factor", len(MODES), self._bases, self._work, self._spill, self._factors
@@ -158,15 +170,17 @@ class DeviceLayer:
             self._launch("clear_dead_columns", len(MODES), self._symbols, self._factors)
 
     def download(self) -> None:
-        for buffer in self._integers():
-            buffer.download()
+        if self._truncation:
+            self._ranges.download()
+        self._symbols.download()
 
     def codes(self) -> list[TileCode]:
-        """Copies of what `download` brought, once the stream has been synchronised."""
-        views = map(self._host_code, range(len(self._placements)))
+        """What `download` brought, once the stream has been waited for."""
+        integers = self._symbols.downloaded()
+        views = (self._host_code(integers, index) for index in range(len(self._placements)))
         return [
             TileCode(
-                view.symbols.copy(),
+                view.symbols,
                 tuple(factor.copy() for factor in view.factors),
                 view.ranges.copy() if view.factors else None,
             )
@@ -174,15 +188,17 @@ class DeviceLayer:
         ]
 
     def upload(self, codes: Sequence[TileCode]) -> None:
+        integers = self._symbols.zeros()
         for index, code in enumerate(codes):
-            view = self._host_code(index)
+            view = self._host_code(integers, index)
             view.symbols[:] = code.symbols
             for target, factor in zip(view.factors, code.factors, strict=True):
                 target[:] = factor
             if code.factors:
                 view.ranges[:] = code.ranges
-        for buffer in self._integers():
-            buffer.upload()
+        self._symbols.upload(integers)
+        if self._truncation:
+            self._ranges.upload()
 
     def dequantize(self) -> None:
         if self._truncation:
@@ -207,20 +223,24 @@ class DeviceLayer:
         """How many channels are simply rounded."""
         return self._kernels.base_channels if self._truncation else self._kernels.channels
 
-    def _integers(self) -> list[MirroredBuffer]:
-        return [self._symbols, self._factors, self._ranges] if self._truncation else [self._symbols]
+    @property
+    def _factors(self) -> int:
+        return self._symbols.address + self._symbol_starts[-1] * _SHORT
 
-    def _host_code(self, index: int) -> TileCode:
+    def _host_code(self, integers: NDArray[np.int16], index: int) -> TileCode:
         *_, height, width = self._placements[index]
-        symbols = self._symbols.host[index, :height, :width]
+        starts, pitch = self._symbol_starts, self._pitch
+        symbols = integers[starts[index] : starts[index + 1]].reshape(height, width, -1)
         if self._truncation is None:
             return TileCode(symbols)
+        first = starts[-1] + index * 3 * pitch**2
+        matrices = integers[first : first + 3 * pitch**2].reshape(3, pitch, pitch)
         sides = enumerate((height, width, self._kernels.depth))
-        factors = tuple(self._factors.host[index, mode, :side, :side] for mode, side in sides)
+        factors = tuple(matrices[mode, :side, :side] for mode, side in sides)
         return TileCode(symbols, factors, self._ranges.host[index, : self._truncation.chunks])
 
     def _launch(self, name: str, blocks: int, *arguments: Buffer | int, rows: int = 1) -> None:
-        """`blocks` x `rows` for each tile. Every kernel takes the tiles' descriptions first."""
+        """`blocks` x `rows` for each tile. Each of these takes the tiles' descriptions first."""
         tiles = self._control.address + self._control.host[0].nbytes
         grid = (blocks, rows, len(self._placements))
         values = [value.address if isinstance(value, Buffer) else value for value in arguments]
@@ -230,19 +250,23 @@ class DeviceLayer:
         targets = self._symbols, self._tensor
         self._launch("gather", TILE, latent, latent_width, *targets, self._uniform, rounded)
 
-    def _hooi(self, sweeps: int) -> None:
+    def _hooi(self, sweeps: int, subspaces_only: bool) -> None:
         """Algorithm 1, lines 1 to 7: from the tensor to the bases and their energies."""
         grams = self._work
         once, twice = self._partial, self._core  # the tensor truncated in one mode, and in two
 
         def update(mode: int, cube: DeviceBuffer) -> None:
             squares = math.ceil((self._kernels.depth if mode == CHANNELS else TILE) / _GRAM_SIDE)
-            self._launch("gram", squares, cube, grams, mode, rows=squares)
-            self._launch("eigenvectors", 1, grams, self._spill, self._bases, self._energies, mode)
+            settled = self._settled if subspaces_only and mode == CHANNELS else 0
+            self._launch("gram", squares, cube, grams, settled, mode, rows=squares)
+            found = self._bases, self._energies
+            self._launch("eigenvectors", 1, grams, self._spill, *found, settled, mode)
 
         def truncate(mode: int, source: DeviceBuffer, target: DeviceBuffer) -> None:
             self._mode_product(source, self._bases, mode, target, to_rank=True)
 
+        if subspaces_only:
+            self._launch("channels_in_use", 1, self._tensor, self._bases, self._settled)
         for mode in MODE_ORDER[1:]:
             update(mode, self._tensor)
         for _ in range(sweeps):

@@ -1,4 +1,4 @@
-"""Device and pinned memory that is kept between calls. The CUDA context must be current."""
+"""Streams, and memory that is kept between calls. The CUDA context must be current."""
 
 import math
 from typing import Any
@@ -6,6 +6,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 from pycuda import driver
+
+_NON_BLOCKING = 1  # CU_STREAM_NON_BLOCKING, for which pycuda has no name
+
+
+def new_stream() -> Any:
+    """One that neither waits for the default stream, on which torch works, nor holds it up."""
+    return driver.Stream(_NON_BLOCKING)
+
+
+def wait_for(stream: Any) -> None:
+    """Sleep until its work is done. Synchronising the stream itself would spin a core."""
+    flags = driver.event_flags
+    driver.Event(flags.BLOCKING_SYNC | flags.DISABLE_TIMING).record(stream).synchronize()
 
 
 class DeviceBuffer:
@@ -25,6 +38,9 @@ class DeviceBuffer:
     @property
     def address(self) -> int:
         return 0 if self._memory is None else int(self._memory)
+
+    def clear(self, size: int, stream: Any) -> None:
+        driver.memset_d8_async(self.address, 0, size, stream)
 
     def free(self) -> None:
         memory, self._memory, self._size = self._memory, None, 0

@@ -14,7 +14,8 @@ KERNEL gather(const Tile* __restrict__ tiles, const float* __restrict__ latent, 
   for (int i = threadIdx.x; i < tile->size[1] * CHANNELS; i += THREADS) {
     const int x = i / CHANNELS, c = i % CHANNELS;
     if (c < uniform) {
-      symbols[symbol_at(y, x, c)] = (short)fminf(fmaxf(rintf(row[i]), -MAX_SYMBOL), MAX_SYMBOL);
+      const float symbol = fminf(fmaxf(rintf(row[i]), -MAX_SYMBOL), MAX_SYMBOL);
+      symbols[symbol_at(tile, y, x, c)] = (short)symbol;
     } else {
       cube[cube_at(y, x, c - BASE)] = round_cube ? rintf(row[i]) : row[i];
     }
@@ -32,7 +33,7 @@ KERNEL scatter(const Tile* __restrict__ tiles, const short* __restrict__ symbols
     const int x = i / CHANNELS, c = i % CHANNELS, column = tile->left + x;
     if (column < 0 || column >= latent_width) continue;
     latent[(row * latent_width + column) * CHANNELS + c] =
-        c < uniform ? symbols[symbol_at(y, x, c)] : cube[cube_at(y, x, c - BASE)];
+        c < uniform ? symbols[symbol_at(tile, y, x, c)] : cube[cube_at(y, x, c - BASE)];
   }
 }
 
@@ -124,7 +125,8 @@ KERNEL quantize(const Tile* __restrict__ tiles, const float* __restrict__ core,
   for (int i = threadIdx.x; i < tile->size[1] * DEPTH; i += THREADS) {
     const float value = core[cube_at(y, 0, i)];
     const int number = nearest_level(levels, last, fabsf(value));
-    symbols[symbol_at(y, i / DEPTH, BASE + i % DEPTH)] = (short)(value < 0 ? -number : number);
+    const int symbol = value < 0 ? -number : number;
+    symbols[symbol_at(tile, y, i / DEPTH, BASE + i % DEPTH)] = (short)symbol;
   }
 }
 
@@ -161,7 +163,7 @@ KERNEL dequantize(const Tile* __restrict__ tiles, const short* __restrict__ symb
   if (y >= tile->size[0]) return;
   const int last = load_levels(levels, ranges, chunks, at_maxima);
   for (int i = threadIdx.x; i < tile->size[1] * DEPTH; i += THREADS) {
-    const int symbol = symbols[symbol_at(y, i / DEPTH, BASE + i % DEPTH)];
+    const int symbol = symbols[symbol_at(tile, y, i / DEPTH, BASE + i % DEPTH)];
     const int number = symbol < 0 ? -symbol : symbol;
     core[cube_at(y, 0, i)] = copysignf(levels[number < last ? number : last], symbol);
   }

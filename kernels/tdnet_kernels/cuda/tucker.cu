@@ -22,6 +22,40 @@ KERNEL mode_product(const Tile* __restrict__ tiles, const float* __restrict__ in
   }
 }
 
+// A tile whose non-zero channels fit its rank just keeps those: its basis is the permutation that
+// puts them first, and `gram` and `eigenvectors` pass it over. One block a tile, a thread a channel.
+KERNEL channels_in_use(const Tile* __restrict__ tiles, const float* __restrict__ cube,
+                       float* __restrict__ bases, int* __restrict__ settled) {
+  __shared__ int used[DEPTH];
+  const Tile* tile = tiles + blockIdx.z;
+  const int channel = threadIdx.x;
+  if (channel < DEPTH) {
+    int found = 0;
+    for (int y = 0; y < tile->size[0] && !found; ++y) {
+      for (int x = 0; x < tile->size[1]; ++x) found |= cube[cube_at(y, x, channel)] != 0;
+    }
+    used[channel] = found;
+  }
+  __syncthreads();
+  if (channel >= DEPTH) return;
+  int count = 0, used_before = 0;
+  for (int c = 0; c < DEPTH; ++c) {
+    count += used[c];
+    if (c < channel) used_before += used[c];
+  }
+  const bool fits = count <= tile->rank[2];
+  if (channel == 0) settled[blockIdx.z] = fits;
+  const int place = used[channel] ? used_before : count + channel - used_before;
+  for (int column = 0; fits && column < DEPTH; ++column) {
+    bases[matrix_at(2) + channel * PITCH + column] = column == place ? 1.0f : 0.0f;
+  }
+}
+
+// `settled` is null where no tile can be.
+__device__ __forceinline__ bool is_settled(const int* settled) {
+  return settled && settled[blockIdx.z];
+}
+
 #define GRAM_SIDE 16
 #define GRAM_RUN 32
 
@@ -34,8 +68,9 @@ __device__ __forceinline__ int unfolded_at(int mode, int width, int slice, int c
 
 // The unfolding times its transpose. Each block makes a 16 x 16 square of the upper triangle.
 KERNEL gram(const Tile* __restrict__ tiles, const float* __restrict__ cube,
-            float* __restrict__ grams, int mode) {
+            float* __restrict__ grams, const int* __restrict__ settled, int mode) {
   __shared__ float staged[2][GRAM_SIDE][GRAM_RUN + 1];
+  if (is_settled(settled)) return;
   const Tile* tile = tiles + blockIdx.z;
   const int size = tile->size[mode], width = tile->size[1];
   const int top = blockIdx.y * GRAM_SIDE, left = blockIdx.x * GRAM_SIDE;
@@ -98,10 +133,12 @@ __device__ __forceinline__ bool rotate_pair(float* p, float* q, int size, bool a
 // are orthogonal each is an eigenvector times its eigenvalue, so one matrix is enough,
 // where the usual method keeps two. Writes them in falling order.
 KERNEL eigenvectors(const Tile* __restrict__ tiles, const float* __restrict__ grams, float* spill,
-                    float* __restrict__ bases, float* __restrict__ energies, int mode) {
+                    float* __restrict__ bases, float* __restrict__ energies,
+                    const int* __restrict__ settled, int mode) {
   DYNAMIC_SHARED(room);
   __shared__ float lengths[PITCH];
   __shared__ int order[PITCH];
+  if (is_settled(settled)) return;
   const int size = tiles[blockIdx.z].size[mode], thread = threadIdx.x;
   float* columns = working_matrix(room, spill, mode, size);
   const float* matrix = grams + matrix_at(mode);

@@ -78,6 +78,10 @@ def quantize(core: Array, ranges: Array, at_maxima: bool = False) -> Array:
     table = levels(ranges, at_maxima)
     thresholds = ((table[..., 1:] + table[..., :-1]) / 2).reshape(-1, table.shape[-1] - 1)
     values = core.reshape(thresholds.shape[0], -1)
+    if not isinstance(core, np.ndarray):
+        # torch searches all tiles at once. Picking out values would make the host wait for a GPU.
+        numbers = xp.searchsorted(thresholds.contiguous(), xp.abs(values).contiguous())
+        return xp.astype(xp.where(values < 0, -numbers, numbers), xp.int16).reshape(core.shape)
     symbols = xp.zeros(values.shape, dtype=xp.int16, device=core.device)
     for tile in range(values.shape[0]):
         # Most values are zero at the first threshold, and need no search.

@@ -3,6 +3,7 @@
 from importlib.util import find_spec
 
 from tdnet.backends.base import Backend, UnavailableError
+from tdnet.backends.devices import Devices, OneCard, named_devices
 from tdnet.engine.folder import Model
 from tdnet.errors import TDNetError, notify
 from tdnet.support.threads import Workers
@@ -10,33 +11,56 @@ from tdnet.support.threads import Workers
 BACKENDS = ("tensorrt", "cuda", "cpu")  # best first
 
 
-def check_choice(name: str | None, device: int | None) -> None:
+def check_choice(name: str | None, device: Devices | OneCard) -> None:
     if name is not None and name not in BACKENDS:
         raise TDNetError(f"there is no backend {name!r}; choose from {', '.join(BACKENDS)}.")
-    if name == "cpu" and device is not None:
+    if named_devices(device) and name == "cpu":
         raise TDNetError("the cpu backend has no device to pick; drop --device.")
 
 
-def open_backend(name: str | None, model: Model, workers: Workers, device: int | None) -> Backend:
-    """The backend asked for, or with None the best that works. Asking for a device means a GPU."""
+def open_backend(
+    name: str | None,
+    model: Model,
+    workers: Workers,
+    device: Devices | OneCard,
+    first_graph: str = "decoder",
+) -> Backend:
+    """The backend asked for, or with None the best that works. Asking for a device means a GPU.
+
+    Where only a run can show that a GPU backend works, it is `first_graph` that runs.
+    """
     check_choice(name, device)
     if name == "cpu":
         from tdnet.backends.cpu.backend import CpuBackend
 
         return CpuBackend(model, workers)
     if name is not None:
-        from tdnet.backends.gpu.device import driver_version
-
-        driver_version()  # with no driver, fail before the slow imports
-        from tdnet.backends.gpu.backend import GpuBackend
-
-        return GpuBackend(name, model, device or 0)
-    *preferred, last = BACKENDS if device is None else BACKENDS[:-1]
+        return _open_gpu(name, model, device, None if name == "tensorrt" else first_graph)
+    *preferred, last = BACKENDS if named_devices(device) is None else BACKENDS[:-1]
+    missing = None
     for candidate in preferred if find_spec("pycuda") else ():  # spares a CPU install the imports
         try:
-            return open_backend(candidate, model, workers, device)
-        except UnavailableError:
-            continue
+            return _open_gpu(candidate, model, device, first_graph)
+        except UnavailableError as error:
+            missing = error
         except TDNetError as error:
             notify(f"the {candidate} backend is installed but was passed over: {error}")
-    return open_backend(last, model, workers, device)
+    if missing and last == "cpu" and isinstance(device, OneCard):  # no summary names its backend
+        from platform import node
+
+        notify(f"a worker on {node()} has the GPU packages but uses the CPU: {missing}")
+    return open_backend(last, model, workers, device, first_graph)
+
+
+def _open_gpu(name: str, model: Model, device: Devices | OneCard, proof: str | None) -> Backend:
+    from tdnet.backends.gpu.device import cuda_driver, driver_version
+
+    driver_version()  # with no driver, fail before the slow imports
+    from tdnet.backends.gpu.backend import GpuBackend
+    from tdnet.backends.gpu.seats import seat
+
+    cards = named_devices(device)
+    if isinstance(device, OneCard):
+        cards = cards or tuple(range(max(cuda_driver().Device.count(), 1)))
+        cards = (cards[seat(cards) % len(cards)],)
+    return GpuBackend(name, model, cards or (0,), proof)

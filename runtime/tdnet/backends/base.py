@@ -1,7 +1,7 @@
 """What every backend does, and how one says that it cannot run here."""
 
 from collections.abc import Mapping, Sequence
-from typing import Protocol
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 from tdnet.bitstream.tiling import Box
 from tdnet.errors import TDNetError
@@ -37,3 +37,34 @@ class Backend(Protocol):
         """Undo the layer on tiles that cover `window`, then run the decoder on it."""
 
     def close(self) -> None: ...
+
+
+class Destination(NamedTuple):
+    """Where on the device a piece's pixels go. Boxes are in the picture's pixels."""
+
+    address: int  # of an RGB array
+    region: Box  # what that array covers
+    wanted: Box  # what to write of it
+
+
+@runtime_checkable
+class DeviceBackend(Backend, Protocol):
+    """A backend with memory of its own. What its tiles leave uncovered of a window is zero."""
+
+    lanes: int  # how many calls it can have under way
+
+    def synthesise_into(
+        self,
+        destination: Destination,
+        codes: Mapping[Box, TileCode],
+        window: Box,
+        step: float,
+        truncation: Truncation | None,
+    ) -> None:
+        """As `synthesise`, but the pixels stay on the device."""
+
+    def empty(self, shape: tuple[int, ...]) -> Any:
+        """A uint8 array there, which has an `address`."""
+
+    def upload(self, pixels: Pixels) -> Any:
+        """Such an array with these pixels."""

@@ -48,7 +48,7 @@ def open_session(
         ) from error
     if provider not in session.get_providers():
         raise TDNetError(
-            f"ONNX Runtime could not start its {provider}; install CUDA 13 and cuDNN 9, "
+            f"ONNX Runtime could not start its {provider}; install its CUDA and cuDNN 9, "
             "for example with `pip install 'onnxruntime-gpu[cuda,cudnn]'`."
         )
     return session

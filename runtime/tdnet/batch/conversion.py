@@ -8,6 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, ClassVar
 
+from tdnet.backends.devices import Devices, OneCard, named_devices
 from tdnet.batch.planning import Outcome, OutputPolicy, PathLike, Plan, make_plan
 from tdnet.coding.codec import Codec
 from tdnet.coding.decoding import Region
@@ -78,14 +79,14 @@ def encode_files(
     engine_dir: PathLike | None = None,
     threads: int | None = None,
     backend: str | None = None,
-    device: int | None = None,
+    device: Devices = None,
     limits: Limits = DEFAULT_LIMITS,
     **options: Any,
 ) -> list[Outcome]:
     """`tdnet encode` as a function; `options` are those of `Codec.encode`.
 
     A bad file does not raise: its Outcome has the error. Each of the executor's processes keeps
-    one Codec, and must see the same paths.
+    one Codec on one of the GPUs, and must see the same paths.
     """
     settings = CodecSettings(engine_dir, threads, backend, device, limits)
     policy = OutputPolicy(force, skip_existing, keep_times)
@@ -103,7 +104,7 @@ def decode_files(
     engine_dir: PathLike | None = None,
     threads: int | None = None,
     backend: str | None = None,
-    device: int | None = None,
+    device: Devices = None,
     limits: Limits = DEFAULT_LIMITS,
 ) -> list[Outcome]:
     """`tdnet decode` as a function; see `encode_files`."""
@@ -144,6 +145,7 @@ def run_plan_on(
         settings,
         engine_dir=settings.engine_dir and here / settings.engine_dir,
         threads=settings.threads or 1,  # the executor supplies the parallelism
+        device=OneCard(named_devices(settings.device)),
     )
     futures = (
         executor.submit(_convert_on_worker, settings, conversion, plan.policy, here, entry)
@@ -159,7 +161,13 @@ def _convert_on_worker(
     here: Path,
     entry: Outcome,
 ) -> Outcome:
-    return _convert_one(shared_codec(settings), conversion, policy, here, entry)
+    if entry.error or entry.skipped:
+        return entry
+    opening: list[str] = []  # such as a fall-back to the CPU
+    with notices_to(opening.append):
+        codec = shared_codec(settings)
+    outcome = _convert_one(codec, conversion, policy, here, entry)
+    return replace(outcome, notices=(*opening, *outcome.notices))
 
 
 def _convert_one(

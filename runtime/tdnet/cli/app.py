@@ -67,6 +67,7 @@ def new_group(summary: str, epilog: str) -> typer.Typer:
 def run_app(app: typer.Typer, leave_at_once: bool = False) -> NoReturn:
     """`leave_at_once` skips taking the interpreter apart, which is slow beside a short command."""
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so temporary files are removed
+    os.environ.setdefault("NVIDIA_TF32_OVERRIDE", "0")  # see cuda_provider.provider_settings
     warnings.showwarning = lambda message, *_, **__: print_message(f"notice: {message}")
     warnings.simplefilter("ignore", DecompressionBombWarning)  # our own limit follows, as an error
     if hasattr(sys.stdout, "reconfigure"):

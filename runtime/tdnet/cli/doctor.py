@@ -10,7 +10,7 @@ import numpy as np
 import tdnet
 from tdnet.backends import BACKENDS
 from tdnet.backends.gpu.device import Device, cuda_driver, driver_version, gpu_module
-from tdnet.backends.gpu.tensorrt.engines import tensorrt_library
+from tdnet.backends.gpu.tensorrt.engines import library_for
 from tdnet.backends.onnx_runtime import REINSTALL, onnx_runtime
 from tdnet.coding.codec import Codec
 from tdnet.engine.catalogue import DEFAULT_MODEL
@@ -27,13 +27,14 @@ _PSNR_BOUND = 0.5  # dB between two backends that encode one picture
 
 def examine(engine: Path | None, device: int | None) -> bool:
     """Print the report, and return whether any backend works."""
-    manifest = Model(engine or DEFAULT_MODEL).manifest
+    model = Model(engine or DEFAULT_MODEL)
+    manifest = model.manifest
     print_result(f"TDNet {tdnet.__version__}, model {manifest.model_id} ({manifest.precision})")
     _report("entropy coder", lambda: instruction_sets()[0])
     _report("NVIDIA driver", lambda: "CUDA {}.{}".format(*divmod(driver_version() // 10, 100)))
     _report("pycuda", lambda: str(gpu_module("pycuda").VERSION_TEXT))
     _report("GPU", _gpus)
-    _report("TensorRT", lambda: "{0.__name__} {0.__version__}".format(tensorrt_library()))
+    _report("TensorRT", partial(_tensorrt, model, device))
     _report("ONNX Runtime", _providers)
     working = [
         name for name in BACKENDS if _report(f"backend {name}", partial(_try, name, engine, device))
@@ -54,6 +55,14 @@ def _report(subject: str, check: Callable[[], str]) -> bool:
 def _gpus() -> str:
     devices = map(Device, range(max(cuda_driver().Device.count(), 1)))
     return ", ".join(f"{gpu.index}: {gpu.name} (sm_{gpu.architecture})" for gpu in devices)
+
+
+def _tensorrt(model: Model, device: int | None) -> str:
+    try:
+        card = Device(device or 0)
+    except TDNetError:  # which the line before has reported
+        card = None
+    return "{0.__name__} {0.__version__}".format(library_for(model, card))
 
 
 def _providers() -> str:

@@ -42,3 +42,12 @@ def _parse(
     if isinstance(number, float) and not math.isfinite(number):
         raise typer.BadParameter(f"{text} is not a finite number.")
     return number
+
+
+def whole_numbers(*names: str, least: int, help: str) -> Any:
+    """One or several, with commas between them."""
+
+    def parse(text: str) -> tuple[float, ...]:
+        return tuple(_parse(int, "integer", least, None, part) for part in text.split(","))
+
+    return typer.Option(*names, parser=parse, metavar="N[,N...]", help=help)

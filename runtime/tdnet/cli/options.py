@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from tdnet.backends import BACKENDS
-from tdnet.cli.numbers import real, whole
+from tdnet.cli.numbers import real, whole, whole_numbers
 from tdnet.engine.catalogue import DEFAULT_TUNE, TUNES
 
 
@@ -43,6 +43,7 @@ Engine = Annotated[
 Backend = Annotated[str | None, choice(among=BACKENDS, help="Default: the best that works.")]
 Threads = Annotated[int | None, whole(least=1, help="Default: all cores.")]
 Device = Annotated[int | None, whole(least=0, help="Which GPU to use.")]
+Devices = Annotated[Any, whole_numbers(least=0, help="Which GPU to use, or several: 0,1.")]
 
 Quality = Annotated[
     float | None, real("--quality", "-q", metavar="0..100", help="Quality. Default: 70.")

@@ -44,7 +44,7 @@ def run(
     quiet: shared.Quiet = False,
     backend: shared.Backend = None,
     threads: shared.Threads = None,
-    device: shared.Device = None,
+    device: shared.Devices = None,
     max_pixels: shared.MaxPixels = Limits.max_pixels,
     max_side: shared.MaxSide = Limits.max_side,
     max_metadata: shared.MaxMetadata = Limits.max_metadata,

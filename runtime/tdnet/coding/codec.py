@@ -8,9 +8,12 @@ from contextlib import contextmanager
 from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
+import numpy as np
 from PIL import Image
 
-from tdnet.bitstream.container import Header, damaged, unpack
+from tdnet.backends.base import DeviceBackend
+from tdnet.backends.devices import Devices, OneCard
+from tdnet.bitstream.container import Header, damaged, image_mode, unpack
 from tdnet.coding.decoding import Decoder, Region, checked_region
 from tdnet.coding.effort import DEFAULT_EFFORT
 from tdnet.coding.pipeline import Pipeline
@@ -31,7 +34,7 @@ class Codec:
 
     `engine_dir` is a folder from tdnet-export, or None for the shipped models. `threads` defaults
     to all cores. `backend` is "tensorrt", "cuda" or "cpu"; None picks the best that works.
-    `device` is the number of the GPU.
+    `device` is the number of the GPU, or a list of several that share the work.
 
     `limits`, `models` and `pipelines` serve TDNet's own commands, and may change.
     """
@@ -42,7 +45,7 @@ class Codec:
         threads: int | None = None,
         backend: str | None = None,
         *,
-        device: int | None = None,
+        device: Devices | OneCard = None,
         limits: Limits = DEFAULT_LIMITS,
     ) -> None:
         if threads is not None and threads < 1:
@@ -88,6 +91,7 @@ class Codec:
     ) -> bytes:
         """Compress a PIL image, a uint8 array or a picture file to the bytes of a .tdn file.
 
+        The array may be any with `__dlpack__` or `__cuda_array_interface__`, on any device.
         Give at most one of `group`, `quality` (0 to 100), `bpp`, `size` (bytes), `psnr` (dB) and
         `lossless`. Alpha is kept exactly unless `alpha_quality` (0 to 100) is below 100.
         `tune` is "looks" or "psnr", and chooses among the shipped models.
@@ -96,6 +100,7 @@ class Codec:
         the location. `frame` picks from an animation, counting from 0.
         """
         with self._calls.one():
+            from tdnet.coding.arrays import on_host
             from tdnet.coding.encoding import encode_picture
             from tdnet.coding.rate_target import RateTarget
             from tdnet.coding.request import make_request
@@ -104,6 +109,7 @@ class Codec:
             target = RateTarget(group, quality, bpp, size, psnr, bool(lossless))
             request = make_request(self.models, target, tune, effort, alpha_quality)
             with timing.stage("read"):
+                image = on_host(image, self.limits)
                 picture = read_picture(
                     image, self.limits, frame, strip=strip, strip_gps=strip_gps, lossless=lossless
                 )
@@ -115,6 +121,24 @@ class Codec:
             container = unpack(data, self.limits)
             box = checked_region(region, container.header)
             return self._decoder().image(container, box)
+
+    def decode_array(self, data: bytes, *, region: Region | None = None) -> Any:
+        """The pixels of `decode` as uint8 (height, width, channels), on the backend's device.
+
+        On the CPU it is a NumPy array. On a GPU, torch and CuPy take it through DLPack.
+        """
+        with self._calls.one():
+            container = unpack(data, self.limits)
+            header, box = container.header, checked_region(region, container.header)
+            if header.window is None and image_mode(container) == "RGB":
+                return self._pipeline_for(header).decode(container, box, stays_on_device=True)
+            image = self._decoder().image(container, box)  # its layers are joined on the host
+            pixels = np.array(image).reshape(box.height, box.width, -1)
+            if self.backend == "cpu":
+                return pixels
+            backend = self.pipelines.of(self.models.default).backend
+            assert isinstance(backend, DeviceBackend)
+            return backend.upload(pixels)
 
     def preview(self, data: bytes) -> Image.Image:
         """The picture at an eighth of its size, from the mean channels alone."""
@@ -128,18 +152,25 @@ class Codec:
         """
         names = options.keys() & {"frame", "strip", "strip_gps", "lossless"}
         with forks.held_back():  # a fork in the middle of an import would leave it locked
+            from tdnet.coding.arrays import on_host
             from tdnet.images.read import read_picture
             from tdnet.images.snapshot import snapshot
 
         reading = {name: options[name] for name in names}
         read = partial(read_picture, limits=self.limits, **reading)
 
+        def take(image: "Source") -> "Source | Picture | TDNetError":
+            try:
+                return snapshot(on_host(image, self.limits), read)
+            except TDNetError as refusal:
+                return refusal
+
         def encode(taken: "Source | Picture | TDNetError") -> bytes:
             if isinstance(taken, TDNetError):
                 raise taken
             return self.encode(taken, **options)
 
-        return self._stream(encode, (snapshot(image, read) for image in images))
+        return self._stream(encode, map(take, images))
 
     def decode_many(self, files: Iterable[bytes]) -> Iterator[Image.Image]:
         """`decode` on each file's bytes, in order, several at a time."""

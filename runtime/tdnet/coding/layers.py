@@ -125,7 +125,7 @@ class LayerEncoder:
         height, width, _ = picture.pixels.shape
         if not height:
             return []
-        pipeline = self._pipelines.of(self._request.model)
+        pipeline = self._pipelines.of(self._request.model, "encoder")
         header = header._replace(width=width, height=height)
         return encode_with_passes(pipeline, picture.rgb(), header, self._request.passes)
 

@@ -1,11 +1,14 @@
 """Pixels to tile streams and back, piece by piece, on any backend."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import TypeVar
+from contextlib import closing
+from functools import partial
+from itertools import chain
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from tdnet.backends.base import Backend
+from tdnet.backends.base import Backend, Destination, DeviceBackend
 from tdnet.backends.cpu.backend import CpuGraph
 from tdnet.backends.cpu.native import decode_natively
 from tdnet.bitstream.container import Container, Header, damaged, step_of
@@ -19,6 +22,7 @@ from tdnet_kernels._native import TILE, DamagedStreamError
 from tdnet_kernels.tiles import TileCode, Truncation
 
 Result = TypeVar("Result")
+CodesOf = Callable[[Sequence[Box]], dict[Box, TileCode]]
 
 # The graphs hold about 250 MB for a whole piece, and a picture should need less than 1 GB.
 _WHOLE_PIECES_AT_ONCE = 3
@@ -34,6 +38,7 @@ class Pipeline:
         self._workers = workers
         self._preview = CpuGraph(model, "preview")
         self._is_native = model.is_light and backend.name == "cpu"
+        self._device = backend if isinstance(backend, DeviceBackend) else None
 
     def encode(self, rgb: Pixels, header: Header) -> list[bytes]:
         """One stream a tile, row by row."""
@@ -60,18 +65,32 @@ class Pipeline:
         """Run the encoder and the layer piece by piece, and keep what `use` makes of each tile."""
         grid = latent_grid(header.width, header.height, header.block)
 
-        def encode_piece(piece: Box) -> dict[Box, Result]:
-            window = piece.grown(self.model.manifest.encoder_halo, header.block).overlap(grid)
-            tiles = tiles_touching(piece, grid)
+        boxes, halo = self._cut(grid), self.model.manifest.encoder_halo
+        windows = [box.grown(halo, header.block).overlap(grid) for box in boxes]
+
+        def analyse(index: int) -> list[tuple[Box, TileCode]]:
+            window, tiles = windows[index], tiles_touching(boxes[index], grid)
             with timing.stage("read"):
                 pixels = _padded_crop(rgb, window.to_pixels())
             codes = self.backend.analyse(pixels, window, tiles, step, truncation)
-            with timing.stage("cabac"):
-                pairs = list(zip(tiles, codes, strict=True))
-                return dict(zip(tiles, self._workers.map(lambda p: use(*p), pairs), strict=True))
+            return list(zip(tiles, codes, strict=True))
 
-        done = self._each_piece(encode_piece, self._cut(grid))
-        return {tile: result for part in done for tile, result in part.items()}
+        def encode_piece(piece: Box) -> list[tuple[Box, Result]]:
+            pairs = analyse(boxes.index(piece))
+            with timing.stage("cabac"):
+                return self._workers.map(lambda pair: (pair[0], use(*pair)), pairs)
+
+        def encode_tile(pair: tuple[Box, TileCode]) -> tuple[Box, Result]:
+            with timing.stage("cabac"):
+                return pair[0], use(*pair)
+
+        if self._device is None or len(boxes) == 1:
+            return dict(chain.from_iterable(self._each_piece(encode_piece, boxes)))
+        from tdnet.coding import overlap
+
+        windows = overlap.of_one_size(boxes, halo, header.block, grid)
+        with closing(overlap.on_device(analyse, range(len(boxes)), self._device.lanes)) as analysed:
+            return dict(overlap.on_host(encode_tile, chain.from_iterable(analysed), self._workers))
 
     def write(self, codes: Mapping[Box, TileCode], header: Header) -> list[bytes]:
         """One stream for each of these tiles, row by row."""
@@ -82,13 +101,19 @@ class Pipeline:
                 lambda tile: coder.encode(codes[tile], log_step, truncation), _row_by_row(codes)
             )
 
-    def decode(self, container: Container, region: Box) -> Pixels:
-        """The RGB pixels of `region`, from the tiles that can reach it and no others."""
+    def decode(self, container: Container, region: Box, stays_on_device: bool = False) -> Pixels:
+        """The RGB pixels of `region`, from the tiles that can reach it and no others.
+
+        With `stays_on_device`, a GPU backend gives an array of its own in place of NumPy's.
+        """
         header = container.header
         if self._is_native:
             return decode_natively(self.model, self._workers, header, container.tiles, region)
         grid = latent_grid(header.width, header.height, header.block)
-        return self._run_decoder(header, region, lambda tiles: self._parse(container, tiles, grid))
+        parse = partial(self._parse, container, grid=grid)
+        if self._device:
+            return self._run_on_device(self._device, header, region, parse, stays_on_device)
+        return self._run_decoder(header, region, parse)
 
     def synthesise(self, codes: Mapping[Box, TileCode], header: Header, region: Box) -> Pixels:
         """What `decode` would make of these tiles' streams. Only those near `region` are needed."""
@@ -96,12 +121,50 @@ class Pipeline:
             grid = latent_grid(header.width, header.height, header.block)
             numbered = {tile_number(tile, grid): code for tile, code in codes.items()}
             return decode_natively(self.model, self._workers, header, numbered, region)
-        return self._run_decoder(header, region, lambda tiles: {t: codes[t] for t in tiles})
 
-    def _run_decoder(
-        self, header: Header, region: Box, codes_of: Callable[[Sequence[Box]], dict[Box, TileCode]]
+        def codes_of(tiles: Sequence[Box]) -> dict[Box, TileCode]:
+            return {tile: codes[tile] for tile in tiles}
+
+        if self._device:
+            return self._run_on_device(self._device, header, region, codes_of, False)
+        return self._run_decoder(header, region, codes_of)
+
+    def _run_on_device(
+        self, device: DeviceBackend, header: Header, region: Box, codes_of: CodesOf, stays: bool
     ) -> Pixels:
-        """The backend's decoder graph, piece by piece."""
+        """Later pieces are parsed while earlier ones are on the device."""
+        from tdnet.coding import overlap
+
+        grid = latent_grid(header.width, header.height, header.block)
+        step, truncation = step_of(header.step_code), self.model.truncation(header.group)
+        boxes, halo = self._cut(region.to_positions()), self.model.manifest.decoder_halo
+        windows = [box.grown(halo, header.block).overlap(grid) for box in boxes]
+        frames = overlap.of_one_size(boxes, halo, header.block, grid)
+        shape = (region.height, region.width, 3)
+        rgb: Pixels = device.empty(shape) if stays else np.empty(shape, np.uint8)
+
+        def decode_piece(job: tuple[int, dict[Box, TileCode]]) -> None:
+            index, codes = job
+            frame, wanted = frames[index], boxes[index].to_pixels().overlap(region)
+            needed = overlap.within_window(codes, windows[index])
+            if stays:
+                destination = Destination(cast(Any, rgb).address, region, wanted)
+                device.synthesise_into(destination, needed, frame, step, truncation)
+                return
+            pixels = device.synthesise(needed, frame, step, truncation)
+            with timing.stage("assemble"):
+                rgb[wanted.within(region)] = pixels[wanted.within(frame.to_pixels())]
+
+        needs = [tiles_touching(window, grid) for window in windows]
+        if len(boxes) == 1:
+            decode_piece((0, codes_of(needs[0])))
+        else:
+            jobs = enumerate(overlap.codes_by_piece(needs, codes_of, self._workers))
+            list(overlap.on_device(decode_piece, jobs, device.lanes))
+        return rgb
+
+    def _run_decoder(self, header: Header, region: Box, codes_of: CodesOf) -> Pixels:
+        """The CPU's decoder graph, piece by piece."""
         manifest = self.model.manifest
         grid = latent_grid(header.width, header.height, header.block)
         rgb = np.empty((region.height, region.width, 3), np.uint8)
@@ -175,8 +238,11 @@ class Pipeline:
         """The largest pieces of which every thread can have one, within the bound on memory.
 
         If there are none, the pieces are whole, and take their turns with the threads inside.
+        A GPU always gets whole pieces.
         """
         most = self.model.manifest.piece_tiles
+        if self._device:
+            return list(pieces(area, most))
         for tiles in range(most, min(most, _LEAST_PIECE_TILES) - 1, -1):
             boxes = list(pieces(area, tiles))
             if self._fit_side_by_side(boxes):

@@ -4,6 +4,7 @@ import threading
 from collections.abc import Callable, Iterable, Iterator
 
 from tdnet.backends import check_choice, open_backend
+from tdnet.backends.devices import Devices, OneCard
 from tdnet.coding.pipeline import Pipeline
 from tdnet.engine.folder import Model
 from tdnet.errors import TDNetError
@@ -12,7 +13,7 @@ from tdnet.support.threads import Item, Result, Workers
 
 
 class Pipelines:
-    def __init__(self, backend: str | None, device: int | None, threads: int) -> None:
+    def __init__(self, backend: str | None, device: Devices | OneCard, threads: int) -> None:
         check_choice(backend, device)
         self.backend_name = backend  # if None, the first model to be opened settles it
         self.workers = Workers(threads)
@@ -22,7 +23,8 @@ class Pipelines:
         self._gpu_is_the_parents = False
         forks.renew_in_children(self)
 
-    def of(self, model: Model) -> Pipeline:
+    def of(self, model: Model, first_graph: str = "decoder") -> Pipeline:
+        """`first_graph` is the one that the caller is about to run."""
         if self._gpu_is_the_parents:
             raise TDNetError(
                 f"this Codec's {self.backend_name} backend was opened before a fork, which CUDA "
@@ -31,7 +33,9 @@ class Pipelines:
         if model.location not in self._opened:
             with forks.held_back(), self._lock:
                 if model.location not in self._opened:
-                    backend = open_backend(self.backend_name, model, self.workers, self._device)
+                    backend = open_backend(
+                        self.backend_name, model, self.workers, self._device, first_graph
+                    )
                     self.backend_name = backend.name
                     self._opened[model.location] = Pipeline(model, backend, self.workers)
         return self._opened[model.location]

@@ -6,10 +6,11 @@ import pytest
 from PIL import Image
 
 from tdnet.support.threads import usable_cores
+from tdnet_bench.latency.steady import what_limits
 
 
 def test_latency_reports_every_part(cli, folder):
-    sizes = ("--megapixels", 0.01, "--megapixels", 0.02)
+    sizes = ("--megapixels", 0.01, "--megapixels", 0.02, "--seconds", 0)
     with (
         mock.patch("tdnet_bench.latency.cold._TURNS", 1),
         mock.patch("tdnet_bench.latency.parts._LEAST_MEGAPIXELS_FOR_FLATNESS", 0),
@@ -42,6 +43,9 @@ def test_latency_reports_every_part(cli, folder):
     assert {name: ratios[name] for name in expected} == pytest.approx(expected)
     assert ("two-thread decode / decode" in ratios) == (usable_cores() > 1)
     assert {row["batch"] for row in found["throughput"]} == {1, 4, 16}
+    for row in found["steady"]:
+        assert 0 < row["median ms"] <= row["p95 ms"] <= row["p99 ms"]
+        assert (row["limit"].endswith("on the CPU"), "device MB" in row) == (True, False)
     assert found["cold"][0]["baseline"] > 0
     assert found["sizes"][0]["decode peak MB"] > 10
     assert found["endurance"][-1]["pictures"] == 5
@@ -53,3 +57,13 @@ def test_an_unknown_tune_is_refused_before_any_output(cli, folder):
     for command in ("latency", "rd"):
         assert cli("tdnet-bench", command, folder, "--tune", "best").refused("no tune 'best'")
     assert not Path("out").exists()
+
+
+@pytest.mark.parametrize(
+    ("threads_busy", "cards", "limit"),
+    [(0.5, 1, "decoder on the GPU"), (0.9, 1, "cabac on the CPU"), (0.5, 2, "cabac on the CPU")],
+)
+def test_the_limit_is_the_longest_stage_of_the_busier_side(threads_busy, cards, limit):
+    spent = {"total": 5000, "cabac": 500, "assemble": 50, "decoder": 700, "upload": 100}
+    found = what_limits(spent, 1000, threads_busy, cards)
+    assert (found["limit"], found["device busy"]) == (limit, 0.8 / cards)

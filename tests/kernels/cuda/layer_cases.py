@@ -50,13 +50,13 @@ def on_device(cubin, tiles, truncation, channels, base):
     """The tiles' codes, and what those restore to. The tiles lie side by side in one latent."""
     device = Device(0)
     from tdnet_kernels.cuda.launcher import DeviceLayer, Kernels
-    from tdnet_kernels.cuda.memory import MirroredBuffer
+    from tdnet_kernels.cuda.memory import MirroredBuffer, new_stream, wait_for
 
     lefts = np.cumsum([0] + [tile.shape[1] for tile in tiles]).tolist()
     places = [(0, left, *tile.shape[:2]) for left, tile in zip(lefts, tiles, strict=False)]
     height, width = max(map(len, tiles)), lefts[-1]
     with device.current():
-        stream, kernels = device.driver.Stream(), Kernels(cubin, channels, base)
+        stream, kernels = new_stream(), Kernels(cubin, channels, base)
         twin, latent = DeviceLayer(kernels, stream), MirroredBuffer(stream)
         try:
             latent.reserve((height, width, channels), np.float32)
@@ -67,7 +67,7 @@ def on_device(cubin, tiles, truncation, channels, base):
             twin.decompose(latent.address, width)
             twin.quantize(latent.address, width)
             twin.download()
-            stream.synchronize()
+            wait_for(stream)
             codes = twin.codes()
             twin.free()  # decoding must not lean on what encoding left behind
 
@@ -77,7 +77,7 @@ def on_device(cubin, tiles, truncation, channels, base):
             twin.dequantize()
             twin.reconstruct(latent.address, height, width)
             latent.download()
-            stream.synchronize()
+            wait_for(stream)
             return codes, [
                 latent.host[:rows, left : left + columns].copy()
                 for _, left, rows, columns in places

@@ -42,6 +42,28 @@ def test_a_whole_tile_of_the_shipped_model_gets_the_cpus_factors(gpu, random):
         assert np.mean(found != expected) < 0.002
 
 
+def test_channels_that_fit_their_rank_skip_the_eigenproblem(driver, random):
+    truncation, cubin = truncations(BASE)[1], cubin_for(CHANNELS, BASE)
+    rank, barriers = truncation.tile_ranks(3, 4, CHANNELS)[2], []
+    values, order = random.uniform(1, 9, (3, 4, CHANNELS)), random.permutation(CHANNELS - BASE)
+    for in_use in (rank + 1, rank):
+        tile = values.astype(np.float32)
+        tile[..., BASE + order[in_use:]] = 0
+        with driver.counting("barriers") as counts:
+            (code,), _ = on_device(cubin, [tile], truncation, CHANNELS, BASE)
+        barriers.append(counts["barriers"])
+    assert_array_equal(code.factors[2], layer.decompose(tile, truncation).factors[2])
+    assert barriers[0] > 2 * barriers[1]
+
+
+@pytest.mark.parametrize("share", [0, 0.04, 1])
+def test_symbols_of_any_density_cross_the_bus_unchanged(gpu, random, share):
+    values = random.integers(1, 2000, (40, 40, 32)) * random.choice([-1, 1], (40, 40, 32))
+    tile = (values * (random.random(values.shape) < share)).astype(np.float32)
+    codes, restored = on_device(cubin_for(32, 0), [tile, tile[:3, :7]], None, 32, 0)
+    check_against_cpu([tile, tile[:3, :7]], codes, restored, None)
+
+
 def in_both_orders(driver, kind, fault=None):
     results = []
     for driver["reversed"] in (0, 1):

@@ -76,3 +76,14 @@ def test_empty_chunks_keep_the_levels_in_order():
     core = np.array([[[0.25, 100.0]]], np.float32)
     ranges = quantizer.measured_ranges(core, (1, 2, 3))
     assert_array_equal(ranges, [[0, 64], [64, 64], [64, 64], [25600, 25600]])
+
+
+def test_torch_quantizes_a_batch_as_numpy_does_and_reads_no_value_on_the_host(random):
+    import torch
+
+    core = random.laplace(size=(3, 5, 4, 6)).astype(np.float32) * 4
+    ranges = quantizer.even_ranges(core, 3)
+    tensors = [torch.from_numpy(array) for array in (core, ranges)]
+    assert np.array_equal(quantizer.quantize(*tensors).numpy(), quantizer.quantize(core, ranges))
+    # The meta device has no values, so whatever would wait for a GPU raises there.
+    assert quantizer.quantize(*(tensor.to("meta") for tensor in tensors)).shape == core.shape

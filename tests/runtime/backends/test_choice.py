@@ -7,7 +7,8 @@ from PIL import Image
 
 import tdnet
 from tdnet.engine.catalogue import DEFAULT_MODEL
-from tests.support import photo
+from tdnet_kernels.cuda import compiler
+from tests.support import levels_apart, photo
 
 pytestmark = pytest.mark.filterwarnings("ignore:building the TensorRT")
 
@@ -33,7 +34,8 @@ def test_the_best_backend_is_used_and_named_and_the_device_is_picked(driver, cli
     [
         ("devices", 0, "no usable GPU.*spawn"),
         ("devices", 1, "no GPU 1"),
-        ("version", 12040, "CUDA 12"),
+        ("version", 11080, "CUDA 11"),
+        ("version", 12040, "supports CUDA 12 .* is for CUDA 13.*gpu-cu12"),
         ("architecture", 61, "sm_61"),
     ],
 )
@@ -42,6 +44,18 @@ def test_an_unfit_machine_is_named_and_never_replaced_by_the_cpu(driver, setting
     for backend in ("tensorrt", "cuda", None):
         with pytest.raises(tdnet.TDNetError, match=words):
             tdnet.Codec(backend=backend, device=1)
+
+
+def test_a_driver_for_cuda_12_serves_packages_for_cuda_12(driver, codec):
+    driver["version"] = 12020
+    with (
+        mock.patch("onnxruntime.cuda_version", "12.8"),
+        mock.patch("tdnet.backends.gpu.card.compiler", wraps=compiler) as nvrtc,
+    ):
+        nvrtc.nvrtc_version.return_value = (12, 9)
+        with tdnet.Codec(backend="cuda") as on_gpu:
+            data = on_gpu.encode(photo())
+            assert levels_apart(on_gpu.decode(data), codec.decode(data)) <= 1
 
 
 def test_a_backend_that_is_installed_but_broken_is_passed_over_aloud(driver):

@@ -75,6 +75,9 @@ def join_processes(device_name: str | None) -> Iterator[Processes]:
     device = _device(device_name)
     if device.type == "cuda":
         torch.cuda.set_device(device)
+        # Layers that leave autocast mean FP32, and cuDNN would round their inputs to TF32.
+        torch.backends.cudnn.allow_tf32 = False
+        torch.backends.cuda.matmul.allow_tf32 = False
     if int(os.environ.get("WORLD_SIZE", "1")) == 1:
         yield Processes(device)
         return

@@ -1,9 +1,12 @@
-"""Build products that can always be made again: TensorRT engines and cubins."""
+"""Build products that can always be made again: TensorRT's engines and caches, and cubins.
+
+Each is a plain file that other tools can load, with its digest beside it as sha256sum writes one.
+"""
 
 import hashlib
 import os
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import TypeVar
 
@@ -35,7 +38,7 @@ def cached(
 
     `load` gives None for what it cannot use. One process builds while the others wait for it.
     """
-    rejected: set[bytes] = set()
+    rejected: set[tuple[bytes, bool]] = set()
 
     def look() -> Loaded | None:
         for path in (folder / name for folder in folders for name in names):
@@ -43,14 +46,14 @@ def cached(
                 stored = path.read_bytes()
             except OSError:
                 continue
-            digest, content = hashlib.sha256(stored).digest(), stored[_DIGEST_SIZE:]
-            if digest in rejected:
+            content = _verified(path, stored)
+            state = hashlib.sha256(stored).digest(), content is None
+            if state in rejected:
                 continue
-            whole = hashlib.sha256(content).digest() == stored[:_DIGEST_SIZE]
-            if whole and (loaded := load(content)) is not None:
+            if content is not None and (loaded := load(content)) is not None:
                 return loaded
-            rejected.add(digest)
-            fault = "is stale" if whole else "is damaged"
+            rejected.add(state)
+            fault = "is damaged" if content is None else "is stale"
             notify(f"{path} {fault}, so it is passed over and rebuilt if need be.")
         return None
 
@@ -64,10 +67,46 @@ def cached(
         try:
             if home is None:
                 raise TDNetError("no cache folder can be written; point TDNET_CACHE at one.")
-            write_atomically(home / names[0], hashlib.sha256(content).digest() + content)
+            _store(home / names[0], content)
         except TDNetError as error:
             notify(f"{names[0]} will be built again next time: {error}")
     return load(content)
+
+
+def recall(name: str) -> bytes:
+    """What `keep` was given, or nothing if that is missing or damaged."""
+    path = user_cache() / name
+    try:
+        return _verified(path, path.read_bytes()) or b""
+    except OSError:
+        return b""
+
+
+def keep(name: str, content: bytes) -> None:
+    """For what only saves time, so failing to write it is no error."""
+    path = user_cache() / name
+    with ExitStack() as locks, suppress(TDNetError):
+        if _lock(locks, path) and content != recall(name):
+            _store(path, content)
+
+
+def _digest_path(path: Path) -> Path:
+    return path.with_name(f"{path.name}.sha256")
+
+
+def _store(path: Path, content: bytes) -> None:
+    """The digest goes first, so that a reader with no lock never finds a new file without one."""
+    line = f"{hashlib.sha256(content).hexdigest()}  {path.name}\n"
+    write_atomically(_digest_path(path), line.encode())
+    write_atomically(path, content)
+
+
+def _verified(path: Path, stored: bytes) -> bytes | None:
+    with suppress(OSError):
+        if _digest_path(path).read_bytes().startswith(hashlib.sha256(stored).hexdigest().encode()):
+            return stored
+    digest, content = stored[:_DIGEST_SIZE], stored[_DIGEST_SIZE:]  # as release 1 wrote them
+    return content if hashlib.sha256(content).digest() == digest else None
 
 
 def _lock(locks: ExitStack, path: Path) -> bool:

@@ -1,16 +1,38 @@
 """The cuda backend's way to run a graph: ONNX Runtime's CUDA provider."""
 
 import io
+import os
+from collections import deque
+from collections.abc import Callable
 from contextlib import redirect_stdout
 from typing import Any
 
 from tdnet.backends.base import UnavailableError
-from tdnet.backends.gpu.device import Device, failure
+from tdnet.backends.gpu.device import Device, failure, require_driver_for
 from tdnet.backends.gpu.runner import Runner, Tensor
 from tdnet.backends.onnx_runtime import REINSTALL, onnx_runtime, open_session, session_options
 from tdnet.engine.folder import Model
 
 CUDA_PROVIDER = "CUDAExecutionProvider"
+_SIZES_KEPT = 3  # each holds a session, with its own device memory
+_SIZES_REMEMBERED = 8
+
+
+def provider_settings(device_index: int, precision: str) -> dict[str, str]:
+    """TF32's 10-bit products would move pixels by more than a level, so it must stay off.
+
+    But `use_tf32` = 0 bars every tensor core, FP16's too, and an FP16 graph has FP32 layers. Only
+    NVIDIA's own switch tells the two apart; it acts on the whole process, so it is the program's.
+
+    CUDA graphs stay off: the provider captures in CUDA's global mode, in which an allocation on
+    any other thread fails.
+    """
+    tensor_cores = precision == "fp16" and os.environ.get("NVIDIA_TF32_OVERRIDE") == "0"
+    return {
+        "device_id": str(device_index),
+        "use_tf32": str(int(tensor_cores)),
+        "cudnn_conv_algo_search": "HEURISTIC",  # the default times kernels at each new size
+    }
 
 
 class CudaProviderRunners:
@@ -19,41 +41,56 @@ class CudaProviderRunners:
         runtime = onnx_runtime()
         if CUDA_PROVIDER not in runtime.get_available_providers():
             raise UnavailableError(f"this ONNX Runtime has no CUDA provider; {REINSTALL}")
+        if built_for := getattr(runtime, "cuda_version", None):
+            require_driver_for("ONNX Runtime", int(built_for.split(".")[0]))
         with redirect_stdout(io.StringIO()):  # it prints, and stdout may be carrying a picture
             runtime.preload_dlls()  # finds CUDA and cuDNN where pip put them
 
     def runner(self, graph: str, stream: Any) -> Runner:
-        settings = {
-            "device_id": str(self._device.index),
-            "user_compute_stream": str(stream.handle),
-            "use_tf32": "0",  # its 10-bit products would move pixels by more than a level
-            "cudnn_conv_algo_search": "HEURISTIC",  # the default times kernels at each new size
-        }
-        session = open_session(self._model, graph, session_options(1), CUDA_PROVIDER, settings)
-        return _CudaProviderRunner(session, self._device.index)
+        model, index = self._model, self._device.index
+        settings = provider_settings(index, model.manifest.precision)
+        settings["user_compute_stream"] = str(stream.handle)
+        return _CudaProviderRunner(
+            lambda: open_session(model, graph, session_options(1), CUDA_PROVIDER, settings), index
+        )
 
     def close(self) -> None:
-        """Each runner owns its session."""
+        """Each runner owns its sessions."""
 
 
 class _CudaProviderRunner:
-    def __init__(self, session: Any, device_index: int) -> None:
-        self._session, self._device_index = session, device_index
-        self._binding = session.io_binding()
+    """A session plans every convolution anew when its size changes, so sizes that recur get one."""
+
+    def __init__(self, new_session: Callable[[], Any], device_index: int) -> None:
+        self._new_session, self._device_index = new_session, device_index
+        self._sessions: dict[tuple[int, ...], Any] = {(): new_session()}  # least recent first
+        self._sizes: deque[tuple[int, ...]] = deque(maxlen=_SIZES_REMEMBERED)
         self._options = onnx_runtime().RunOptions()
         self._options.add_run_config_entry("disable_synchronize_execution_providers", "1")
 
     def enqueue(self, data: Tensor, step: Tensor, output: Tensor) -> None:
-        binding = self._binding
-        binds = (binding.bind_input, binding.bind_input, binding.bind_output)
+        session = self._session_for(data.shape)
         try:
+            binding = session.io_binding()
+            binds = (binding.bind_input, binding.bind_input, binding.bind_output)
             for bind, t in zip(binds, (data, step, output), strict=True):
                 bind(t.name, "cuda", self._device_index, t.dtype, list(t.shape), t.address)
-            self._session.run_with_iobinding(binding, self._options)
+            session.run_with_iobinding(binding, self._options)
         except Exception as error:  # its error types share no base of their own
             detail = str(error).rpartition("Status Message: ")[2]
             raise failure("ONNX Runtime cannot run the graph", detail) from None
 
     def close(self) -> None:
-        self._binding = None
-        self._session = None
+        self._sessions.clear()
+
+    def _session_for(self, size: tuple[int, ...]) -> Any:
+        sessions = self._sessions
+        if size in sessions:
+            session = sessions.pop(size)
+        elif size in self._sizes and len(sessions) < _SIZES_KEPT:
+            session = self._new_session()
+        else:
+            session = sessions.pop(next(iter(sessions)))
+            self._sizes.append(size)
+        sessions[size] = session
+        return session

@@ -13,7 +13,11 @@ from tdnet.errors import TDNetError, reason
 
 GPU_EXTRA = 'install the gpu extra: in a checkout, `pip install ".[gpu]"`'
 _OLDEST_ARCHITECTURE = 75
-_OLDEST_DRIVER = 13000  # a cubin from NVRTC 13 needs a driver for CUDA 13
+_OLDEST_CUDA = 12
+
+
+class OutOfMemoryError(TDNetError):
+    pass
 
 
 def gpu_module(name: str) -> Any:
@@ -23,25 +27,39 @@ def gpu_module(name: str) -> Any:
         raise UnavailableError(f"{name} does not load ({reason(error)}); {GPU_EXTRA}.") from None
 
 
-def driver_version() -> int:
-    """The newest CUDA that the driver supports, as 1000 x major + 10 x minor."""
+def driver_library() -> ctypes.CDLL:
+    """For the few calls that come before pycuda, or that it lacks."""
     library = "nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1"
-    version = ctypes.c_int()
     try:
-        ctypes.CDLL(library).cuDriverGetVersion(ctypes.byref(version))
+        return ctypes.CDLL(library)
     except OSError:
         raise UnavailableError(
             f"no NVIDIA GPU driver was found (CUDA's {library} does not load); "
             "install the driver, or use --backend cpu."
         ) from None
+
+
+def driver_version() -> int:
+    """The newest CUDA that the driver supports, as 1000 x major + 10 x minor."""
+    version = ctypes.c_int()
+    driver_library().cuDriverGetVersion(ctypes.byref(version))
     return version.value
+
+
+def require_driver_for(package: str, cuda_major: int) -> None:
+    """What was built for one major version of CUDA runs on its drivers and on all later ones."""
+    if (supported := driver_version() // 1000) < cuda_major:
+        raise TDNetError(
+            f"the NVIDIA driver supports CUDA {supported} and the installed {package} is for CUDA "
+            f"{cuda_major}; update the driver, or install the gpu-cu12 extra in place of gpu."
+        )
 
 
 def cuda_driver() -> Any:
     """pycuda.driver, started."""
-    if (version := driver_version()) < _OLDEST_DRIVER:
+    if (major := driver_version() // 1000) < _OLDEST_CUDA:
         raise UnavailableError(
-            f"the NVIDIA driver supports CUDA {version // 1000} and TDNet needs 13; update it."
+            f"the NVIDIA driver supports CUDA {major} and TDNet needs {_OLDEST_CUDA}; update it."
         )
     driver = gpu_module("pycuda.driver")
     try:
@@ -75,7 +93,7 @@ class Device:
             self.architecture: int = 10 * major + minor
             if self.architecture < _OLDEST_ARCHITECTURE:
                 raise UnavailableError(
-                    f"the GPU {self.name} is sm_{self.architecture} and CUDA 13 needs "
+                    f"the GPU {self.name} is sm_{self.architecture} and TDNet needs "
                     f"sm_{_OLDEST_ARCHITECTURE}; use --backend cpu."
                 )
             self._context = _primary_context(index)
@@ -89,6 +107,12 @@ class Device:
                 yield
             finally:
                 self.driver.Context.pop()
+
+    def memory_in_use(self) -> int:
+        """Bytes, over all processes on the card."""
+        with self.current():
+            free, total = self.driver.mem_get_info()
+        return int(total - free)
 
     @contextmanager
     def _errors(self) -> Iterator[None]:
@@ -109,7 +133,7 @@ def failure(what: str, cause: BaseException | str, other_cure: str = "") -> TDNe
 
 
 def _out_of_memory(detail: str) -> TDNetError:
-    return TDNetError(
+    return OutOfMemoryError(
         f"the GPU is out of memory ({detail}); free some, pick another --device, "
         "or use --backend cpu."
     )

@@ -1,5 +1,6 @@
 """One stream with its buffers: a piece goes up, through graph and kernels, and down again."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from itertools import pairwise
@@ -8,25 +9,27 @@ import numpy as np
 import nvtx
 from pycuda import driver
 
+from tdnet.backends.base import Destination
 from tdnet.backends.gpu.runner import Runner, Tensor
 from tdnet.bitstream.tiling import STRIDE, Box
 from tdnet.engine.folder import GRAPH_PORTS
 from tdnet.images.pixels import Pixels
 from tdnet.support import timing
 from tdnet_kernels.cuda.launcher import DeviceLayer, Kernels, Placement
-from tdnet_kernels.cuda.memory import DeviceBuffer, MirroredBuffer
+from tdnet_kernels.cuda.memory import DeviceBuffer, MirroredBuffer, new_stream, wait_for
 from tdnet_kernels.tiles import TileCode, Truncation
 
 _STAGES = 5
+_FLOAT = 4  # bytes
 
 
 class Lane:
     """Serves one thread at a time, with the CUDA context current."""
 
     def __init__(self, kernels: Kernels) -> None:
-        self.stream = driver.Stream()
+        self.stream = new_stream()
         self.runners: dict[str, Runner] = {}
-        self._channels = kernels.channels
+        self._kernels = kernels
         self._layer = DeviceLayer(kernels, self.stream)
         self._pixels, self._latent = MirroredBuffer(self.stream), DeviceBuffer()
         self._events = [driver.Event() for _ in range(_STAGES + 1)]
@@ -43,7 +46,7 @@ class Lane:
         layer = self._layer
         image, latent = self._reserve(window)
         self._pixels.host[:] = pixels
-        with self._one_synchronisation():
+        with self._waited_for():
             with self._stage("upload"):
                 step_tensor = self._begin(tiles, window, step, truncation)
                 self._pixels.upload()
@@ -58,22 +61,36 @@ class Lane:
         return layer.codes()
 
     def synthesise(
-        self, codes: Mapping[Box, TileCode], window: Box, step: float, truncation: Truncation | None
-    ) -> Pixels:
+        self,
+        codes: Mapping[Box, TileCode],
+        window: Box,
+        step: float,
+        truncation: Truncation | None,
+        destination: Destination | None = None,
+    ) -> None:
+        """With no destination on the device, `pixels` then has the result."""
         layer = self._layer
         image, latent = self._reserve(window)
-        with self._one_synchronisation():
+        with self._waited_for():
             with self._stage("upload"):
                 step_tensor = self._begin(list(codes), window, step, truncation)
                 layer.upload(list(codes.values()))
             with self._stage("quantizer"):
                 layer.dequantize()
             with self._stage("tucker"):
+                if _area(window) > sum(_area(tile.overlap(window)) for tile in codes):
+                    self._latent.clear(math.prod(latent.shape) * _FLOAT, self.stream)
                 layer.reconstruct(latent.address, window.height, window.width)
             with self._stage("decoder"):
                 self.runners["decoder"].enqueue(latent, step_tensor, image)
-            with self._stage("download"):
-                self._pixels.download()
+            if destination is None:
+                with self._stage("download"):
+                    self._pixels.download()
+            else:
+                with self._stage("assemble"):
+                    self._copy_out(window.to_pixels(), destination)
+
+    def pixels(self) -> Pixels:
         return self._pixels.host.copy()
 
     def close(self) -> None:
@@ -88,12 +105,24 @@ class Lane:
     def _reserve(self, window: Box) -> tuple[Tensor, Tensor]:
         image_name, latent_name = GRAPH_PORTS["encoder"]
         pixels = self._pixels.reserve((window.height * STRIDE, window.width * STRIDE, 3), np.uint8)
-        shape = (1, window.height, window.width, self._channels)
-        address = self._latent.reserve(int(np.prod(shape)) * np.float32().itemsize)
+        shape = (1, window.height, window.width, self._kernels.channels)
+        address = self._latent.reserve(math.prod(shape) * _FLOAT)
         return (
             Tensor(image_name, self._pixels.address, (1, *pixels.shape), np.uint8),
             Tensor(latent_name, address, shape, np.float32),
         )
+
+    def _copy_out(self, window: Box, destination: Destination) -> None:
+        wanted = destination.wanted
+
+        def start_and_pitch(address: int, frame: Box) -> tuple[int, int]:
+            rows, columns = wanted.within(frame)
+            return address + 3 * (rows.start * frame.width + columns.start), 3 * frame.width
+
+        source = start_and_pitch(self._pixels.address, window)
+        target = start_and_pitch(destination.address, destination.region)
+        grid = (wanted.height, 1, 1)
+        self._kernels.launch("copy_rows", grid, self.stream, *source, *target, 3 * wanted.width)
 
     def _begin(
         self, tiles: Sequence[Box], window: Box, step: float, truncation: Truncation | None
@@ -105,14 +134,14 @@ class Lane:
         return Tensor("step", self._layer.begin(placements, step, truncation), (1,), np.float32)
 
     @contextmanager
-    def _one_synchronisation(self) -> Iterator[None]:
+    def _waited_for(self) -> Iterator[None]:
         self._timed = []
         if timing.is_recording():
             self._events[0].record(self.stream)
         try:
             yield
         finally:  # after a failure too: queued work must not outlive its buffers
-            self.stream.synchronize()
+            wait_for(self.stream)
         for name, (start, end) in zip(self._timed, pairwise(self._events), strict=False):
             timing.record(name, end.time_since(start))
 
@@ -123,3 +152,7 @@ class Lane:
         if timing.is_recording():
             self._timed.append(name)
             self._events[len(self._timed)].record(self.stream)
+
+
+def _area(box: Box) -> int:
+    return box.width * box.height

@@ -107,9 +107,11 @@ def test_the_latency_harness_runs_on_a_gpu(gpu, cli, tmp_path):
     (tmp_path / "set").mkdir()
     Image.fromarray(photo(32, 32)).save("set/a.png")
     options = ("--backend", "tensorrt", "--part", "stages", "--peer", "jpeg", "--repeats", 1)
-    assert cli("tdnet-bench", "latency", "set", *options).code == 0
+    steady = ("--part", "steady", "--seconds", 0, "--device", 0)
+    assert cli("tdnet-bench", "latency", "set", *options, *steady).code == 0
     result = json.loads((tmp_path / "out/latency.json").read_text())
     assert result["environment"]["gpu"]
+    assert [row["device MB"] > 0 < row["device busy"] for row in result["steady"]] == [True] * 2
     assert {"upload", "tucker", "decoder", "download"} <= result["stages"][
         "TDNet group decode"
     ].keys()

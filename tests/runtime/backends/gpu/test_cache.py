@@ -1,10 +1,11 @@
+import hashlib
 import subprocess
 import sys
 
 import pytest
 
 from tdnet import TDNetWarning
-from tdnet.backends.gpu.cache import cached
+from tdnet.backends.gpu.cache import cached, keep, recall
 
 _BUILD_SLOWLY = """
 import sys, time
@@ -48,3 +49,23 @@ def test_a_folder_that_cannot_be_written_gives_way_to_the_next(tmp_path):
     assert cached(folders, ["a"], lambda: b"second", bytes) == b"first"
     with pytest.warns(TDNetWarning, match="TDNET_CACHE"):
         assert cached(folders[:1], ["a"], lambda: b"third", bytes) == b"third"
+
+
+def test_an_entry_is_a_plain_file_with_its_digest_beside_it(tmp_path):
+    cached([tmp_path], ["a.engine"], lambda: b"plan", bytes)
+    assert (tmp_path / "a.engine").read_bytes() == b"plan"
+    line = f"{hashlib.sha256(b'plan').hexdigest()}  a.engine\n"
+    assert (tmp_path / "a.engine.sha256").read_text() == line
+
+
+def test_an_entry_of_release_1_is_still_read(tmp_path):
+    (tmp_path / "a").write_bytes(hashlib.sha256(b"old").digest() + b"old")
+    assert cached([tmp_path], ["a"], lambda: b"new", bytes) == b"old"
+
+
+def test_what_is_kept_is_recalled_only_if_whole(tmp_path, monkeypatch):
+    monkeypatch.setenv("TDNET_CACHE", str(tmp_path))
+    keep("a", b"kernels")
+    assert recall("a") == b"kernels"
+    (tmp_path / "a").write_bytes(b"kernel")
+    assert recall("a") == recall("b") == b""

@@ -4,48 +4,48 @@ import pytest
 
 import tdnet
 from tdnet.support import timing
-from tests.support import COMPACT_MODEL, photo
+from tests.support import CHANNELS, COMPACT_MODEL, photo
 
 pytestmark = pytest.mark.filterwarnings("ignore:building the TensorRT")
 
 
 @pytest.mark.parametrize(
-    ("target", "launches", "copies", "tile_bytes"),
-    [({"quality": 50}, (1, 1), 3, 614_400), ({"group": 3}, (24, 6), 5, 614_400 + 169_344 + 64)],
+    ("target", "launches", "copies"), [({"quality": 50}, (3, 2), 4), ({"group": 3}, (27, 7), 5)]
 )
-def test_warm_calls_allocate_nothing_and_synchronise_once(
-    driver, target, launches, copies, tile_bytes
-):
-    picture, counters = (
-        photo(32, 352),
-        ("allocations", "synchronisations", "launches", "copies", "events"),
-    )
-    with tdnet.Codec(COMPACT_MODEL, backend="tensorrt", threads=1) as codec:
+def test_warm_calls_allocate_nothing_and_never_spin(driver, target, launches, copies):
+    picture = photo(32, 352)
+    quiet = ("allocations", "events", "spinning_waits", "blocking_streams")
+    counters = ("synchronisations", "launches", "copies", *quiet)
+    with (
+        driver.counting("blocking_streams") as opening,
+        tdnet.Codec(COMPACT_MODEL, backend="tensorrt", threads=1) as codec,
+    ):
         codec.decode(codec.encode(picture, **target))
-        with driver.counting(*counters, "bytes_up", "bytes_down") as encoding:
+        with driver.counting(*counters) as encoding:
             data = codec.encode(picture, **target)
-        with driver.counting(*counters, "bytes_up", "bytes_down") as decoding:
+        with driver.counting(*counters) as decoding:
             codec.decode(data)
-    integers = 2 * tile_bytes  # two tiles
-    control = 32 * 3
-    assert list(encoding.values()) == [
-        0,
-        1,
-        launches[0],
-        copies,
-        0,
-        picture.size + control,
-        integers,
-    ]
-    assert list(decoding.values()) == [
-        0,
-        1,
-        launches[1],
-        copies,
-        0,
-        integers + control,
-        picture.size,
-    ]
+    assert opening == {"blocking_streams": 0}
+    assert list(encoding.values()) == [2, launches[0], copies, 0, 0, 0, 0]
+    assert list(decoding.values()) == [1, launches[1], copies, 0, 0, 0, 0]
+
+
+def test_symbols_cross_the_bus_in_under_a_fifth_of_their_dense_size(driver):
+    picture = photo(320, 320)  # one whole tile
+    with tdnet.Codec(backend="cuda") as codec:
+        with driver.counting("bytes_down") as encoding:
+            data = codec.encode(picture)
+        with driver.counting("bytes_up") as decoding:
+            codec.decode(data)
+    assert 5 * max(*encoding.values(), *decoding.values()) < 40 * 40 * CHANNELS * 2
+
+
+def test_a_tile_that_lends_only_a_margin_sends_only_that(driver, codec):
+    data = codec.encode(photo(64, 960), quality=5)  # so the masks are nearly all the bytes
+    with tdnet.Codec(backend="cuda") as on_gpu, driver.counting("bytes_up") as counts:
+        on_gpu.decode(data, region=(320, 0, 640, 64))
+    masks_of_a_tile = 8 * 40 * CHANNELS / 8
+    assert counts["bytes_up"] < 2.5 * masks_of_a_tile  # it touches three
 
 
 def test_stages_are_timed_with_events_and_marked_for_nsight(driver):
@@ -60,5 +60,5 @@ def test_stages_are_timed_with_events_and_marked_for_nsight(driver):
         codec.encode(photo())
     on_device = ["upload", "encoder", "tucker", "quantizer", "download"]
     assert [call.args[0] for call in marks.call_args_list] == on_device
-    assert counts == {"events": 6, "synchronisations": 1}
+    assert counts == {"events": 6, "synchronisations": 2}
     assert all(stages[name] >= 0 for name in on_device)

@@ -1,50 +1,46 @@
 """Building TensorRT engines through polygraphy, and keeping them. Export uses this too."""
 
-from collections.abc import Callable
-from functools import cache
-from importlib import import_module
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from pathlib import Path
 from typing import Any
 
-from tdnet.backends.base import UnavailableError
-from tdnet.backends.gpu.cache import Loaded, cache_key, cached, user_cache
-from tdnet.backends.gpu.device import GPU_EXTRA, Device, failure, gpu_module
+from tdnet.backends.gpu.cache import Loaded, cache_key, cached, keep, recall, user_cache
+from tdnet.backends.gpu.device import Device, OutOfMemoryError, driver_version, failure, gpu_module
+from tdnet.backends.gpu.tensorrt.libraries import (
+    RTX,
+    Release,
+    is_rtx,
+    tensorrt_library,
+    tensorrt_logger,
+)
 from tdnet.bitstream.tiling import STRIDE
 from tdnet.engine.catalogue import SHIPPED_MODELS
 from tdnet.engine.folder import GRAPH_PORTS, Model
-from tdnet.errors import notify
+from tdnet.errors import TDNetError, notify
 
 ENGINE_CACHE = "tensorrt"
+GRAPHS = ("encoder", "decoder")
 _TYPICAL_WINDOW = (64, 96)  # positions: a 768 x 512 picture
+# Release 1 shipped these graphs with other names for their outputs' sizes. Its engines still fit.
+_HASH_IN_RELEASE_1 = {
+    "66a4d2b7af83a443fc2136ae918c5c14b8e6d1f9726b8f54fed501b23624b6fe": (
+        "651e7ebb74f40c5be04c3d3e463328eb402488d74f8bbb0d5817722cff846b15"
+    ),
+    "7da4dcdb4e8ee26d67af40d987d1a5ef51e3508e6e3801d393b1b5fc1d26e1a0": (
+        "7025b2e850872e2bb3d4bfceae2b737236bb44fe1d908fb15e87cf5dd82f96f8"
+    ),
+}
 
 
-def tensorrt_library() -> Any:
-    """Classic TensorRT if it is installed, or else TensorRT-RTX."""
-    for name in ("tensorrt", "tensorrt_rtx"):
-        try:
-            library = import_module(name)
-        except ImportError:
-            continue
-        if is_rtx(library) or int(library.__version__.split(".")[0]) >= 10:
-            return library
-    raise UnavailableError(f"TensorRT 10 or later, or TensorRT-RTX, is not installed; {GPU_EXTRA}.")
+class BuildError(TDNetError):
+    """TensorRT refused a graph, and would do so again."""
 
 
-@cache
-def tensorrt_logger(library: Any) -> Any:
-    """Kept for good, since it must outlive all that uses it. It holds errors for our messages."""
-
-    class Logger(library.ILogger):  # type: ignore[misc]
-        last_error = ""
-
-        def log(self, severity: Any, message: str) -> None:
-            if int(severity) <= int(library.ILogger.Severity.ERROR):
-                self.last_error = message
-
-    return Logger()
-
-
-def is_rtx(library: Any) -> bool:
-    return bool(library.__name__ == "tensorrt_rtx")
+def library_for(model: Model, device: Device | None) -> Any:
+    return tensorrt_library(
+        device, lambda release: any(has_engine(release, model, graph, device) for graph in GRAPHS)
+    )
 
 
 def profile_shapes(model: Model, graph: str) -> list[tuple[int, ...]]:
@@ -57,17 +53,22 @@ def profile_shapes(model: Model, graph: str) -> list[tuple[int, ...]]:
     return [(1, height * scale, width * scale, depth) for height, width in windows]
 
 
-def engine_name(library: Any, model: Model, graph: str, device: Device | None) -> str:
+def engine_name(release: Release, model: Model, graph: str, device: Device | None) -> str:
     manifest = model.manifest
+    graph_hash = manifest.sha256.get(f"{graph}.onnx", "")
     key = cache_key(
-        manifest.sha256.get(f"{graph}.onnx"),
-        library.__name__,
-        library.__version__,
+        _HASH_IN_RELEASE_1.get(graph_hash, graph_hash),
+        *release,
         device and (device.name, device.architecture),
         manifest.precision,
         profile_shapes(model, graph),
     )
     return f"{graph}-{key}.engine"
+
+
+def has_engine(release: Release, model: Model, graph: str, device: Device | None) -> bool:
+    names = _names(release, model, graph, device)
+    return any((folder / name).is_file() for folder in _folders(model) for name in names)
 
 
 def load_engine(
@@ -78,14 +79,42 @@ def load_engine(
     load: Callable[[bytes], Loaded | None],
 ) -> Loaded | None:
     """From the cache, or newly built. Only TensorRT-RTX builds with no device, for many GPUs."""
-    names = [engine_name(library, model, graph, device)]
-    if device and is_rtx(library):
-        names.append(engine_name(library, model, graph, None))
+    release = Release.of(library)
+
+    def build() -> bytes:
+        if device:
+            refuse_failed_build(release, model, graph, device)
+        try:
+            return build_engine(library, model, graph, device)
+        except BuildError as error:
+            if device:
+                keep(_failure_name(release, model, graph, device), str(error).encode())
+            raise
+
+    return cached(_folders(model), _names(release, model, graph, device), build, load)
+
+
+def refuse_failed_build(release: Release, model: Model, graph: str, device: Device) -> None:
+    """A build can take minutes to fail, which no later start should spend again."""
+    name = _failure_name(release, model, graph, device)
+    if message := recall(name):
+        raise TDNetError(
+            f"{message.decode()} That was an earlier try; delete {user_cache() / name} for another."
+        )
+
+
+def _failure_name(release: Release, model: Model, graph: str, device: Device) -> str:
+    return f"{engine_name(release, model, graph, device)}.failed-on-{driver_version()}"
+
+
+def _names(release: Release, model: Model, graph: str, device: Device | None) -> list[str]:
+    targets = [device, None] if device and release.name == RTX else [device]
+    return [engine_name(release, model, graph, target) for target in targets]
+
+
+def _folders(model: Model) -> list[Path]:
     packaged = model.folder.resolve().parent == SHIPPED_MODELS.resolve()  # never written to
-    folders = [] if packaged else [model.folder / ENGINE_CACHE]
-    return cached(
-        [*folders, user_cache()], names, lambda: build_engine(library, model, graph, device), load
-    )
+    return [user_cache()] if packaged else [model.folder / ENGINE_CACHE, user_cache()]
 
 
 def build_engine(library: Any, model: Model, graph: str, device: Device | None) -> bytes:
@@ -109,8 +138,24 @@ def build_engine(library: Any, model: Model, graph: str, device: Device | None) 
             if is_rtx(library) and device and device.architecture == 75:  # not a default target
                 config.num_compute_capabilities = 1
                 config.set_compute_capability(library.ComputeCapability.SM75, 0)
-            return bytes(polygraphy.engine_bytes_from_network(parsed, config=config))
+            with nullcontext() if is_rtx(library) else kept_timings(config, library, device):
+                return bytes(polygraphy.engine_bytes_from_network(parsed, config=config))
     except Exception as error:  # polygraphy's own, or whatever the bindings raise
         cause = errors.last_error or error
         cure = ", or use --backend cuda"
-        raise failure(f"TensorRT cannot build the {graph}", cause, cure) from None
+        refusal = failure(f"TensorRT cannot build the {graph}", cause, cure)
+        passing = isinstance(refusal, OutOfMemoryError) or isinstance(error, MemoryError | OSError)
+        raise (refusal if passing else BuildError(str(refusal))) from None
+
+
+@contextmanager
+def kept_timings(config: Any, library: Any, device: Device | None) -> Iterator[None]:
+    """Classic TensorRT times kernels while it builds; later builds on this card reuse the times."""
+    card = device and (device.name, device.architecture)
+    name = f"timings-{cache_key(*Release.of(library), card)}.cache"
+    timings = config.create_timing_cache(recall(name))
+    if timings is None or not config.set_timing_cache(timings, ignore_mismatch=False):
+        timings = config.create_timing_cache(b"")
+        config.set_timing_cache(timings, ignore_mismatch=False)
+    yield
+    keep(name, bytes(config.get_timing_cache().serialize()))

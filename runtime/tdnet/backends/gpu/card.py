@@ -1,0 +1,100 @@
+"""One GPU's share of a backend: a graph runner and our kernels, on the same streams."""
+
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from queue import LifoQueue
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from tdnet.backends.gpu.cache import cache_key, cached, user_cache
+from tdnet.backends.gpu.cuda_provider import CudaProviderRunners
+from tdnet.backends.gpu.device import GPU_EXTRA, Device, gpu_module, require_driver_for
+from tdnet.backends.gpu.runner import Runners
+from tdnet.backends.gpu.tensorrt.runner import TensorRtRunners
+from tdnet.bitstream.tiling import STRIDE, Box
+from tdnet.engine.folder import Model
+from tdnet.errors import TDNetError, reason
+from tdnet.support import timing
+from tdnet_kernels.cuda import compiler
+from tdnet_kernels.tiles import TileCode
+
+if TYPE_CHECKING:
+    from tdnet.backends.gpu.lane import Lane
+
+LANES = 2  # one computes while the other copies
+
+
+class Card:
+    def __init__(self, backend: str, model: Model, index: int) -> None:
+        self.device = device = Device(index)
+        gpu_module("nvtx")
+        # These import pycuda, which Device has just shown to work.
+        from tdnet.backends.gpu.lane import Lane
+        from tdnet_kernels.cuda.launcher import Kernels
+
+        self._manifest = manifest = model.manifest
+        self._loading = threading.Lock()
+        # Last in, first out: a lone thread stays on one lane, and the other costs no memory.
+        self._lanes: LifoQueue[Lane] = LifoQueue()
+        with device.current(), ExitStack() as resources:
+            kind = TensorRtRunners if backend == "tensorrt" else CudaProviderRunners
+            self._runners: Runners = kind(model, device)
+            resources.callback(self._runners.close)
+            kernels = Kernels(_cubin(model, device), manifest.channels, manifest.base_channels)
+            resources.callback(kernels.unload)
+            for _ in range(LANES):
+                lane = Lane(kernels)
+                resources.callback(lane.close)
+                self._lanes.put(lane)
+            self._resources = resources.pop_all()
+
+    @contextmanager
+    def lane(self, graph: str) -> Iterator["Lane"]:
+        """Waits for a free one, and loads the graph there if this is its first use."""
+        lane = self._lanes.get()
+        try:
+            with self.device.current():
+                if graph not in lane.runners:
+                    with self._loading, timing.stage("load"):
+                        lane.runners[graph] = self._runners.runner(graph, lane.stream)
+                yield lane
+        finally:
+            self._lanes.put(lane)
+
+    def prove(self, graph: str) -> None:
+        """Run it on the smallest picture. Only a run shows, for one, that cuDNN is missing."""
+        box = Box(0, 0, self._manifest.block, self._manifest.block)
+        with self.lane(graph) as lane:
+            if graph == "encoder":
+                pixels = np.zeros((box.height * STRIDE, box.width * STRIDE, 3), np.uint8)
+                lane.analyse(pixels, box, [box], 1.0, None)
+            else:
+                symbols = np.zeros((box.height, box.width, self._manifest.channels), np.int16)
+                lane.synthesise({box: TileCode(symbols)}, box, 1.0, None)
+
+    def close(self) -> None:
+        """Execution contexts, buffers and streams first; then kernels; then engines."""
+        with self.device.current():
+            self._resources.close()
+
+
+def _cubin(model: Model, device: Device) -> bytes:
+    gpu_module("cuda.bindings.nvrtc")
+    try:
+        require_driver_for("NVRTC", compiler.nvrtc_version()[0])
+        source = compiler.kernel_source(model.manifest.channels, model.manifest.base_channels)
+        name = f"layer-{cache_key(source, compiler.nvrtc_version(), device.architecture)}.cubin"
+        cubin = cached(
+            [user_cache()],
+            [name],
+            lambda: compiler.compile_cubin(source, device.architecture)[0],
+            lambda content: content,
+        )
+    except (compiler.CompileError, RuntimeError) as error:
+        raise TDNetError(
+            f"NVRTC cannot compile the CUDA kernels ({reason(error)}); {GPU_EXTRA}."
+        ) from None
+    assert cubin is not None
+    return cubin
