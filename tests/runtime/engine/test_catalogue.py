@@ -66,9 +66,9 @@ def test_decoding_reads_nothing_of_another_model_but_its_manifest(two_shipped, c
         data = own.encode(PICTURE)
         expected = own.decode(data)
     Path("a.tdn").write_bytes(data)
-    with mock.patch.object(Path, "read_bytes", autospec=True, side_effect=Path.read_bytes) as read:
+    with mock.patch("tdnet.engine.folder.open", wraps=open, create=True) as read:
         assert cli("tdnet", "decode", "a.tdn").code == 0
-    paths = [call.args[0] for call in read.call_args_list]
+    paths = [Path(call.args[0]) for call in read.call_args_list]
     assert {path.parent.name for path in paths if path.suffix in (".onnx", ".npz")} == {name}
     assert Image.open("a.png").tobytes() == expected.tobytes()
 
