@@ -66,7 +66,7 @@ def read_pieces(part, width, height):
     """Yield each piece's rows and columns, its count, and its RGBA if it has a stream."""
     fields = Fields(part)
     w, h = fields.varint(), fields.varint()
-    require(min(w, h) > 0 and max(w, h) <= 8192 and w * h <= 1 << 22, "the pieces are too large")
+    require(min(w, h) > 0 and max(w, h) <= 8192 and w * h <= 1 << 23, "the pieces are too large")
     require(w % 8 == h % 8 == 0, "the pieces are off the grid")
     corners = [(y, x) for y in range(0, height, h) for x in range(0, width, w)]
     table = [(fields.varint(), fields.varint()) for _ in corners]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from tdnet.bitstream.container import Container, Packed, Part, Reader, damaged, varints
 from tdnet.bitstream.tiling import STRIDE, Box
 
-MAX_PIECE_PIXELS = 1 << 22  # 16 MB once decoded
+MAX_PIECE_PIXELS = 1 << 23  # 32 MB once decoded
 MAX_PIECE_SIDE = 8192
 _SIGNATURE = 0x2F
 _SIDE_BITS = 14
@@ -16,6 +16,10 @@ class Piece(NamedTuple):
     box: Box
     held: int  # how many of its pixels the layer holds
     stream: bytes  # empty if that is none
+
+    @property
+    def is_full(self) -> bool:
+        return self.held == self.box.width * self.box.height
 
 
 def cut(width: int, height: int, side: int) -> list[Box]:

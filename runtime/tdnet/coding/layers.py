@@ -50,11 +50,12 @@ class LayerEncoder:
         with timing.stage("exact"):
             self.has_graphics = has_graphics(self.picture.pixels)
         self._boxes = piece_boxes(width, height, self.has_graphics)
+        self._lossless_boxes = piece_boxes(width, height, self.has_graphics, lossless=True)
         self._split: _Split | None = None
 
     def lossless_floor(self) -> float:
         with timing.stage("exact"):
-            return lossless_floor(self.picture.pixels, self._boxes)
+            return lossless_floor(self.picture.pixels, self._lossless_boxes)
 
     def lossless(self, keep_hidden: bool = True) -> Container:
         pixels, alpha = self._given.pixels, self._given.alpha
@@ -71,7 +72,9 @@ class LayerEncoder:
         header = self.header._replace(
             window=NO_WINDOW, exact_alpha=alpha is not None, lossless=is_whole
         )
-        layer = code_pieces(self._boxes, content_of, self._request.effort, self._pipelines.workers)
+        layer = code_pieces(
+            self._lossless_boxes, content_of, self._request.effort, self._pipelines.workers
+        )
         return Container(header, {Part.EXACT: layer}, [])
 
     def learned(self, code: int, group: GroupHeader | None = None) -> Container:

@@ -11,6 +11,7 @@ from tdnet.bitstream import webp
 from tdnet.bitstream.container import NO_WINDOW, Container, Header, Packed, Part, pack, varints
 from tdnet.bitstream.exact_layer import MAX_PIECE_PIXELS, MAX_PIECE_SIDE, cut
 from tdnet.bitstream.tiling import Box
+from tdnet.coding.pieces import piece_boxes
 from tests import reference_decoder
 from tests.support import drawing, levels_apart, page, photo
 
@@ -30,7 +31,7 @@ def resealed(data):
     return bytes(data[:-4]) + zlib.crc32(data[:-4]).to_bytes(4, "little")
 
 
-@given(st.integers(1, 65536), st.integers(1, 65536), st.sampled_from([1024, 2048]))
+@given(st.integers(1, 65536), st.integers(1, 65536), st.sampled_from([1024, 2048, 2896]))
 def test_pieces_cover_any_picture_within_the_formats_limits(width, height, side):
     boxes = cut(width, height, side)
     assert sum(box.width * box.height for box in boxes) == width * height
@@ -42,6 +43,10 @@ def test_pieces_cover_any_picture_within_the_formats_limits(width, height, side)
 @pytest.mark.parametrize("size", [(1920, 1080), (2560, 1440), (800, 5000)], ids=str)
 def test_a_screen_is_one_piece(size):
     assert cut(*size, 2048) == [Box(0, 0, *size)]
+
+
+def test_a_lossless_4k_screen_is_one_piece():
+    assert piece_boxes(3840, 2160, has_graphics=True, lossless=True) == [Box(0, 0, 3840, 2160)]
 
 
 def test_a_file_with_no_learned_layer_needs_no_model(codec):
@@ -142,7 +147,9 @@ def with_alpha(pixels):
     ],
 )
 def test_a_decoder_written_from_the_manual_agrees(codec, pixels, options, kinds):
-    with mock.patch.multiple("tdnet.coding.pieces", _SIDE_FOR_GRAPHICS=48, _SIDE=48):
+    with mock.patch.multiple(
+        "tdnet.coding.pieces", _SIDE_FOR_GRAPHICS=48, _SIDE=48, _SIDE_FOR_SCREENS=48
+    ):
         data = codec.encode(pixels, **options)
     tiles, decoded, parts = reference_decoder.decode(data, codec.models.default.folder)
     assert (parts.keys(), bool(tiles)) == (kinds, "quality" in options)

@@ -37,7 +37,9 @@ PATTERNS = patterns()
 
 @pytest.fixture
 def small_pieces():
-    with mock.patch.multiple("tdnet.coding.pieces", _SIDE_FOR_GRAPHICS=64, _SIDE=64):
+    with mock.patch.multiple(
+        "tdnet.coding.pieces", _SIDE_FOR_GRAPHICS=64, _SIDE=64, _SIDE_FOR_SCREENS=64
+    ):
         yield
 
 
@@ -142,12 +144,12 @@ def test_a_size_below_the_exact_layers_least_is_met_without_it(codec):
     assert len(codec.encode(drawing(), size=size)) <= size
 
 
-@pytest.mark.parametrize("mode", ["L", "RGB", "RGBA"])
+@pytest.mark.parametrize("mode", ["L", "LA", "RGB", "RGBA"])
 @pytest.mark.parametrize("options", [{}, {"lossless": True}], ids=str)
 @pytest.mark.usefixtures("small_pieces")
 def test_regions_and_previews_agree_with_the_whole(codec, mode, options):
     image = Image.fromarray(page()[:197, :283]).convert(mode)
-    if mode == "RGBA":
+    if mode.endswith("A"):
         image.putalpha(Image.fromarray(drawing(197, 283)[..., 0] | 128))
     data = codec.encode(image, **options)
     whole = codec.decode(data)
