@@ -1,20 +1,23 @@
 """Where the graphs and the Tucker layer run. A backend does nothing else."""
 
 from importlib.util import find_spec
+from typing import TYPE_CHECKING
 
 from tdnet.backends.base import Backend, UnavailableError
-from tdnet.backends.devices import Devices, OneCard, named_devices
 from tdnet.engine.folder import Model
 from tdnet.errors import TDNetError, notify
 from tdnet.support.threads import Workers
 
+if TYPE_CHECKING:
+    from tdnet.backends.devices import Devices, OneCard
+
 BACKENDS = ("tensorrt", "cuda", "cpu")  # best first
 
 
-def check_choice(name: str | None, device: Devices | OneCard) -> None:
+def check_choice(name: str | None, device: "Devices | OneCard") -> None:
     if name is not None and name not in BACKENDS:
         raise TDNetError(f"there is no backend {name!r}; choose from {', '.join(BACKENDS)}.")
-    if named_devices(device) and name == "cpu":
+    if _named(device) and name == "cpu":
         raise TDNetError("the cpu backend has no device to pick; drop --device.")
 
 
@@ -22,7 +25,7 @@ def open_backend(
     name: str | None,
     model: Model,
     workers: Workers,
-    device: Devices | OneCard,
+    device: "Devices | OneCard",
     first_graph: str = "decoder",
 ) -> Backend:
     """The backend asked for, or with None the best that works. Asking for a device means a GPU.
@@ -36,7 +39,7 @@ def open_backend(
         return CpuBackend(model, workers)
     if name is not None:
         return _open_gpu(name, model, device, None if name == "tensorrt" else first_graph)
-    *preferred, last = BACKENDS if named_devices(device) is None else BACKENDS[:-1]
+    *preferred, last = BACKENDS if _named(device) is None else BACKENDS[:-1]
     missing = None
     for candidate in preferred if find_spec("pycuda") else ():  # spares a CPU install the imports
         try:
@@ -45,21 +48,30 @@ def open_backend(
             missing = error
         except TDNetError as error:
             notify(f"the {candidate} backend is installed but was passed over: {error}")
-    if missing and last == "cpu" and isinstance(device, OneCard):  # no summary names its backend
+    if missing and last == "cpu" and device is not None:  # a worker: no summary names its backend
         from platform import node
 
         notify(f"a worker on {node()} has the GPU packages but uses the CPU: {missing}")
     return open_backend(last, model, workers, device, first_graph)
 
 
-def _open_gpu(name: str, model: Model, device: Devices | OneCard, proof: str | None) -> Backend:
+def _named(device: "Devices | OneCard") -> tuple[int, ...] | None:
+    if device is None:
+        return None
+    from tdnet.backends.devices import named_devices
+
+    return named_devices(device)
+
+
+def _open_gpu(name: str, model: Model, device: "Devices | OneCard", proof: str | None) -> Backend:
     from tdnet.backends.gpu.device import cuda_driver, driver_version
 
     driver_version()  # with no driver, fail before the slow imports
+    from tdnet.backends.devices import OneCard
     from tdnet.backends.gpu.backend import GpuBackend
     from tdnet.backends.gpu.seats import seat
 
-    cards = named_devices(device)
+    cards = _named(device)
     if isinstance(device, OneCard):
         cards = cards or tuple(range(max(cuda_driver().Device.count(), 1)))
         cards = (cards[seat(cards) % len(cards)],)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from numbers import Integral
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 from tdnet.errors import TDNetError
 
@@ -22,7 +22,7 @@ def named_devices(choice: Devices | OneCard) -> tuple[int, ...] | None:
         return choice.among
     if choice is None:
         return None
-    numbers = tuple(choice) if isinstance(choice, Sequence) else (choice,)
+    numbers: tuple[Any, ...] = tuple(choice) if isinstance(choice, Sequence) else (choice,)
     whole = all(isinstance(number, Integral) for number in numbers)
     if not numbers or not whole or len(set(numbers)) < len(numbers):
         raise TDNetError(

@@ -12,7 +12,6 @@ import numpy as np
 from PIL import Image
 
 from tdnet.backends.base import DeviceBackend
-from tdnet.backends.devices import Devices, OneCard
 from tdnet.bitstream.container import Header, damaged, image_mode, unpack
 from tdnet.coding.decoding import Decoder, Region, checked_region
 from tdnet.coding.effort import DEFAULT_EFFORT
@@ -25,6 +24,7 @@ from tdnet.support import forks, timing
 from tdnet.support.threads import Item, Result, usable_cores
 
 if TYPE_CHECKING:  # decoding loads nothing that only reads or encodes pictures
+    from tdnet.backends.devices import Devices, OneCard
     from tdnet.images.picture import Picture
     from tdnet.images.read import Source
 
@@ -45,7 +45,7 @@ class Codec:
         threads: int | None = None,
         backend: str | None = None,
         *,
-        device: Devices | OneCard = None,
+        device: "Devices | OneCard" = None,
         limits: Limits = DEFAULT_LIMITS,
     ) -> None:
         if threads is not None and threads < 1:

@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING
 
 from PIL import Image
 
-from tdnet.backends.devices import Devices, OneCard
 from tdnet.coding.codec import Codec
 from tdnet.coding.decoding import Region
 from tdnet.coding.effort import DEFAULT_EFFORT
 from tdnet.limits import DEFAULT_LIMITS, Limits
 
 if TYPE_CHECKING:
+    from tdnet.backends.devices import Devices, OneCard
     from tdnet.images.read import Source
 
 
@@ -24,7 +24,7 @@ class CodecSettings:
     engine_dir: str | os.PathLike[str] | None = None
     threads: int | None = None
     backend: str | None = None
-    device: Devices | OneCard = None
+    device: "Devices | OneCard" = None
     limits: Limits = DEFAULT_LIMITS
 
     def open(self) -> Codec:

@@ -2,18 +2,21 @@
 
 import threading
 from collections.abc import Callable, Iterable, Iterator
+from typing import TYPE_CHECKING
 
 from tdnet.backends import check_choice, open_backend
-from tdnet.backends.devices import Devices, OneCard
 from tdnet.coding.pipeline import Pipeline
 from tdnet.engine.folder import Model
 from tdnet.errors import TDNetError
 from tdnet.support import forks
 from tdnet.support.threads import Item, Result, Workers
 
+if TYPE_CHECKING:
+    from tdnet.backends.devices import Devices, OneCard
+
 
 class Pipelines:
-    def __init__(self, backend: str | None, device: Devices | OneCard, threads: int) -> None:
+    def __init__(self, backend: str | None, device: "Devices | OneCard", threads: int) -> None:
         check_choice(backend, device)
         self.backend_name = backend  # if None, the first model to be opened settles it
         self.workers = Workers(threads)

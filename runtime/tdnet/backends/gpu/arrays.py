@@ -7,6 +7,7 @@ import threading
 import weakref
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
@@ -137,7 +138,7 @@ class _Courier:
         from tdnet_kernels.cuda.memory import new_stream, wait_for
 
         self.lock, self.stream = threading.Lock(), new_stream()
-        self._driver, self._wait = device.driver, lambda: wait_for(self.stream)
+        self._driver, self._wait = device.driver, partial(wait_for, self.stream)
         self._pinned = device.driver.pagelocked_empty(_STAGED_BYTES, np.uint8)
 
     def upload(self, source: Pixels, address: int) -> None:
