@@ -96,6 +96,6 @@ def _best_blocks(savings: Floats) -> Mask:
         pull[1:] -= down
         pull[:, :-1] += across
         pull[:, 1:] -= across
-        moved = np.clip(shares + pull / 4, 0, 1)
-        shares, ahead = moved, moved + moved - shares
+        moved = np.clip(shares + pull / 4, 0, 1, dtype=np.float32)
+        shares, ahead = moved, 2 * moved - shares
     return shares > 0.5

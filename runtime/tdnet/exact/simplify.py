@@ -59,7 +59,9 @@ def simplified(pixels: Pixels, exact: Mask, tolerance: float) -> Pixels:
     keys = colours.ravel()[loose] | class_of[contrast(pixels).ravel()[loose]] << 24
     keys, shade_of, counts = np.unique(keys, return_inverse=True, return_counts=True)
     shades = _Shades(
-        keys & np.uint32(0xFFFFFF), counts.astype(np.float32), tolerance * _SHARES[keys >> 24]
+        (keys & 0xFFFFFF).astype(np.uint32),
+        counts.astype(np.float32),
+        tolerance * _SHARES[keys >> 24],
     )
     colours.ravel()[loose] = _merged(shades, flat)[shade_of]
     return as_pixels(colours)[..., : pixels.shape[2]]
