@@ -17,6 +17,7 @@ from tdnet.images.psnr import psnr
 
 ROOT = Path(__file__).parents[1]
 CHECKPOINT = ROOT / "train" / "checkpoints" / "best.pt"
+COMPACT_CHECKPOINT = CHECKPOINT.with_name("compact.pt")
 COMPACT_MODEL = SHIPPED_MODELS / "compact"  # for tests of that model, whichever is the default
 _SHIPPED = Model(DEFAULT_MODEL).manifest
 CHANNELS, BASE = _SHIPPED.channels, _SHIPPED.base_channels

@@ -97,7 +97,7 @@ def frozen_network(codec: TrainableCodec, precision: str) -> Network:
 def _state_output_shape(model: onnx.ModelProto, channels: int) -> None:
     """Inference leaves formulas for the batch and the channels, which Triton takes as dynamic."""
     (output,) = model.graph.output
-    shape = [1, f"{output.name}_height", f"{output.name}_width", channels]
+    shape: list[int | str] = [1, f"{output.name}_height", f"{output.name}_width", channels]
     stated = onnx.helper.make_tensor_value_info(
         output.name, output.type.tensor_type.elem_type, shape
     )

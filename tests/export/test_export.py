@@ -10,12 +10,21 @@ import torch
 
 import tdnet
 from tdnet.engine.catalogue import DEFAULT_MODEL
-from tdnet.engine.folder import TABLES, Model
+from tdnet.engine.folder import SYNTHESIS, TABLES, Model
 from tdnet.images.psnr import psnr
 from tdnet_export.verify import check_graphs
 from tdnet_train.checkpoint import load_checkpoint
 from tdnet_train.data.pictures import to_tensor
-from tests.support import CHANNELS, CHECKPOINT, ROOT, levels_apart, photo
+from tests.conftest import call
+from tests.support import (
+    CHANNELS,
+    CHECKPOINT,
+    COMPACT_CHECKPOINT,
+    COMPACT_MODEL,
+    ROOT,
+    levels_apart,
+    photo,
+)
 
 GRAPHS = ("encoder", "decoder", "preview")
 
@@ -25,6 +34,17 @@ def shipped():
     return load_checkpoint(CHECKPOINT)
 
 
+@pytest.fixture(scope="module", params=["light", "compact"])
+def halved(request, half_engine, tmp_path_factory):
+    """A shipped model's folder, and the same model in half precision."""
+    if request.param == "light":
+        return DEFAULT_MODEL, half_engine
+    folder = tmp_path_factory.mktemp("half")
+    options = ("--precision", "fp16", "--no-tensorrt", "--quiet")
+    assert call("tdnet-export", "--ckpt", COMPACT_CHECKPOINT, "-o", folder, *options) == 0
+    return COMPACT_MODEL, folder
+
+
 def test_the_packaged_model_is_the_checkpoints(shipped, half_engine):
     codec, content = shipped
     packaged, exported = Model(DEFAULT_MODEL), Model(half_engine)
@@ -32,14 +52,21 @@ def test_the_packaged_model_is_the_checkpoints(shipped, half_engine):
     assert packaged.manifest.model_id == exported.manifest.model_id  # whatever the precision
     assert packaged.manifest.groups == codec.settings.groups
     assert packaged.manifest.quality_steps == codec.network.quality_steps
-    with np.load(DEFAULT_MODEL / TABLES) as ours, np.load(half_engine / TABLES) as theirs:
-        assert all(np.array_equal(ours[name], theirs[name]) for name in theirs)
+    for archive in (TABLES, SYNTHESIS):
+        with np.load(DEFAULT_MODEL / archive) as ours, np.load(half_engine / archive) as theirs:
+            # Another processor may round the filters' products otherwise.
+            assert all(np.allclose(ours[name], theirs[name], 0, 1e-5) for name in theirs)
     check_graphs(codec.network, {name: packaged.graph(name) for name in GRAPHS}, "fp32")
+
+
+def test_the_packaged_psnr_model_is_the_compact_checkpoints():
+    packaged, network = Model(COMPACT_MODEL), load_checkpoint(COMPACT_CHECKPOINT)[0].network
+    check_graphs(network, {name: packaged.graph(name) for name in GRAPHS}, "fp32")
 
 
 def test_the_check_against_pytorch_can_fail():
     network = load_checkpoint(CHECKPOINT)[0].network
-    network.reconstructor.mix.weight.data *= -1
+    network.filter.gates.mix.weight.data *= -1
     with pytest.raises(tdnet.TDNetError, match="decoder does not match PyTorch"):
         check_graphs(network, {"decoder": Model(DEFAULT_MODEL).graph("decoder")}, "fp32")
 
@@ -98,9 +125,10 @@ def saturated_pictures():
     ]
 
 
-def test_no_half_precision_tensor_comes_near_overflow(half_engine):
+def test_no_half_precision_tensor_comes_near_overflow(halved):
     import onnxruntime
 
+    _, half_engine = halved
     step, sessions = np.array([Model(half_engine).manifest.quality_steps[-1][1]], np.float32), []
     for name in ("encoder", "decoder"):
         graph = onnx.load(half_engine / f"{name}.onnx")
@@ -123,9 +151,9 @@ def test_no_half_precision_tensor_comes_near_overflow(half_engine):
 
 
 @pytest.mark.parametrize("quality", [5, 50, 100])
-def test_half_precision_costs_under_a_twentieth_of_a_db(codec, half_engine, quality):
+def test_half_precision_costs_under_a_twentieth_of_a_db(halved, quality):
     picture = photo(256, 256)
-    with tdnet.Codec(half_engine, backend="cpu") as half:
+    with tdnet.Codec(halved[0], 1, "cpu") as codec, tdnet.Codec(halved[1], 1, "cpu") as half:
         files = [each.encode(picture, quality=quality) for each in (codec, half)]
         full, reduced = np.asarray(codec.decode(files[0])), np.asarray(half.decode(files[1]))
         assert levels_apart(half.decode(files[0]), full) <= 2
@@ -133,15 +161,16 @@ def test_half_precision_costs_under_a_twentieth_of_a_db(codec, half_engine, qual
     assert len(files[1]) == pytest.approx(len(files[0]), rel=0.005)
 
 
-def test_true_half_arithmetic_costs_as_little(shipped):
+@pytest.mark.parametrize("path", [CHECKPOINT, COMPACT_CHECKPOINT], ids=lambda path: path.name)
+def test_true_half_arithmetic_costs_as_little(path):
     """ONNX Runtime's CPU provider may skip roundings between layers; PyTorch does them all."""
     picture, step = to_tensor([photo(128, 128)]), torch.full((1, 1, 1, 1), 0.02)
-    half = load_checkpoint(CHECKPOINT)[0].network
+    full, half = (load_checkpoint(path)[0].network for _ in range(2))
     for part in half.reducible_parts():
         part.half()
     with torch.no_grad():
         errors = [
             (n.decode(n.encode(picture, step).round(), step)[1] - picture).square().mean()
-            for n in (shipped[0].network, half)
+            for n in (full, half)
         ]
     assert 10 * torch.log10(errors[1] / errors[0]) < 0.05

@@ -1,6 +1,7 @@
 """Writes the files that a release must open for good: python -m tests.frozen.freeze FOLDER
 
-Run it once for each new format version or shipped model, into a new folder beside this file.
+Run it once for each new format version, into a new folder beside this file. With --model it
+writes only a few files of the default model, for a new model in an old format.
 Never change or remove a folder that has been released.
 """
 
@@ -117,17 +118,12 @@ def train_tiny_paper_model(folder):
     subprocess.run(command_line("tdnet-export", *export), check=True)
 
 
-def freeze(folder):
-    folder.mkdir()
-    train_tiny_paper_model(folder)
-    paper_cases = {f"paper-{number}": (drawing(61)[:43], {"group": number}) for number in (1, 6)}
-    paper_cases["paper-tiles"] = (drawing(330, 2)[:20], {"group": 3})
-    paper_cases["paper-full-rank"] = (drawing(61)[:43], {"quality": 50})
+def store(folder, cases_by_engine):
     index = {}
-    for engine, cases in ((None, shipped_model_cases()), ("paper", paper_cases)):
+    for engine, cases in cases_by_engine.items():
         with tdnet.Codec(engine and folder / engine, backend="cpu") as codec:
-            for name, (picture, rate) in cases.items():
-                data = codec.encode(picture, **rate)
+            for name, (picture, target) in cases.items():
+                data = codec.encode(picture, **target)
                 decoded = codec.decode(data)
                 (folder / f"{name}.tdn").write_bytes(data)
                 Image.fromarray(np.asarray(decoded)).save(folder / f"{name}.png", optimize=True)
@@ -139,5 +135,23 @@ def freeze(folder):
     (folder / "index.json").write_text(json.dumps(index, indent=1) + "\n")
 
 
+def freeze(folder):
+    folder.mkdir()
+    train_tiny_paper_model(folder)
+    paper_cases = {f"paper-{number}": (drawing(61)[:43], {"group": number}) for number in (1, 6)}
+    paper_cases["paper-tiles"] = (drawing(330, 2)[:20], {"group": 3})
+    paper_cases["paper-full-rank"] = (drawing(61)[:43], {"quality": 50})
+    store(folder, {None: shipped_model_cases(), "paper": paper_cases})
+
+
+def freeze_model(folder):
+    folder.mkdir()
+    cases = {name: case for name, case in shipped_model_cases().items() if "group" in case[1]}
+    grain = np.random.default_rng(0).normal(0, 2, (43, 61, 3))  # keeps it from the exact layer
+    grainy = (drawing(61)[:43] + grain).clip(0, 255).astype(np.uint8)
+    cases |= {f"quality-{quality}": (grainy, {"quality": quality}) for quality in (10, 90)}
+    store(folder, {None: cases})
+
+
 if __name__ == "__main__":
-    freeze(Path(sys.argv[1]))
+    (freeze_model if "--model" in sys.argv else freeze)(Path(sys.argv[-1]))

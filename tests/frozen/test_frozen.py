@@ -24,12 +24,13 @@ from tests.frozen.freeze import (
     symbols_digest,
     tiny_training,
 )
-from tests.support import CHECKPOINT, levels_apart, photo
+from tests.support import CHECKPOINT, COMPACT_CHECKPOINT, levels_apart, photo
 
-RELEASES = sorted(index.parent for index in Path(__file__).parent.glob("*/index.json"))
+FOLDERS = sorted(index.parent for index in Path(__file__).parent.glob("*/index.json"))
+RELEASES = [folder for folder in FOLDERS if (folder / "paper.pt").exists()]
 FILES = [
     pytest.param(release / f"{name}.tdn", entry, id=f"{release.name}/{name}")
-    for release in RELEASES
+    for release in FOLDERS
     for name, entry in json.loads((release / "index.json").read_text()).items()
 ]
 SHIPPED_IDS = {Model(folder).manifest.model_id for folder in SHIPPED_MODELS.iterdir()}
@@ -40,8 +41,8 @@ def test_every_shipped_model_has_frozen_files():
 
 
 def test_every_shipped_model_has_a_checkpoint_that_still_loads():
-    """Users' own checkpoints of the compact network are laid out like these."""
-    paths = [CHECKPOINT, *Path(__file__).parent.glob("*/shipped.pt")]
+    """Users' own checkpoints of these networks are laid out like these."""
+    paths = [CHECKPOINT, COMPACT_CHECKPOINT]
     codecs = [load_checkpoint(path)[0] for path in paths]
     assert {model_id(codec, integer_tables(codec)) for codec in codecs} == SHIPPED_IDS
 

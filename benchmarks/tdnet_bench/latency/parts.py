@@ -68,7 +68,10 @@ def _jobs(
             partial(measure_throughput, samples, case, plan.tune)
             for case in with_threads(1, min(2, cores), cores)
         ],
-        "steady": [partial(measure_steady, samples, *with_threads(cores), plan.tune, plan.seconds)],
+        "steady": [
+            partial(measure_steady, samples, case, plan.tune, plan.seconds)
+            for case in with_threads(cores)
+        ],
         "cold": [
             partial(measure_commands, samples[0], case, plan.tune)
             for case in with_threads(1, cores)

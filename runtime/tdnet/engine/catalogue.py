@@ -8,9 +8,9 @@ from tdnet.engine.manifest import MANIFEST
 from tdnet.errors import TDNetError
 
 SHIPPED_FOLDER = os.path.join(os.path.dirname(__file__), "shipped")
-TUNES = ("looks", "psnr")
-TUNE_FOLDERS = {"psnr": "compact"}  # under SHIPPED_MODELS
-DEFAULT_TUNE = "psnr"
+TUNE_FOLDERS = {"looks": "light", "psnr": "compact"}  # under SHIPPED_FOLDER
+TUNES = tuple(TUNE_FOLDERS)
+DEFAULT_TUNE = "looks"
 
 # pathlib is slow to load and decoding does without it, so these two are made when asked for.
 if TYPE_CHECKING:
@@ -71,10 +71,6 @@ class Catalogue:
         )
 
     def _of_tune(self, tune: str) -> Model:
-        if tune not in TUNE_FOLDERS:
-            raise TDNetError(
-                f"this TDNet ships no model tuned for {tune}; give {' or '.join(TUNE_FOLDERS)}."
-            )
         return self._in_package(TUNE_FOLDERS[tune])
 
     def _in_package(self, name: str) -> Model:

@@ -39,7 +39,7 @@ class ErrorMap(NamedTuple):
 
     def weighted(self) -> float:
         norm = float(self.fourth_powers().mean()) ** 0.25
-        return self.mean_weight * float(self.values.mean()) + self.norm_weight * norm
+        return float(self.mean_weight * self.values.mean() + self.norm_weight * norm)
 
 
 def blur(plane: Plane) -> Plane:
@@ -151,7 +151,7 @@ def _linear_scales(pixels: Pixels) -> Iterator[Plane]:
         yield linear
         even = np.pad(linear, ((0, height % 2), (0, width % 2), (0, 0)), "edge")
         rows = even[::2] + even[1::2]
-        linear = (rows[:, ::2] + rows[:, 1::2]) / np.float32(4)
+        linear = np.asarray((rows[:, ::2] + rows[:, 1::2]) / 4, np.float32)
 
 
 def _xyb(linear: Plane) -> Plane:

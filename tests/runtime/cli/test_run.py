@@ -9,7 +9,7 @@ from skimage.metrics import peak_signal_noise_ratio
 
 from tdnet.engine.catalogue import DEFAULT_MODEL
 from tests.runtime.cli.folders import files_here
-from tests.support import photo, run_process
+from tests.support import COMPACT_MODEL, photo, run_process
 
 
 def test_run_reports_the_file_that_it_wrote_as_another_process_decodes_it(cli):
@@ -22,9 +22,17 @@ def test_run_reports_the_file_that_it_wrote_as_another_process_decodes_it(cli):
     assert {"encoder", "tucker", "quantizer", "cabac"} <= report["milliseconds"]["encode"].keys()
 
 
-@pytest.mark.parametrize("name", ["manifest.json", "encoder.onnx", "decoder.onnx", "tables.npz"])
-def test_a_damaged_engine_folder_is_named(cli, name):
-    damaged = shutil.copytree(DEFAULT_MODEL, Path("engine")) / name
+@pytest.mark.parametrize(
+    ("model", "name"),
+    [
+        *((DEFAULT_MODEL, name) for name in ("manifest.json", "encoder.onnx", "tables.npz")),
+        (DEFAULT_MODEL, "synthesis.npz"),
+        (COMPACT_MODEL, "decoder.onnx"),
+    ],
+    ids=lambda value: Path(value).name,
+)
+def test_a_damaged_engine_folder_is_named(cli, model, name):
+    damaged = shutil.copytree(model, Path("engine")) / name
     damaged.write_bytes(damaged.read_bytes()[:-40])
     assert cli("tdnet-run", "engine", "a.png").refused(name)
 

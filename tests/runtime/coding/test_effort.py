@@ -1,3 +1,4 @@
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -6,6 +7,7 @@ from PIL import Image
 
 import tdnet
 from tdnet.images.psnr import psnr
+from tdnet.images.ssimulacra2 import Ssimulacra2
 from tests.support import photo
 
 
@@ -22,14 +24,39 @@ def point(codec, picture, **options):
     ],
     ids=["quality", "group"],
 )
-def test_more_effort_needs_fewer_bits_for_the_same_psnr(codec, rate, neighbours):
-    picture = photo(192, 352)
+def test_more_effort_needs_fewer_bits_for_the_same_psnr(compact_codec, rate, neighbours):
+    codec, picture = compact_codec, photo(192, 352)
     curve = np.polyfit(
         *zip(*(point(codec, picture, **near) for near in neighbours), strict=True), 2
     )
     points = [point(codec, picture, **rate, effort=effort) for effort in (2, 3)]
     excess = [size - np.polyval(curve, decibels) for decibels, size in points]
     assert excess[1] < excess[0] < -0.005
+
+
+def test_more_effort_needs_fewer_bits_for_the_same_looks(codec):
+    picture = photo(192, 352)
+    measure = Ssimulacra2(picture)
+
+    def looks(**options):
+        data = codec.encode(picture, **options)
+        return measure(np.asarray(codec.decode(data))), np.log(len(data))
+
+    curve = np.polyfit(*zip(*(looks(quality=quality) for quality in (62, 70, 78)), strict=True), 2)
+    points = [looks(quality=70, effort=effort) for effort in (2, 3)]
+    assert max(size - np.polyval(curve, score) for score, size in points) < -0.005
+
+
+@pytest.mark.parametrize("target", [{"quality": 5}, {"quality": 90}, {"group": 4}], ids=str)
+@pytest.mark.parametrize("tune", ["looks", "psnr"])
+def test_effort_never_lowers_the_tunes_own_measure(codec, tune, target):
+    picture = photo(70, 100)
+    measure = Ssimulacra2(picture) if tune == "looks" else partial(psnr, picture)
+    plain, *refined = (
+        measure(np.asarray(codec.decode(codec.encode(picture, tune=tune, effort=effort, **target))))
+        for effort in (1, 2, 3)
+    )
+    assert min(refined) >= plain
 
 
 def test_a_size_target_holds_at_any_effort(codec):

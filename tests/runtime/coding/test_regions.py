@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import tdnet
+from tdnet.bitstream.container import pack, unpack
 from tdnet.images.psnr import psnr
 from tests.support import photo
 
@@ -56,11 +57,18 @@ def test_a_region_is_the_crop_of_a_full_decode(codec, large, corner, size):
 @pytest.mark.parametrize(
     ("box", "tiles"), [((0, 0, 256, 256), 1), ((400, 9, 410, 300), 2), ((318, 318, 322, 322), 4)]
 )
-def test_a_region_reads_only_the_tiles_that_reach_it(codec, large, box, tiles):
-    coder = codec.models.default.coder
-    with mock.patch.object(coder, "decode_many", wraps=coder.decode_many) as parse:
-        codec.decode(large[0], region=box)
-    assert sum(len(call.args[0]) for call in parse.call_args_list) == tiles
+def test_a_region_reads_only_the_tiles_that_reach_it(shipped_codec, box, tiles):
+    """A tile was read if damage to it is noticed."""
+    container = unpack(shipped_codec.encode(photo(420, 740), quality=10), tdnet.Limits())
+    noticed = 0
+    for number, stream in enumerate(container.tiles):
+        streams = [*container.tiles]
+        streams[number] = stream + bytes(16) + b"past the end"
+        try:
+            shipped_codec.decode(pack(container._replace(tiles=streams)), region=box)
+        except tdnet.TDNetError:
+            noticed += 1
+    assert noticed == tiles
 
 
 def test_the_preview_is_the_picture_at_an_eighth(codec, large):

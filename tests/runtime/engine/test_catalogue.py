@@ -25,7 +25,6 @@ def two_shipped(tmp_path, monkeypatch):
     shutil.copytree(TINY, tmp_path / "shipped/tiny")
     monkeypatch.setattr(catalogue, "SHIPPED_FOLDER", tmp_path / "shipped")
     monkeypatch.setattr(catalogue, "TUNE_FOLDERS", {"looks": "tiny", "psnr": "compact"})
-    monkeypatch.setattr(catalogue, "DEFAULT_TUNE", "looks")
     monkeypatch.setattr(default_codec, "_codecs", {})
 
 
@@ -79,8 +78,6 @@ def test_a_model_with_no_tune_still_decodes_and_an_unknown_one_is_named(two_ship
     monkeypatch.setattr(catalogue, "DEFAULT_TUNE", "psnr")
     with tdnet.Codec(threads=1) as codec:
         assert codec.decode(data) == tdnet.decode(data)
-        with pytest.raises(tdnet.TDNetError, match="ships no model tuned for looks; give psnr"):
-            codec.encode(PICTURE, tune="looks")
     refusal = pytest.raises(tdnet.TDNetError, match=f"made with model {IDS['looks']}")
     with tdnet.Codec(COMPACT, threads=1) as users_own, refusal:
         users_own.decode(data)

@@ -19,7 +19,7 @@ from tdnet_train.recipes.perception import perceived_errors
 from tdnet_train.recipes.schedule import Position, Schedule
 from tdnet_train.settings import Budget, ModelSettings, RunSettings
 from tdnet_train.trainable import Output, TrainableCodec
-from tests.support import CHECKPOINT, photo
+from tests.support import COMPACT_CHECKPOINT, photo
 
 
 def test_the_papers_gradient_passes_straight_through_and_has_no_rate_term(monkeypatch):
@@ -98,7 +98,7 @@ def test_the_looks_loss_follows_ssimulacra_2_and_ms_ssim():
 @pytest.mark.parametrize("arch", RECIPES)
 def test_mixed_precision_stays_near_full_precision(arch):
     if arch == "compact":
-        codec = load_checkpoint(CHECKPOINT)[0]
+        codec = load_checkpoint(COMPACT_CHECKPOINT)[0]
     else:
         codec = TrainableCodec(ModelSettings(arch, "aligned", 0.1))
     pictures, steps = to_tensor([photo(64, 64)] * 2), torch.full((2,), 0.1)

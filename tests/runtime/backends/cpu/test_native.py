@@ -12,6 +12,7 @@ import tdnet
 from tdnet.backends.cpu.backend import CpuGraph
 from tdnet.bitstream.container import pack, step_of, unpack
 from tdnet.bitstream.tiling import Box, latent_grid, tiles_touching
+from tdnet.engine.catalogue import DEFAULT_MODEL
 from tdnet.engine.folder import SYNTHESIS, Model
 from tdnet.engine.manifest import MANIFEST
 from tdnet.engine.steps import log_step_of
@@ -32,8 +33,8 @@ UNUSED = {
 
 
 @pytest.fixture(scope="module")
-def engine(trained):
-    return trained("light", "aligned") / "engine"
+def engine():
+    return DEFAULT_MODEL
 
 
 @pytest.fixture(scope="module")
