@@ -14,7 +14,7 @@ class Watch:
             os._exit(0)
 sys.meta_path.insert(0, Watch())
 """
-_ENCODE = "import numpy, tdnet; tdnet.encode(numpy.zeros((8, 8), 'uint8'))"
+_ENCODE = "import numpy, tdnet; tdnet.encode(numpy.zeros((8, 8), 'uint8'), group=1)"
 
 
 def switch_seen_by(code, **given):

@@ -18,6 +18,9 @@ from tdnet.images.picture import Picture
 from tdnet.images.psnr import psnr
 from tdnet.limits import Limits
 
+# Up to this size WebP's own header counts, and a model that makes no error may take fewer bytes.
+_TINY_PIXELS = 32 * 32
+
 
 def encode_picture(
     pipelines: Pipelines, picture: Picture, request: Request, limits: Limits
@@ -45,7 +48,12 @@ def encode_picture(
     def encode_at(code: int, group: GroupHeader | None = None) -> bytes:
         if group is not None:
             return file_of(layers.learned(code, group))
-        data = file_of(layers.mixed(code))
+        mixed = layers.mixed(code)
+        data = file_of(mixed)
+        if Part.EXACT in mixed.parts and width * height <= _TINY_PIXELS:
+            learned = file_of(layers.learned(code))
+            if len(learned) < len(data) and measure(learned) == math.inf:
+                data = learned
         if len(data) - metadata_size < lossless_floor():
             return data
         return min(file_of(lossless_to_the_eye()), data, key=len)

@@ -191,3 +191,11 @@ def test_hidden_colour_never_reaches_a_file_that_is_not_lossless(codec, random, 
     decoded = np.asarray(codec.decode(data))
     assert np.array_equal(decoded[..., 3], first[..., 3])
     assert psnr(first[..., :3], decoded[..., :3], first[..., 3]) > 30
+
+
+@pytest.mark.parametrize("level", [0, 255])
+def test_a_tiny_flat_picture_is_spared_webps_header(codec, level):
+    picture = np.full((32, 32, 3), level, np.uint8)
+    data = codec.encode(picture)
+    assert len(data) < len(codec.encode(picture, lossless=True))
+    assert np.array_equal(codec.decode(data), picture)
