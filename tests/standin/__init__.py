@@ -1,6 +1,7 @@
 """A stand-in CUDA driver, so that the real pycuda runs our real kernel source with no GPU."""
 
 import ctypes
+import gc
 import sys
 from contextlib import contextmanager
 from functools import cache
@@ -32,6 +33,8 @@ class Driver:
 
     @contextmanager
     def counting(self, *names):
+        if "live" in names:
+            gc.collect()  # or what an earlier test left in a cycle may be freed during the count
         before, changes = {name: self[name] for name in names}, {}
         yield changes
         changes.update({name: self[name] - before[name] for name in names})
