@@ -27,6 +27,7 @@ CodesOf = Callable[[Sequence[Box]], dict[Box, TileCode]]
 # The graphs hold about 250 MB for a whole piece, and a picture should need less than 1 GB.
 _WHOLE_PIECES_AT_ONCE = 3
 _LEAST_PIECE_TILES = 2  # a smaller piece would be more halo than picture
+_MOST_OVERLOAD = 1.35  # of one piece over a thread's fair share; the others would wait for it
 _MOST_PIECES_PARSED = 24  # at a time
 _TILES_A_RUN = 4  # parsed in one call, which goes on while another thread holds the GIL
 
@@ -254,7 +255,9 @@ class Pipeline:
         halos = manifest.largest_window - manifest.piece_tiles * TILE
         largest = max((box.width + halos) * (box.height + halos) for box in boxes)
         room = _WHOLE_PIECES_AT_ONCE * manifest.largest_window**2
-        return threads <= len(boxes) and threads * largest <= room
+        areas = [box.width * box.height for box in boxes]
+        is_even = threads * max(areas) <= _MOST_OVERLOAD * sum(areas)
+        return threads <= len(boxes) and is_even and threads * largest <= room
 
     def _each_piece(self, work: Callable[[Box], Result], boxes: Sequence[Box]) -> list[Result]:
         if self._fit_side_by_side(boxes):

@@ -39,6 +39,14 @@ def test_more_threads_work_on_more_pieces_at_once(codec):
             assert threaded.encode(picture) == codec.encode(picture)
 
 
+def test_threads_share_one_piece_rather_than_take_uneven_ones():
+    with tdnet.Codec(threads=2, backend="cpu") as threaded:
+        backend = threaded.pipelines.of(threaded.models.default).backend
+        with mock.patch.object(backend, "analyse", wraps=backend.analyse) as analyse:
+            threaded.encode(photo(32, 768))
+    assert analyse.call_count == 1
+
+
 @pytest.fixture(scope="module")
 def large(codec):
     data = codec.encode(np.dstack([photo(420, 740), photo(420, 740)[..., 0]]), group=2)
