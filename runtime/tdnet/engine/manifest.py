@@ -4,7 +4,7 @@ import json
 import math
 import re
 from dataclasses import asdict, dataclass
-from typing import Any, TypedDict
+from typing import TypedDict
 
 from tdnet.bitstream.container import STEP_CODE_RANGE, ranks_fit
 from tdnet.engine.steps import step_code
@@ -35,15 +35,6 @@ class Group:
     chunks: int
     step: float
     boundaries: tuple[float, ...] = ()  # Lloyd's, in steps; the paper's layer only
-
-    @classmethod
-    def from_fields(cls, fields: dict[str, Any]) -> "Group":
-        import msgspec
-
-        try:
-            return msgspec.convert(fields, cls)
-        except msgspec.ValidationError as error:
-            raise ValueError(str(error)) from error
 
 
 @dataclass(frozen=True)

@@ -10,11 +10,11 @@ Floats = NDArray[np.float32]
 BLOCK = 8
 
 
-def block_sums(values: NDArray[np.generic]) -> Floats:
+def block_sums(values: NDArray[np.generic], side: int = BLOCK) -> Floats:
     height, width = values.shape
-    padded = np.pad(values, ((0, -height % BLOCK), (0, -width % BLOCK)))
-    rows = padded.reshape(-1, BLOCK, padded.shape[1]).sum(axis=1, dtype=np.float32)
-    return np.asarray(rows.reshape(len(rows), -1, BLOCK) @ np.ones(BLOCK, np.float32))
+    padded = np.pad(values, ((0, -height % side), (0, -width % side)))
+    rows = padded.reshape(-1, side, padded.shape[1]).sum(axis=1, dtype=np.float32)
+    return np.asarray(rows.reshape(len(rows), -1, side) @ np.ones(side, np.float32))
 
 
 def blocks_to_pixels(blocks: Mask, shape: tuple[int, ...]) -> Mask:

@@ -10,6 +10,7 @@ from torch.nn.utils import parametrize
 from tdnet_train.fusion import fused
 
 TRAINED_STEPS = (0.035, 1.0)
+CELL = 4  # the filters after a synthesis work on cells of 4 x 4 pixels
 
 
 class ContextShape(NamedTuple):
@@ -112,6 +113,10 @@ def spread_cells(cells: Tensor, side: int, height: int, width: int) -> Tensor:
     batch, run = int(cells.shape[0]), int(cells.shape[3]) // side
     rows = cells.reshape(batch * height, width, side, run).transpose(1, 2)
     return rows.reshape(batch, height * side, width * side, run // side)
+
+
+def cells_to_pixels(cells: Tensor) -> Tensor:
+    return spread_cells(cells, CELL, *cells.shape[1:3])
 
 
 def channels_last(features: Tensor) -> Tensor:

@@ -16,11 +16,12 @@ from tdnet.bitstream.tiling import STRIDE
 from tdnet_kernels.tiles import MEAN_BLOCK
 from tdnet_train.networks import lapped
 from tdnet_train.networks.base import (
+    CELL,
     Network,
     Scaled,
+    cells_to_pixels,
     channels_last,
     scaled,
-    spread_cells,
     squash,
     step_feature,
     to_bytes,
@@ -31,7 +32,6 @@ from tdnet_train.networks.lapped import CHANNELS, MEAN_CHANNELS, PLANES, FreeFil
 from tdnet_train.networks.shaper import Body, Shaper, conv
 
 STRONG_CHANNELS = 128  # the rest are the finest colour, which is nearly always zero
-CELL = 4  # the reconstruction net works on cells of 4 x 4 pixels
 
 
 class _ScaledCells(Scaled):
@@ -145,14 +145,14 @@ class CompactNetwork(Network):
 
     def decode(self, latent: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
         coarse, final = (
-            to_planar(_pixels(cells)) * step + 0.5
+            to_planar(cells_to_pixels(cells)) * step + 0.5
             for cells in self._cells(to_interleaved(latent), step_feature(step))
         )
         return coarse, final
 
     def decode_pixels(self, latent: Tensor, step: Tensor) -> Tensor:
         _, cells = self._cells(latent, step_feature(step))
-        return to_bytes(_pixels(cells * (255 * step) + 128))
+        return to_bytes(cells_to_pixels(cells * (255 * step) + 128))
 
     def preview_pixels(self, means: Tensor, step: Tensor) -> Tensor:
         """The latent's mean planes, channels last, to uint8 with one pixel a position."""
@@ -219,10 +219,6 @@ class CompactNetwork(Network):
             responses = self.responses(to_planar(bordered))
         coarse = bordered[:, 1:-1, 1:-1]
         return coarse, coarse + to_interleaved(self.reconstructor(responses, summary))
-
-
-def _pixels(cells: Tensor) -> Tensor:
-    return spread_cells(cells, CELL, *cells.shape[1:3])
 
 
 def _relative(means: Tensor) -> Tensor:

@@ -15,12 +15,13 @@ from tdnet.bitstream.tiling import STRIDE
 from tdnet_kernels.tiles import MEAN_BLOCK
 from tdnet_train.networks import lapped
 from tdnet_train.networks.base import (
+    CELL,
     TRAINED_STEPS,
     ContextShape,
     Network,
+    cells_to_pixels,
     channels_last,
     scaled,
-    spread_cells,
     squash,
     step_feature,
     to_bytes,
@@ -31,7 +32,6 @@ from tdnet_train.networks.compact import CompactNetwork
 from tdnet_train.networks.inverse_pair import InversePair
 from tdnet_train.networks.lapped import CHANNELS, MEAN_CHANNELS, PLANES
 from tdnet_train.networks.light_layers import (
-    CELL,
     CELL_AREA,
     LightFilter,
     MeanScale,
@@ -98,11 +98,11 @@ class LightNetwork(Network):
 
     def decode(self, latent: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
         """The coarse picture is of no use to this network's losses, so it is the final one too."""
-        picture = to_planar(_pixels(self._cells(to_interleaved(latent), step) * step + 0.5))
+        picture = to_planar(cells_to_pixels(self._cells(to_interleaved(latent), step) * step + 0.5))
         return picture, picture
 
     def decode_pixels(self, latent: Tensor, step: Tensor) -> Tensor:
-        return to_bytes(_pixels(self._cells(latent, step) * (255 * step) + 128))
+        return to_bytes(cells_to_pixels(self._cells(latent, step) * (255 * step) + 128))
 
     def preview_pixels(self, means: Tensor, step: Tensor) -> Tensor:
         """The latent's mean planes, channels last, to uint8 with one pixel a position."""
@@ -188,7 +188,3 @@ class LightNetwork(Network):
 def _trust(step: Tensor) -> Tensor:
     """Below the trained steps, shapers and filter fade out and leave the exact transforms."""
     return (step / TRAINED_STEPS[0]).clamp(max=1)
-
-
-def _pixels(cells: Tensor) -> Tensor:
-    return spread_cells(cells, CELL, *cells.shape[1:3])

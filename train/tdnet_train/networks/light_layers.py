@@ -8,10 +8,9 @@ from torch.nn.utils import parametrize
 from tdnet.bitstream.tiling import STRIDE
 from tdnet_kernels.tiles import MEAN_BLOCK
 from tdnet_train.fusion import fused
-from tdnet_train.networks.base import Scaled, channels_last, to_interleaved, to_planar
+from tdnet_train.networks.base import CELL, Scaled, channels_last, to_interleaved, to_planar
 from tdnet_train.networks.lapped import CHANNELS, MEAN_CHANNELS, PLANES, varying_means
 
-CELL = 4  # the filter works on cells of 4 x 4 pixels
 CELL_AREA = CELL**2
 LARGEST_LOG_GAIN = 1.5
 ACTIVITY_FLOOR = 0.3  # steps: less than this is as good as flat

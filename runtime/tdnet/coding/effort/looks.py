@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from tdnet.bitstream.tiling import STRIDE, Box, latent_grid, pieces
 from tdnet.coding.effort.refiner import Codes, Refiner
 from tdnet.engine.steps import SQUARED_STEPS_PER_BIT, ssimulacra_price
+from tdnet.exact.blocks import block_sums
 from tdnet.images.pixels import Pixels
 from tdnet.images.ssimulacra2 import Plane, Ssimulacra2
 from tdnet_kernels.tiles import TileCode
@@ -91,8 +92,8 @@ class LooksRefiner(Refiner):
                 fourth = found.fourth_powers()
                 slope = slopes.setdefault(index, (float(fourth.mean()) + 1e-20) ** -0.75 / 4)
                 weighted = found.mean_weight * found.values + found.norm_weight * slope * fourth
-                seen += _block_sums(weighted, side) * 4**found.scale
-            squared = _block_sums(_squared_errors(original, decoded), STRIDE) / self.step**2
+                seen += block_sums(weighted, side) * 4**found.scale
+            squared = block_sums(_squared_errors(original, decoded), STRIDE) / self.step**2
             priced = _SSIMULACRA_SHARE * ssimulacra_price(self.step) * seen
             yield _MSE_SHARE * squared / SQUARED_STEPS_PER_BIT + priced
 
@@ -116,9 +117,3 @@ def _squared_errors(original: Pixels, decoded: Pixels) -> Plane:
     """Summed over the colours, for values from 0 to 1."""
     errors = (original.astype(np.float32) - decoded) / 255
     return np.asarray(np.einsum("yxc,yxc->yx", errors, errors))
-
-
-def _block_sums(plane: Plane, side: int) -> Plane:
-    for axis in (0, 1):
-        plane = np.add.reduceat(plane, np.arange(0, plane.shape[axis], side), axis)
-    return plane
