@@ -228,6 +228,7 @@ Status run(void (*kernel)(Arguments...), const Launch& launch) {
 
 #define threadIdx (standin::thread_index())
 #define blockIdx (standin::block_index)
+#define atomicAdd(address, value) __atomic_fetch_add(address, value, __ATOMIC_RELAXED)
 #define __popc __builtin_popcount
 #define __syncthreads() standin::barrier(false, __LINE__)
 #define __syncthreads_or(vote) standin::barrier(vote, __LINE__)

@@ -1,5 +1,5 @@
-// Shared by all kernels. compiler.py joins the sources and defines the upper-case constants:
-// NVRTC has no headers, and the constants have their one home in Python.
+// Shared by the layer's kernels. compiler.py joins the sources and defines the upper-case
+// constants: NVRTC has no headers, and the constants have their one home in Python.
 //
 // Each of the layer's kernels takes all tiles of a piece in one launch: blockIdx.z is the tile.
 // A "cube" is [tile][TILE][TILE][DEPTH] floats. Smaller tiles use its upper left corner.
@@ -7,8 +7,6 @@
 
 #define DEPTH (CHANNELS - BASE)
 #define PITCH (DEPTH > TILE ? DEPTH : TILE)
-// Four blocks to a multiprocessor leave each thread 64 registers.
-#define KERNEL extern "C" __global__ void __launch_bounds__(THREADS, 4)
 #define FULL_WARP 0xFFFFFFFFu
 
 #ifndef DYNAMIC_SHARED

@@ -9,7 +9,9 @@ from tdnet_kernels.tucker import decomposition, factors
 THREADS = 256
 MAX_DEPTH = THREADS  # several kernels give a thread to each row
 _WIDEST_SHARED = 124  # the largest square matrix that fits in the 64 KiB of sm_75
-_SOURCES = ("common.cu", "tucker.cu", "factors.cu", "quantizer.cu", "sparse.cu", "pixels.cu")
+_SOURCES = ("common.cu", "tucker.cu", "factors.cu", "quantizer.cu", "sparse.cu")
+# Four blocks to a multiprocessor leave each thread 64 registers.
+_KERNEL = 'extern "C" __global__ void __launch_bounds__(THREADS, 4)'
 
 
 class CompileError(Exception):
@@ -38,7 +40,6 @@ def kernel_source(channels: int, base_channels: int) -> str:
     constants = {name: getattr(_native, name) for name in (*native, "RANGE_UNIT")} | {
         "CHANNELS": channels,
         "BASE": base_channels,
-        "THREADS": THREADS,
         "COLUMN_PITCH": column_pitch(depth),
         "SHARED_ROWS": shared_rows(depth),
         "TIE_BREAK": f"{decomposition.TIE_BREAK}f",
@@ -49,8 +50,17 @@ def kernel_source(channels: int, base_channels: int) -> str:
         "LEAST_ERROR": f"{factors.LEAST_ERROR}f",
         "RIDGE": f"{factors.RIDGE}f",
     }
+    return _joined(constants, _SOURCES)
+
+
+def pixel_source() -> str:
+    return _joined({}, ("pixels.cu",))
+
+
+def _joined(constants: dict[str, object], sources: tuple[str, ...]) -> str:
+    constants = constants | {"THREADS": THREADS, "KERNEL": _KERNEL}
     lines = [f"#define {name} {value}" for name, value in constants.items()]
-    for name in _SOURCES:
+    for name in sources:
         lines += [f'#line 1 "{name}"', Path(__file__).with_name(name).read_text()]
     return "\n".join(lines)
 

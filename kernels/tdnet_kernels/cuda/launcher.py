@@ -40,7 +40,14 @@ SIGNATURES = {
     "mark_nonzero": "PPP",
     "pack_nonzero": "PPPP",
     "unpack_nonzero": "PPPP",
-    "copy_rows": "PiPii",
+}
+_VIEW = "Pqqqqqq"  # the fields of a `View` in pixels.cu
+PIXEL_SIGNATURES = {
+    "copy_pixels": 2 * _VIEW,
+    "copy_as_grey": 2 * _VIEW,
+    "copy_masked": 2 * _VIEW,
+    "copy_squares": 2 * _VIEW + "P",
+    "sample_runs": _VIEW + "PPqqqQ",
 }
 HOLD_A_MATRIX = ("eigenvectors", "aligned_factor", "orthonormalise")
 _GRAM_SIDE = 16
@@ -57,32 +64,39 @@ def _levels(truncation: Truncation) -> tuple[int, bool]:
     return truncation.chunks, truncation.levels_at_maxima
 
 
-class Kernels:
+class Module:
     """A loaded cubin, which all streams of a device share."""
 
-    def __init__(self, cubin: bytes, channels: int, base_channels: int) -> None:
-        self.channels, self.base_channels = channels, base_channels
-        self.depth = channels - base_channels
+    def __init__(self, cubin: bytes, signatures: dict[str, str]) -> None:
         self._module = driver.module_from_buffer(cubin)
         self._functions = {
             name: self._module.get_function(name).prepare(signature)
-            for name, signature in SIGNATURES.items()
+            for name, signature in signatures.items()
         }
-        for name in HOLD_A_MATRIX:  # more than 48 KiB must be asked for
-            self._functions[name].set_attribute(
-                driver.function_attribute.MAX_DYNAMIC_SHARED_SIZE_BYTES,
-                dynamic_shared_bytes(name, self.depth),
-            )
+        self._shared_bytes: dict[str, int] = {}
 
     def launch(self, name: str, grid: tuple[int, int, int], stream: Any, *arguments: int) -> None:
-        shared = dynamic_shared_bytes(name, self.depth)
         self._functions[name].prepared_async_call(
-            grid, (THREADS, 1, 1), stream, *arguments, shared_size=shared
+            grid, (THREADS, 1, 1), stream, *arguments, shared_size=self._shared_bytes.get(name, 0)
         )
 
     def unload(self) -> None:
         self._functions.clear()
         self._module = None
+
+
+class Kernels(Module):
+    """The layer's, for one model."""
+
+    def __init__(self, cubin: bytes, channels: int, base_channels: int) -> None:
+        super().__init__(cubin, SIGNATURES)
+        self.channels, self.base_channels = channels, base_channels
+        self.depth = channels - base_channels
+        for name in HOLD_A_MATRIX:  # more than 48 KiB must be asked for
+            self._shared_bytes[name] = dynamic_shared_bytes(name, self.depth)
+            self._functions[name].set_attribute(
+                driver.function_attribute.MAX_DYNAMIC_SHARED_SIZE_BYTES, self._shared_bytes[name]
+            )
 
 
 class DeviceLayer:

@@ -1,12 +1,16 @@
 """What every backend does, and how one says that it cannot run here."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+from typing import TYPE_CHECKING, NamedTuple, Protocol, runtime_checkable
 
 from tdnet.bitstream.tiling import Box
 from tdnet.errors import TDNetError
 from tdnet.images.pixels import Pixels
 from tdnet_kernels.tiles import TileCode, Truncation
+
+if TYPE_CHECKING:
+    from tdnet.backends.gpu.arrays import DeviceArray
+    from tdnet.backends.gpu.views import View
 
 
 class UnavailableError(TDNetError):
@@ -40,11 +44,10 @@ class Backend(Protocol):
 
 
 class Destination(NamedTuple):
-    """Where on the device a piece's pixels go. Boxes are in the picture's pixels."""
+    """Where on the device a piece's pixels go."""
 
-    address: int  # of an RGB array
-    region: Box  # what that array covers
-    wanted: Box  # what to write of it
+    view: "View"  # RGB or grey
+    wanted: Box  # what that covers, in the picture's pixels
 
 
 @runtime_checkable
@@ -63,8 +66,8 @@ class DeviceBackend(Backend, Protocol):
     ) -> None:
         """As `synthesise`, but the pixels stay on the device."""
 
-    def empty(self, shape: tuple[int, ...]) -> Any:
-        """A uint8 array there, which has an `address`."""
+    def empty(self, shape: tuple[int, ...]) -> "DeviceArray":
+        """On the device that `synthesise_into` writes to."""
 
-    def upload(self, pixels: Pixels) -> Any:
-        """Such an array with these pixels."""
+    def holds(self, pixels: object) -> bool:
+        """Whether these are `DistantPixels` of which `analyse` takes a crop, with no padding."""

@@ -1,40 +1,60 @@
-"""Arrays of other libraries as sources. Choosing a picture's layers needs it on the host."""
+"""Arrays of other libraries as sources."""
 
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
 from tdnet.backends.gpu import dlpack
 from tdnet.errors import TDNetError, reason
+from tdnet.images.picture import Picture
+from tdnet.images.pixels import Pixels
 from tdnet.limits import Limits
 
+if TYPE_CHECKING:
+    from tdnet.backends.gpu.views import View
 
-def on_host(source: Any, limits: Limits) -> Any:
-    """A NumPy array for any array with DLPack or CUDA's array interface; all else as it is."""
+
+def readable(source: Any, limits: Limits, copy: bool = False) -> Any:
+    """A Picture for an array on a GPU, a NumPy array for any other with DLPack; all else as it is.
+
+    The Picture's colours stay on the GPU. With `copy`, they no longer share the source's memory.
+    """
     try:
-        return source if isinstance(source, np.ndarray) else _fetched(source, limits)
+        return source if isinstance(source, np.ndarray) else _taken(source, limits, copy)
     except (BufferError, RuntimeError, TypeError, ValueError) as error:
         raise TDNetError(
             f"cannot read this {type(source).__name__} ({reason(error)}); give a plain uint8 array."
         ) from error
 
 
-def _fetched(source: Any, limits: Limits) -> Any:
+def _taken(source: Any, limits: Limits, copy: bool) -> Any:
     kind = source.__dlpack_device__()[0] if hasattr(source, "__dlpack__") else None
     if kind == dlpack.CPU:
         return np.from_dlpack(source)
     if kind in (dlpack.CUDA, dlpack.CUDA_MANAGED):
         from tdnet.backends.gpu.arrays import from_dlpack
 
-        return from_dlpack(source, partial(_check, limits))
+        return _picture(from_dlpack(source, partial(_check, limits)), copy)
     if kind is not None:
         return np.from_dlpack(source, device="cpu")
     if hasattr(source, "__cuda_array_interface__"):
         from tdnet.backends.gpu.arrays import from_cuda_array_interface
 
-        return from_cuda_array_interface(source, partial(_check, limits))
+        return _picture(from_cuda_array_interface(source, partial(_check, limits)), copy)
     return source
+
+
+def _picture(view: "View", copy: bool) -> Picture:
+    from tdnet.backends.gpu.arrays import DeviceArray
+    from tdnet.backends.gpu.pixels import DevicePixels
+
+    alpha = None
+    if view.shape[2] in (2, 4):
+        view, alpha = view[:, :, :-1], view[:, :, -1:].download()[..., 0]
+    if copy:
+        view = DeviceArray.copy_of(view).view()
+    return Picture(cast(Pixels, DevicePixels.of(view)), alpha)
 
 
 def _check(limits: Limits, shape: tuple[int, ...], is_uint8: bool) -> None:

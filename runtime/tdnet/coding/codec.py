@@ -8,12 +8,11 @@ from contextlib import contextmanager
 from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
-import numpy as np
 from PIL import Image
 
 from tdnet.backends.base import DeviceBackend
 from tdnet.bitstream.container import Header, damaged, image_mode, unpack
-from tdnet.coding.decoding import Decoder, Region, checked_region
+from tdnet.coding.decoding import Decoder, Region, as_array, checked_region
 from tdnet.coding.effort import DEFAULT_EFFORT
 from tdnet.coding.pipeline import Pipeline
 from tdnet.coding.pipelines import Pipelines
@@ -100,7 +99,7 @@ class Codec:
         the location. `frame` picks from an animation, counting from 0.
         """
         with self._calls.one():
-            from tdnet.coding.arrays import on_host
+            from tdnet.coding.arrays import readable
             from tdnet.coding.encoding import encode_picture
             from tdnet.coding.rate_target import RateTarget
             from tdnet.coding.request import make_request
@@ -109,7 +108,7 @@ class Codec:
             target = RateTarget(group, quality, bpp, size, psnr, bool(lossless))
             request = make_request(self.models, target, tune, effort, alpha_quality)
             with timing.stage("read"):
-                image = on_host(image, self.limits)
+                image = readable(image, self.limits)
                 picture = read_picture(
                     image, self.limits, frame, strip=strip, strip_gps=strip_gps, lossless=lossless
                 )
@@ -130,15 +129,17 @@ class Codec:
         with self._calls.one():
             container = unpack(data, self.limits)
             header, box = container.header, checked_region(region, container.header)
-            if header.window is None and image_mode(container) == "RGB":
-                return self._pipeline_for(header).decode(container, box, stays_on_device=True)
-            image = self._decoder().image(container, box)  # its layers are joined on the host
-            pixels = np.array(image).reshape(box.height, box.width, -1)
-            if self.backend == "cpu":
-                return pixels
-            backend = self.pipelines.of(self.models.default).backend
-            assert isinstance(backend, DeviceBackend)
-            return backend.upload(pixels)
+            pipeline = self._pipeline_for(header) if header.window is None else None
+            if self.backend != "cpu":
+                from tdnet.coding.device_decoding import DeviceDecoder
+
+                backend = (pipeline or self.pipelines.of(self.models.default)).backend
+                assert isinstance(backend, DeviceBackend)
+                decoder = DeviceDecoder(self._pipeline_for, self.pipelines.workers, self.limits)
+                return decoder.array(container, box, backend)
+            if pipeline and image_mode(container) == "RGB":
+                return pipeline.decode(container, box)
+            return as_array(self._decoder().image(container, box))
 
     def preview(self, data: bytes) -> Image.Image:
         """The picture at an eighth of its size, from the mean channels alone."""
@@ -152,7 +153,7 @@ class Codec:
         """
         names = options.keys() & {"frame", "strip", "strip_gps", "lossless"}
         with forks.held_back():  # a fork in the middle of an import would leave it locked
-            from tdnet.coding.arrays import on_host
+            from tdnet.coding.arrays import readable
             from tdnet.images.read import read_picture
             from tdnet.images.snapshot import snapshot
 
@@ -161,7 +162,7 @@ class Codec:
 
         def take(image: "Source") -> "Source | Picture | TDNetError":
             try:
-                return snapshot(on_host(image, self.limits), read)
+                return snapshot(readable(image, self.limits, copy=True), read)
             except TDNetError as refusal:
                 return refusal
 

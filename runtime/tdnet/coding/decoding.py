@@ -50,7 +50,7 @@ class Decoder:
         return self._finished(container, whole, preview=True)
 
     def _finished(self, container: Container, box: Box, preview: bool) -> Image.Image:
-        alpha = self._alpha(container, box, preview)
+        alpha = self.alpha(container, box, preview)
         image = self.layers(container, box, preview)
         if alpha is not None:
             with timing.stage("assemble"):
@@ -83,7 +83,7 @@ class Decoder:
         with timing.stage("assemble"):
             return Image.fromarray(as_grey(rgb) if container.header.grey else rgb)
 
-    def _alpha(self, container: Container, box: Box, preview: bool) -> Image.Image | None:
+    def alpha(self, container: Container, box: Box, preview: bool = False) -> Image.Image | None:
         if not container.parts.keys() & ALPHA_PARTS:
             return None
         from tdnet.bitstream.alpha import lossy_alpha, unpack_alpha
@@ -100,6 +100,11 @@ class Decoder:
             plane = unpack_alpha(container.parts[Part.ALPHA], header.width, header.height)
             alpha = Image.fromarray(plane[box.top : box.bottom, box.left : box.right])
             return alpha.reduce(STRIDE) if preview else alpha
+
+
+def as_array(image: Image.Image) -> Pixels:
+    """(height, width, planes), and writeable."""
+    return np.array(image).reshape(image.height, image.width, -1)
 
 
 def as_grey(rgb: Pixels) -> Pixels:

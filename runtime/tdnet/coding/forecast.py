@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tdnet.bitstream.container import STEP_CODES_PER_OCTAVE
-from tdnet.images.pixels import Pixels
+from tdnet.images.pixels import DistantPixels, Pixels
 
 _SIDE = 16  # of a block; a lapped transform of 8 x 8 compacts about as well
 _BLOCKS = 256
@@ -86,6 +86,8 @@ def _sampled_blocks(rgb: Pixels) -> Pixels:
     lefts = (index * (5**0.5 - 1) / 2 + 0.5) % 1 * max(width - _SIDE + 1, 0)
     if min(height, width) < _SIDE:
         rgb = np.pad(rgb, ((0, max(_SIDE - height, 0)), (0, max(_SIDE - width, 0)), (0, 0)), "edge")
+    if isinstance(rgb, DistantPixels):
+        return rgb.squares(np.stack([tops, lefts], axis=1).astype(int), _SIDE)
     windows = np.lib.stride_tricks.sliding_window_view(rgb, (_SIDE, _SIDE, 3))
     return np.asarray(windows[tops.astype(int), lefts.astype(int), 0])
 

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import closing
 from functools import partial
 from itertools import chain
-from typing import Any, TypeVar, cast
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
@@ -15,11 +15,14 @@ from tdnet.bitstream.container import Container, Header, damaged, step_of
 from tdnet.bitstream.tiling import Box, latent_grid, pieces, tile_number, tiles_touching
 from tdnet.engine.folder import Model
 from tdnet.engine.steps import log_step_of
-from tdnet.images.pixels import Pixels
+from tdnet.images.pixels import Pixels, cropped
 from tdnet.support import timing
 from tdnet.support.threads import Workers
 from tdnet_kernels._native import TILE, DamagedStreamError
 from tdnet_kernels.tiles import TileCode, Truncation
+
+if TYPE_CHECKING:
+    from tdnet.backends.gpu.views import View
 
 Result = TypeVar("Result")
 CodesOf = Callable[[Sequence[Box]], dict[Box, TileCode]]
@@ -68,11 +71,12 @@ class Pipeline:
 
         boxes, halo = self._cut(grid), self.model.manifest.encoder_halo
         windows = [box.grown(halo, header.block).overlap(grid) for box in boxes]
+        crop = _crop if self._device and self._device.holds(rgb) else _padded_crop
 
         def analyse(index: int) -> list[tuple[Box, TileCode]]:
             window, tiles = windows[index], tiles_touching(boxes[index], grid)
             with timing.stage("read"):
-                pixels = _padded_crop(rgb, window.to_pixels())
+                pixels = crop(rgb, window.to_pixels())
             codes = self.backend.analyse(pixels, window, tiles, step, truncation)
             return list(zip(tiles, codes, strict=True))
 
@@ -102,19 +106,20 @@ class Pipeline:
                 lambda tile: coder.encode(codes[tile], log_step, truncation), _row_by_row(codes)
             )
 
-    def decode(self, container: Container, region: Box, stays_on_device: bool = False) -> Pixels:
-        """The RGB pixels of `region`, from the tiles that can reach it and no others.
-
-        With `stays_on_device`, a GPU backend gives an array of its own in place of NumPy's.
-        """
+    def decode(self, container: Container, region: Box) -> Pixels:
+        """The RGB pixels of `region`, from the tiles that can reach it and no others."""
         header = container.header
         if self._is_native:
             return decode_natively(self.model, self._workers, header, container.tiles, region)
         grid = latent_grid(header.width, header.height, header.block)
         parse = partial(self._parse, container, grid=grid)
-        if self._device:
-            return self._run_on_device(self._device, header, region, parse, stays_on_device)
-        return self._run_decoder(header, region, parse)
+        return self._run_graph(header, region, parse)
+
+    def decode_into(self, container: Container, region: Box, target: "View") -> None:
+        """As `decode`, to the memory of a GPU backend. A target with one plane gets grey."""
+        header = container.header
+        grid = latent_grid(header.width, header.height, header.block)
+        self._run_on_device(header, region, partial(self._parse, container, grid=grid), target)
 
     def synthesise(self, codes: Mapping[Box, TileCode], header: Header, region: Box) -> Pixels:
         """What `decode` would make of these tiles' streams. Only those near `region` are needed."""
@@ -126,35 +131,40 @@ class Pipeline:
         def codes_of(tiles: Sequence[Box]) -> dict[Box, TileCode]:
             return {tile: codes[tile] for tile in tiles}
 
-        if self._device:
-            return self._run_on_device(self._device, header, region, codes_of, False)
-        return self._run_decoder(header, region, codes_of)
+        return self._run_graph(header, region, codes_of)
+
+    def _run_graph(self, header: Header, region: Box, codes_of: CodesOf) -> Pixels:
+        if self._device is None:
+            return self._run_decoder(header, region, codes_of)
+        rgb = np.empty((region.height, region.width, 3), np.uint8)
+        self._run_on_device(header, region, codes_of, rgb)
+        return rgb
 
     def _run_on_device(
-        self, device: DeviceBackend, header: Header, region: Box, codes_of: CodesOf, stays: bool
-    ) -> Pixels:
+        self, header: Header, region: Box, codes_of: CodesOf, target: "Pixels | View"
+    ) -> None:
         """Later pieces are parsed while earlier ones are on the device."""
         from tdnet.coding import overlap
 
+        device = self._device
+        assert device is not None
         grid = latent_grid(header.width, header.height, header.block)
         step, truncation = step_of(header.step_code), self.model.truncation(header.group)
         boxes, halo = self._cut(region.to_positions()), self.model.manifest.decoder_halo
         windows = [box.grown(halo, header.block).overlap(grid) for box in boxes]
         frames = overlap.of_one_size(boxes, halo, header.block, grid)
-        shape = (region.height, region.width, 3)
-        rgb: Pixels = device.empty(shape) if stays else np.empty(shape, np.uint8)
 
         def decode_piece(job: tuple[int, dict[Box, TileCode]]) -> None:
             index, codes = job
             frame, wanted = frames[index], boxes[index].to_pixels().overlap(region)
             needed = overlap.within_window(codes, windows[index])
-            if stays:
-                destination = Destination(cast(Any, rgb).address, region, wanted)
+            if not isinstance(target, np.ndarray):
+                destination = Destination(target[wanted.within(region)], wanted)
                 device.synthesise_into(destination, needed, frame, step, truncation)
                 return
             pixels = device.synthesise(needed, frame, step, truncation)
             with timing.stage("assemble"):
-                rgb[wanted.within(region)] = pixels[wanted.within(frame.to_pixels())]
+                target[wanted.within(region)] = pixels[wanted.within(frame.to_pixels())]
 
         needs = [tiles_touching(window, grid) for window in windows]
         if len(boxes) == 1:
@@ -162,7 +172,6 @@ class Pipeline:
         else:
             jobs = enumerate(overlap.codes_by_piece(needs, codes_of, self._workers))
             list(overlap.on_device(decode_piece, jobs, device.lanes))
-        return rgb
 
     def _run_decoder(self, header: Header, region: Box, codes_of: CodesOf) -> Pixels:
         """The CPU's decoder graph, piece by piece."""
@@ -269,8 +278,12 @@ def _row_by_row(tiles: Iterable[Box]) -> list[Box]:
     return sorted(tiles, key=lambda tile: (tile.top, tile.left))
 
 
+def _crop(rgb: Pixels, box: Box) -> Pixels:
+    return cropped(rgb, np.s_[box.top : box.bottom, box.left : box.right])
+
+
 def _padded_crop(rgb: Pixels, box: Box) -> Pixels:
     """Past the picture's right and bottom edges, the last pixel repeats."""
-    crop = rgb[box.top : box.bottom, box.left : box.right]
+    crop = np.asarray(_crop(rgb, box))
     missing = ((0, box.height - crop.shape[0]), (0, box.width - crop.shape[1]), (0, 0))
     return np.ascontiguousarray(np.pad(crop, missing, "edge") if np.any(missing) else crop)

@@ -3,10 +3,11 @@
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
 from tdnet.bitstream.tiling import Box
 from tdnet.exact.neighbours import Colours, as_colours
-from tdnet.images.pixels import Pixels
+from tdnet.images.pixels import DistantPixels, Pixels, cropped
 
 _ROW_SPACING = 13  # a prime, so that it is in step with few patterns
 _LEAST_ROWS = 12
@@ -16,6 +17,7 @@ _FEW_COLOURS = 32
 _PALETTE_COLOURS = 512  # with fewer in the sample, the three channels may be one index
 _WORD = 8  # greens in a 64-bit number; a run is two words
 _RUN_SPACING = 128  # a power of two
+_RUN_MARK, _RUN_MIXER = 21, 0x9E3779B97F4A7C15
 _SAFETY = 0.5
 
 
@@ -36,7 +38,7 @@ def has_graphics(pixels: Pixels) -> bool:
 def lossless_floor(pixels: Pixels, pieces: Sequence[Box]) -> float:
     """Bytes that its lossless coding in these pieces is not expected to go below."""
     whole = Box(0, 0, pixels.shape[1], pixels.shape[0])
-    return _SAFETY * sum(_lossless_bits(pixels[box.within(whole)]) for box in pieces) / 8
+    return _SAFETY * sum(_lossless_bits(cropped(pixels, box.within(whole))) for box in pieces) / 8
 
 
 def _lossless_bits(pixels: Pixels) -> float:
@@ -50,23 +52,30 @@ def _lossless_bits(pixels: Pixels) -> float:
 
 
 def _new_pixels(pixels: Pixels) -> int:
-    """About how many are not copies of others, going by a sample of short runs.
+    """About how many are not copies of others, going by a sample of short runs."""
+    height, width, _ = pixels.shape
+    runs = _sampled_runs(pixels)
+    return min(_distinct(runs) * _RUN_SPACING, height * width) if len(runs) else 0
 
-    The runs are chosen by their own values, so a copy is chosen wherever it lies.
-    """
+
+def _sampled_runs(pixels: Pixels) -> NDArray[np.uint64]:
+    """The runs are chosen by their own values, so a copy is chosen wherever it lies."""
+    if isinstance(pixels, DistantPixels):
+        runs = pixels.runs(pixels.shape[2] // 2, _RUN_SPACING, _RUN_MARK, _RUN_MIXER)
+        if runs is not None:
+            return runs
     green = _green(pixels).flatten()
     words = np.ndarray(len(green) - _WORD + 1, "<u8", green, strides=(1,))
     first, second = green[: len(words) - _WORD], green[1 : len(words) - _WORD + 1]
-    starts = np.flatnonzero((3 * first + second) & (_RUN_SPACING - 1) == 21)
-    runs = words[starts] * np.uint64(0x9E3779B97F4A7C15) + words[starts + _WORD]
-    return min(_distinct(runs) * _RUN_SPACING, len(green)) if len(runs) else 0
+    starts = np.flatnonzero((3 * first + second) & (_RUN_SPACING - 1) == _RUN_MARK)
+    return np.asarray(words[starts] * np.uint64(_RUN_MIXER) + words[starts + _WORD])
 
 
 def _green(pixels: Pixels) -> Pixels:
     return pixels[..., pixels.shape[2] // 2]
 
 
-def _distinct(values: Colours) -> int:
+def _distinct(values: Colours | NDArray[np.uint64]) -> int:
     return 1 + int(np.count_nonzero(np.diff(np.sort(values, axis=None))))
 
 

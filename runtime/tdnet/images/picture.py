@@ -1,11 +1,12 @@
 """A picture as the codec takes it."""
 
 from dataclasses import dataclass, field
+from typing import cast
 
 import numpy as np
 
 from tdnet.bitstream.container import Part
-from tdnet.images.pixels import Pixels
+from tdnet.images.pixels import DistantPixels, Pixels
 
 
 @dataclass(frozen=True)
@@ -16,4 +17,6 @@ class Picture:
     altered: str | None = None  # what it had that these values do not keep, such as "CMYK colours"
 
     def rgb(self) -> Pixels:
+        if isinstance(self.pixels, DistantPixels):
+            return cast(Pixels, self.pixels.as_rgb())
         return np.broadcast_to(self.pixels, (*self.pixels.shape[:2], 3))

@@ -1,7 +1,9 @@
 """The array that a picture is, once it has been read."""
 
+import math
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,6 +11,48 @@ from numpy.typing import NDArray
 Pixels: TypeAlias = NDArray[np.uint8]
 
 _BAND_PIXELS = 1 << 19
+
+
+class DistantPixels(ABC):
+    """Takes the place of the Pixels of a picture on a device, so that few of them cross the bus.
+
+    Indexing gives NumPy arrays. Every nth row is fetched alone, and any other index fetches the
+    whole picture, once. The methods are the other ways to get by with less.
+    """
+
+    shape: tuple[int, ...]
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __array__(self, *_: object, **__: object) -> Pixels:
+        return self[:]
+
+    @abstractmethod
+    def __getitem__(self, key: Any) -> Pixels: ...
+
+    @abstractmethod
+    def crop(self, area: tuple[slice, slice]) -> "DistantPixels": ...
+
+    @abstractmethod
+    def as_rgb(self) -> "DistantPixels": ...
+
+    @abstractmethod
+    def squares(self, corners: NDArray[np.integer], side: int) -> Pixels:
+        """(count, side, side, planes), for corners shaped (count, 2): a top and a left."""
+
+    @abstractmethod
+    def runs(self, plane: int, spacing: int, mark: int, mixer: int) -> NDArray[np.uint64] | None:
+        """The survey's sample of runs, or None if the host had better take it."""
+
+
+def cropped(pixels: Pixels, area: tuple[slice, slice]) -> Pixels:
+    """Distant pixels stay distant."""
+    return cast(Pixels, pixels.crop(area)) if isinstance(pixels, DistantPixels) else pixels[area]
 
 
 def bands(array: NDArray[Any]) -> Iterator[slice]:

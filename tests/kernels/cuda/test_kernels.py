@@ -118,8 +118,10 @@ def test_sanitizers_pass_the_kernels_and_catch_a_planted_fault(driver, sanitizer
 
 def resources(architecture):
     """Each kernel's registers, static shared bytes and spilled bytes, from the assembler."""
-    cubin, report = standin.real_cubin(compiler.kernel_source(CHANNELS, BASE), architecture)
-    assert cubin.startswith(b"\x7fELF")
+    sources = compiler.kernel_source(CHANNELS, BASE), compiler.pixel_source()
+    cubins, reports = zip(*(standin.real_cubin(s, architecture) for s in sources), strict=True)
+    assert all(cubin.startswith(b"\x7fELF") for cubin in cubins)
+    report = "".join(reports)
     found = {}
     for name, text in re.findall(
         r"entry function '(\w+)'(.*?)(?=entry function|$)", report, re.DOTALL
@@ -136,10 +138,10 @@ def resources(architecture):
 
 @pytest.mark.parametrize("architecture", [75, 80, 86, 89, 90, 100, 120])
 def test_real_cubins_spill_nothing_and_fit_the_smallest_card(driver, architecture):
-    from tdnet_kernels.cuda.launcher import SIGNATURES, dynamic_shared_bytes
+    from tdnet_kernels.cuda.launcher import PIXEL_SIGNATURES, SIGNATURES, dynamic_shared_bytes
 
     found = resources(architecture)
-    assert found.keys() == SIGNATURES.keys()
+    assert found.keys() == SIGNATURES.keys() | PIXEL_SIGNATURES.keys()
     for name, (registers, shared, spilled) in found.items():
         assert spilled == 0
         assert registers <= 64  # four blocks of 256 threads then fit one multiprocessor

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 from tdnet.backends.base import Destination
 from tdnet.backends.gpu.arrays import DeviceArray
 from tdnet.backends.gpu.card import LANES, Card
+from tdnet.backends.gpu.pixels import DevicePixels
 from tdnet.bitstream.tiling import Box
 from tdnet.engine.folder import Model
 from tdnet.images.pixels import Pixels
@@ -43,8 +44,12 @@ class GpuBackend:
         step: float,
         truncation: Truncation | None,
     ) -> list[TileCode]:
-        with self._lane("encoder", self._cards) as lane:
-            return lane.analyse(pixels, window, tiles, step, truncation)
+        view = pixels.view if isinstance(pixels, DevicePixels) else None
+        with self._lane("encoder", self._cards_with(pixels) if view else self._cards) as lane:
+            return lane.analyse(view or pixels, window, tiles, step, truncation)
+
+    def holds(self, pixels: object) -> bool:
+        return bool(self._cards_with(pixels))
 
     def prepare_to_synthesise(self) -> None:
         """Nothing: which lane will load the graph is not yet known."""
@@ -70,11 +75,12 @@ class GpuBackend:
     def empty(self, shape: tuple[int, ...]) -> DeviceArray:
         return DeviceArray(self.devices[0], shape)
 
-    def upload(self, pixels: Pixels) -> DeviceArray:
-        return DeviceArray.of(pixels, self.devices[0])
-
     def close(self) -> None:
         self._resources.close()
+
+    def _cards_with(self, pixels: object) -> list[Card]:
+        index = pixels.view.device.index if isinstance(pixels, DevicePixels) else None
+        return [card for card in self._cards if card.device.index == index]
 
     @contextmanager
     def _lane(self, graph: str, cards: Sequence[Card]) -> Iterator["Lane"]:

@@ -3,19 +3,19 @@
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from queue import LifoQueue
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from tdnet.backends.gpu.cache import cache_key, cached, user_cache
+from tdnet.backends.gpu.cubins import cubin
 from tdnet.backends.gpu.cuda_provider import CudaProviderRunners
-from tdnet.backends.gpu.device import GPU_EXTRA, Device, gpu_module, require_driver_for
+from tdnet.backends.gpu.device import Device, gpu_module
 from tdnet.backends.gpu.runner import Runners
 from tdnet.backends.gpu.tensorrt.runner import TensorRtRunners
 from tdnet.bitstream.tiling import STRIDE, Box
 from tdnet.engine.folder import Model
-from tdnet.errors import TDNetError, reason
 from tdnet.support import timing
 from tdnet_kernels.cuda import compiler
 from tdnet_kernels.tiles import TileCode
@@ -42,7 +42,9 @@ class Card:
             kind = TensorRtRunners if backend == "tensorrt" else CudaProviderRunners
             self._runners: Runners = kind(model, device)
             resources.callback(self._runners.close)
-            kernels = Kernels(_cubin(model, device), manifest.channels, manifest.base_channels)
+            channels = manifest.channels, manifest.base_channels
+            source = partial(compiler.kernel_source, *channels)
+            kernels = Kernels(cubin("layer", source, device), *channels)
             resources.callback(kernels.unload)
             for _ in range(LANES):
                 lane = Lane(kernels)
@@ -78,23 +80,3 @@ class Card:
         """Execution contexts, buffers and streams first; then kernels; then engines."""
         with self.device.current():
             self._resources.close()
-
-
-def _cubin(model: Model, device: Device) -> bytes:
-    gpu_module("cuda.bindings.nvrtc")
-    try:
-        require_driver_for("NVRTC", compiler.nvrtc_version()[0])
-        source = compiler.kernel_source(model.manifest.channels, model.manifest.base_channels)
-        name = f"layer-{cache_key(source, compiler.nvrtc_version(), device.architecture)}.cubin"
-        cubin = cached(
-            [user_cache()],
-            [name],
-            lambda: compiler.compile_cubin(source, device.architecture)[0],
-            lambda content: content,
-        )
-    except (compiler.CompileError, RuntimeError) as error:
-        raise TDNetError(
-            f"NVRTC cannot compile the CUDA kernels ({reason(error)}); {GPU_EXTRA}."
-        ) from None
-    assert cubin is not None
-    return cubin

@@ -11,6 +11,7 @@ from pycuda import driver
 
 from tdnet.backends.base import Destination
 from tdnet.backends.gpu.runner import Runner, Tensor
+from tdnet.backends.gpu.views import View
 from tdnet.bitstream.tiling import STRIDE, Box
 from tdnet.engine.folder import GRAPH_PORTS
 from tdnet.images.pixels import Pixels
@@ -37,19 +38,24 @@ class Lane:
 
     def analyse(
         self,
-        pixels: Pixels,
+        pixels: Pixels | View,
         window: Box,
         tiles: Sequence[Box],
         step: float,
         truncation: Truncation | None,
     ) -> list[TileCode]:
+        """A view is on this card, and is padded here if it stops short of the window."""
         layer = self._layer
         image, latent = self._reserve(window)
-        self._pixels.host[:] = pixels
+        if not isinstance(pixels, View):
+            self._pixels.host[:] = pixels
         with self._waited_for():
             with self._stage("upload"):
                 step_tensor = self._begin(tiles, window, step, truncation)
-                self._pixels.upload()
+                if isinstance(pixels, View):
+                    pixels.queue("copy_pixels", self._pixels_beside(pixels), self.stream)
+                else:
+                    self._pixels.upload()
             with self._stage("encoder"):
                 self.runners["encoder"].enqueue(image, step_tensor, latent)
             with self._stage("tucker"):
@@ -113,16 +119,12 @@ class Lane:
         )
 
     def _copy_out(self, window: Box, destination: Destination) -> None:
-        wanted = destination.wanted
+        target = destination.view
+        source = self._pixels_beside(target)[destination.wanted.within(window)]
+        source.queue("copy_as_grey" if target.shape[2] == 1 else "copy_pixels", target, self.stream)
 
-        def start_and_pitch(address: int, frame: Box) -> tuple[int, int]:
-            rows, columns = wanted.within(frame)
-            return address + 3 * (rows.start * frame.width + columns.start), 3 * frame.width
-
-        source = start_and_pitch(self._pixels.address, window)
-        target = start_and_pitch(destination.address, destination.region)
-        grid = (wanted.height, 1, 1)
-        self._kernels.launch("copy_rows", grid, self.stream, *source, *target, 3 * wanted.width)
+    def _pixels_beside(self, other: View) -> View:
+        return View.packed(other.device, self._pixels.address, self._pixels.host.shape)
 
     def _begin(
         self, tiles: Sequence[Box], window: Box, step: float, truncation: Truncation | None
