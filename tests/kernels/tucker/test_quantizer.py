@@ -86,4 +86,6 @@ def test_torch_quantizes_a_batch_as_numpy_does_and_reads_no_value_on_the_host(ra
     tensors = [torch.from_numpy(array) for array in (core, ranges)]
     assert np.array_equal(quantizer.quantize(*tensors).numpy(), quantizer.quantize(core, ranges))
     # The meta device has no values, so whatever would wait for a GPU raises there.
-    assert quantizer.quantize(*(tensor.to("meta") for tensor in tensors)).shape == core.shape
+    empty = tensors[0].to("meta")
+    for found in (quantizer.even_ranges(empty, 3), quantizer.measured_ranges(empty, (1, 2))):
+        assert quantizer.squared_error(empty, found, False).shape == (3,)

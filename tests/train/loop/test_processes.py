@@ -1,0 +1,21 @@
+from functools import partial
+from unittest import mock
+
+import torch
+
+from tdnet_train.loop.processes import join_processes
+
+
+def test_training_on_a_gpu_turns_tf32_off(request):
+    switches = torch.backends.cudnn, torch.backends.cuda.matmul
+    for switch in switches:
+        request.addfinalizer(partial(setattr, switch, "allow_tf32", switch.allow_tf32))
+        switch.allow_tf32 = True
+    with (
+        mock.patch.multiple(torch.cuda, device_count=lambda: 1, set_device=lambda _: None),
+        join_processes("cuda:0") as processes,
+    ):
+        assert processes.device == torch.device("cuda", 0)
+        assert [switch.allow_tf32 for switch in switches] == [False, False]
+        # What the kernels of this version of torch go by.
+        assert "tf32" not in (switches[0].conv.fp32_precision, switches[1].fp32_precision)
