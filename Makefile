@@ -3,6 +3,8 @@ PYTHON ?= python3
 VENV ?= .venv
 # For `make gpu-check`; gpu-cu12 if the driver is for CUDA 12.
 GPU_EXTRA ?= gpu
+# For `make gpu-check`: a Python that has TDNet and its test extra, to be checked as it is.
+GPU_PYTHON ?=
 BIN := $(VENV)/bin
 BUILD_INPUTS := pyproject.toml kernels/CMakeLists.txt $(wildcard kernels/native/*.* kernels/native/*/*)
 
@@ -25,9 +27,12 @@ lint: $(VENV)/.dev
 
 # In an environment of its own: the GPU packages would change what the other tests see.
 gpu-check:
+ifdef GPU_PYTHON
+	$(GPU_PYTHON) benchmarks/gpu_check.py
+else
 	$(MAKE) VENV=$(VENV)-$(GPU_EXTRA) $(VENV)-$(GPU_EXTRA)/bin/python
-	$(VENV)-$(GPU_EXTRA)/bin/pip install --quiet --editable ".[$(GPU_EXTRA),test]" "onnxruntime-gpu[cuda,cudnn]"
-	$(VENV)-$(GPU_EXTRA)/bin/python benchmarks/gpu_check.py
+	$(VENV)-$(GPU_EXTRA)/bin/python benchmarks/gpu_check.py --install $(GPU_EXTRA)
+endif
 
 $(BIN)/python:
 	@command -v $(firstword $(CXX)) >/dev/null || { echo "TDNet needs a C++17 compiler: install g++ or clang++."; exit 1; }
