@@ -9,6 +9,7 @@ from importlib import import_module
 from typing import Any
 
 from tdnet.backends.base import UnavailableError
+from tdnet.backends.gpu.turnstile import TURNSTILE
 from tdnet.errors import TDNetError, reason
 
 GPU_EXTRA = 'install the gpu extra: in a checkout, `pip install ".[gpu]"`'
@@ -86,7 +87,7 @@ class Device:
             raise UnavailableError(
                 f"there is no GPU {index}: CUDA sees {count}, counted from 0; check --device."
             )
-        with self._errors():
+        with TURNSTILE.entered(), self._errors():
             device = self.driver.Device(index)
             major, minor = device.compute_capability()
             self.name: str = device.name()
@@ -101,6 +102,12 @@ class Device:
     @contextmanager
     def current(self) -> Iterator[None]:
         """Make the context current on this thread, whichever thread it is."""
+        with TURNSTILE.entered(), self.current_for_helper():
+            yield
+
+    @contextmanager
+    def current_for_helper(self) -> Iterator[None]:
+        """For a thread that works while another, which is in `current`, waits for it."""
         with self._errors():
             self._context.push()
             try:
