@@ -39,6 +39,7 @@ class Check(NamedTuple):
     command: Sequence[object]
     is_needed: bool = False  # by all that follow
     replays: bool = False
+    bad_sign: str | None = None  # in the output of a failure that exits with 0
 
 
 def checks(scratch: Path, extra: str | None = None) -> dict[str, Check]:
@@ -52,7 +53,7 @@ def checks(scratch: Path, extra: str | None = None) -> dict[str, Check]:
     # One thread cannot parse enough to fill a card.
     latency += ["--peer", "jpeg", "--threads", os.cpu_count() or 1, "--backend"]
     return found | {
-        "doctor": Check([tools / "tdnet", "doctor"]),
+        "doctor": Check([tools / "tdnet", "doctor"], bad_sign="no  backend"),
         "a GPU for CUDA": Check([python, "-c", _FIND_A_GPU], is_needed=True),
         "tests": Check([tools / "pytest", "-q", "-m", "gpu", "--tb=short", ROOT / "tests"]),
         "pictures": Check([python, "-c", _MAKE_PICTURES, pictures], is_needed=True),
@@ -85,10 +86,12 @@ def write_report(checks: dict[str, Check], report: Path) -> bool:
 
 
 def _run(check: Check) -> tuple[bool, str]:
+    # With no terminal, tables would be cut to 80 columns.
+    settings = {"COLUMNS": "160", "TDNET_CUDA_GRAPHS": str(int(check.replays))}
     try:
         done = subprocess.run(
             list(map(str, check.command)),
-            env=os.environ | {"TDNET_CUDA_GRAPHS": str(int(check.replays))},
+            env=os.environ | settings,
             stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT,
             text=True,
@@ -96,7 +99,8 @@ def _run(check: Check) -> tuple[bool, str]:
         )
     except OSError as error:
         return False, f"{check.command[0]}: {error.strerror}\n"
-    return done.returncode == 0, done.stdout
+    looks_bad = check.bad_sign is not None and check.bad_sign in done.stdout
+    return done.returncode == 0 and not looks_bad, done.stdout
 
 
 if __name__ == "__main__":

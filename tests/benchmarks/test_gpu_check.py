@@ -20,10 +20,14 @@ def test_the_report_holds_every_check_even_after_a_failure(tmp_path):
 
 def test_with_no_gpu_it_says_why_and_goes_no_further(tmp_path, capsys, monkeypatch):
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
-    chosen = {k: v for k, v in checks(tmp_path).items() if k in ("a GPU for CUDA", "tests")}
+    chosen = {
+        k: v for k, v in checks(tmp_path).items() if k in ("doctor", "a GPU for CUDA", "tests")
+    }
     assert not write_report(chosen, tmp_path / "report")
     assert re.search("FAILED: .*(GPU|pycuda)", capsys.readouterr().out)
-    assert (tmp_path / "report").read_text().endswith("== tests: not run\n")
+    text = (tmp_path / "report").read_text()
+    assert text.startswith("== doctor: FAILED")  # though the CPU works
+    assert text.endswith("== tests: not run\n")
 
 
 def test_its_benchmark_fails_with_no_gpu_rather_than_time_the_cpu(cli, tmp_path):

@@ -52,7 +52,7 @@ def require_driver_for(package: str, cuda_major: int) -> None:
     if (supported := driver_version() // 1000) < cuda_major:
         raise TDNetError(
             f"the NVIDIA driver supports CUDA {supported} and the installed {package} is for CUDA "
-            f"{cuda_major}; update the driver, or install the gpu-cu12 extra in place of gpu."
+            f"{cuda_major}; update the driver, or install the gpu-cu12 extra in a new environment."
         )
 
 
