@@ -48,10 +48,13 @@ def read_parts(fields, version):
     parts, previous = {}, 0
     while kind := fields.varint():
         require(kind > previous, "the parts are out of order")
-        require(kind % 2 or kind <= (2 if version == 1 else 8), f"unknown part kind {kind}")
+        require(
+            kind % 2 or kind in ((2,) if version == 1 else (2, 4, 6, 8, 12)),
+            f"unknown part kind {kind}",
+        )
         previous, size = kind, fields.varint()
         stored = fields.take(fields.varint())
-        if kind in (1, 2, 3, 5):
+        if kind in (1, 2, 3, 5, 12):
             try:
                 parts[kind] = zlib.decompress(stored, -15)
             except zlib.error as error:
@@ -363,6 +366,14 @@ def read_alpha(parts, width, height, folder):
     return alpha
 
 
+def read_mode(part, planes):
+    """Return the mode's name, its values, and its palette as RGBA."""
+    name = ["1", "P", "PA", "La", "YCbCr", "HSV", "LAB", "CMYK", "RGBa", "RGBX"][part[0]]
+    green, red, blue, alpha = np.frombuffer(part[1:], np.uint8).reshape(4, len(part) // 4)
+    values = (planes - [0, 128, 128]) % 256 if name == "LAB" else planes
+    return name, values, np.column_stack([red + green, green, blue + green, alpha])
+
+
 def decode(data, folder):
     """Return each tile's symbols, the (height, width, planes) pixels, and the parts by kind."""
     fields = Fields(data[:-4])
@@ -385,6 +396,7 @@ def decode(data, folder):
     parts = read_parts(fields, version)
     require(bool(flags & 8) == (4 in parts) and not (flags & 48 and w), "the flags do not match")
     alphas = parts.keys() & {2, 6, 8}
+    require(12 not in parts or not (w or alphas), "the mode does not match")
     require(len(alphas) + bool(flags & 16) <= 1, "there is more than one alpha")
 
     tiles, pixels = [], np.zeros((height, width, 1 if flags & 1 else 3), np.int64)
@@ -399,10 +411,11 @@ def decode(data, folder):
         pixels = read_full_pieces(parts[4], width, height)[..., [*colours, 3]]
     elif flags & 8:
         for area, count, rgba in read_pieces(parts[4], width, height):
-            held = rgba[..., 3] == 255
-            require(held.sum() == count == np.count_nonzero(rgba[..., 3]), "a wrong count")
-            require(held.all() or not flags & 32, "a lossless piece lacks pixels")
-            pixels[area][held] = rgba[held][:, colours]
+            alpha = rgba[..., 3:].astype(np.int64)
+            require(count == np.count_nonzero(alpha), "a wrong count")
+            require(count < alpha.size or (alpha == 255).all(), "a full piece blends")
+            require(count == alpha.size or not (flags & 32 or 12 in parts), "a piece lacks pixels")
+            pixels[area] = (rgba[..., colours] * alpha + pixels[area] * (255 - alpha) + 127) // 255
     if alphas:
         pixels = np.dstack([pixels, read_alpha(parts, width, height, folder)])
     return tiles, pixels, parts

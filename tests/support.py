@@ -46,6 +46,16 @@ def drawing(height=120, width=200, dark=False):
     return np.array(image)
 
 
+def on_a_gradient(height=120, width=200):
+    """White letters over a dithered gradient, as a browser draws them."""
+    rows, columns = np.indices((height, width))
+    gradient = np.dstack([40 + columns / 4, 30 + rows / 5, 140 - (rows + columns) / 8])
+    gradient = np.floor(gradient + np.random.default_rng(0).random((height, width, 1)))
+    cover = (255 - drawing(height, width)[..., :1]) / 225
+    cover[:10] = 0
+    return np.rint(gradient + cover * (255 - gradient)).astype(np.uint8)
+
+
 PHOTO_IN_PAGE = np.s_[43:171, 101:261]  # off the grid of blocks
 
 

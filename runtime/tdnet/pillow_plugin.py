@@ -4,9 +4,10 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import IO, Any
 
-from PIL import Image, ImageFile
+from PIL import Image, ImageFile, ImagePalette
 
-from tdnet.bitstream.container import MAGIC, image_mode, unpack
+from tdnet.bitstream.container import MAGIC, unpack
+from tdnet.bitstream.modes import image_mode, own_mode
 from tdnet.coding import default_codec
 from tdnet.errors import TDNetError, notify
 from tdnet.images.metadata.decoded import decoded_info
@@ -42,7 +43,10 @@ class TDNetImageFile(ImageFile.ImageFile):
             container = unpack(self.fp.read(), DEFAULT_LIMITS)
             self._size = (container.header.width, container.header.height)
             self.info.update(decoded_info(container, self.size).items())
-        self._mode = image_mode(container)
+            self._mode, own = image_mode(container), own_mode(container)
+        if own and self.mode in ("P", "PA"):
+            self.palette = ImagePalette.raw("RGB", own.palette)
+            self.info.update(own.transparency_info().items())
         self.tile = [ImageFile._Tile(FORMAT, (0, 0, *self.size), 0)]
 
     def load_seek(self, pos: int) -> None:

@@ -47,7 +47,8 @@ PIXEL_SIGNATURES = {
     "copy_as_grey": 2 * _VIEW,
     "copy_masked": 2 * _VIEW,
     "copy_squares": 2 * _VIEW + "P",
-    "sample_runs": _VIEW + "PPqqqQ",
+    "sample_patches": _VIEW + "PPq",
+    "sample_words": _VIEW + "PPq",
 }
 HOLD_A_MATRIX = ("eigenvectors", "aligned_factor", "orthonormalise")
 _GRAM_SIDE = 16

@@ -33,12 +33,14 @@ KERNEL copy_as_grey(View rgb, View grey) {
   }
 }
 
-// The source has one more plane than the target, which is zero where a pixel is to be left alone.
+// The source has one more plane than the target: its opacity. This rounds as Pillow's paste does.
 KERNEL copy_masked(View source, View target) {
   for (int x = threadIdx.x; x < target.width; x += THREADS) {
-    if (!at(source, blockIdx.x, x, target.planes)) continue;
+    const int opacity = at(source, blockIdx.x, x, target.planes);
+    if (!opacity) continue;
     for (int plane = 0; plane < target.planes; ++plane) {
-      at(target, blockIdx.x, x, plane) = at(source, blockIdx.x, x, plane);
+      unsigned char& under = at(target, blockIdx.x, x, plane);
+      under = (at(source, blockIdx.x, x, plane) * opacity + under * (255 - opacity) + 127) / 255;
     }
   }
 }
@@ -55,27 +57,53 @@ KERNEL copy_squares(View source, View target, const int* corners) {
   }
 }
 
-// The next bytes of a plane, read row after row, as a little-endian number.
-__device__ __forceinline__ unsigned long long take(const View& plane, int& row, int& column,
-                                                   int count) {
-  unsigned long long word = 0;
-  for (int byte = 0; byte < count; ++byte) {
-    word |= (unsigned long long)at(plane, row, column, 0) << 8 * byte;
-    if (++column == plane.width) column = 0, ++row;
-  }
-  return word;
+// The rest are the twins of exact/samples.py. `count` goes on past `room`.
+constexpr int SPACING = 256, MARK = 53, BUSY = 4;
+
+__device__ __forceinline__ int green(const View& pixels, int row, int column) {
+  return at(pixels, row, column, pixels.planes / 2);
 }
 
-// The twin of survey.py's _sampled_runs, in no fixed order. `count` goes on past `room`.
-KERNEL sample_runs(View green, unsigned long long* runs, unsigned long long* count, long long room,
-                   long long spacing, long long mark, unsigned long long mixer) {
-  const long long starts = (green.height - blockIdx.x) * green.width - 15;  // of 16 bytes each
-  for (int x = threadIdx.x; x < green.width && x < starts; x += THREADS) {
-    int row = blockIdx.x, column = x;
-    const unsigned long long pair = take(green, row, column, 2);
-    if (((3 * (pair & 255) + (pair >> 8)) & (spacing - 1)) != mark) continue;
-    const unsigned long long first = pair | take(green, row, column, 6) << 16;
-    const unsigned long long place = atomicAdd(count, 1ull);
-    if (place < room) runs[place] = first * mixer + take(green, row, column, 8);
+KERNEL sample_patches(View pixels, unsigned char* patches, unsigned long long* count,
+                      long long room) {
+  if (blockIdx.x + 5 > pixels.height) return;
+  const int planes = pixels.planes;
+  for (int x = threadIdx.x; x + 5 <= pixels.width; x += THREADS) {
+    int hash = 0;
+#pragma unroll 1
+    for (int place = 0; place < 16; ++place) {
+      const int row = blockIdx.x + place / 4, column = x + place % 4;
+      const int upper = green(pixels, row, column + 1) - green(pixels, row, column);
+      const int lower = green(pixels, row + 1, column + 1) - green(pixels, row + 1, column);
+      const int factor = (place & 1 ? 1 : 29) * (place & 2 ? 1 : 75) * (place & 4 ? 1 : 43) *
+                         (place & 8 ? 1 : 109);
+      hash += (lower - upper) * (factor % SPACING);
+    }
+    if ((hash & (SPACING - 1)) != MARK) continue;
+    const unsigned long long slot = atomicAdd(count, 1ull);
+    if (slot >= room) continue;
+#pragma unroll 1
+    for (int byte = 0; byte < 25 * planes; ++byte) {
+      const int place = byte / planes;
+      patches[slot * 25 * planes + byte] =
+          at(pixels, blockIdx.x + place / 5, x + place % 5, byte % planes);
+    }
+  }
+}
+
+KERNEL sample_words(View pixels, unsigned long long* words, unsigned long long* count,
+                    long long room) {
+  const int planes = pixels.planes;
+  for (int x = threadIdx.x; x + 8 <= pixels.width; x += THREADS) {
+    const int first = green(pixels, blockIdx.x, x), second = green(pixels, blockIdx.x, x + 1);
+    const bool is_busy = first - second >= BUSY || second - first >= BUSY;
+    if ((29 * first + second) % SPACING != MARK || !is_busy) continue;
+    unsigned long long word = 0;
+    for (int byte = 0; byte < 8; ++byte) {
+      const unsigned long long value = at(pixels, blockIdx.x, x + byte / planes, byte % planes);
+      word |= value << 8 * byte;
+    }
+    const unsigned long long slot = atomicAdd(count, 1ull);
+    if (slot < room) words[slot] = word;
   }
 }

@@ -10,6 +10,7 @@ from typing import Any, ClassVar
 
 from tdnet.backends.devices import Devices, OneCard, named_devices
 from tdnet.batch.planning import Outcome, OutputPolicy, PathLike, Plan, make_plan
+from tdnet.bitstream.container import Part, unpack
 from tdnet.coding.codec import Codec
 from tdnet.coding.decoding import Region
 from tdnet.coding.default_codec import CodecSettings, shared_codec
@@ -61,7 +62,7 @@ class Decoding:
     def convert(self, codec: Codec, data: bytes, output: Path) -> bytes:
         name, buffer = format_for(output), io.BytesIO()
         image = codec.preview(data) if self.preview else codec.decode(data, region=self.region)
-        save_picture(image, buffer, name)
+        save_picture(image, buffer, name, Part.EXACT in unpack(data, codec.limits).parts)
         return buffer.getvalue()
 
 

@@ -40,7 +40,7 @@ def lossy_alpha(container: Container, limits: Limits) -> Container:
         outer.height,
         outer.model_id,
     )
-    if not (fits and found.grey) or inner.has_alpha:
+    if not (fits and found.grey) or inner.has_alpha or Part.MODE in inner.parts:
         raise damaged("its alpha does not suit it")
     return inner
 

@@ -33,6 +33,7 @@ class Part(IntEnum):
     XMP = 5
     WEBP_ALPHA = 6
     LOSSY_ALPHA = 8
+    MODE = 12
     RESOLUTION = 21
     TEXT = 23
     COMMENT = 25
@@ -42,7 +43,8 @@ class Part(IntEnum):
 
 METADATA_PARTS = tuple(kind for kind in Part if kind % 2)
 ALPHA_PARTS = (Part.ALPHA, Part.WEBP_ALPHA, Part.LOSSY_ALPHA)
-_SECOND_PARTS = (Part.EXACT, Part.WEBP_ALPHA, Part.LOSSY_ALPHA)  # of version 2, and not deflated
+_NOT_DEFLATED = (Part.EXACT, Part.WEBP_ALPHA, Part.LOSSY_ALPHA)
+_SECOND_PARTS = (*_NOT_DEFLATED, Part.MODE)  # those of version 2
 NO_WINDOW = Box(0, 0, 0, 0)
 
 
@@ -241,7 +243,7 @@ def _read_parts(reader: "Reader", version: int, limits: Limits) -> dict[Part, Pa
 def _check_layers(header: Header, parts: Mapping[Part, Packed]) -> None:
     if Part.ALPHA in parts and parts[Part.ALPHA].size != header.width * header.height + 1:
         raise damaged("its alpha has the wrong size")
-    if any(parts[kind].size != len(parts[kind].data) for kind in _SECOND_PARTS if kind in parts):
+    if any(parts[kind].size != len(parts[kind].data) for kind in _NOT_DEFLATED if kind in parts):
         raise damaged("a part does not have its stated size")
     alphas = [kind for kind in ALPHA_PARTS if kind in parts]
     if len(alphas) > (0 if header.exact_alpha else 1):
@@ -251,6 +253,8 @@ def _check_layers(header: Header, parts: Mapping[Part, Packed]) -> None:
         has_learned_layer and (header.exact_alpha or header.lossless)
     ):
         raise damaged("its flags do not match its layers")
+    if Part.MODE in parts and (has_learned_layer or alphas):
+        raise damaged("its mode does not match its layers")
 
 
 def varints(*values: int) -> bytes:
@@ -285,8 +289,3 @@ class Reader:
             if byte < 0x80:
                 return value
         raise damaged("a number is too long")
-
-
-def image_mode(container: Container) -> str:
-    colours = "L" if container.header.grey else "RGB"
-    return f"{colours}A" if container.has_alpha else colours

@@ -14,7 +14,7 @@ _SIDE_BITS = 14
 
 class Piece(NamedTuple):
     box: Box
-    held: int  # how many of its pixels the layer holds
+    held: int  # how many of its pixels the layer holds, wholly or as a blend
     stream: bytes  # empty if that is none
 
     @property
@@ -58,6 +58,7 @@ def read_pieces(container: Container, kind: Part) -> list[Piece]:
     if reader.left:
         raise damaged("bytes follow the last exact piece")
     must_be_full = kind != Part.EXACT or header.exact_alpha or header.lossless
+    must_be_full |= Part.MODE in container.parts
     for piece in pieces:
         _check(piece, must_be_full)
     return pieces

@@ -3,8 +3,9 @@
 from dataclasses import dataclass
 
 from tdnet.bitstream.alpha import check_alpha
-from tdnet.bitstream.container import METADATA_PARTS, Part, image_mode, step_of, unpack, version_of
+from tdnet.bitstream.container import METADATA_PARTS, Part, step_of, unpack, version_of
 from tdnet.bitstream.exact_layer import read_pieces
+from tdnet.bitstream.modes import image_mode
 from tdnet.limits import DEFAULT_LIMITS, Limits
 
 
@@ -12,7 +13,7 @@ from tdnet.limits import DEFAULT_LIMITS, Limits
 class Info:
     width: int
     height: int
-    mode: str  # of the decoded PIL image: L, LA, RGB or RGBA
+    mode: str  # of the decoded PIL image: L, LA, RGB or RGBA, or any 8-bit one if lossless
     size: int  # bytes
     bpp: float
     version: int

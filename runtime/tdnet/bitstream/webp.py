@@ -17,12 +17,15 @@ _RIFF = struct.Struct(
 _EFFORTS = {1: (4, 80), 2: (5, 90), 3: (6, 99)}
 
 
-def compress(pixels: NDArray[np.uint8], effort: int = 1) -> bytes:
-    """`pixels` is (height, width, 1 to 4): grey or RGB, then perhaps alpha."""
+def compress(pixels: NDArray[np.uint8], effort: int = 1, keep_hidden: bool = True) -> bytes:
+    """`pixels` is (height, width, 1 to 4): grey or RGB, then perhaps alpha.
+
+    Without `keep_hidden`, WebP gives fully transparent pixels the colours that cost it least.
+    """
     _check_support()
     image = Image.fromarray(pixels[..., 0] if pixels.shape[2] == 1 else pixels)
     file, (method, quality) = io.BytesIO(), _EFFORTS[effort]
-    image.save(file, "WEBP", lossless=True, exact=True, method=method, quality=quality)
+    image.save(file, "WEBP", lossless=True, exact=keep_hidden, method=method, quality=quality)
     data = file.getvalue()
     return data[_RIFF.size :][: _RIFF.unpack_from(data)[-1]]
 

@@ -8,7 +8,7 @@ import typer
 
 from tdnet.batch.conversion import notify_if_larger
 from tdnet.batch.planning import Outcome, OutputPolicy, vet
-from tdnet.bitstream.info import bits_per_pixel
+from tdnet.bitstream.info import bits_per_pixel, info
 from tdnet.cli import options as shared
 from tdnet.cli.app import Version, examples, new_app, run_app
 from tdnet.coding.codec import Codec
@@ -74,7 +74,7 @@ def run(
         with timing.recording() as decoding, timing.stage("total"):
             decoded = codec.decode(data)
     png = io.BytesIO()
-    save_picture(decoded, png, "PNG")
+    save_picture(decoded, png, "PNG", has_copies=info(data, limits=limits).exact > 0)
     source = traits_of(image)
     write_atomically(decoded_file, png.getvalue(), [source])
     try:

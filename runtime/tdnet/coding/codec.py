@@ -11,7 +11,8 @@ from typing import TYPE_CHECKING, Any, Self
 from PIL import Image
 
 from tdnet.backends.base import DeviceBackend
-from tdnet.bitstream.container import Header, damaged, image_mode, unpack
+from tdnet.bitstream.container import Header, damaged, unpack
+from tdnet.bitstream.modes import image_mode
 from tdnet.coding.decoding import Decoder, Region, as_array, checked_region
 from tdnet.coding.effort import DEFAULT_EFFORT
 from tdnet.coding.pipeline import Pipeline

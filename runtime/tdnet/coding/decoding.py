@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from PIL import Image
 
-from tdnet.bitstream.container import ALPHA_PARTS, Container, Header, Part, image_mode
+from tdnet.bitstream.container import ALPHA_PARTS, Container, Header, Part
 from tdnet.bitstream.tiling import STRIDE, Box
 from tdnet.coding.pipeline import Pipeline
 from tdnet.errors import TDNetError
@@ -63,9 +63,11 @@ class Decoder:
         header = container.header
         if header.window is None:
             return self._learned(container, box, preview)
-        from tdnet.coding.canvas import Canvas
+        from tdnet.coding.canvas import Canvas, in_its_own_mode
 
-        mode = image_mode(container) if header.exact_alpha else "L" if header.grey else "RGB"
+        if Part.MODE in container.parts:
+            return in_its_own_mode(container, box, preview, self._workers)
+        mode = ("L" if header.grey else "RGB") + ("A" if header.exact_alpha else "")
         canvas = Canvas(mode, box, preview, self._workers)
         pieces = canvas.pieces_of(container, Part.EXACT)
         window, learned = header.window, header.window.overlap(box)
@@ -104,7 +106,8 @@ class Decoder:
 
 def as_array(image: Image.Image) -> Pixels:
     """(height, width, planes), and writeable."""
-    return np.array(image).reshape(image.height, image.width, -1)
+    levels = image.convert("L") if image.mode == "1" else image
+    return np.array(levels).reshape(image.height, image.width, -1)
 
 
 def as_grey(rgb: Pixels) -> Pixels:

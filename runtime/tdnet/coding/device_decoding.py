@@ -9,7 +9,8 @@ from tdnet.backends.base import DeviceBackend
 from tdnet.backends.gpu.arrays import DeviceArray
 from tdnet.backends.gpu.views import View
 from tdnet.bitstream.alpha import lossy_alpha
-from tdnet.bitstream.container import ALPHA_PARTS, Container, Header, Part, image_mode
+from tdnet.bitstream.container import ALPHA_PARTS, Container, Header, Part
+from tdnet.bitstream.modes import image_mode
 from tdnet.bitstream.tiling import Box
 from tdnet.coding.canvas import Canvas
 from tdnet.coding.decoding import Decoder, as_array
@@ -46,7 +47,7 @@ class DeviceDecoder:
         if header.window is None:
             self._pipeline_for(header).decode_into(container, box, target)
             return
-        # The canvas's own alpha comes to mark the pixels that the exact layer holds.
+        # The canvas's own alpha comes to be the opacity of the exact layer.
         canvas = Canvas("LA" if header.grey else "RGBA", box, False, self._workers)
         pieces = canvas.pieces_of(container, Part.EXACT)
         window, learned = header.window, header.window.overlap(box)
@@ -60,7 +61,7 @@ class DeviceDecoder:
             learned.moved(-window.left, -window.top),
             target[learned.within(box)],
         )
-        canvas.paste_pieces(pieces, alpha_is_mask=True)
+        canvas.paste_pieces(pieces, alpha_is_mask=True, blend=False)
         if bounds := canvas.image.getbbox():
             area = Box(*bounds).within(Box(0, 0, box.width, box.height))
             target[area].upload(np.asarray(canvas.image.crop(bounds)))

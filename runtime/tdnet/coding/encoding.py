@@ -1,7 +1,7 @@
 """A picture to the bytes of its file: its layers at the rate asked for, its alpha and metadata."""
 
 import math
-from functools import cache, partial
+from functools import cache
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from tdnet.coding.alpha import encode_alpha
 from tdnet.coding.decoding import Decoder
 from tdnet.coding.forecast import Forecast
 from tdnet.coding.layers import LayerEncoder
+from tdnet.coding.lossless import LosslessCeiling, lossless_container
 from tdnet.coding.pipelines import Pipelines
 from tdnet.coding.rate_target import meet_target
 from tdnet.coding.request import Request
@@ -29,21 +30,23 @@ def encode_picture(
     limits.check_metadata(sum(map(len, picture.metadata.values())))
     metadata = {kind: Packed.of(content) for kind, content in picture.metadata.items()}
     metadata_size = sum(len(part.data) for part in metadata.values())
-    layers = LayerEncoder(pipelines, request, picture)
 
     @cache
     def alpha() -> dict[Part, Packed]:
         return {} if picture.alpha is None else encode_alpha(pipelines, request, picture.alpha)
 
     def file_of(container: Container) -> bytes:
-        parts = {**metadata, **container.parts, **({} if container.has_alpha else alpha())}
+        has_alpha = container.has_alpha or Part.MODE in container.parts  # perhaps in a palette
+        parts = {**metadata, **container.parts, **({} if has_alpha else alpha())}
         return pack(container._replace(parts=parts))
 
     if request.target.lossless:
-        return file_of(layers.lossless())
+        return file_of(lossless_container(picture, request, pipelines.workers))
 
-    lossless_floor = cache(layers.lossless_floor)
-    lossless_to_the_eye = cache(partial(layers.lossless, keep_hidden=False))
+    layers = LayerEncoder(pipelines, request, picture)
+    ceiling = LosslessCeiling(
+        picture, layers.picture, layers.has_graphics, request, pipelines.workers, file_of
+    )
 
     def encode_at(code: int, group: GroupHeader | None = None) -> bytes:
         if group is not None:
@@ -54,9 +57,7 @@ def encode_picture(
             learned = file_of(layers.learned(code))
             if len(learned) < len(data) and measure(learned) == math.inf:
                 data = learned
-        if len(data) - metadata_size < lossless_floor():
-            return data
-        return min(file_of(lossless_to_the_eye()), data, key=len)
+        return ceiling.applied_to(data, metadata_size)
 
     def encode_learned_at(code: int, group: GroupHeader | None = None) -> bytes:
         return file_of(layers.learned(code, group))

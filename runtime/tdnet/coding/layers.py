@@ -8,21 +8,25 @@ from tdnet.bitstream.container import NO_WINDOW, Container, GroupHeader, Header,
 from tdnet.bitstream.tiling import STRIDE, Box
 from tdnet.coding.decoding import as_grey
 from tdnet.coding.effort import encode_with_passes
+from tdnet.coding.lossless import header_for
 from tdnet.coding.pieces import Content, code_pieces, piece_boxes, with_alpha
 from tdnet.coding.pipelines import Pipelines
 from tdnet.coding.request import Request
+from tdnet.exact.blends import blends
+from tdnet.exact.ink import ink_pixels
 from tdnet.exact.neighbours import Mask
 from tdnet.exact.repair import ruined_pixels
 from tdnet.exact.segment import exact_pixels
 from tdnet.exact.simplify import simplified, tolerance_at
-from tdnet.exact.survey import has_graphics, lossless_floor
+from tdnet.exact.survey import has_graphics
 from tdnet.images.hidden import with_hidden_colour_filled
 from tdnet.images.picture import Picture
+from tdnet.images.pixels import Pixels
 from tdnet.support import timing
 
 
 class _Split(NamedTuple):
-    exact: Mask | None  # None if no pixel is
+    exact: Mask | None  # with the ink; None if no pixel is
     window: Box
     learned: Picture  # of the window, with the exact pixels filled in by what costs least
 
@@ -41,41 +45,16 @@ class LayerEncoder:
         self._request = request
         self._given = picture
         self._pinned = pinned
-        self.picture = picture if request.target.lossless else with_hidden_colour_filled(picture)
+        self.picture = with_hidden_colour_filled(picture)
         self._visible = None if picture.alpha is None else picture.alpha > 0
-        height, width, planes = picture.pixels.shape
-        manifest = request.model.manifest
-        self.header = Header(manifest.model_id, width, height, planes == 1, manifest.block, 0, None)
+        height, width, _ = picture.pixels.shape
+        self.header = header_for(picture, request)
         self._whole = Box(0, 0, width, height)
         with timing.stage("exact"):
             self.has_graphics = has_graphics(self.picture.pixels)
         self._boxes = piece_boxes(width, height, self.has_graphics)
-        self._lossless_boxes = piece_boxes(width, height, self.has_graphics, lossless=True)
         self._split: _Split | None = None
-
-    def lossless_floor(self) -> float:
-        with timing.stage("exact"):
-            return lossless_floor(self.picture.pixels, self._lossless_boxes)
-
-    def lossless(self, keep_hidden: bool = True) -> Container:
-        pixels, alpha = self._given.pixels, self._given.alpha
-
-        def content_of(box: Box) -> Content:
-            area = box.within(self._whole)
-            if alpha is None:
-                return pixels[area], None
-            if keep_hidden:
-                return np.dstack([pixels[area], alpha[area]]), None
-            return with_alpha(pixels[area], alpha[area]), None
-
-        is_whole = keep_hidden or alpha is None or not pixels[alpha == 0].any()
-        header = self.header._replace(
-            window=NO_WINDOW, exact_alpha=alpha is not None, lossless=is_whole
-        )
-        layer = code_pieces(
-            self._lossless_boxes, content_of, self._request.effort, self._pipelines.workers
-        )
-        return Container(header, {Part.EXACT: layer}, [])
+        self._ink: Mask | None = None  # the exact pixels that are blended over the learned layer
 
     def learned(self, code: int, group: GroupHeader | None = None) -> Container:
         """With no exact layer."""
@@ -88,30 +67,40 @@ class LayerEncoder:
             self._split = self._split_at(self._find_exact())
         split, header = self._split, self.header._replace(step_code=code)
         tiles = self._tiles(split.learned, header)
-        if code <= self._request.model.quality_code(100):
+        model = self._request.model  # a light one's transforms are inverses, so it ruins nothing
+        if code <= model.quality_code(100) and not model.is_light:
             split, tiles = self._repaired(split, tiles, header)
         if split.exact is None:
             return Container(header, {}, tiles)
         # Where colour and alpha change together, as in an icon, WebP codes them best together.
         joined = self._visible is not None and not tiles and self._request.alpha_quality is None
         header = header._replace(window=split.window, exact_alpha=joined)
-        return Container(header, {Part.EXACT: self._exact_layer(split.exact, header)}, tiles)
+        return Container(header, {Part.EXACT: self._exact_layer(split, header)}, tiles)
 
     def _find_exact(self) -> Mask | None:
         if not self.has_graphics:
             return self._pinned
-        exact = np.empty(self.picture.pixels.shape[:2], bool)
+        exact, ink = np.empty((2, *self.picture.pixels.shape[:2]), bool)
         with timing.stage("exact"):
             for area in (box.within(self._whole) for box in self._boxes):
-                visible = None if self._visible is None else self._visible[area]
-                exact[area] = exact_pixels(self.picture.pixels[area], visible)
-        return exact if self._pinned is None else exact | self._pinned
+                pixels = self.picture.pixels[area]
+                counted = None if self._visible is None else self._visible[area]
+                ink[area] = ink_pixels(pixels, counted)
+                if ink[area].any():
+                    counted = ~ink[area] if counted is None else counted & ~ink[area]
+                exact[area] = exact_pixels(pixels, counted)
+        if self._pinned is not None:
+            exact |= self._pinned
+        ink &= ~exact
+        self._ink = ink.copy() if ink.any() else None
+        return np.asarray(exact | ink)
 
     def _split_at(self, exact: Mask | None) -> _Split:
         if exact is None or not exact.any():
             return _Split(None, self._whole, self.picture)
         needed = self._learned_pixels(exact)
-        rows, columns = np.flatnonzero(needed.any(axis=1)), np.flatnonzero(needed.any(axis=0))
+        shown = needed if self._ink is None else needed | self._ink
+        rows, columns = np.flatnonzero(shown.any(axis=1)), np.flatnonzero(shown.any(axis=0))
         window = NO_WINDOW
         if len(rows):
             bounds = Box(int(columns[0]), int(rows[0]), int(columns[-1]) + 1, int(rows[-1]) + 1)
@@ -165,14 +154,17 @@ class LayerEncoder:
                 any_ruined |= bool(ruined.any())
         return exact if any_ruined else None
 
-    def _exact_layer(self, exact: Mask, header: Header) -> Packed:
+    def _exact_layer(self, split: _Split, header: Header) -> Packed:
         tolerance = tolerance_at(self._request.model.quality_of(header.step_code))
-        alpha = self._given.alpha
+        alpha, exact = self._given.alpha, split.exact
+        assert exact is not None
 
         def content_of(box: Box) -> Content:
             area = box.within(self._whole)
             pixels, held = self.picture.pixels[area], exact[area]
             loose = held if self._pinned is None else held & ~self._pinned[area]
+            if self._ink is not None:
+                loose = loose & ~self._ink[area]
             if self._visible is not None:
                 pixels = pixels * self._visible[area][..., None]
                 loose = loose & self._visible[area]
@@ -180,6 +172,20 @@ class LayerEncoder:
                 pixels = simplified(pixels, loose, tolerance)
             if alpha is not None and header.exact_alpha:
                 return with_alpha(pixels, alpha[area]), None
-            return pixels, held
+            return self._with_ink(pixels, held * np.uint8(255), box, split, tolerance)
 
         return code_pieces(self._boxes, content_of, self._request.effort, self._pipelines.workers)
+
+    def _with_ink(
+        self, pixels: Pixels, opacity: Pixels, box: Box, split: _Split, tolerance: float
+    ) -> Content:
+        # A piece that holds all its pixels may not blend, so that it needs no model.
+        if self._ink is None or opacity.all():
+            return pixels, opacity
+        rows, columns = np.nonzero(self._ink[box.within(self._whole)])
+        if len(rows):
+            pixels, offset = pixels.copy(), box.moved(-split.window.left, -split.window.top)
+            backdrops = split.learned.pixels[rows + offset.top, columns + offset.left]
+            ink = blends(pixels[rows, columns], backdrops, tolerance)
+            pixels[rows, columns], opacity[rows, columns] = ink
+        return pixels, opacity

@@ -8,7 +8,6 @@ from tdnet.bitstream import webp
 from tdnet.bitstream.container import Packed
 from tdnet.bitstream.exact_layer import Piece, cut, pack_pieces
 from tdnet.bitstream.tiling import Box
-from tdnet.exact.neighbours import Mask
 from tdnet.images.pixels import Pixels
 from tdnet.support import timing
 from tdnet.support.threads import Workers
@@ -19,7 +18,7 @@ _AT_ONCE = 2  # libwebp takes about 200 MB for a large piece
 _SIDE_FOR_GRAPHICS, _SIDE = 2048, 1024
 _SIDE_FOR_SCREENS = 2896  # a 4K screen stays whole, which saves 3 % of its lossless file
 
-Content = tuple[Pixels, Mask | None]  # a piece's pixels, and those that it holds if not all
+Content = tuple[Pixels, Pixels | None]  # a piece's pixels, and their opacity unless it holds all
 
 
 def piece_boxes(width: int, height: int, has_graphics: bool, lossless: bool = False) -> list[Box]:
@@ -29,14 +28,18 @@ def piece_boxes(width: int, height: int, has_graphics: bool, lossless: bool = Fa
 
 
 def code_pieces(
-    boxes: Sequence[Box], content_of: Callable[[Box], Content], effort: int, workers: Workers
+    boxes: Sequence[Box],
+    content_of: Callable[[Box], Content],
+    effort: int,
+    workers: Workers,
+    keep_hidden: bool = True,
 ) -> Packed:
     def code(box: Box) -> Piece:
-        pixels, held = content_of(box)
-        count = box.width * box.height if held is None else int(np.count_nonzero(held))
-        if held is not None and count < held.size:
-            pixels = with_alpha(pixels, held * np.uint8(255))
-        return Piece(box, count, webp.compress(pixels, effort) if count else b"")
+        pixels, opacity = content_of(box)
+        count = box.width * box.height if opacity is None else int(np.count_nonzero(opacity))
+        if opacity is not None and count < opacity.size:
+            pixels = with_alpha(pixels, opacity)
+        return Piece(box, count, webp.compress(pixels, effort, keep_hidden) if count else b"")
 
     with timing.stage("exact"):
         batches = [boxes[first : first + _AT_ONCE] for first in range(0, len(boxes), _AT_ONCE)]

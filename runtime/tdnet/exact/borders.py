@@ -7,30 +7,65 @@ the very edge of a photograph in a page cannot be seen.
 import numpy as np
 
 from tdnet.exact.blocks import BLOCK, block_sums, blocks_to_pixels
-from tdnet.exact.neighbours import Colours, Mask, flat_colours, in_long_runs, is_among
+from tdnet.exact.neighbours import (
+    Colours,
+    Mask,
+    as_colours,
+    as_pixels,
+    flat_colours,
+    in_long_runs,
+    is_among,
+)
 
 _SPECK, _WISP = 1, 3  # pixels: half the width of exact and of learned areas too thin to keep
+_GENTLE = 8  # levels between neighbours in a shadow
+_SHADE, _MOST_SHADED = 3, 256  # levels from a flat colour, and how many of those count
 
 Joins = tuple[Mask, Mask]  # whether an area may spread between two rows, and between two columns
 
 
-def with_borders_on_edges(blocks: Mask, has_only_runs: Mask, colours: Colours) -> Mask:
-    """The exact pixels, given the exact blocks."""
+def with_borders_on_edges(
+    blocks: Mask, has_only_runs: Mask, colours: Colours, flat: Colours
+) -> Mask:
+    """The exact pixels, given the exact blocks and the colours that are flat anywhere."""
+    is_drawn = is_among(colours, _with_shades(flat[:_MOST_SHADED]))
     is_flat = is_among(colours, flat_colours(colours, blocks_to_pixels(blocks, colours.shape)))
-    is_plain = has_only_runs & (block_sums(~is_flat) == 0)
-    blocks = _spread(blocks, _within(is_plain | blocks), sum(blocks.shape))
+    gentle_down, gentle_across = _gentle(colours, is_drawn)
+    is_rough = ~is_drawn
+    is_rough[1:] |= ~gentle_down
+    is_rough[:, 1:] |= ~gentle_across
+    is_plain = has_only_runs & ((block_sums(~is_flat) == 0) | (block_sums(is_rough) == 0))
+    blocks = _spread_within(blocks, is_plain | blocks, sum(blocks.shape))
 
     # The learned layer takes back the slivers of its photographs that lie in exact blocks.
-    learned = _spread(~blocks_to_pixels(blocks, colours.shape), _within(~is_flat), BLOCK - 1)
+    learned = _spread_within(~blocks_to_pixels(blocks, colours.shape), ~is_flat, BLOCK - 1)
 
     # The exact layer takes the flat colour, frames and shadows around them.
     lines_down, lines_across = _within(is_flat & in_long_runs(colours))
     joins = (
-        lines_down | is_flat[1:] & (colours[1:] == colours[:-1]),
-        lines_across | is_flat[:, 1:] & (colours[:, 1:] == colours[:, :-1]),
+        gentle_down | lines_down | is_flat[1:] & (colours[1:] == colours[:-1]),
+        gentle_across | lines_across | is_flat[:, 1:] & (colours[:, 1:] == colours[:, :-1]),
     )
-    exact = without_thin_parts(_spread(~learned, joins, 2 * BLOCK), _SPECK)
+    exact = without_thin_parts(_spread(~learned, joins, 3 * BLOCK), _SPECK)
     return ~without_thin_parts(~exact, _WISP)
+
+
+def _with_shades(colours: Colours) -> Colours:
+    """A shadow's straight sides are flat, and its corners have the shades between theirs."""
+    offsets = np.indices((2 * _SHADE + 1,) * 3).reshape(3, -1).T - _SHADE
+    return as_colours((as_pixels(colours)[:, None] + offsets).clip(0, 255).astype(np.uint8))
+
+
+def _gentle(colours: Colours, area: Mask) -> Joins:
+    """Where the area has no edge."""
+    down, across = _within(area)
+    for channel in range(3):
+        plane = np.ascontiguousarray(as_pixels(colours)[..., channel])
+        for values, joins in ((plane, down), (plane.T, across.T)):
+            joins &= (
+                np.maximum(values[1:], values[:-1]) - np.minimum(values[1:], values[:-1]) <= _GENTLE
+            )
+    return down, across
 
 
 def _within(area: Mask) -> Joins:
@@ -38,19 +73,34 @@ def _within(area: Mask) -> Joins:
 
 
 def _spread(area: Mask, joins: Joins, steps: int) -> Mask:
-    area, (down, across) = area.copy(), joins
+    """The masks become long integers, a bit for each pixel, which are several times quicker."""
+    down = _as_bits(joins[0])
+    across = _as_bits(np.pad(joins[1], ((0, 0), (0, 1))))
+    bits, width = _as_bits(area), area.shape[1]
     for _ in range(steps):
-        before = np.count_nonzero(area)
-        area[1:] |= area[:-1] & down
-        area[:-1] |= area[1:] & down
-        area[:, 1:] |= area[:, :-1] & across
-        area[:, :-1] |= area[:, 1:] & across
-        if np.count_nonzero(area) == before:
+        before = bits
+        bits |= (bits & down) << width
+        bits |= bits >> width & down
+        bits |= (bits & across) << 1
+        bits |= bits >> 1 & across
+        if bits == before:
             break
-    return area
+    packed = np.frombuffer(bits.to_bytes(-(-area.size // 8), "little"), np.uint8)
+    return np.unpackbits(packed, count=area.size, bitorder="little").view(bool).reshape(area.shape)
+
+
+def _as_bits(mask: Mask) -> int:
+    return int.from_bytes(np.packbits(mask, bitorder="little").tobytes(), "little")
+
+
+def _spread_within(area: Mask, bounds: Mask, steps: int) -> Mask:
+    return _spread(area, _within(bounds), steps)
+
+
+def grown(area: Mask, radius: int) -> Mask:
+    return _spread_within(area, np.ones_like(area), radius)
 
 
 def without_thin_parts(area: Mask, radius: int) -> Mask:
     """Shrinks it by `radius`, and grows what is left again."""
-    anywhere = _within(np.ones_like(area))
-    return _spread(~_spread(~area, anywhere, radius), anywhere, radius)
+    return grown(~grown(~area, radius), radius)

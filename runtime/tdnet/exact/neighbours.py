@@ -24,6 +24,15 @@ def as_pixels(colours: Colours) -> Pixels:
     return np.ascontiguousarray(colours, "<u4")[..., None].view(np.uint8)[..., :3]
 
 
+def green_of(pixels: Pixels) -> Pixels:
+    """Or the grey."""
+    return pixels[..., pixels.shape[-1] // 2]
+
+
+def count_distinct(values: NDArray[np.unsignedinteger]) -> int:
+    return 1 + int(np.count_nonzero(np.diff(np.sort(values, axis=None))))
+
+
 def contrast(pixels: Pixels) -> Pixels:
     """(height, width): the largest difference from any of the four neighbours, in any channel."""
     largest = np.zeros(pixels.shape[:2], np.uint8)

@@ -42,7 +42,8 @@ def exact_pixels(pixels: Pixels, visible: Mask | None) -> Mask:
         starts, edges = starts & visible, edges * visible
     # In a smooth sky, patches are alike by chance, and too small for WebP to gain by copying.
     # A drawn shadow differs in that it has the colours of long lines.
-    is_flat = is_among(colours, flat_colours(colours, np.ones_like(starts)))
+    flat = flat_colours(colours, np.ones_like(starts))
+    is_flat = is_among(colours, flat)
     novelty = np.maximum(_novelty(colours, starts), starts & (edges <= _FAINT) & ~is_flat)
     started, new = block_sums(starts), block_sums(novelty)
     exact_bits = _COPY_BITS * (started - new) + new * (_NEW_BITS + _BUSY_BITS * started / BLOCK**2)
@@ -56,7 +57,7 @@ def exact_pixels(pixels: Pixels, visible: Mask | None) -> Mask:
     # A plain backdrop alone is no reason for an exact layer: it costs the model next to nothing.
     if (savings[blocks] - _BLOCK_BITS).sum() < borders + _LEAST_SAVING * learned_bits.sum():
         return np.zeros(colours.shape, bool)
-    return with_borders_on_edges(blocks, started == 0, colours)
+    return with_borders_on_edges(blocks, started == 0, colours, flat)
 
 
 def _novelty(colours: Colours, starts: Mask) -> Floats:

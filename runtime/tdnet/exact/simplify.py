@@ -28,11 +28,11 @@ _TOLERANCES = {0: 27, 30: 19, 50: 14, 70: 9, 90: 4, 100: 0}  # levels, by qualit
 _CONTRAST_LIMITS = (4, 12, 32, 80)
 _SHARES = np.array([0.04, 0.15, 0.4, 0.7, 1.0], np.float32)
 # RGB to luma and two colour differences, scaled by how much each shows.
-_AXES = np.array([[0.3, 0.55, 0.15], [0.5, -0.5, 0], [-0.14, -0.14, 0.28]], np.float32).T
+AXES = np.array([[0.3, 0.55, 0.15], [0.5, -0.5, 0], [-0.14, -0.14, 0.28]], np.float32).T
 _PALETTE = 256  # the most that WebP codes as indices
 _SEEDS = 400
 _ROUNDS = 3
-_LARGEST_ERROR = 4  # tolerances
+LARGEST_ERROR = 4  # tolerances
 _SHADES_AT_ONCE = 4096
 
 
@@ -89,8 +89,8 @@ def _merged(shades: _Shades, flat: Colours) -> Colours:
         palette = np.concatenate([fixed, np.rint(sums[free] / totals[free, None])], dtype="f4")
         uses = np.concatenate([uses[: len(fixed)] + backgrounds, uses[free]])
     new = palette[_cheapest(rgb, shades.tolerances, palette, uses)]
-    errors = np.linalg.norm((new - rgb) @ _AXES, axis=1)
-    is_near = errors <= _LARGEST_ERROR * shades.tolerances
+    errors = np.linalg.norm((new - rgb) @ AXES, axis=1)
+    is_near = errors <= LARGEST_ERROR * shades.tolerances
     return np.where(is_near, as_colours(new.astype(np.uint8)), on_grid)
 
 
@@ -100,7 +100,7 @@ def _grid_cells(shades: _Shades) -> tuple[Colours, Colours, Floats]:
     Gives each shade's leader, then the leaders and their cells' pixels, the fullest first.
     """
     sides = 2 * shades.tolerances[:, None]
-    cells = np.rint(as_pixels(shades.colours) @ _AXES / np.maximum(sides, 0.5)).astype(np.int64)
+    cells = np.rint(as_pixels(shades.colours) @ AXES / np.maximum(sides, 0.5)).astype(np.int64)
     keys = cells @ np.array([1, 1 << 10, 1 << 20]) + (
         shades.tolerances.view("i4") * np.int64(1 << 31)
     )
@@ -116,10 +116,10 @@ def _grid_cells(shades: _Shades) -> tuple[Colours, Colours, Floats]:
 
 def _cheapest(rgb: Floats, tolerances: Floats, palette: Floats, uses: Floats) -> NDArray[np.intp]:
     """For each colour, the entry with the least (error / tolerance)^2 + bits."""
-    entries = palette @ _AXES
+    entries = palette @ AXES
     bits = -np.log2(uses / uses.sum() + 1e-9)
     # As one product: |entry|^2 - 2 colour . entry + tolerance^2 bits.
     right = np.vstack([-2 * entries.T, np.square(entries).sum(axis=1), bits], dtype="f4")
-    left = np.column_stack([rgb @ _AXES, np.ones_like(tolerances), tolerances**2])
+    left = np.column_stack([rgb @ AXES, np.ones_like(tolerances), tolerances**2])
     batches = range(0, len(left), _SHADES_AT_ONCE)
     return np.concatenate([(left[at : at + _SHADES_AT_ONCE] @ right).argmin(1) for at in batches])

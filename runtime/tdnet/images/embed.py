@@ -72,8 +72,10 @@ def save_with_metadata(
 def _with_a_profile_that_suits(
     image: Image.Image, profile: bytes, name: str
 ) -> tuple[Image.Image, bytes]:
+    if image.mode in ("CMYK", "LAB"):  # they are written only to formats that keep a profile
+        return image, profile
     mode = image.mode.removesuffix("A")
-    profile = profiles.suited(profile, grey=mode == "L")
+    profile = profiles.suited(profile, grey=mode in ("1", "L"))
     if profile and (name, image.mode) in _GREY_BECOMES_RGB:
         return image.convert(image.mode.replace("L", "RGB")), profiles.suited(profile, grey=False)
     if name in _KEEPS_A_PROFILE:

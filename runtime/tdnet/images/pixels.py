@@ -46,8 +46,8 @@ class DistantPixels(ABC):
         """(count, side, side, planes), for corners shaped (count, 2): a top and a left."""
 
     @abstractmethod
-    def runs(self, plane: int, spacing: int, mark: int, mixer: int) -> NDArray[np.uint64] | None:
-        """The survey's sample of runs, or None if the host had better take it."""
+    def sample(self, kernel: str, size: int) -> Pixels | None:
+        """(count, size) bytes for `exact.samples`, or None if the host had better take them."""
 
 
 def cropped(pixels: Pixels, area: tuple[slice, slice]) -> Pixels:

@@ -45,12 +45,14 @@ def read_picture(
             from tdnet.images.reading.from_image import from_image
 
             with unreadable_is_refused():
-                picture = from_image(source, limits, frame, strip, strip_gps, save_options)
+                picture = from_image(
+                    source, limits, frame, strip, strip_gps, save_options, lossless
+                )
         elif is_file(source):
             from tdnet.images.reading.from_file import from_file
 
             with unreadable_is_refused(), opened(source) as file:
-                picture = from_file(file, limits, frame, strip)
+                picture = from_file(file, limits, frame, strip, lossless)
         else:
             raise TDNetError(
                 f"cannot encode a {type(source).__name__}; "
@@ -61,7 +63,7 @@ def read_picture(
                 f"the picture has {picture.altered}, which a .tdn file cannot hold exactly; "
                 "drop lossless, or convert it to 8-bit grey or RGB first."
             )
-        return replace(picture, metadata=_stripped(picture.metadata, strip, strip_gps))
+        return replace(picture, metadata=_stripped(picture, strip, strip_gps))
 
 
 def is_file(source: object) -> bool:
@@ -89,16 +91,17 @@ def _from_array(array: NDArray[np.uint8], limits: Limits) -> Picture:
             "give uint8, shaped (height, width) or (height, width, 1 to 4)."
         )
     limits.check_size(planes.shape[1], planes.shape[0])
-    if planes.shape[2] in (1, 3):
-        return Picture(planes)
-    return Picture(planes[..., :-1], planes[..., -1])
+    return Picture.of_planes(planes)
 
 
-def _stripped(parts: dict[Part, bytes], strip: bool, strip_gps: bool) -> dict[Part, bytes]:
+def _stripped(picture: Picture, strip: bool, strip_gps: bool) -> dict[Part, bytes]:
+    parts = picture.metadata
     if parts and strip:
         from tdnet.images.colour.profiles import unless_redundant
 
-        profile = unless_redundant(parts.get(Part.ICC, b""))
+        profile = parts.get(Part.ICC, b"")
+        if picture.mode is None or picture.mode.name != "CMYK":  # CMYK has no default to go by
+            profile = unless_redundant(profile)
         return {Part.ICC: profile} if profile else {}
     if parts and strip_gps:
         from tdnet.images.metadata.location import without_location

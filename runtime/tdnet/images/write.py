@@ -4,6 +4,7 @@ import zlib
 from pathlib import Path
 from typing import Any, BinaryIO
 
+import numpy as np
 from PIL import Image
 
 from tdnet.errors import TDNetError, notify, reason
@@ -12,6 +13,19 @@ from tdnet.images.sources import register_optional_plugins
 
 _KEEPS_ALPHA = {"PNG", "WEBP", "TIFF", "AVIF", "HEIF", "JXL", "JPEG2000", "TGA", "QOI"}
 _LARGEST_ICON = 256
+# The modes that only lossless files have: the formats that hold each, and the mode for the others.
+_OWN_MODES: dict[str, tuple[set[str], str]] = {
+    "1": ({"PNG", "TIFF", "BMP", "PPM"}, "L"),
+    "P": ({"PNG", "TIFF", "BMP", "GIF"}, "RGB"),
+    "PA": ({"TIFF"}, "RGBA"),
+    "CMYK": ({"TIFF", "JPEG"}, "RGB"),
+    "LAB": ({"TIFF"}, "RGB"),
+    "YCbCr": ({"TIFF", "JPEG"}, "RGB"),
+    "HSV": (set(), "RGB"),
+    "RGBX": (set(), "RGB"),
+    "RGBa": (set(), "RGBA"),
+    "La": (set(), "LA"),
+}
 OPTIONS: dict[str, dict[str, Any]] = {
     "PNG": {"compress_type": zlib.Z_RLE},  # on photographs as small as the default, and far quicker
     "JPEG": {"quality": 95, "subsampling": 0},
@@ -34,11 +48,17 @@ def format_for(path: Path) -> str:
     return name
 
 
-def save_picture(image: Image.Image, file: BinaryIO, name: str) -> None:
-    """What the format cannot keep is named in one notice."""
+def save_picture(image: Image.Image, file: BinaryIO, name: str, has_copies: bool = False) -> None:
+    """What the format cannot keep is named in one notice.
+
+    `has_copies` is for a picture with an exact layer, among whose letters deflate finds copies.
+    """
     with one_notice():
+        if image.mode in _OWN_MODES and not _holds_its_mode(name, image):
+            image = _in_a_plain_mode(image, name)
         info, image = image.info, _in_a_mode_of(name, image)
-        options = OPTIONS.get(name, {}) | _size_options(image, name)
+        options = {} if name == "PNG" and has_copies else OPTIONS.get(name, {})
+        options = options | _size_options(image, name) | _palette_options(image)
         try:
             if info:
                 from tdnet.images.embed import save_with_metadata
@@ -52,6 +72,36 @@ def save_picture(image: Image.Image, file: BinaryIO, name: str) -> None:
             raise TDNetError(
                 f"cannot write {name}: {reason(error)}; write a PNG instead."
             ) from error
+
+
+def _holds_its_mode(name: str, image: Image.Image) -> bool:
+    key = image.info.get("transparency")
+    keeps_key = key is None or name == "PNG" or (name == "GIF" and isinstance(key, int))
+    keeps_profile = name in ("PNG", "TIFF", "JPEG") or not image.info.get("icc_profile")
+    return name in _OWN_MODES[image.mode][0] and keeps_key and keeps_profile
+
+
+def _in_a_plain_mode(image: Image.Image, name: str) -> Image.Image:
+    (holders, mode), info = _OWN_MODES[image.mode], dict(image.info)
+    if image.mode in ("CMYK", "LAB"):
+        from tdnet.images.reading.render import converted_to_srgb
+
+        profile = info.pop("icc_profile", b"")
+        plain = Image.fromarray(converted_to_srgb(np.asarray(image), image.mode, profile))
+    else:
+        plain = image.convert(mode if info.pop("transparency", None) is None else "RGBA")
+    if image.mode not in ("1", "P", "PA", "RGBX"):  # their colours stay exactly as they are
+        cure = "write a TIFF" if holders else "decode it in Python"
+        notify(f"{name} was written as {mode}, not {image.mode}; {cure} to keep its values.")
+    plain.info = info
+    return plain
+
+
+def _palette_options(image: Image.Image) -> dict[str, Any]:
+    if image.mode != "P":
+        return {}
+    key = image.info.get("transparency")
+    return {"optimize": False} | ({} if key is None else {"transparency": key})  # keeps the indices
 
 
 def _in_a_mode_of(name: str, image: Image.Image) -> Image.Image:

@@ -13,7 +13,7 @@ from tdnet.bitstream.exact_layer import MAX_PIECE_PIXELS, MAX_PIECE_SIDE, cut
 from tdnet.bitstream.tiling import Box
 from tdnet.coding.pieces import piece_boxes
 from tests import reference_decoder
-from tests.support import drawing, levels_apart, page, photo
+from tests.support import drawing, levels_apart, on_a_gradient, page, photo
 
 HEADER = Header("00000000", 16, 8, False, 4, 0, None, NO_WINDOW)
 STREAM = webp.compress(photo(8, 16))
@@ -154,3 +154,13 @@ def test_a_decoder_written_from_the_manual_agrees(codec, pixels, options, kinds)
     tiles, decoded, parts = reference_decoder.decode(data, codec.models.default.folder)
     assert (parts.keys(), bool(tiles)) == (kinds, "quality" in options)
     assert levels_apart(decoded, np.atleast_3d(codec.decode(data))) <= bool(tiles)
+
+
+@pytest.mark.parametrize("planes", [np.s_[:], 1], ids=["colour", "grey"])
+def test_a_decoder_written_from_the_manual_blends_alike(codec, planes):
+    data = codec.encode(on_a_gradient(64, 128)[..., planes], quality=20)
+    tiles, decoded, parts = reference_decoder.decode(data, codec.models.default.folder)
+    ((_, _, rgba),) = reference_decoder.read_pieces(parts[4], 128, 64)
+    assert tiles
+    assert len(np.unique(rgba[..., 3])) > 3
+    assert levels_apart(decoded, np.atleast_3d(codec.decode(data))) <= 1

@@ -1,21 +1,33 @@
 """Pictures that are shared between the learned layer and the exact one."""
 
+from pathlib import Path
 from unittest import mock
 
 import numpy as np
 import pytest
 import skimage.data
-from PIL import Image
+from PIL import Image, ImageDraw, ImageFilter
 
 import tdnet
 from tdnet.bitstream import webp
+from tdnet.exact.segment import exact_pixels
 from tdnet.images.psnr import psnr
-from tests.support import PHOTO_IN_PAGE, drawing, levels_apart, page, photo, size_and_psnr
+from tests.support import (
+    PHOTO_IN_PAGE,
+    drawing,
+    levels_apart,
+    on_a_gradient,
+    page,
+    photo,
+    size_and_psnr,
+)
 
 
 def patterns():
     random, (rows, columns) = np.random.default_rng(0), np.indices((48, 72))
     green, magenta = np.uint8([0, 255, 0]), np.uint8([255, 0, 255])
+    slope = np.indices((192, 192, 1)).sum(axis=0) // 2
+    sprites = random.integers(100, 140, size=(24, 8, 8, 3), dtype=np.uint8)
     patched = photo(96, 128)
     patched[21:61, 35:75] = random.integers(2, size=(40, 40, 3)) * 255
     return {
@@ -29,6 +41,14 @@ def patterns():
         "ramp": np.dstack([3 * columns, 5 * rows, columns + rows]).astype(np.uint8),
         "drawing": drawing(),
         "page": page(),
+        "ink": on_a_gradient(),
+        "tiles on a slope": (
+            np.tile(random.integers(60, size=(24, 24, 3)), (8, 8, 1)) + slope
+        ).astype(np.uint8),
+        "sprites": np.vstack([np.hstack(random.permutation(sprites)) for _ in range(24)]),
+        "ramp with holes": np.dstack(
+            [3 * columns, 5 * rows, rows, random.integers(2, size=rows.shape) * 255]
+        ).astype(np.uint8),
     }
 
 
@@ -74,6 +94,46 @@ def test_a_photograph_pays_no_byte_and_no_search(codec, name):
     assert (found.version, found.exact, search.called, compress.called) == (1, 0, False, False)
 
 
+@pytest.mark.parametrize(("blur", "quality"), [(0, 95), (0, 100), (5, 70), (5, 95)])
+def test_nor_is_a_fine_or_smooth_photograph_decoded_or_coded_twice(codec, blur, quality):
+    image = Image.fromarray(skimage.data.chelsea()).filter(ImageFilter.GaussianBlur(blur))
+    with (
+        mock.patch("tdnet.coding.layers.ruined_pixels") as repair,
+        mock.patch.object(webp, "compress") as compress,
+    ):
+        codec.encode(image, quality=quality)
+    assert (repair.called, compress.called) == (False, False)
+
+
+def test_text_on_a_gradient_is_smaller_and_better_as_ink(shipped_codec):
+    pixels = on_a_gradient(240, 400)
+    size, quality = size_and_psnr(shipped_codec, pixels)
+    with mock.patch("tdnet.coding.layers.has_graphics", return_value=False):
+        learned_size, learned_quality = size_and_psnr(shipped_codec, pixels)
+    assert size < 0.6 * learned_size
+    assert quality > learned_quality
+
+
+def test_regions_and_previews_of_ink_agree_with_the_whole(codec):
+    image, region = Image.fromarray(on_a_gradient()), (31, 17, 150, 90)
+    data = codec.encode(image)
+    assert 0.1 < tdnet.info(data).exact < 0.7
+    assert levels_apart(codec.decode(data, region=region), codec.decode(data).crop(region)) <= 1
+    assert psnr(np.asarray(image.reduce(8)), np.asarray(codec.preview(data))) > 30
+
+
+def test_a_shadow_stays_exact_round_a_photographs_corners():
+    card = Image.new("L", (420, 400))
+    ImageDraw.Draw(card).rounded_rectangle((75, 75, 344, 324), 18, 255)
+    image = Image.fromarray(drawing(400, 420))
+    image.paste("white", (35, 35, 385, 365))
+    image.paste("black", mask=card.filter(ImageFilter.GaussianBlur(10)).point(lambda v: v // 2))
+    image.paste(Image.fromarray(photo(400, 420)), mask=card)
+    exact = exact_pixels(np.asarray(image), None)
+    assert exact[np.asarray(card.filter(ImageFilter.MaxFilter(5))) == 0].all()
+    assert not exact[80:140, 130:320].any()  # lower down, the photograph has pure black
+
+
 def test_a_photograph_on_a_plain_backdrop_has_no_exact_layer(codec):
     pixels = np.pad(photo(160, 160), ((0, 0), (61, 61), (0, 0)))
     assert tdnet.info(codec.encode(pixels)).version == 1
@@ -100,7 +160,7 @@ def test_no_quality_is_larger_than_lossless(codec, name):
         assert len(codec.encode(PATTERNS[name], quality=quality)) <= lossless, quality
 
 
-@pytest.mark.parametrize("name", PATTERNS)
+@pytest.mark.parametrize("name", [name for name in PATTERNS if "holes" not in name])
 def test_the_top_quality_gives_40_db_on_any_pattern(shipped_codec, name):
     assert size_and_psnr(shipped_codec, PATTERNS[name], quality=100)[1] >= 40
 
@@ -199,3 +259,12 @@ def test_a_tiny_flat_picture_is_spared_webps_header(codec, level):
     data = codec.encode(picture)
     assert len(data) < len(codec.encode(picture, lossless=True))
     assert np.array_equal(codec.decode(data), picture)
+
+
+def test_a_screenshot_is_decoded_to_a_png_as_small_as_pillows(cli):
+    Image.fromarray(drawing(200, 400)).save("a.png")
+    assert cli("tdnet", "encode", "a.png").code == 0
+    assert cli("tdnet", "decode", "a.tdn", "-o", "b.png").code == 0
+    with Image.open("b.png") as decoded:
+        decoded.save("c.png")
+    assert Path("b.png").stat().st_size <= Path("c.png").stat().st_size

@@ -33,24 +33,12 @@ def test_alpha_that_is_all_opaque_is_still_there(codec, mode):
     assert (decoded.mode, decoded.tobytes()) == (mode, image.tobytes())
 
 
-@pytest.mark.parametrize(("mode", "shown"), [("1", "L"), ("P", "RGB"), ("PA", "RGBA")])
-def test_indexed_modes_keep_their_colours(codec, mode, shown):
-    image = Image.fromarray(photo()).quantize(40).convert(mode)
-    decoded = codec.decode(codec.encode(image, lossless=True))
-    assert (decoded.mode, decoded.tobytes()) == (shown, image.convert(shown).tobytes())
-
-
 @pytest.mark.parametrize(
     ("mode", "words"),
     [
         ("I;16", "16 bits"),
         ("I", "32 bits"),
         ("F", "32 bits"),
-        ("CMYK", "CMYK"),
-        ("LAB", "LAB"),
-        ("YCbCr", "YCbCr"),
-        ("HSV", "HSV"),
-        ("RGBa", "RGBa"),
     ],
 )
 @pytest.mark.filterwarnings("error")

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from tdnet.backends.gpu.views import View
 from tdnet.images.pixels import DistantPixels, Pixels
 
-_PIXELS_A_RUN = 16  # with more runs than this allows, they are hardly fewer bytes than the plane
+_PIXELS_A_SAMPLE = 64  # with more samples than this allows, they are hardly less than the picture
 
 
 class _HostCopy:
@@ -58,8 +58,8 @@ class DevicePixels(DistantPixels):
             return np.stack([self[top : top + side, left : left + side] for top, left in corners])
         return self.view.squares(corners, side)
 
-    def runs(self, plane: int, spacing: int, mark: int, mixer: int) -> NDArray[np.uint64] | None:
+    def sample(self, kernel: str, size: int) -> Pixels | None:
         if self._copy.exists:
             return None
-        room = -(-self.shape[0] * self.shape[1] // _PIXELS_A_RUN)
-        return self.view[:, :, plane:].runs(room, spacing, mark, mixer)
+        room = -(-self.shape[0] * self.shape[1] // _PIXELS_A_SAMPLE)
+        return self.view.sample(kernel, size, room)

@@ -16,7 +16,6 @@ from tdnet.support import forks
 from tdnet_kernels.cuda import compiler
 
 _STAGED_BYTES = 4 << 20
-_WORD = 8  # bytes
 
 
 @dataclass(frozen=True)
@@ -70,7 +69,7 @@ class View:
         return pixels
 
     def upload(self, pixels: Pixels) -> None:
-        """If they have one more plane than this, it is zero where a pixel is to be left alone."""
+        """If they have one more plane than this, it is their opacity."""
         kernel = "copy_masked" if pixels.shape[2] > self.shape[2] else "copy_pixels"
         with courier_at(self.device) as courier:
             for rows in _bands(pixels.shape):
@@ -92,22 +91,22 @@ class View:
             self.queue("copy_squares", stack, courier.stream, courier.numbers.address)
             return courier.fetch().reshape(len(corners), side, side, -1).copy()
 
-    def runs(self, room: int, *rule: int) -> NDArray[np.uint64] | None:
-        """What `sample_runs` finds by its rule in the first plane, or None if more than `room`."""
+    def sample(self, kernel: str, size: int, room: int) -> Pixels | None:
+        """(count, size), from a sampler in pixels.cu, or None if it finds more than `room`."""
         with courier_at(self.device) as courier:
-            counter, found = courier.numbers, courier.stage((room, 1, _WORD))
+            counter, found = courier.numbers, courier.stage((room, 1, size))
             counter.reserve((1,), np.uint64)[:] = 0
             counter.upload()
-            arguments = (*self._fields(), found.address, counter.address, room, *rule)
-            courier.launch("sample_runs", (self.shape[0], 1, 1), courier.stream, *arguments)
+            arguments = (*self._fields(), found.address, counter.address, room)
+            courier.launch(kernel, (self.shape[0], 1, 1), courier.stream, *arguments)
             counter.download()
             courier.wait()
             if (count := int(counter.host[0])) > room:
                 return None
             if not count:
-                return np.empty(0, np.uint64)
-            courier.stage((count, 1, _WORD))
-            return courier.fetch().view(np.uint64).flatten()
+                return np.empty((0, size), np.uint8)
+            courier.stage((count, 1, size))
+            return courier.fetch().reshape(count, size).copy()
 
     def _fields(self) -> tuple[int, ...]:
         """Those of a `View` in pixels.cu."""

@@ -12,10 +12,11 @@ from tdnet.images.metadata.pillow_info import from_info
 from tdnet.images.metadata.record import Metadata
 from tdnet.images.notices import listed
 from tdnet.images.picture import Picture
+from tdnet.images.pixels import Pixels
 from tdnet.images.reading.depth import alpha_in_eight_bits
 from tdnet.images.reading.formats.findings import Findings
 from tdnet.images.reading.render import alteration, render
-from tdnet.images.reading.samples import Samples, samples_of
+from tdnet.images.reading.samples import Samples, own_values, samples_of
 from tdnet.images.reading.turning import turned
 
 _PHOTOSHOP_PATHS = range(2000, 3000)  # its other resources, but for IPTC, are its own settings
@@ -52,13 +53,23 @@ def orientation_left(findings: Findings, metadata: Metadata) -> int:
     return stated_orientation(metadata) or UPRIGHT
 
 
-def assemble(samples: Samples, findings: Findings, metadata: Metadata, orientation: int) -> Picture:
-    pixels, profile = render(samples, metadata, findings.cicp, findings.info)
+def assemble(
+    samples: Samples, findings: Findings, metadata: Metadata, orientation: int, lossless: bool
+) -> Picture:
+    def shown(values: Pixels) -> Pixels:
+        return turned(values[findings.crop or slice(None)], orientation)
+
     altered = alteration(samples, metadata, findings.cicp)
-    alpha, shown = alpha_in_eight_bits(samples), findings.crop or slice(None)
-    pixels = turned(pixels[shown], orientation)
-    alpha = None if alpha is None else turned(alpha[shown], orientation)
-    size = (pixels.shape[1], pixels.shape[0])
+    own = None if altered else own_values(samples, lossless)
+    as_it_is = None if own is None else Picture.of_planes(shown(own.planes), own.mode)
+    if lossless and as_it_is and samples.mode in ("CMYK", "LAB"):
+        picture, profile = as_it_is, metadata.icc
+    else:
+        pixels, profile = render(samples, metadata, findings.cicp, findings.info)
+        alpha = alpha_in_eight_bits(samples)
+        picture = Picture(shown(pixels), None if alpha is None else shown(alpha), indexed=as_it_is)
+        picture = as_it_is if lossless and as_it_is else picture
+    size = (picture.pixels.shape[1], picture.pixels.shape[0])
     applied = findings.turned if orientation == UPRIGHT else orientation
     metadata = geometry.upright(replace(metadata, icc=profile), size, applied)
-    return Picture(pixels, alpha, metadata.to_parts(), altered)
+    return replace(picture, metadata=metadata.to_parts(), altered=altered)

@@ -12,7 +12,9 @@ from tdnet.limits import Limits
 _TIFF_SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 
 
-def from_file(file: IO[bytes], limits: Limits, frame: int | None, strip: bool) -> Picture:
+def from_file(
+    file: IO[bytes], limits: Limits, frame: int | None, strip: bool, lossless: bool
+) -> Picture:
     file.seek(0)
     if file.read(4) in _TIFF_SIGNATURES:
         from tdnet.images.reading.formats import tiff
@@ -28,4 +30,4 @@ def from_file(file: IO[bytes], limits: Limits, frame: int | None, strip: bool) -
             samples = best_samples(image, findings)
         del image  # and its copy of the pixels
     metadata = gather_metadata(findings, strip)
-    return assemble(samples, findings, metadata, orientation_left(findings, metadata))
+    return assemble(samples, findings, metadata, orientation_left(findings, metadata), lossless)

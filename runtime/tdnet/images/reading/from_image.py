@@ -43,6 +43,7 @@ def from_image(
     strip: bool,
     strip_gps: bool,
     save_options: Mapping[str, Any] | None,
+    lossless: bool,
 ) -> Picture:
     """`save_options` are there if it comes from `Image.save`."""
     saving, given = save_options is not None, _as_info(save_options or {})
@@ -69,7 +70,7 @@ def from_image(
         if "icc_profile" in given and replacement.icc != metadata.icc:
             _forget_colour_tags(findings)
         metadata = _replaced(metadata, replacement, given)
-    return assemble(samples, findings, metadata, orientation)
+    return assemble(samples, findings, metadata, orientation, lossless)
 
 
 def _as_info(save_options: Mapping[str, Any]) -> dict[str, Any]:

@@ -26,7 +26,7 @@ def render(
 ) -> tuple[Pixels, bytes]:
     """The first of these counts: `cicp`, the profile, PNG's older tags in `info`, and EXIF."""
     if samples.mode in ("CMYK", "LAB"):
-        return _to_srgb(colours_in_eight_bits(samples), samples.mode, metadata.icc), b""
+        return converted_to_srgb(colours_in_eight_bits(samples), samples.mode, metadata.icc), b""
     grey = samples.mode == "L"
     if cicp and not cicp.full_range:
         samples = _in_full_range(samples)
@@ -45,14 +45,15 @@ def render(
 
 
 def alteration(samples: Samples, metadata: Metadata, cicp: Cicp | None) -> str | None:
-    """What the picture is, if `render` cannot keep its values."""
+    """What the picture is, if not even a lossless file can keep its values."""
     tag, bits = cicp or icc.cicp_in(metadata.icc), max(samples.bits, samples.file_bits)
+    needs_own_mode = samples.mode in ("CMYK", "LAB")
     reasons = {
         f"{bits} bits a channel": bits > 8,
         "signed samples": samples.colours.dtype.kind == "i",
-        f"{samples.mode} colours": samples.mode in ("CMYK", "LAB"),
-        f"{samples.converted_from} colours": samples.converted_from,
-        "premultiplied alpha": samples.premultiplied,
+        f"{samples.mode} colours with alpha": needs_own_mode and samples.alpha is not None,
+        f"{samples.mode} colours of under 8 bits": needs_own_mode and not samples.are_bytes,
+        "premultiplied alpha of an odd kind": samples.premultiplied and not samples.are_bytes,
         "HDR colours": tag and tag.transfer in _HDR_NAMES,
         "video-range levels": cicp and not cicp.full_range,
     }
@@ -87,7 +88,8 @@ def _in_standard_range(samples: Samples, cicp: Cicp) -> Pixels:
     return tone_map(colours, bits, cicp)
 
 
-def _to_srgb(colours: Pixels, mode: str, profile: bytes) -> Pixels:
+def converted_to_srgb(colours: Pixels, mode: str, profile: bytes) -> Pixels:
+    """From CMYK or LAB, with a notice."""
     from tdnet.images.colour.convert import to_srgb
 
     converted = to_srgb(colours, mode, None if mode == "LAB" else profile)

@@ -7,6 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image
 
+from tdnet.bitstream.modes import OwnMode
+from tdnet.images.own_values import LAB_OFFSETS, OwnValues, values_of
+
 
 @dataclass(frozen=True)
 class Samples:
@@ -18,7 +21,12 @@ class Samples:
     no_data: float | None = None  # the value that marks a gap
     white_is_zero: bool = False
     premultiplied: bool = False
-    converted_from: str | None = None  # a Pillow mode whose values `colours` does not keep
+    own: OwnValues | None = None  # those of a Pillow mode that `colours` was converted from
+
+    @property
+    def are_bytes(self) -> bool:
+        """Whether they run from 0 to 255, as those of Pillow's modes do."""
+        return self.colours.dtype == np.uint8 and self.bits == 8 and not self.white_is_zero
 
 
 def samples_of(image: Image.Image, key: object) -> Samples:
@@ -33,15 +41,29 @@ def samples_of(image: Image.Image, key: object) -> Samples:
     mode = "L" if image.mode in ("1", "L", "LA", "La") else "RGB"
     if image.mode in ("1", "L", "RGB"):
         colours = _planes(image, mode)
-        return Samples(mode, colours, alpha_from_key(colours, key))
+        alpha = alpha_from_key(colours, key)
+        own = OwnValues(OwnMode("1"), colours) if image.mode == "1" and alpha is None else None
+        return Samples(mode, colours, alpha, own=own)
     if image.mode == "P" and key != image.info.get("transparency"):
         image = image.copy()
         image.info = {} if key is None else {"transparency": key}
-    converted_from = image.mode if image.mode in ("YCbCr", "HSV", "La", "RGBa") else None
+    own = None if image.mode in ("LA", "RGBA") else values_of(image)
     if not image.has_transparency_data:
-        return Samples(mode, _planes(image, mode), converted_from=converted_from)
+        return Samples(mode, _planes(image, mode), own=own)
     planes = _planes(image, mode + "A")
-    return Samples(mode, planes[..., :-1], planes[..., -1], converted_from=converted_from)
+    return Samples(mode, planes[..., :-1], planes[..., -1], own=own)
+
+
+def own_values(samples: Samples, lossless: bool) -> OwnValues | None:
+    """What a lossless file would hold in a mode of its own. Other files can use only indices."""
+    if not lossless:
+        return samples.own if samples.own and samples.own.mode.is_indexed else None
+    if samples.mode in ("CMYK", "LAB"):
+        planes = samples.colours ^ LAB_OFFSETS if samples.mode == "LAB" else samples.colours
+        return OwnValues(OwnMode(samples.mode), planes)
+    if samples.premultiplied and samples.alpha is not None:
+        return OwnValues(OwnMode(samples.mode + "a"), np.dstack([samples.colours, samples.alpha]))
+    return samples.own
 
 
 def alpha_from_key(colours: NDArray[Any], key: object) -> NDArray[np.uint8] | None:

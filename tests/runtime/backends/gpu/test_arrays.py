@@ -19,9 +19,9 @@ from tdnet.backends.gpu.pixels import DevicePixels
 from tdnet.bitstream.container import Part, unpack
 from tdnet.bitstream.tiling import Box
 from tdnet.coding.forecast import Forecast
-from tdnet.exact.survey import lossless_floor
+from tdnet.exact.floor import lossless_floor
 from tdnet.limits import DEFAULT_LIMITS
-from tests.support import drawing, page, photo
+from tests.support import drawing, on_a_gradient, page, photo
 
 
 def fetched(array):
@@ -55,7 +55,7 @@ def on_gpu(gpu):
 
 
 def test_decode_array_gives_the_pixels_of_decode(on_gpu, codec):
-    pictures = (photo(), grey(photo()), page(), grey(page()), drawing())
+    pictures = (photo(), grey(photo()), page(), grey(page()), drawing(), on_a_gradient())
     files = [codec.encode(each) for picture in pictures for each in (picture, with_alpha(picture))]
     cut_out = with_alpha(page())
     cut_out[:60, :, 3] = 0  # in neither layer
@@ -235,7 +235,7 @@ def test_a_picture_on_another_card_crosses_once(driver):
 
 
 def test_the_survey_and_the_forecast_find_on_the_device_what_they_do_on_the_host(gpu):
-    stripes = np.resize(np.uint8([7, 0]), (40, 50, 1))  # every other pixel starts a run
+    stripes = np.resize(np.uint8([0, 53]), (40, 50, 1))  # every other pixel starts a word
     noise = np.random.default_rng(0).integers(256, size=(48, 9, 3), dtype=np.uint8)
     for picture in (
         photo(300, 310),

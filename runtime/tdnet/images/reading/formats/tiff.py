@@ -101,7 +101,8 @@ def _loaded_samples(
     if (orientation != UPRIGHT or not tiff_samples.is_plain(page)) and _is_as_loaded(image, file):
         stored = tiff_samples.read_samples(page, file)
         alpha = None if stored.alpha is None else turned(stored.alpha, orientation)
-        return replace(stored, colours=turned(stored.colours, orientation), alpha=alpha)
+        own = stored.own and stored.own._replace(planes=turned(stored.own.planes, orientation))
+        return replace(stored, colours=turned(stored.colours, orientation), alpha=alpha, own=own)
     is_turned_wrongly = orientation in SIDEWAYS and getattr(image, "map", None)
     if is_turned_wrongly or not tiff_samples.pillow_reads_rightly(page):
         raise TDNetError(

@@ -1,0 +1,82 @@
+"""Ink as a few pairs of colour and opacity, which give its pixels when blended over a backdrop.
+
+A letter is then the same wherever it lies on a gradient, so WebP can copy it. The pairs come from
+entropy-constrained vector quantization, as the colours of `simplify` do.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tdnet.exact.blocks import Floats
+from tdnet.exact.simplify import AXES, LARGEST_ERROR
+from tdnet.images.pixels import Pixels
+
+_LEAST_TOLERANCE = 1  # levels; a backdrop is known no better than that
+_LEAST_ROOM = 16  # levels; it keeps the dither of a nearly white backdrop from looking opaque
+_PAIRS = 128
+_TRAINING_PIXELS = 16_000
+_ROUNDS = 3
+_PIXELS_AT_ONCE = 4096
+
+
+def blends(pixels: Pixels, backdrops: Pixels, tolerance: float) -> tuple[Pixels, Pixels]:
+    """Colours and opacities for (count, planes) pixels. `tolerance` levels of error equal a bit."""
+    if tolerance < _LEAST_TOLERANCE:
+        return pixels, np.full(len(pixels), 255, np.uint8)
+    wanted, under = (
+        np.broadcast_to(each, (len(pixels), 3)).astype(np.float32) for each in (pixels, backdrops)
+    )
+    sample = np.s_[:: -(-len(pixels) // _TRAINING_PIXELS)]
+    pairs, uses = _trained(wanted[sample], under[sample], tolerance)
+    chosen = pairs[_cheapest(wanted, under, pairs, uses, tolerance)]
+    shown = under + chosen[:, 3:] / 255 * (chosen[:, :3] - under)
+    is_far = np.square((shown - wanted) @ AXES).sum(axis=1) > (LARGEST_ERROR * tolerance) ** 2
+    chosen[is_far, :3] = np.minimum(np.rint(wanted[is_far] / tolerance) * tolerance, 255)
+    chosen[is_far, 3] = 255
+    return chosen[:, : pixels.shape[1]].astype(np.uint8), chosen[:, 3].astype(np.uint8)
+
+
+def _trained(wanted: Floats, under: Floats, tolerance: float) -> tuple[Floats, Floats]:
+    """Pairs as RGBA, of which the first is clear, and how many of the pixels each serves."""
+    change = wanted - under
+    room = np.maximum(np.where(change > 0, 255 - under, under), _LEAST_ROOM)
+    least_opacity = (np.abs(change) / room).max(axis=1)
+    paint = change + least_opacity[:, None] * under  # the ink's colour times that opacity
+    cells = np.rint(np.column_stack([paint @ AXES, 160 * least_opacity]) / (2 * tolerance))
+    keys = cells.astype(np.int64) @ (1 << np.arange(0, 40, 10))
+    _, groups = np.unique(keys, return_inverse=True)
+    groups += 1  # the clear pair has none at first
+
+    def fitted() -> tuple[Floats, Floats]:
+        counts = np.bincount(groups)
+        kept = 1 + np.argsort(-counts[1:], kind="stable")[: _PAIRS - 1]
+        kept = kept[counts[kept] > 0]
+        means = [np.bincount(groups, each)[kept] / counts[kept] for each in samples]
+        opacities = np.maximum(np.rint(255 * means[0]), 1)[:, None]
+        colours = np.transpose(means[4:]) + np.transpose(means[1:4]) * 255 / opacities
+        pairs = np.column_stack([np.rint(colours.clip(0, 255)), opacities])
+        uses = np.append(len(groups), counts[kept])  # bare pixels abound outside the ink
+        return np.vstack([np.zeros(4), pairs], dtype="f4"), uses.astype(np.float32)
+
+    samples = [least_opacity, *change.T, *under.T]
+    for _ in range(_ROUNDS):
+        groups = _cheapest(wanted, under, *fitted(), tolerance)
+    return fitted()
+
+
+def _cheapest(
+    wanted: Floats, under: Floats, pairs: Floats, uses: Floats, tolerance: float
+) -> NDArray[np.intp]:
+    """For each pixel, the pair with the least (error / tolerance)^2 + bits."""
+    opacities = pairs[:, 3] / 255
+    paints = pairs[:, :3] @ AXES * opacities[:, None]
+    changes, backdrops = (wanted - under) @ AXES, under @ AXES
+    # The error is |paint - opacity backdrop - change|^2, which is written out as one product.
+    own = np.square(paints).sum(axis=1) - tolerance**2 * np.log2(uses / uses.sum())
+    right = np.vstack(
+        [-2 * paints.T, -2 * opacities * paints.T, opacities**2, 2 * opacities, own], dtype="f4"
+    )
+    squares, products = (np.einsum("ij,ij->i", backdrops, each) for each in (backdrops, changes))
+    left = np.column_stack([changes, backdrops, squares, products, np.ones_like(squares)])
+    batches = range(0, len(left), _PIXELS_AT_ONCE)
+    return np.concatenate([(left[at : at + _PIXELS_AT_ONCE] @ right).argmin(1) for at in batches])
