@@ -1,4 +1,4 @@
-"""SSIMULACRA 2, MS-SSIM and blotches as errors with gradients, for crops.
+"""SSIMULACRA 2, MS-SSIM, blotches and lost texture as errors with gradients, for crops.
 
 A crop is nearly all border, so blurs here take the mean of what lies inside it.
 """
@@ -15,6 +15,7 @@ from tdnet_train.fusion import fused
 _LUMA = 1  # of X, Y and B
 _LEAST_SIDE = 8
 _BLOTCH_SCALE = 2  # means of 4 x 4 pixels
+_FLAT = (0.5 / 255) ** 2  # a variance below this is no texture
 _TINY = 1e-16  # under a fourth root, whose slope at zero is infinite
 
 
@@ -26,6 +27,9 @@ class PerceivedErrors(NamedTuple):
     # The squared error in brightness over a few pixels, in which the worst places count most. Both
     # kinds of SSIM forgive it near strong edges and in texture, where the eye does not.
     blotches: Tensor
+    # The part of the finest scale's squared error that fades the picture's own texture. Eyes mind
+    # it more than noise of the same size, and texture that is made up does nothing to lower it.
+    fading: Tensor
 
 
 def perceived_errors(decoded: Tensor, pictures: Tensor) -> PerceivedErrors:
@@ -33,7 +37,7 @@ def perceived_errors(decoded: Tensor, pictures: Tensor) -> PerceivedErrors:
     decoded, pictures = decoded.contiguous(), pictures.contiguous()
     visible = decoded + (decoded.clamp(0, 1) - decoded).detach()
     rgb, linear = [visible, pictures], [_linear(visible), _linear(pictures)]
-    ssimulacra = ms_ssim = blotches = decoded.new_zeros(len(decoded))
+    ssimulacra = ms_ssim = blotches = fading = decoded.new_zeros(len(decoded))
     for scale, exponent in enumerate(defined.MS_SSIM_EXPONENTS):
         if min(rgb[0].shape[2:]) < _LEAST_SIDE:
             break
@@ -44,11 +48,13 @@ def perceived_errors(decoded: Tensor, pictures: Tensor) -> PerceivedErrors:
         ssimulacra = ssimulacra + (norms * weights[planes, scale]).sum((1, 2))
         structure = norms[:, 0, 0] if scale == 0 else _structure_error(*rgb)[0].mean((1, 2, 3))
         ms_ssim = ms_ssim + exponent * structure
+        if scale == 0:
+            fading = _fading(ours, theirs)
         if scale == _BLOTCH_SCALE:
             local = _blur((ours - theirs)[:, _LUMA, None].square())
             blotches = (local.square().mean((1, 2, 3)) + _TINY).sqrt()
         rgb, linear = ([_halved(picture) for picture in pair] for pair in (rgb, linear))
-    return PerceivedErrors(ssimulacra, ms_ssim, blotches)
+    return PerceivedErrors(ssimulacra, ms_ssim, blotches, fading)
 
 
 @fused
@@ -108,3 +114,13 @@ def _error_norms(ours: Tensor, theirs: Tensor) -> Tensor:
     means = [error.mean((2, 3)) for error in maps]
     fourth = [(error.square().square().mean((2, 3)) + _TINY).sqrt().sqrt() for error in maps]
     return torch.stack(means + fourth, 2)
+
+
+@fused
+def _fading(ours: Tensor, theirs: Tensor) -> Tensor:
+    """The error's local projection on the texture, squared. Strong texture masks some of it."""
+    texture = theirs - _blur(theirs)
+    error = theirs - ours
+    variance = _blur(texture.square())
+    lost = _blur(texture * (error - _blur(error))).square() / (variance + _FLAT)
+    return (lost / (1 + variance / defined.SSIM_FLOOR).sqrt()).mean((1, 2, 3))
