@@ -95,6 +95,20 @@ def test_the_looks_loss_follows_ssimulacra_2_and_ms_ssim():
     assert perceived_errors(*whole)[1].item() == pytest.approx(expected, rel=0.15)
 
 
+def test_fading_is_charged_for_lost_texture_and_made_up_texture_does_not_lower_it():
+    texture, other = 0.02 * torch.randn(2, 1, 1, 64, 64, generator=torch.Generator().manual_seed(0))
+    flat = torch.full((1, 3, 64, 64), 0.5)
+
+    def fading(decoded):
+        return perceived_errors(flat + decoded, flat + texture).fading.item()
+
+    lost = fading(0)
+    assert fading(texture) == 0
+    assert fading(texture / 2) == pytest.approx(lost / 4, rel=0.05)
+    assert fading(other) >= lost
+    assert fading(texture + other) < lost / 10  # though its squared error is the same
+
+
 @pytest.mark.parametrize("arch", RECIPES)
 def test_mixed_precision_stays_near_full_precision(arch):
     if arch == "compact":
