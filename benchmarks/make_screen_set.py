@@ -118,7 +118,8 @@ def plots() -> Named:
                 axes.plot(rng.normal(size=(300, 4)).cumsum(0), label=list("ABCD"))
                 axes.legend()
             elif kind == "scatter":
-                axes.scatter(*rng.normal(size=(2, 500)), c=rng.random(500), alpha=0.6)
+                across, down = rng.normal(size=(2, 500))
+                axes.scatter(across, down, c=rng.random(500), alpha=0.6)
             elif kind == "bars":
                 axes.hist(rng.normal(size=(900, 3)), 15)
             else:

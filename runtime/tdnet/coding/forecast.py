@@ -39,7 +39,7 @@ class Response(NamedTuple):
     error_power: float
 
 
-# Least squares on validation pictures, from steps of 0.03 to 0.7. A size is then about a tenth off,
+# From benchmarks/fit_forecast.py, on validation pictures. A size is then about a tenth off,
 # and its slope a twentieth. Other networks take the compact one's.
 _RESPONSES = {
     "compact": Response(1.31, 0.84, 1.68, 0.832, 1.37, 0.363, 2.18),
@@ -51,7 +51,7 @@ class Forecast:
     def __init__(self, rgb: Pixels, arch: str, other_bytes: int) -> None:
         """`other_bytes` is what a file of this picture holds besides its tiles."""
         self._other_bytes = other_bytes
-        self._response = _RESPONSES.get(arch, _RESPONSES["compact"])
+        self.response = _RESPONSES.get(arch, _RESPONSES["compact"])
         self.pixels = rgb.shape[0] * rgb.shape[1]
         self._sizes = 2 ** (_LEAST_OCTAVE + (np.arange(_BINS) + 0.5) / _BINS_PER_OCTAVE)
         blocks = _sampled_blocks(rgb)
@@ -62,7 +62,7 @@ class Forecast:
 
     def size(self, codes: NDArray[np.floating]) -> NDArray[np.floating]:
         """Bytes, at each step code."""
-        bits, knee, power, colour, *_ = self._response
+        bits, knee, power, colour, *_ = self.response
         x = self._in_steps(codes) / knee
         spent = (
             np.log2(1 + x**power) @ self._luma + np.log2(1 + (colour * x) ** power) @ self._colour
@@ -70,7 +70,7 @@ class Forecast:
         return np.asarray(self._other_bytes + bits * spent * self.pixels / 8)
 
     def psnr(self, codes: NDArray[np.floating]) -> NDArray[np.floating]:
-        *_, error, dead_zone, power = self._response
+        *_, error, dead_zone, power = self.response
         errors = error * self._sizes**2 / (1 + (self._in_steps(codes) / dead_zone) ** power)
         return np.asarray(-10 * np.log10(errors @ (self._luma + self._colour) / 3))
 

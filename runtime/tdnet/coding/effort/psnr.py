@@ -59,7 +59,6 @@ def _corrected(
     code: TileCode, error: TileCode, planes: int, truncation: Truncation | None
 ) -> tuple[TileCode, NDArray[np.int8]]:
     """The symbols nearest to where they should lie, and how far off each still is."""
-
     move = error.symbols * np.float32(_SHARE / _FINENESS)
     move[..., :planes] = 0  # the means are rounded well enough, and mid-grey is not quite zero
     parts = layer.dequantize(code, truncation)
