@@ -1,6 +1,7 @@
 """Putting a region or a preview together from its layers. Boxes are in the picture's pixels."""
 
 from collections.abc import Iterator
+from functools import cached_property
 
 from PIL import Image
 
@@ -18,11 +19,16 @@ _PIECES_AT_ONCE = 4
 
 class Canvas:
     def __init__(self, mode: str, box: Box, preview: bool, workers: Workers) -> None:
+        self._mode = mode
         self._box = box
         self._preview = preview
         self._workers = workers
         self._frame = box.to_positions() if preview else box
-        self.image = Image.new(mode, (self._frame.width, self._frame.height))
+
+    @cached_property
+    def image(self) -> Image.Image:
+        """Black at first, unless it is set to an image that fills it."""
+        return Image.new(self._mode, (self._frame.width, self._frame.height))
 
     def pieces_of(self, container: Container, kind: Part) -> list[Piece]:
         """Those that touch the canvas."""

@@ -73,7 +73,11 @@ class Decoder:
         window, learned = header.window, header.window.overlap(box)
         if not learned.is_empty and not all(piece.is_full for piece in pieces):
             inside = learned.moved(-window.left, -window.top)
-            canvas.paste(self._learned(container.learned(), inside, preview), learned)
+            image = self._learned(container.learned(), inside, preview)
+            if learned == box:
+                canvas.image = image
+            else:
+                canvas.paste(image, learned)
         canvas.paste_pieces(pieces, alpha_is_mask=not header.exact_alpha)
         return canvas.image
 

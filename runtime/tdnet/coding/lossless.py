@@ -1,5 +1,6 @@
 """A whole picture in the exact layer: when that is asked for, and when it is the smaller file."""
 
+import math
 from collections.abc import Callable
 from functools import cached_property
 
@@ -15,6 +16,11 @@ from tdnet.exact.survey import has_graphics
 from tdnet.images.picture import Picture
 from tdnet.support import timing
 from tdnet.support.threads import Workers
+
+# A strip of the learned layer is coded on trial if, at this many bits a pixel, it would settle it.
+_STRIP_BITS, _LARGEST_STRIP = 2.5, 0.35  # the second is a share of that layer's rows
+_TRUST_IN_A_STRIP = 0.75
+_TABLE_BYTES = 800  # of a strip, for a palette or codes that the whole may do without
 
 
 def lossless_container(
@@ -70,10 +76,26 @@ class LosslessCeiling:
         self._workers = workers
         self._file_of = file_of
 
-    def applied_to(self, data: bytes, metadata_size: int) -> bytes:
-        if len(data) - metadata_size < self._floor:
+    def applied_to(self, data: bytes, metadata_size: int, header: Header) -> bytes:
+        size = len(data) - metadata_size
+        if size < self._floor or size < self._floor_from_a_strip(size, header):
             return data
         return min(self._smallest_file, data, key=len)
+
+    def _floor_from_a_strip(self, size: int, header: Header) -> float:
+        """For smooth pictures, on which the estimate is far too low. A whole outweighs its part."""
+        picture = self._picture
+        window = header.window or Box(0, 0, header.width, header.height)
+        if window.is_empty or picture.indexed is not None or self._filled is not picture:
+            return 0
+        needed = size / _TRUST_IN_A_STRIP + _TABLE_BYTES
+        rows = math.ceil(8 * needed / (_STRIP_BITS * window.width))
+        if rows > _LARGEST_STRIP * window.height:
+            return 0
+        top = window.top + (window.height - rows) // 2
+        strip = Picture(picture.pixels[top : top + rows, window.left : window.right])
+        coded = lossless_container(strip, self._request, self._workers).parts[Part.EXACT]
+        return _TRUST_IN_A_STRIP * (coded.size - _TABLE_BYTES)
 
     @cached_property
     def _floor(self) -> float:

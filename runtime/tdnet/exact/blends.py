@@ -8,12 +8,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tdnet.exact.blocks import Floats
+from tdnet.exact.neighbours import Mask, as_colours
 from tdnet.exact.simplify import AXES, LARGEST_ERROR
 from tdnet.images.pixels import Pixels
 
 _LEAST_TOLERANCE = 1  # levels; a backdrop is known no better than that
 _LEAST_ROOM = 16  # levels; it keeps the dither of a nearly white backdrop from looking opaque
 _PAIRS = 128
+_SOLID_SHARE = 0.02  # of the ink that has one very colour, which is then that of its letters
 _TRAINING_PIXELS = 16_000
 _ROUNDS = 3
 _PIXELS_AT_ONCE = 4096
@@ -33,7 +35,15 @@ def blends(pixels: Pixels, backdrops: Pixels, tolerance: float) -> tuple[Pixels,
     is_far = np.square((shown - wanted) @ AXES).sum(axis=1) > (LARGEST_ERROR * tolerance) ** 2
     chosen[is_far, :3] = np.minimum(np.rint(wanted[is_far] / tolerance) * tolerance, 255)
     chosen[is_far, 3] = 255
+    is_solid = _has_a_common_colour(pixels) & (chosen[:, 3] > 0)
+    chosen[is_solid, :3], chosen[is_solid, 3] = wanted[is_solid], 255
     return chosen[:, : pixels.shape[1]].astype(np.uint8), chosen[:, 3].astype(np.uint8)
+
+
+def _has_a_common_colour(pixels: Pixels) -> Mask:
+    colours = as_colours(pixels)
+    distinct, counts = np.unique(colours, return_counts=True)
+    return np.isin(colours, distinct[counts >= _SOLID_SHARE * len(colours)], kind="sort")
 
 
 def _trained(wanted: Floats, under: Floats, tolerance: float) -> tuple[Floats, Floats]:

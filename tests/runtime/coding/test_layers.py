@@ -268,3 +268,22 @@ def test_a_screenshot_is_decoded_to_a_png_as_small_as_pillows(cli):
     with Image.open("b.png") as decoded:
         decoded.save("c.png")
     assert Path("b.png").stat().st_size <= Path("c.png").stat().st_size
+
+
+def test_a_smooth_drawing_is_shown_to_be_small_enough_by_a_strip(codec):
+    rows, columns = np.indices((320, 320))
+    pixels = (127 + 120 * np.sin(np.hypot(rows, columns)[..., None] / [29, 44, 63])).astype("u1")
+    with (
+        mock.patch("tdnet.coding.lossless.lossless_floor", return_value=0),
+        mock.patch.object(webp, "compress", wraps=webp.compress) as compress,
+    ):
+        data = codec.encode(pixels, quality=40)
+    assert 0 < sum(len(call.args[0]) for call in compress.call_args_list) < 100
+    assert len(data) < len(codec.encode(pixels, lossless=True))
+
+
+def test_solid_ink_keeps_its_very_colour(codec):
+    pixels = on_a_gradient()
+    pixels[20:100:17, 10:190] = pixels[21:101:17, 10:190] = (251, 230, 90)
+    decoded = np.asarray(codec.decode(codec.encode(pixels, quality=40)))
+    assert (decoded[20:100:17, 10:190] == (251, 230, 90)).all()
