@@ -87,7 +87,11 @@ class Decoder:
             raise TDNetError("this model has no mean channels to preview; decode the picture.")
         rgb = pipeline.preview(container) if preview else pipeline.decode(container, box)
         with timing.stage("assemble"):
-            return Image.fromarray(as_grey(rgb) if container.header.grey else rgb)
+            if container.header.grey:
+                return Image.fromarray(as_grey(rgb))
+            image = Image.new("RGB", rgb.shape[1::-1], None)  # fromarray would first clear it
+            image.frombytes(np.ascontiguousarray(rgb).data)
+            return image
 
     def alpha(self, container: Container, box: Box, preview: bool = False) -> Image.Image | None:
         if not container.parts.keys() & ALPHA_PARTS:
