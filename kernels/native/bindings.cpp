@@ -12,6 +12,7 @@
 #include <variant>
 
 #include "decoder/decoding.h"
+#include "decoder/stage_limits.h"
 #include "entropy/side_syntax.h"
 #include "entropy/symbol_model.h"
 
@@ -127,6 +128,17 @@ void construct_weights(SynthesisWeights* self,
   new (self) SynthesisWeights(views_of(arrays));
 }
 
+std::tuple<int64_t, double> limit_of_parse(const TileCoder& coder, Symbols symbols, int log_step) {
+  const Limit limit = parse_limit(coder, view_tile(coder, symbols, log_step, {}));
+  return {limit.operations, limit.seconds};
+}
+
+std::tuple<int64_t, double> limit_of_synthesis(const TileCoder& coder,
+                                               const SynthesisWeights& weights, Symbols symbols) {
+  const Limit limit = synthesis_limit(coder, weights, view_tile(coder, symbols, 0, {}));
+  return {limit.operations, limit.seconds};
+}
+
 using Pixels = Array<uint8_t, nb::shape<-1, -1, 3>>;
 using Streams = std::vector<nb::bytes>;
 using Codes = std::map<size_t, std::tuple<Symbols, TuckerPart>>;
@@ -197,6 +209,8 @@ NB_MODULE(_native, module) {
   nb::set_leak_warnings(false);  // a forked child never frees what it inherited
   nb::exception<DamagedStream>(module, "DamagedStreamError", PyExc_ValueError);
   module.def("instruction_sets", instruction_sets);
+  module.def("parse_limit", limit_of_parse, "coder"_a, "symbols"_a, "log_step"_a);
+  module.def("synthesis_limit", limit_of_synthesis, "coder"_a, "weights"_a, "symbols"_a);
   // noconvert: a silent copy would take the decoder's output with it.
   nb::class_<TileCoder>(module, "TileCoder")
       .def("__init__", construct_coder, "tables"_a, "instruction_set"_a)

@@ -1,7 +1,8 @@
 #include "decoding.h"
 
-#include <chrono>
 #include <utility>
+
+#include "stopwatch.h"
 
 namespace tdnet {
 namespace {
@@ -11,20 +12,9 @@ constexpr int kReferenceChannels = 32;
 // A strip this wide keeps its rows and the weights in a second-level cache of 512 KB. With the two
 // squares that it works on beyond its own, it is a whole number of chunks.
 constexpr int kStripWidth = 48;
-constexpr int kTallestStrip = 80, kShortestStrip = 8;  // each also pays for two more rows
-constexpr int kStripsEachThread = 2;                   // so that all finish at about one time
+constexpr int kTallestStrip = 96, kShortestStrip = 8;  // each also pays for two more rows
+constexpr int kStripsEachThread = 2;        // so that some can begin before the last tile
 constexpr float kNegligibleLevels = 0.01f;  // a coefficient that is worth no more is left out
-
-class Stopwatch {
- public:
-  double lap() {
-    const auto before = std::exchange(last_, std::chrono::steady_clock::now());
-    return std::chrono::duration<double>(last_ - before).count();
-  }
-
- private:
-  std::chrono::steady_clock::time_point last_ = std::chrono::steady_clock::now();
-};
 
 void check(const Tables& tables, const PictureShape& shape, const Box& box, int scale) {
   if (tables.channels != kLightChannels || tables.mean_planes != kMeanPlanes) {
@@ -42,12 +32,9 @@ void check(const Tables& tables, const PictureShape& shape, const Box& box, int 
 }
 
 SparseDetail at_full_rank(SparseGrid& grid) {
-  SparseDetail detail{std::move(grid.starts),
-                      std::vector<uint8_t>(grid.symbols.size()),
-                      {grid.symbols.begin(), grid.symbols.end()}};
-  std::transform(grid.signed_channels.begin(), grid.signed_channels.end(), detail.channels.begin(),
-                 [](int16_t signed_channel) { return static_cast<uint8_t>(signed_channel >> 1); });
-  return detail;
+  return {std::move(grid.starts),
+          {grid.channels.begin(), grid.channels.end()},
+          {grid.symbols.begin(), grid.symbols.end()}};
 }
 
 }  // namespace
@@ -106,7 +93,21 @@ void Decoding::each_tile_of(const Box& strip, Visit visit) const {
 
 bool Decoding::work(int tasks) {
   std::unique_lock lock(mutex_);
-  while (!failure_ && next_strip_ < strips_.size() && tasks > 0) {
+  try {
+    while (!failure_ && tasks-- > 0 && do_task(lock)) {
+    }
+  } catch (...) {
+    if (!lock) lock.lock();
+    if (!failure_) failure_ = std::current_exception();
+    tile_done_.notify_all();
+  }
+  if (failure_) std::rethrow_exception(failure_);
+  return next_strip_ < strips_.size();
+}
+
+// Returns false if there is nothing more for this thread to do.
+bool Decoding::do_task(std::unique_lock<std::mutex>& lock) {
+  while (!failure_ && next_strip_ < strips_.size()) {
     bool ready = true;
     size_t last_needed = 0;
     each_tile_of(strips_[next_strip_], [&](size_t tile) {
@@ -115,26 +116,29 @@ bool Decoding::work(int tasks) {
     });
     // Tiles keep a little ahead, so that no thread waits for one, but no further, to save memory.
     const bool tiles_are_ahead = next_tile_ > last_needed + 2 * threads_;
-    const bool tiles_are_left = next_tile_ < tiles_.size();
-    if (!ready && !tiles_are_left) {
-      tile_done_.wait(lock);
-      continue;
+    if (next_tile_ < tiles_.size() && !(ready && tiles_are_ahead)) {
+      read_tile(lock);
+      return true;
     }
-    try {
-      if (tiles_are_left && !(ready && tiles_are_ahead)) {
-        read_tile(lock);
-      } else {
-        fill_strip(lock);
-      }
-    } catch (...) {
-      if (!lock) lock.lock();
-      if (!failure_) failure_ = std::current_exception();
-      tile_done_.notify_all();
+    if (ready) {
+      fill_strip(lock, strips_[next_strip_++]);
+      return true;
     }
-    --tasks;
+    tile_done_.wait(lock);
   }
-  if (failure_) std::rethrow_exception(failure_);
-  return next_strip_ < strips_.size();
+  return !failure_ && !preview_ && share_a_strip(lock);
+}
+
+bool Decoding::share_a_strip(std::unique_lock<std::mutex>& lock) {
+  const auto longest =
+      std::max_element(under_way_.begin(), under_way_.end(),
+                       [](const RowsLeft& a, const RowsLeft& b) { return a.spare() < b.spare(); });
+  if (longest == under_way_.end()) return false;
+  const Box strip = longest->take_spare();
+  if (strip.height() == 0) return false;
+  each_tile_of(strip, [&](size_t tile) { ++strips_left_[tile]; });
+  fill_strip(lock, strip);
+  return true;
 }
 
 void Decoding::cancel() {
@@ -190,16 +194,20 @@ void Decoding::read_tile(std::unique_lock<std::mutex>& lock) {
   tile_done_.notify_all();
 }
 
-void Decoding::fill_strip(std::unique_lock<std::mutex>& lock) {
-  const Box strip = strips_[next_strip_++];
+void Decoding::fill_strip(std::unique_lock<std::mutex>& lock, const Box& strip) {
+  const auto rows_left = under_way_.emplace(under_way_.end(), strip);
   lock.unlock();
   Stopwatch watch;
-  const Kernels& kernels = coder_.kernels();
-  const Kernels::FillStrip fill = preview_ ? kernels.preview_strip : kernels.synthesise_strip;
-  fill(weights_, latent_, weights_.step(shape_.step), strip, canvas_);
+  const Step step = weights_.step(shape_.step);
+  if (preview_) {
+    coder_.kernels().preview_strip(weights_, latent_, step, strip, canvas_);
+  } else {
+    coder_.kernels().synthesise_strip(weights_, latent_, step, strip, canvas_, *rows_left);
+  }
   const double synthesis = watch.lap();
 
   lock.lock();
+  under_way_.erase(rows_left);
   seconds_.synthesis += synthesis;
   each_tile_of(strip, [&](size_t tile) {
     if (--strips_left_[tile] == 0) tiles_[tile] = {};

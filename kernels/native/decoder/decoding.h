@@ -6,6 +6,7 @@
 #include <condition_variable>
 #include <exception>
 #include <functional>
+#include <list>
 #include <mutex>
 
 #include "../entropy/tile_coder.h"
@@ -58,7 +59,9 @@ class Decoding {
   void each_tile_of(const Box& strip, Visit visit) const;
   TileShape tile_shape(int row, int column) const;
   void read_tile(std::unique_lock<std::mutex>& lock);
-  void fill_strip(std::unique_lock<std::mutex>& lock);
+  bool do_task(std::unique_lock<std::mutex>& lock);
+  bool share_a_strip(std::unique_lock<std::mutex>& lock);
+  void fill_strip(std::unique_lock<std::mutex>& lock, const Box& strip);
 
   const TileCoder& coder_;
   const SynthesisWeights& weights_;
@@ -75,6 +78,7 @@ class Decoding {
   std::condition_variable tile_done_;
   std::vector<uint8_t> parsed_;
   std::vector<int> strips_left_;  // for each tile
+  std::list<RowsLeft> under_way_;
   size_t next_tile_ = 0, next_strip_ = 0;
   std::exception_ptr failure_;
   StageSeconds seconds_;

@@ -1,6 +1,6 @@
 // The binary arithmetic coder. docs/format.md is its specification.
 //
-// Encoder, Decoder, Tally, DryRun and Meter share one interface: each call takes the value to write
+// Encoder, Decoder, Trace, DryRun and Meter share one interface: each call takes the value to write
 // and returns the value coded. The syntax of a tile is therefore written once, as templates over
 // the coder. `even_bit` is `bit` for a decision that a processor cannot guess.
 #pragma once
@@ -110,12 +110,11 @@ class Decoder {
 
   template <int Rate>
   TDNET_INLINE bool bit(State& state, bool) {
-    const Register zero_share = split(range_, state);
-    if (__builtin_expect(offset_ < zero_share, true)) {
-      range_ = zero_share;
-      adapt<Rate>(state, false);
-      refill();
-      return false;
+    Register zero_share = range_ * (Register{state} >> 16) >> 16;  // `split`, or else zero
+    if (__builtin_expect(offset_ < zero_share, true)) return take_zero<Rate>(state, zero_share);
+    if (__builtin_expect(zero_share == 0, false)) {
+      zero_share = split(range_, state);
+      if (offset_ < zero_share) return take_zero<Rate>(state, zero_share);
     }
     offset_ -= zero_share;
     range_ -= zero_share;
@@ -138,9 +137,18 @@ class Decoder {
   }
 
  private:
+  template <int Rate>
+  TDNET_INLINE bool take_zero(State& state, Register zero_share) {
+    range_ = zero_share;
+    adapt<Rate>(state, false);
+    refill();
+    return false;
+  }
+
   // The bit, repeated in all 64 places.
   TDNET_INLINE Register get_without_branch(Register zero_share) {
-    const Register ones = static_cast<Register>(static_cast<int64_t>(zero_share - 1 - offset_) >> 63);
+    const Register ones =
+        static_cast<Register>(static_cast<int64_t>(zero_share - 1 - offset_) >> 63);
     offset_ -= zero_share & ones;
     range_ = zero_share + ((range_ - 2 * zero_share) & ones);
     refill();
@@ -164,23 +172,24 @@ class Decoder {
   Register range_ = 0xFFFFFFFFu;
 };
 
-// Counts the zeros and ones seen by each of a table's states: training fits start states to them.
-class Tally {
+struct Decision {
+  uint16_t state;  // its place in the table that is watched, or one past the table's end
+  bool value;
+};
+
+// Writes nothing, but lists the decisions: training fits start states to them.
+class Trace {
  public:
   static constexpr bool kReads = false;
 
-  explicit Tally(int64_t* counts) : counts_(counts) {}
+  explicit Trace(size_t states) : count_(states) {}
 
-  void watch(const State* first, size_t count) {
-    first_ = reinterpret_cast<uintptr_t>(first);
-    count_ = count;
-  }
+  void watch(const State* first) { first_ = reinterpret_cast<uintptr_t>(first); }
 
   template <int Rate>
   bool bit(State& state, bool value) {
     const size_t index = (reinterpret_cast<uintptr_t>(&state) - first_) / sizeof(State);
-    if (index < count_) ++counts_[2 * index + (value ? 1 : 0)];
-    return value;
+    return note(first_ ? std::min(index, count_) : count_, value);
   }
 
   template <int Rate>
@@ -188,12 +197,18 @@ class Tally {
     return bit<Rate>(state, value);
   }
 
-  bool bypass(bool value) { return value; }
+  bool bypass(bool value) { return note(count_, value); }
+
+  std::vector<Decision> decisions;
 
  private:
+  __attribute__((noinline)) bool note(size_t state, bool value) {
+    decisions.push_back({static_cast<uint16_t>(state), value});
+    return value;
+  }
+
   uintptr_t first_ = 0;
-  size_t count_ = 0;
-  int64_t* counts_;
+  size_t count_;
 };
 
 // Writes nothing, but moves the states as the encoder would.

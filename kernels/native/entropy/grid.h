@@ -34,15 +34,8 @@ struct Grid {
 
 // The symbols of a grid that are not zero, position after position and in channel order.
 struct SparseGrid {
-  int channel(int entry) const { return signed_channels[entry] >> 1; }
-
-  std::vector<int> starts;               // each position's first entry, and the end of the last
-  std::vector<int16_t> signed_channels;  // 2 x the channel, plus 1 for a negative symbol
-  std::vector<int16_t> symbols;
+  std::vector<int> starts;  // each position's first entry, and the end of the last
+  std::vector<int16_t> channels, symbols;
 };
-
-constexpr int16_t signed_channel(int channel, int symbol) {
-  return static_cast<int16_t>(2 * channel + (symbol < 0 ? 1 : 0));
-}
 
 }  // namespace tdnet

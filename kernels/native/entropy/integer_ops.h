@@ -4,109 +4,112 @@
 
 namespace tdnet::TDNET_SET {
 
-// A list of rows of a table, each with the value that multiplies it.
-class Terms {
- public:
-  // Lists are filled this many at a time, so that the loop nearly always runs once. So many
-  // entries past the end of what is appended must be readable.
-  static constexpr int kBatch = kVectorBytes == 16 ? 16 : 32;
-
-  ptrdiff_t size() const { return size_; }
-  size_t row(ptrdiff_t term) const { return static_cast<uint16_t>(rows_[term]); }
-  int value(ptrdiff_t term) const { return values_[term]; }
-  void clear() { size_ = 0; }
-
-  // Term i gets the row `first_row + (rows[i] >> Shift)`. With `Clips`, values are symbols.
-  template <int Shift, bool Clips = false>
-  TDNET_INLINE void append(int first_row, const int16_t* rows, const int16_t* values, int count) {
-    int16_t *to_rows = rows_ + size_, *to_values = values_ + size_;
-    ptrdiff_t done = 0;
-    do {
-      for (int i = 0; i < kBatch; i += kShorts, done += kShorts) {
-        Shorts batch = load(values + done);
-        if (Clips) batch = clamped(batch, int16_t{-kMaxFeature}, int16_t{kMaxFeature});
-        store(to_values + done, batch);
-        store(to_rows + done, (load(rows + done) >> Shift) + static_cast<int16_t>(first_row));
-      }
-    } while (__builtin_expect(done < count, false));
-    size_ += count;
-  }
-
-  // Terms are taken two at a time, so an odd one out gets a partner that adds nothing.
-  void finish() { rows_[size_] = values_[size_] = 0; }
-
-  // sums[j] += the sum of value x run[row][j], for j below `Columns`.
-  template <int Columns>
-  TDNET_INLINE void add(int32_t* sums, const int16_t* run) const {
-    constexpr int kVectors = std::min(Columns / kShorts, 4);
-    for (int left = 0; left < Columns; left += kVectors * kShorts) {
-      Sums low[kVectors] = {}, high[kVectors] = {};
-      for (ptrdiff_t term = 0; term < size_; term += 2) {
-        const int16_t* first = run + left + row(term) * kRun;
-        const int16_t* second = run + left + row(term + 1) * kRun;
-        const Shorts values = (Shorts)(load_as<uint32_t>(&values_[term]) + Sums{});
-        for (int i = 0; i < kVectors; ++i) {
-          const Shorts x = load(first + i * kShorts), y = load(second + i * kShorts);
-          low[i] += dot_pairs(shuffled<Zip<0>>(x, y), values);
-          high[i] += dot_pairs(shuffled<Zip<1>>(x, y), values);
-        }
-      }
-      for (int i = 0; i < kVectors; ++i) {
-        const int at = left + i * kShorts, next = at + kWords;
-        store(sums + at, load_as<Sums>(sums + at) + shuffled<InOrder<0>>(low[i], high[i]));
-        store(sums + next, load_as<Sums>(sums + next) + shuffled<InOrder<1>>(low[i], high[i]));
-      }
-    }
-  }
-
- private:
-  // Pairs up one half of each 16 bytes of two rows, which any processor does in one instruction.
-  template <int Half>
-  struct Zip {
-    static constexpr int source(int lane) {
-      return lane / 8 * 8 + Half * 4 + lane % 8 / 2 + lane % 2 * kShorts;
-    }
-  };
-
-  // Puts the sums of those pairs back in the order of the columns.
-  template <int Half>
-  struct InOrder {
-    static constexpr int source(int lane) {
-      const int column = Half * kWords + lane;
-      return column / 8 * 4 + column % 4 + column % 8 / 4 * kWords;
-    }
-  };
-
-  static constexpr int kRoom = kNeighbours * kMaxWidth + kBatch;
-  int16_t rows_[kRoom], values_[kRoom];
-  ptrdiff_t size_ = 0;
+struct alignas(64) UnitSums {
+  int32_t units[kRun];
 };
 
-// sums[j] += value x row[j], for j below `Columns`.
-template <int Columns>
-TDNET_INLINE void add_row(int32_t* sums, const int16_t* row, int value) {
-  const Shorts values = (Shorts)(static_cast<uint32_t>(value) + Sums{});
-  for (int j = 0; j < Columns; j += kWords) {
-    store(sums + j, load_as<Sums>(sums + j) + dot_pairs(load_spread(row + j), values));
+struct alignas(64) LinearSums {
+  int32_t means[kRun], scales[kRun];  // in 2^-12 and 2^-18
+};
+
+// A symbol that is not zero.
+struct Entry {
+  uint32_t channel, negative;
+  uint32_t summary, summary_by_sign;              // in bytes: see SummaryWeights
+  int near_origin;                                // see NearRuns
+  uint32_t value_and_magnitude, magnitude_twice;  // see `halves`
+  int symbol;
+};
+
+// The two sets of sums that a Line adds to.
+struct Targets {
+  int32_t *low, *high;
+};
+
+TDNET_INLINE Targets targets_in(UnitSums& sums) { return {sums.units, sums.units + kLanes}; }
+
+TDNET_INLINE Targets targets_in(LinearSums& sums, int line) {
+  return {sums.means + line * kLanes, sums.scales + line * kLanes};
+}
+
+// For each i below `Lines`, adds line_of(entry, i) times word_of(entry) to targets_of(i), for all
+// the entries. There is at least one. As many sums as fit stay in registers meanwhile.
+template <int Lines, class TargetsOf, class WordOf, class LineOf>
+TDNET_INLINE void add_entries(const Entry* first, const Entry* end, TargetsOf targets_of,
+                              WordOf word_of, LineOf line_of) {
+  constexpr int kVectors = kLanes / kWords;
+  constexpr int kAtOnce = std::min(Lines, kVectorBytes == 64 ? 8 : 4 / kVectors) * kVectors;
+  static_assert(Lines * kVectors % kAtOnce == 0);
+#pragma GCC unroll 8
+  for (int done = 0; done < Lines * kVectors; done += kAtOnce) {
+    Sums low[kAtOnce], high[kAtOnce];
+#pragma GCC unroll 8
+    for (int i = 0; i < kAtOnce; ++i) {
+      const Targets targets = targets_of((done + i) / kVectors);
+      low[i] = load_as<Sums>(targets.low + i % kVectors * kWords);
+      high[i] = load_as<Sums>(targets.high + i % kVectors * kWords);
+    }
+    const Entry* entry = first;
+    do {
+      const Factors factors(word_of(*entry));
+#pragma GCC unroll 8
+      for (int i = 0; i < kAtOnce; ++i) {
+        const Line& line = line_of(*entry, (done + i) / kVectors);
+        const Shorts weights = held(load(line.pairs[i % kVectors * kWords]));
+        low[i] += factors.times_low(weights);
+        high[i] += factors.times_high(weights);
+      }
+    } while (++entry < end);
+#pragma GCC unroll 8
+    for (int i = 0; i < kAtOnce; ++i) {
+      const Targets targets = targets_of((done + i) / kVectors);
+      store(targets.low + i % kVectors * kWords, low[i]);
+      store(targets.high + i % kVectors * kWords, high[i]);
+    }
+  }
+}
+
+// `weights` has those of each channel.
+TDNET_INLINE void add_linear(LinearSums& sums, const Entry* first, const Entry* end,
+                             const LinearWeights* weights) {
+  add_entries<kRun / kLanes>(
+      first, end, [&](int i) { return targets_in(sums, i); },
+      [](const Entry& entry) { return entry.value_and_magnitude; },
+      [=](const Entry& entry, int i) -> auto& { return weights[entry.channel].lines[i]; });
+}
+
+// `weights` has a line for each channel and sign.
+TDNET_INLINE void add_units(int32_t* units, const Entry& entry, const Line* weights) {
+  add_entries<1>(
+      &entry, &entry + 1, [=](int) { return Targets{units, units + kLanes}; },
+      [](const Entry& entry) { return entry.magnitude_twice; },
+      [=](const Entry& entry, int) -> auto& {
+        return weights[2 * entry.channel + entry.negative];
+      });
+}
+
+// Moves a run of sums, and leaves zeros.
+TDNET_INLINE void take(int32_t* to, int32_t* from) {
+#pragma GCC unroll 8
+  for (int j = 0; j < kRun; j += kWords) {
+    store(to + j, load(from + j));
+    store(from + j, Ints{});
   }
 }
 
 // Side inputs do not depend on the parse, so this many positions share one reading of their
 // weights.
-constexpr int kSidePositions = kMeanBlock;
+constexpr int kSidePositions = kVectorBytes == 64 ? 8 : 4;
 
-// sums[position][j] = start[j] + the product of the position's pairs and a run of a PairedTable.
-template <int Pairs, int PairPitch, int SumPitch>
-void multiply_positions(int32_t* sums, const int32_t* start, const uint32_t* pairs,
-                        const int16_t* run) {
-  constexpr int kVectors = kVectorBytes == 64 ? 4 : 2;
+// sums[position][j] += the product of the position's pairs and a run of a PairedTable.
+template <int PairPitch, int SumPitch>
+void multiply_positions(int32_t* sums, const uint32_t* pairs, size_t count, const int16_t* run) {
+  constexpr int kVectors = 2;
   for (size_t left = 0; left < kRun; left += kVectors * kWords) {
-    Sums totals[kSidePositions][kVectors];
-    for (auto& position : totals) {
-      for (int i = 0; i < kVectors; ++i) position[i] = load_as<Sums>(start + left + i * kWords);
-    }
+    Sums totals[kSidePositions][kVectors] = {};
 #pragma GCC unroll 1
-    for (size_t pair = 0; pair < Pairs; ++pair) {
+    for (size_t pair = 0; pair < count; ++pair) {
+#pragma GCC unroll 8
       for (int n = 0; n < kSidePositions; ++n) {
         const Shorts values = (Shorts)(pairs[pair * PairPitch + n] + Sums{});
         for (int i = 0; i < kVectors; ++i) {
@@ -114,20 +117,29 @@ void multiply_positions(int32_t* sums, const int32_t* start, const uint32_t* pai
         }
       }
     }
+#pragma GCC unroll 8
     for (int n = 0; n < kSidePositions; ++n) {
-      for (int i = 0; i < kVectors; ++i)
-        store(sums + left + (n * SumPitch + i * kWords), totals[n][i]);
+      for (int i = 0; i < kVectors; ++i) {
+        int32_t* to = sums + left + (n * SumPitch + i * kWords);
+        store(to, load_as<Sums>(to) + totals[n][i]);
+      }
     }
   }
 }
 
-// out[j] = the sum over units of clamp((sums + bias) >> 12, 0, 32767) x weight, for `Runs` runs of
-// a PairedTable.
+// out[j] = start[j] + the sum over units of clamp((sums + bias) >> 12, 0, 32767) x weight, for
+// `Runs` runs of a PairedTable.
 template <int Runs>
-TDNET_INLINE void rectified_layer(int32_t* out, const int32_t* sums, const int32_t* bias,
-                                  size_t units, const int16_t* run) {
+TDNET_INLINE void rectified_layer(int32_t* out, const int32_t* start, const int32_t* sums,
+                                  const int32_t* bias, size_t units, const int16_t* run) {
   constexpr int kVectors = kLanes / kWords;
-  Sums totals[Runs][kVectors] = {};
+  Sums totals[Runs][kVectors];
+#pragma GCC unroll 4
+  for (int r = 0; r < Runs; ++r) {
+#pragma GCC unroll 4
+    for (int i = 0; i < kVectors; ++i)
+      totals[r][i] = load_as<Sums>(start + r * kLanes + i * kWords);
+  }
   size_t first = 0;
   do {
     alignas(64) uint32_t pairs[kLanes];
@@ -143,15 +155,19 @@ TDNET_INLINE void rectified_layer(int32_t* out, const int32_t* sums, const int32
 #pragma GCC unroll 16
     for (int pair = 0; pair < kLanes; ++pair, weights += 2 * kLanes) {
       const Shorts values = (Shorts)(pairs[pair] + Sums{});
+#pragma GCC unroll 4
       for (int r = 0; r < Runs; ++r) {
+#pragma GCC unroll 4
         for (int i = 0; i < kVectors; ++i) {
           totals[r][i] += dot_pairs(values, load(weights + r * units * kLanes + i * kShorts));
         }
       }
     }
     first += kPackedUnits;
-  } while (first < units);
+  } while (__builtin_expect(first < units, Runs > 1));
+#pragma GCC unroll 4
   for (int r = 0; r < Runs; ++r) {
+#pragma GCC unroll 4
     for (int i = 0; i < kVectors; ++i) store(out + r * kLanes + i * kWords, totals[r][i]);
   }
 }

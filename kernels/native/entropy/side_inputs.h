@@ -7,17 +7,15 @@ namespace tdnet::TDNET_SET {
 // are zero, so they are kept whole, in the pairs that the tables for side inputs expect.
 class SideInputs {
  public:
-  static constexpr int kPitch = round_up(kMaxTileSide, kLanes);
-  static constexpr int kPairs = kSideInputs / 2;
-
   SideInputs(const Tables& tables, const int16_t* blocks, int height, int width)
       : squash_(tables.squash.data()),
+        width_(width),
         area_((height + 2) * kPlanePitch),
         planes_(kMeanPlanes * area_) {
     for (int top = 0; top < height; top += kMeanBlock) {
       for (int left = 0; left < width; left += kMeanBlock, blocks += kMeanChannels) {
-        alignas(64) int64_t patch[kMeanPlanes][kMeanTaps][kMeanTaps];
-        sum_filters(tables, blocks, &patch[0][0][0]);
+        alignas(64) int64_t patch[kMeanPlanes][kMeanTaps][kMeanTaps] = {};
+        add_filters(tables, blocks, &patch[0][0][0]);
         for (int p = 0; p < kMeanPlanes; ++p) {
           for (int i = 0; i < kMeanTaps; ++i) {
             int64_t* to = row(p, mirrored(top + i - kOverhang, height)) + left - kOverhang;
@@ -35,71 +33,93 @@ class SideInputs {
     }
   }
 
-  void start_row(int y) {
-    alignas(64) int32_t values[kSideInputs][kPitch], magnitudes[kSideInputs][kPitch] = {};
-    for (int i = 0; i < kSideInputs; ++i) {
-      const int n = i / kMeanPlanes < 4 ? i / kMeanPlanes : i / kMeanPlanes + 1;  // not the middle
-      const int64_t *here = row(i % kMeanPlanes, y),
-                    *there = here + (n / 3 - 1) * kPlanePitch + n % 3 - 1;
-      for (int x = 0; x < kPitch; ++x) {
-        // In halves. At most 4 x 48 products of 2^29 meet in a position, so this fits in 32 bits.
-        const auto slope =
-            static_cast<int32_t>(static_cast<uint64_t>(there[x] - here[x] + 1024) >> 11);
-        values[i][x] = std::min(std::max(slope, -kMaxFeature), kMaxFeature);
+  // Adds what the side inputs of row `y` give to the sums of its positions.
+  void add_row(int y, const ContextTables& net, PendingSums& sums) {
+    make_pairs(y);
+    constexpr int kLinear = sizeof(LinearSums) / sizeof(int32_t);
+    const auto each_block = [&](const PairedTable& table, auto add_block) {
+      for (int run = 0; run < table.runs; ++run) {
+        for (int x = 0; x < width_; x += kSidePositions) add_block(run, x, table.run(run));
       }
-      alignas(64) uint32_t sizes[kPitch];
-      for (int x = 0; x < kPitch; ++x) sizes[x] = std::abs(values[i][x]);
-#pragma GCC unroll 8
-      for (int x = 0; x < kMaxTileSide; ++x) magnitudes[i][x] = squash_[sizes[x]];
-    }
-    for (int i = 0; i < kSideInputs; ++i) {
-      for (int x = 0; x < kPitch; x += kWords) {
-        const Ints value = load(values[i] + x), magnitude = load(magnitudes[i] + x);
-        store(&both_[i][x], paired(value < 0 ? -magnitude : magnitude, magnitude));
-      }
-    }
-    for (int i = 0; i < kPairs; ++i) {
-      for (int x = 0; x < kPitch; x += kWords) {
-        store(&values_[i][x], paired(load(values[2 * i] + x), load(values[2 * i + 1] + x)));
-        store(&magnitudes_[i][x],
-              paired(load(magnitudes[2 * i] + x), load(magnitudes[2 * i + 1] + x)));
-      }
-    }
+    };
+    each_block(net.side_mean, [&](int run, int x, const int16_t* weights) {
+      multiply_positions<kPitch, kLinear>(sums.linear(run, y, x).means, &values_[0][x], kPairs,
+                                          weights);
+    });
+    each_block(net.side_scale, [&](int run, int x, const int16_t* weights) {
+      multiply_positions<kPitch, kLinear>(sums.linear(run, y, x).scales, &magnitudes_[0][x], kPairs,
+                                          weights);
+    });
+    each_block(net.side_summary, [&](int run, int x, const int16_t* weights) {
+      multiply_positions<kPitch, kRun>(sums.summary(run, y, x).units, &both_[0][x], kSideInputs,
+                                       weights);
+    });
   }
-
-  // From column x on, with kPitch from one pair to the next.
-  const uint32_t* values(int x) const { return &values_[0][x]; }
-  const uint32_t* magnitudes(int x) const { return &magnitudes_[0][x]; }
-  const uint32_t* squashed_and_magnitudes(int x) const { return &both_[0][x]; }
 
  private:
+  static constexpr int kPitch = round_up(kMaxTileSide, kLanes), kPairs = kSideInputs / 2;
   static constexpr int kOverhang = kMeanBlock / 2, kPlanePitch = kPitch + 2 * kOverhang;
 
-  static TDNET_INLINE Sums paired(Ints first, Ints second) {
-    return ((Sums)first & 0xFFFF) | (Sums)second << 16;
+  static TDNET_INLINE Sums paired(Sums first, Sums second) {
+    return (first & 0xFFFF) | second << 16;
   }
 
-  // Two products fit in 32 bits, and so do the halves of 24 such sums, taken apart.
-  static void sum_filters(const Tables& tables, const int16_t* block, int64_t* patch) {
-    constexpr int kPatch = kMeanPlanes * kMeanTaps * kMeanTaps, kVectors = 4;
-    for (int first = 0; first < kPatch; first += kVectors * kWords) {
-      Ints high[kVectors] = {}, low[kVectors] = {};
-      const int16_t* taps = tables.mean_synthesis.data() + 2 * first;
-      for (int c = 0; c < kMeanChannels; c += 2, taps += 2 * kPatch) {
-        const Shorts symbols = (Shorts)(load_as<uint32_t>(block + c) + Sums{});
-        for (int i = 0; i < kVectors; ++i) {
-          const Ints sum = (Ints)dot_pairs(symbols, load(taps + i * kShorts));
-          high[i] += sum >> 16;
-          low[i] += sum & 0xFFFF;
+  void make_pairs(int y) {
+    for (int pair = 0; pair < kPairs; ++pair) {
+      alignas(64) int32_t slopes[2][kPitch];
+      for (int half = 0, i = 2 * pair; half < 2; ++half, ++i) {
+        const int n =
+            i / kMeanPlanes < 4 ? i / kMeanPlanes : i / kMeanPlanes + 1;  // not the middle
+        const int64_t *here = row(i % kMeanPlanes, y),
+                      *there = here + (n / 3 - 1) * kPlanePitch + n % 3 - 1;
+        // In halves. At most 4 x 48 products of 2^29 meet in a position, so this fits in 32 bits.
+        for (int x = 0; x < kPitch; ++x) {
+          slopes[half][x] =
+              static_cast<int32_t>(static_cast<uint64_t>(there[x] - here[x] + 1024) >> 11);
         }
       }
-      alignas(64) int32_t highs[kVectors * kWords], lows[kVectors * kWords];
-      for (int i = 0; i < kVectors; ++i) {
-        store(highs + i * kWords, high[i]);
-        store(lows + i * kWords, low[i]);
+      for (int x = 0; x < width_; x += kWords) {
+        Sums values[2], magnitudes[2];
+#pragma GCC unroll 2
+        for (int half = 0; half < 2; ++half) {
+          const Ints value = clamped(load(slopes[half] + x), -kMaxFeature, kMaxFeature);
+          const Sums magnitude = looked_up(squash_, value < 0 ? -value : value);
+          store(&both_[2 * pair + half][x], paired(value < 0 ? -magnitude : magnitude, magnitude));
+          values[half] = (Sums)value;
+          magnitudes[half] = magnitude;
+        }
+        store(&values_[pair][x], paired(values[0], values[1]));
+        store(&magnitudes_[pair][x], paired(magnitudes[0], magnitudes[1]));
       }
-      for (int i = 0; i < kVectors * kWords; ++i)
-        patch[first + i] = int64_t{highs[i]} * 65536 + lows[i];
+    }
+  }
+
+  // Sums are made in 32 bits, over as many channels at a time as are sure to fit: nearly always
+  // all.
+  static void add_filters(const Tables& tables, const int16_t* block, int64_t* patch) {
+    constexpr int kPatch = kMeanPlanes * kMeanTaps * kMeanTaps, kVectors = 12;
+    for (int next = 0; next < kMeanChannels;) {
+      int channels[kMeanChannels / 2], count = 0;  // the first of each pair that is not zero
+      for (int room = UINT16_MAX; next < kMeanChannels; next += 2) {
+        const int size = std::abs(block[next]) + std::abs(block[next + 1]);
+        if ((room -= size) < 0) break;
+        channels[count] = next;
+        count += size ? 1 : 0;
+      }
+      for (int first = 0; first < kPatch; first += kVectors * kWords) {
+        Sums totals[kVectors] = {};
+        for (int n = 0; n < count; ++n) {
+          const Shorts symbols = (Shorts)(load_as<uint32_t>(block + channels[n]) + Sums{});
+          const int16_t* taps = &tables.mean_synthesis[channels[n] * kPatch + 2 * first];
+#pragma GCC unroll 12
+          for (int i = 0; i < kVectors; ++i)
+            totals[i] += dot_pairs(symbols, load(taps + i * kShorts));
+        }
+        alignas(64) int32_t sums[kVectors * kWords];
+#pragma GCC unroll 12
+        for (int i = 0; i < kVectors; ++i) store(sums + i * kWords, totals[i]);
+        for (int i = 0; i < kVectors * kWords; ++i) patch[first + i] += sums[i];
+      }
     }
   }
 
@@ -108,7 +128,7 @@ class SideInputs {
   }
 
   const int16_t* squash_;
-  int area_;
+  int width_, area_;
   std::vector<int64_t> planes_;  // as far as this tile alone knows them, in 2^-12, with a border
   alignas(64) uint32_t values_[kPairs][kPitch],
       magnitudes_[kPairs][kPitch], both_[kSideInputs][kPitch];

@@ -12,14 +12,17 @@ constexpr int kMaxSymbol = 16383;
 constexpr int kOffsetUnit = 128;  // what rounding left over is counted in these parts of a step
 
 struct Prediction {
-  int centre;          // the integer nearest to the mean
+  const int& centre;   // the integer nearest to the mean
   const int& towards;  // the side of it on which the mean lies: 1 or -1
-  uint32_t context;    // of the scale, and of the distance between the two
+  size_t context;      // of the scale, and of the distance between the two
 };
 
 class SymbolModel {
  public:
-  SymbolModel(const Tables& shared, const ContextTables& net) : shifts_(shared.shifts.data()) {
+  static constexpr int kRate = 8;
+
+  SymbolModel(const Tables& shared, const ContextTables& net) {
+    std::copy_n(shared.shifts.data(), kScaleBins, shifts_);
     std::copy_n(net.start_states.data(), kStateCount, states_);
   }
 
@@ -28,13 +31,13 @@ class SymbolModel {
   // Offsets count towards the mean, so that both signs of its fraction share their states.
   template <class Coder>
   TDNET_INLINE int code(Coder& coder, int value, const Prediction& predicted) {
-    const int centre = predicted.centre;
-    State* states = states_ + size_t{predicted.context} * kFirstStates;
-    if (__builtin_expect(!coder.template bit<kRate>(states[0], value != centre), true))
-      return centre;
-    const int towards = predicted.towards, shift = shifts_[predicted.context % kScaleBins];
-    return centre +
-           towards * code_offset(coder, (value - centre) * towards, predicted.context, shift);
+    const size_t context = predicted.context;
+    if (__builtin_expect(!coder.template bit<kRate>(states_[context], value != predicted.centre),
+                         true)) {
+      return predicted.centre;
+    }
+    const int centre = predicted.centre, towards = predicted.towards;
+    return centre + towards * code_offset(coder, (value - centre) * towards, context);
   }
 
   float bits(int value, const Prediction& predicted) {
@@ -55,16 +58,15 @@ class SymbolModel {
 
  private:
   template <class Coder>
-  TDNET_INLINE int code_offset(Coder& coder, int offset, size_t context, int shift) {
-    const bool away =
-        coder.template even_bit<kRate>(states_[context * kFirstStates + 1], offset < 0);
-    const size_t side = away ? 1 : 0;
+  TDNET_INLINE int code_offset(Coder& coder, int offset, size_t context) {
+    const int shift = shifts_[context % kScaleBins];
+    State* state = &states_[side_state(context)];
+    const bool away = coder.template even_bit<kRate>(*state, offset < 0);
     const uint32_t excess = static_cast<uint32_t>(std::abs(offset) - 1);
     uint32_t high = 0;
-    if (coder.template bit<kRate>(states_[step_state(context, side, 0)], excess >> shift > 0)) {
-      State* state = &states_[step_state(context, side, 1)];
-      while (++high < kUnarySteps && coder.template bit<kRate>(*state, excess >> shift > high))
-        ++state;
+    for (state += away ? 2 : 1; coder.template bit<kRate>(*state, excess >> shift > high);
+         state += 2) {
+      if (++high == kUnarySteps) break;
     }
     if (high == kUnarySteps) {
       high += escape_.code(coder, (excess >> shift) - kUnarySteps);
@@ -74,10 +76,9 @@ class SymbolModel {
     return away ? -size : size;
   }
 
-  static constexpr int kRate = 8;
-  const uint8_t* shifts_;
-  NumberModel escape_;
   alignas(64) State states_[kStateCount];
+  uint8_t shifts_[kScaleBins];
+  NumberModel escape_;
 };
 
 }  // namespace tdnet

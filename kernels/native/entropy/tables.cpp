@@ -1,6 +1,7 @@
 #include "tables.h"
 
 #include <algorithm>
+#include <array>
 #include <cstdlib>
 
 namespace tdnet {
@@ -40,18 +41,6 @@ Matrix matrix(const NamedTables& tables, const std::string& name, int rows, int 
   return {weights(tables, name, {rows, columns}).values, rows, columns};
 }
 
-RowTable in_runs(const Matrix& matrix, int columns) {
-  RowTable table{matrix.rows, divide_up(columns, kRun), {}};
-  table.weights.resize(table.runs * table.rows * kRun);
-  for (int run = 0; run < table.runs; ++run) {
-    const int count = std::min(kRun, matrix.columns - run * kRun);
-    for (int i = 0; i < matrix.rows; ++i) {
-      std::copy_n(matrix.row(i) + run * kRun, count, &table.weights[(run * table.rows + i) * kRun]);
-    }
-  }
-  return table;
-}
-
 template <class Value>
 Aligned<Value> widened(const Matrix& matrix, int columns) {
   Aligned<Value> wide(matrix.rows * columns);
@@ -67,23 +56,44 @@ Aligned<int32_t> biases(const NamedTables& tables, const std::string& name,
       {checked_array(tables, name, shape, INT32_MIN, INT32_MAX).values, rows, columns}, padded);
 }
 
-// A row for each input and sign, from its rows for the squashed value and for the magnitude.
-std::vector<int32_t> by_sign(const Matrix& squashed, const Matrix& magnitudes,
-                             const std::string& name) {
-  const int columns = squashed.columns;
-  std::vector<int32_t> joined(2 * squashed.rows * columns);
+// A run of one row, with zeros past the matrix's last column.
+std::array<int32_t, kRun> run_of(const Matrix& matrix, int row, int run) {
+  std::array<int32_t, kRun> values{};
+  std::copy_n(matrix.row(row) + run * kRun, std::min(kRun, matrix.columns - run * kRun),
+              values.begin());
+  return values;
+}
+
+// The weights for a magnitude, plus `sign` times those for a squashed value.
+Line unit_weights(const std::array<int32_t, kRun>& magnitude, int sign = 0,
+                  const std::array<int32_t, kRun>& squashed = {}) {
+  Line weights;
+  for (int j = 0; j < kLanes; ++j) {
+    weights.pairs[j][0] = static_cast<int16_t>(magnitude[j] + sign * squashed[j]);
+    weights.pairs[j][1] = static_cast<int16_t>(magnitude[kLanes + j] + sign * squashed[kLanes + j]);
+  }
+  return weights;
+}
+
+LinearWeights linear_weights(const Matrix& means, const Matrix& scales, int row, int run) {
+  const auto mean = run_of(means, row, run), scale = run_of(scales, row, run);
+  LinearWeights weights;
+  for (int j = 0; j < kRun; ++j) {
+    int16_t* pair = weights.lines[j / kLanes].pairs[j % kLanes];
+    pair[0] = static_cast<int16_t>(mean[j]);
+    pair[1] = static_cast<int16_t>(scale[j]);
+  }
+  return weights;
+}
+
+// Each of the first `rows` rows can be added to the one that many further on, in 16 bits.
+void check_summable(const Matrix& matrix, int rows, const std::string& name) {
+  const int32_t *squashed = matrix.row(0), *magnitudes = matrix.row(rows);
   int too_large = 0;
-  for (int i = 0; i < squashed.rows; ++i) {
-    const int32_t *signed_part = squashed.row(i), *size_part = magnitudes.row(i);
-    int32_t *positive = &joined[2 * i * columns], *negative = positive + columns;
-    for (int j = 0; j < columns; ++j) {
-      too_large |= std::abs(signed_part[j]) + std::abs(size_part[j]) > INT16_MAX;
-      positive[j] = size_part[j] + signed_part[j];
-      negative[j] = size_part[j] - signed_part[j];
-    }
+  for (int i = 0; i < rows * matrix.columns; ++i) {
+    too_large |= std::abs(squashed[i]) + std::abs(magnitudes[i]) > INT16_MAX;
   }
   require(!too_large, name, "has a value out of range");
-  return joined;
 }
 
 // Adds runs of `run` columns, as far as `columns`. `row_of` gives the matrix's row for each input.
@@ -108,35 +118,85 @@ PairedTable for_side_inputs(const Matrix& matrix) {
   return table;
 }
 
-Aligned<int16_t> side_by_side(const Matrix& means, const Matrix& scales) {
-  const RowTable halves[] = {in_runs(means, means.columns), in_runs(scales, scales.columns)};
-  Aligned<int16_t> both(2 * halves[0].weights.size());
-  for (size_t row = 0; row < both.size() / kRun; ++row) {
-    std::copy_n(&halves[row % 2].weights[row / 2 * kRun], kRun, &both[row * kRun]);
+// The matrices have a square for each neighbour.
+std::vector<NearRuns> find_near_runs(const Matrix& means, const Matrix& scales) {
+  const int width = means.columns;
+  std::vector<NearRuns> runs(width);
+  for (int c = 0, last_end = 0; c < width; ++c) {
+    int any[kMaxWidth] = {}, first = 0, end = width;
+    for (int row = c; row < means.rows; row += width) {
+      for (int j = 0; j < width; ++j) any[j] |= means.row(row)[j] | scales.row(row)[j];
+    }
+    while (end > 0 && !any[end - 1]) --end;
+    while (first < width && !any[first]) ++first;
+    runs[c].end = last_end = std::max(last_end, divide_up(end, kRun));
+    runs[c].first = std::min(first / kRun, last_end);
   }
-  return both;
+  for (int c = width - 1; c > 0; --c)
+    runs[c - 1].first = std::min(runs[c - 1].first, runs[c].first);
+  return runs;
 }
 
-// `near` has a square for each neighbour. Gives their diagonals, or nothing if that is not all.
-Aligned<int16_t> diagonals(const Matrix& near) {
-  Aligned<int16_t> found(kNear * kMaxWidth);
-  for (int i = 0; i < near.rows; ++i) {
-    const int channel = i % near.columns, weight = near.row(i)[channel];
-    if (std::count(near.row(i), near.row(i + 1), 0) + (weight != 0) != near.columns) return {};
-    found[i / near.columns * kMaxWidth + channel] = static_cast<int16_t>(weight);
+// The rows of both matrices are the side inputs, each near neighbour's channels, and the own.
+void read_linear(ContextTables& net, const Matrix& means, const Matrix& scales) {
+  const int width = net.width, runs = divide_up(width, kRun);
+  net.side_mean = for_side_inputs(means.slice(0, net.side));
+  net.side_scale = for_side_inputs(scales.slice(0, net.side));
+  net.near_runs =
+      find_near_runs(means.slice(net.side, kNear * width), scales.slice(net.side, kNear * width));
+  int count = 0;
+  for (NearRuns& reached : net.near_runs) {
+    reached.origin = count - reached.first;
+    count += reached.end - reached.first;
   }
-  return found;
+  net.near.resize(count);
+  for (int c = 0; c < width; ++c) {
+    const auto [first, end, origin] = net.near_runs[c];
+    for (int run = first; run < end; ++run) {
+      for (int n = 0; n < kNear; ++n) {
+        net.near[origin + run][n] = linear_weights(means, scales, net.side + n * width + c, run);
+      }
+    }
+  }
+  net.own.reserve(runs * width);
+  for (int run = 0; run < runs; ++run) {
+    for (int c = 0; c < width; ++c) {
+      net.own.push_back(linear_weights(means, scales, net.side + kNear * width + c, run));
+    }
+  }
 }
 
-// One past the last channel whose row is not all zero for some neighbour.
-int last_channel_used(const Matrix& near) {
-  int band = 0;
-  for (int i = 0; i < near.rows; ++i) {
-    int any = 0;
-    for (int j = 0; j < near.columns; ++j) any |= near.row(i)[j];
-    if (any) band = std::max(band, i % near.columns + 1);
+// The rows are the squashed side inputs and near neighbours, all magnitudes, and the step.
+void read_summary(ContextTables& net, const Matrix& matrix) {
+  const int around = net.side + kNear * net.width, runs = net.summary_units / kRun;
+  add_runs(net.side_summary, matrix, 2 * net.side, kRun, net.side ? matrix.columns : 0,
+           [&](int input) { return input / 2 + input % 2 * around; });
+  net.summary.resize(net.width * runs);
+  for (int c = 0; c < net.width; ++c) {
+    for (int run = 0; run < runs; ++run) {
+      SummaryWeights& weights = net.summary[run * net.width + c];
+      for (int n = 0, row = net.side + c; n < kNeighbours; ++n, row += net.width) {
+        const auto magnitude = run_of(matrix, around + row, run);
+        weights.magnitude_only[n] = unit_weights(magnitude);
+        if (n >= kNear) continue;
+        weights.by_sign[0][n] = unit_weights(magnitude, 1, run_of(matrix, row, run));
+        weights.by_sign[1][n] = unit_weights(magnitude, -1, run_of(matrix, row, run));
+      }
+    }
   }
-  return band;
+  net.summary_step = widened<int32_t>(matrix.slice(matrix.rows - 1, 1), net.summary_units);
+}
+
+// The rows are the squashed values, then the magnitudes.
+void read_own_state(ContextTables& net, const Matrix& matrix) {
+  for (int run = 0; run < net.state_units / kRun; ++run) {
+    for (int c = 0; c < net.width; ++c) {
+      for (const int sign : {1, -1}) {
+        net.own_state.push_back(
+            unit_weights(run_of(matrix, net.width + c, run), sign, run_of(matrix, c, run)));
+      }
+    }
+  }
 }
 
 std::vector<uint32_t> read_end_states(const NamedTables& tables) {
@@ -160,34 +220,17 @@ ContextTables::ContextTables(const NamedTables& tables, const std::string& prefi
   const int stored_state = units_of(tables, prefix + "state", 1, kLanes, kMaxUnits);
   summary_units = round_up(stored_summary, kPackedUnits);
   state_units = round_up(stored_state, kPackedUnits);
-  const int stages = width / kStage, near = kNear * width, around = side + near;
+  const int stages = width / kStage, around = side + kNear * width;
 
-  const Matrix means = matrix(tables, prefix + "mean", around + width, width);
-  const Matrix scales = matrix(tables, prefix + "scale", around + width, width);
-  side_mean = for_side_inputs(means.slice(0, side));
-  side_scale = for_side_inputs(scales.slice(0, side));
-  const Matrix near_means = means.slice(side, near), near_scales = scales.slice(side, near);
-  mean = in_runs(near_means, near_means.reach());
-  mean_band = last_channel_used(near_means);
-  same_channel_scale = diagonals(near_scales);
-  if (same_channel_scale.empty()) scale = in_runs(near_scales, near_scales.reach());
-  own = side_by_side(means.slice(around, width), scales.slice(around, width));
-
-  const int later_rows = kNeighbours * width + 1;  // the neighbours' magnitudes, and the step
+  read_linear(*this, matrix(tables, prefix + "mean", around + width, width),
+              matrix(tables, prefix + "scale", around + width, width));
   const Matrix summaries =
-      matrix(tables, prefix + "summary", around + side + later_rows, stored_summary);
-  const Matrix later = summaries.slice(around + side, later_rows);
-  by_sign(summaries.slice(0, side), summaries.slice(around, side),
-          prefix + "summary");  // only checked
-  add_runs(side_summary, summaries, 2 * side, kRun, side ? stored_summary : 0,
-           [&](int input) { return input / 2 + input % 2 * around; });
-  std::vector<int32_t> rows = by_sign(summaries.slice(side, near), later, prefix + "summary");
-  rows.insert(rows.end(), later.row(0), later.row(later_rows));
-  summary = in_runs({rows.data(), 2 * near + later_rows, stored_summary}, stored_summary);
-
+      matrix(tables, prefix + "summary", around + side + kNeighbours * width + 1, stored_summary);
+  check_summable(summaries, around, prefix + "summary");
+  read_summary(*this, summaries);
   const Matrix own_states = matrix(tables, prefix + "own", 2 * width, stored_state);
-  rows = by_sign(own_states.slice(0, width), own_states.slice(width, width), prefix + "own");
-  own_state = widened<int16_t>({rows.data(), 2 * width, stored_state}, state_units);
+  check_summable(own_states, width, prefix + "own");
+  read_own_state(*this, own_states);
   add_runs(state, matrix(tables, prefix + "state", stored_summary, stored_state), summary_units,
            kLanes, state_units, packed_unit);
   const Matrix outputs{
@@ -198,11 +241,11 @@ ContextTables::ContextTables(const NamedTables& tables, const std::string& prefi
              packed_unit);
   }
 
-  scale_bias = biases(tables, prefix + "scale_bias", {width}, round_up(width, kRun));
+  const Aligned<int32_t> scale_bias = biases(tables, prefix + "scale_bias", {width}, width);
+  output_bias.resize(2 * width);
+  for (int c = 0; c < width; ++c) output_bias[c + (c / kStage + 1) * kStage] = scale_bias[c];
   summary_bias = biases(tables, prefix + "summary_bias", {stored_summary}, summary_units);
   stage_bias = biases(tables, prefix + "stage_bias", {stages, stored_state}, state_units);
-
-  stage_bias.resize(stage_bias.size() + state_units);  // the coder looks one stage ahead
 
   const int32_t* chances = checked_array(tables, prefix + "start_states",
                                          {kScaleBins, kFractionBins, kDecisions}, 1, 65535)

@@ -2,6 +2,7 @@
 // the order in which it reads them.
 #pragma once
 
+#include <array>
 #include <optional>
 
 #include "../arrays.h"
@@ -9,7 +10,7 @@
 namespace tdnet {
 
 constexpr int kLanes = 16;          // every stored table is a multiple of this many columns wide
-constexpr int kRun = 64;            // columns whose sums are made together
+constexpr int kRun = 32;            // columns whose sums are made together
 constexpr int kStage = 8;           // channels coded between two readings of the hidden state
 constexpr int kStageCountBits = 5;  // of the count that starts each grid
 constexpr int kMaxWidth = kStage << kStageCountBits;
@@ -29,26 +30,21 @@ constexpr int kUnarySteps = 11;
 constexpr int kDecisions = 2 + 2 * kUnarySteps;
 constexpr int kStateCount = kContexts * kDecisions;
 
-// Most symbols need at most three decisions, and have a mean near a whole number. So in memory a
-// context is its fraction bin and then its scale bin, and its first four states lie together:
-// centre, side, and the first step on each side. The other steps follow, after all of those.
-constexpr int kFirstStates = 4;
+// Most symbols need one decision, and have a mean near a whole number. So in memory a context is
+// its fraction bin and then its scale bin, and the states of all first decisions come first.
 constexpr int context_of(int scale_bin, int fraction_bin) {
   return fraction_bin * kScaleBins + scale_bin;
 }
 
-// `side` is 0 towards the mean and 1 away from it.
-constexpr size_t step_state(size_t context, size_t side, size_t step) {
-  return step == 0 ? context * kFirstStates + 2 + side
-                   : kContexts * kFirstStates + (2 * context + side) * (kUnarySteps - 1) + step - 1;
-}
+// After a context's state for the side come its steps: towards the mean and away from it, in turns.
+constexpr size_t side_state(size_t context) { return kContexts + context * (kDecisions - 1); }
 
 // Where a state of the stored order, [scale bin][fraction bin][decision], is in memory.
 constexpr size_t state_in_memory(int stored) {
   const int bins = stored / kDecisions, decision = stored % kDecisions;
   const int context = context_of(bins / kFractionBins, bins % kFractionBins);
-  if (decision < 2) return context * kFirstStates + decision;
-  return step_state(context, (decision - 2) / kUnarySteps, (decision - 2) % kUnarySteps);
+  if (decision < 2) return decision == 0 ? context : side_state(context);
+  return side_state(context) + 1 + (decision - 2) % kUnarySteps * 2 + (decision - 2) / kUnarySteps;
 }
 
 constexpr int kMeanPlanes = 3;
@@ -59,16 +55,32 @@ constexpr int kSideInputs = 8 * kMeanPlanes;
 
 using NamedTables = NamedArrays<int32_t>;
 
-// Weights of which a few rows are added up at a time, as [run][row][kRun]. Columns after the last
-// run are all zero, which is how a banded model costs less than a full one.
-struct RowTable {
-  const int16_t* run(int index) const {
-    return weights.data() + static_cast<size_t>(index) * rows * kRun;
-  }
-
-  int rows = 0, runs = 0;
-  Aligned<int16_t> weights;
+// One cache line of weights: each pair adds to one of kLanes sums, and to that one in another set.
+// For hidden units, a line is a run, and the sets are its halves.
+struct alignas(64) Line {
+  int16_t pairs[kLanes][2];
 };
+
+// What a symbol adds to a run of channels: its value to the means, and its magnitude to the scales.
+struct LinearWeights {
+  Line lines[kRun / kLanes];
+};
+
+// What a symbol adds to a run of the summaries of the positions whose neighbour it is. The weights
+// for its squashed value and for its magnitude are joined by its sign, so it costs one product.
+struct SummaryWeights {
+  Line by_sign[2][kNear];
+  Line magnitude_only[kNeighbours];
+};
+
+// The runs of channels whose means and scales one channel of a near neighbour reaches. Leaving out
+// the others is how a banded model costs less than a full one. Neither end falls as channels rise.
+struct NearRuns {
+  int first, end;
+  int origin;  // ContextTables::near[origin + run] is for one of them
+};
+
+using NearWeights = std::array<LinearWeights, kNear>;
 
 // Weights that all inputs pass through, as [run of columns][pair of inputs][column][2], since one
 // instruction multiplies two 16-bit numbers and adds the products.
@@ -87,9 +99,7 @@ constexpr int packed_unit(int place) {
          place % 8 / 4 * kLanes + place % 4;
 }
 
-// One context network. Rows are in the order of docs/format.md, but for those "by sign": there an
-// input has a row for when it is positive and one for when it is negative, not one for its
-// squashed value and one for its magnitude. So a symbol costs one row and not two.
+// One context network.
 struct ContextTables {
   ContextTables(const NamedTables& tables, const std::string& prefix, int channels, int side);
 
@@ -100,17 +110,14 @@ struct ContextTables {
   // In runs of kRun columns. The summary pairs each input's squashed value with its magnitude.
   PairedTable side_mean, side_scale, side_summary;
 
-  RowTable mean, scale;  // near neighbours
-  int mean_band;         // a neighbour's channels from this one on reach no mean
-  // [near][kMaxWidth], if a neighbour reaches only the scale of the same channel. Then `scale`
-  // has no runs.
-  Aligned<int16_t> same_channel_scale;
-  Aligned<int16_t> own;  // [run][channel][mean, scale][kRun]
-
-  RowTable summary;            // near neighbours by sign, then all magnitudes, then the step
-  PairedTable state, output;   // in runs of kLanes columns; `output` has one for each stage
-  Aligned<int16_t> own_state;  // by sign: [2 width][state_units]
-  Aligned<int32_t> scale_bias, summary_bias, stage_bias;
+  std::vector<NearRuns> near_runs;  // [channel]
+  Aligned<NearWeights> near;
+  Aligned<LinearWeights> own;       // [run][channel]
+  Aligned<SummaryWeights> summary;  // [run][channel]
+  Aligned<Line> own_state;          // [run][channel][sign]
+  PairedTable state, output;        // in runs of kLanes columns; `output` has one for each stage
+  Aligned<int32_t> summary_bias, summary_step, stage_bias;
+  Aligned<int32_t> output_bias;  // [stage][kStage zeros for the means, then the scales' biases]
   std::vector<uint32_t> start_states;  // see state_in_memory
 };
 

@@ -54,7 +54,7 @@ std::vector<int16_t> mean_blocks_of(const Tables& tables, const Tile& tile) {
 void scatter(const SparseGrid& grid, int16_t* symbols, int stride) {
   for (size_t position = 0; position + 1 < grid.starts.size(); ++position) {
     for (int entry = grid.starts[position]; entry < grid.starts[position + 1]; ++entry) {
-      symbols[position * stride + grid.channel(entry)] = grid.symbols[entry];
+      symbols[position * stride + grid.channels[entry]] = grid.symbols[entry];
     }
   }
 }
@@ -204,7 +204,7 @@ SparseTile TileCoder::sparse(const Tile& tile) const {
     const int16_t* symbols = tile.symbols + position * tables_.channels + tables_.mean_planes;
     for (int c = 0; c < channels; ++c) {
       if (!symbols[c]) continue;
-      detail.signed_channels.push_back(signed_channel(c, symbols[c]));
+      detail.channels.push_back(static_cast<int16_t>(c));
       detail.symbols.push_back(symbols[c]);
     }
     detail.starts.push_back(static_cast<int>(detail.symbols.size()));
@@ -227,17 +227,20 @@ void TileCoder::dry_run(const Tile& tile, const DryRunTasks& tasks) const {
   syntax.code_rest(coder, tasks);
 }
 
-void TileCoder::tally(const Tile& tile, int64_t* counts) const {
-  std::vector<int64_t> by_state(2 * kStateCount * 2);  // [grid][state in memory][zeros, ones]
-  Tally means(by_state.data()), detail(by_state.data() + kStateCount * 2);
+std::array<std::vector<Decision>, 2> TileCoder::decisions(const Tile& tile) const {
+  Trace means(kStateCount), detail(kStateCount);
   TileSyntax syntax(*this, tile);
   syntax.code_means(means);
   syntax.code_rest(detail);
-  for (int grid = 0; grid < 2; ++grid) {
+  return {std::move(means.decisions), std::move(detail.decisions)};
+}
+
+void TileCoder::tally(const Tile& tile, int64_t* counts) const {
+  for (const std::vector<Decision>& grid : decisions(tile)) {
+    std::vector<std::array<int, 2>> by_state(kStateCount + 1);
+    for (const Decision decision : grid) ++by_state[decision.state][decision.value];
     for (int i = 0; i < kStateCount; ++i) {
-      const size_t state = grid * kStateCount + state_in_memory(i);
-      *counts++ += by_state[2 * state];
-      *counts++ += by_state[2 * state + 1];
+      for (const int count : by_state[state_in_memory(i)]) *counts++ += count;
     }
   }
 }

@@ -1,6 +1,8 @@
 // One tile to and from one independent CABAC stream.
 #pragma once
 
+#include <array>
+
 #include "../simd/kernels.h"
 #include "tables.h"
 #include "tile.h"
@@ -31,6 +33,9 @@ class TileCoder {
 
   // Adds what each position's detail costs to `bits`, [height][width].
   void position_bits(const Tile& tile, float* bits) const;
+
+  // Every binary decision of the tile's stream: those of the means, and those of the rest.
+  std::array<std::vector<Decision>, 2> decisions(const Tile& tile) const;
 
   // Adds to `counts`, [means, detail][context][decision][zeros, ones].
   void tally(const Tile& tile, int64_t* counts) const;

@@ -5,6 +5,7 @@
 
 #include "../entropy/cabac.h"
 #include "../synthesis/latent.h"
+#include "../synthesis/rows_left.h"
 
 namespace tdnet {
 
@@ -12,8 +13,6 @@ struct Kernels {
   template <class Coder>
   using CodeGrid = SparseGrid (*)(Coder&, const Tables&, const ContextTables&, const Grid&,
                                   const Gaps&);
-  using FillStrip = void (*)(const SynthesisWeights&, const Latent&, const Step&, const Box& strip,
-                             const Canvas&);
 
   template <class Coder>
   SparseGrid code_grid(Coder& coder, const Tables& shared, const ContextTables& net,
@@ -23,10 +22,15 @@ struct Kernels {
 
   const char* name;
   // entropy/context_model.h
-  std::tuple<CodeGrid<Encoder>, CodeGrid<Decoder>, CodeGrid<DryRun>, CodeGrid<Tally>> grid_coders;
+  std::tuple<CodeGrid<Encoder>, CodeGrid<Decoder>, CodeGrid<DryRun>, CodeGrid<Trace>> grid_coders;
   // synthesis/tucker.h and strip.h
   SparseDetail (*expand_core)(const SparseTile&, int base, bool levels_at_maxima, float negligible);
-  FillStrip synthesise_strip, preview_strip;
+  void (*synthesise_strip)(const SynthesisWeights&, const Latent&, const Step&, const Box& strip,
+                           const Canvas&, RowsLeft&);
+  void (*preview_strip)(const SynthesisWeights&, const Latent&, const Step&, const Box& strip,
+                        const Canvas&);
+  // synthesis/float_ops.h
+  float (*multiply_flat_out)(int64_t multiplications, float factor);
 };
 
 // Those that this processor runs, fastest first.

@@ -42,17 +42,6 @@ TDNET_EXPANDED_PRAGMA(GCC target(TDNET_FEATURES))
 #include "../synthesis/strip.h"
 #include "../synthesis/tucker.h"
 
-namespace tdnet::TDNET_SET {
-
-template <class Coder>
-SparseGrid code_grid(Coder& coder, const Tables& shared, const ContextTables& net, const Grid& grid,
-                     const Gaps& gaps) {
-  // It is too large for the stack of some threads.
-  return std::make_unique<ContextModel>(shared, net, grid, gaps)->code(coder);
-}
-
-}  // namespace tdnet::TDNET_SET
-
 #if defined(TDNET_FEATURES) && defined(__clang__)
 #pragma clang attribute pop
 #elif defined(TDNET_FEATURES)
@@ -64,10 +53,11 @@ namespace tdnet::TDNET_SET {
 const Kernels& kernels() {
   static constexpr Kernels kKernels{
       TDNET_TEXT(TDNET_SET),
-      {code_grid<Encoder>, code_grid<Decoder>, code_grid<DryRun>, code_grid<Tally>},
+      {code_grid<Encoder>, code_grid<Decoder>, code_grid<DryRun>, code_grid<Trace>},
       expand_core,
       synthesise_strip,
-      preview_strip};
+      preview_strip,
+      multiply_flat_out};
   return kKernels;
 }
 

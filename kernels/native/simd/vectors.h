@@ -106,15 +106,55 @@ TDNET_INLINE Shorts pack_rectified(Ints first, Ints second) {
 #endif
 }
 
-// kWords 16-bit numbers, each in the low half of a lane.
-TDNET_INLINE Shorts load_spread(const int16_t* from) {
-#if TDNET_VECTOR_BYTES == 64
-  return (Shorts)_mm512_maskz_cvtepu16_epi32(0xFFFF, load_as<__m256i>(from));
-#elif TDNET_VECTOR_BYTES == 32
-  return (Shorts)_mm256_cvtepu16_epi32(load_as<__m128i>(from));
-#else
-  return (Shorts) __builtin_convertvector(load_as<Vector<uint16_t, kWords>>(from), Sums);
+// Makes the compiler hold a vector in a register, where it would rather make or load it again.
+template <class Lanes>
+TDNET_INLINE Lanes held(Lanes lanes) {
+#if defined(__x86_64__) && !defined(__clang__)
+  asm("" : "+v"(lanes));
 #endif
+  return lanes;
+}
+
+constexpr uint32_t halves(int low, int high) {
+  return static_cast<uint16_t>(low) | static_cast<uint32_t>(high) << 16;
+}
+
+// Multiplies the two 16-bit halves of each lane apart, each by that half of one word.
+class Factors {
+ public:
+#ifdef __SSE2__
+  TDNET_INLINE explicit Factors(uint32_t word) : low_(held(word + Sums{})), high_(low_) {
+    low_ &= 0xFFFF;
+    high_ ^= low_;
+  }
+  TDNET_INLINE Sums times_low(Shorts pairs) const { return dot_pairs(pairs, (Shorts)low_); }
+  TDNET_INLINE Sums times_high(Shorts pairs) const { return dot_pairs(pairs, (Shorts)high_); }
+#else
+  TDNET_INLINE explicit Factors(uint32_t word)
+      : low_((Sums)((Ints)((word << 16) + Sums{}) >> 16)),
+        high_((Sums)((Ints)(word + Sums{}) >> 16)) {}
+  TDNET_INLINE Sums times_low(Shorts pairs) const {
+    return (Sums)((Ints)((Sums)pairs << 16) >> 16) * low_;
+  }
+  TDNET_INLINE Sums times_high(Shorts pairs) const { return (Sums)((Ints)pairs >> 16) * high_; }
+#endif
+
+ private:
+  Sums low_, high_;
+};
+
+// table[index] in the low half of each lane. The table has at least 64 entries, and starts with 0.
+TDNET_INLINE Sums looked_up(const int16_t* table, Ints indices) {
+#if TDNET_VECTOR_BYTES == 64
+  if (!_mm512_test_epi32_mask((__m512i)indices, _mm512_set1_epi32(-2 * kShorts))) {
+    return (Sums)_mm512_permutex2var_epi16(load_as<__m512i>(table), (__m512i)indices,
+                                           load_as<__m512i>(table + kShorts));
+  }
+#endif
+  alignas(64) uint32_t lanes[kWords];
+  store(lanes, indices);
+  for (uint32_t& lane : lanes) lane = static_cast<uint16_t>(table[lane]);
+  return load(lanes);
 }
 
 // Good to 14 bits.

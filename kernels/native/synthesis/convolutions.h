@@ -5,26 +5,26 @@ namespace tdnet::TDNET_SET {
 
 // The last few rows of a layer. Even and odd columns are kept apart, so the same corner of each
 // square in a chunk lies together.
+template <unsigned Count>
 class Rows {
  public:
-  Rows(int rows, int squares, int bundles)
-      : rows_(rows),
-        bundles_(bundles),
-        pitch_(squares * kBundle),
-        floats_(rows * 2 * bundles * pitch_) {}
+  Rows(int squares, int bundles)
+      : bundles_(bundles), pitch_(squares * kBundle), floats_(Count * 2 * bundles * pitch_) {}
 
   int bundles() const { return bundles_; }
 
   // The chunk of the columns `column`, `column` + 2 and so on.
-  Bundles at(int row, int column) {
-    const int half_row = row % rows_ * 2 + column % 2;
+  TDNET_INLINE Bundles at(unsigned row, unsigned column) {
+    const size_t half_row = row % Count * 2 + column % 2;
     return {floats_.data() + half_row * bundles_ * pitch_ + column / 2 * kBundle, pitch_};
   }
 
  private:
-  int rows_, bundles_, pitch_;
+  int bundles_, pitch_;
   Aligned<float> floats_;
 };
+
+using CellRows = Rows<7>;  // the transform writes four, and the filter trails it
 
 // Along one axis, with taps g and inputs d, both outputs share a product:
 //   y0 = (g0 + g1) d1 + g0 (d0 - d1)        y1 = (g0 + g1) d1 + g1 (d2 - d1)
@@ -34,55 +34,59 @@ class TwoTaps {
   TwoTaps(const Convolution<2>& weights, int input_bundles)
       : weights_(weights),
         outputs_(weights.output_bundles()),
-        differences_(input_bundles),
-        shared_(5 * outputs_) {}
+        differences_(3 * input_bundles),
+        shared_(4 * outputs_) {}
 
   // Reads 3 x 3 inputs from `top` and `left` on. `finish(y, x, bundle)` gives what takes that
-  // output of each square.
-  template <class Finish>
-  TDNET_INLINE void apply(Rows& input, int top, int left, Finish finish) {
-    const Bundles middle = shared_.from(0), differences = differences_.from(0);
-    const Bundles above_or_below[2] = {shared_.from(outputs_), shared_.from(2 * outputs_)};
-    const Bundles beside[2] = {shared_.from(3 * outputs_), shared_.from(4 * outputs_)};
-    const Bundles centre = input.at(top + 1, left + 1);
+  // output of each square, and `done(y, x)` follows its last bundle.
+  template <class Input, class Finish, class Done>
+  TDNET_INLINE void apply(Input& input, int top, int left, Finish finish, Done done) {
     const int inputs = input.bundles();
+    const Bundles middle = shared_.from(0), above_or_below = shared_.from(outputs_);
+    const Bundles beside[2] = {shared_.from(2 * outputs_), shared_.from(3 * outputs_)};
+    const Bundles across[2] = {differences_.from(0), differences_.from(inputs)};
+    const Bundles differences = differences_.from(2 * inputs);
+    const Bundles centre = input.at(top + 1, left + 1);
 
     product(weights_.parts[1][1], centre, middle);
-    for (int side = 0; side < 2; ++side) {
-      subtract(input.at(top + 1, left + 2 * side), centre, inputs);
-      product(weights_.parts[1][2 * side], differences, beside[side]);
+    for (int x = 0; x < 2; ++x) {
+      subtract(across[x], input.at(top + 1, left + 2 * x), centre, inputs);
+      product(weights_.parts[1][2 * x], across[x], beside[x]);
     }
     for (int y = 0; y < 2; ++y) {
       const Bundles edge = input.at(top + 2 * y, left + 1);
-      subtract(edge, centre, inputs);
+      subtract(differences, edge, centre, inputs);
       for (int b = 0; b < outputs_; ++b) {
         multiply(
             weights_.parts[2 * y][1][b], differences,
-            [from = middle[b]](int i) { return load(from + i); }, Into{above_or_below[y][b]});
+            [from = middle[b]](int i) { return load(from + i); }, Into{above_or_below[b]});
       }
       for (int x = 0; x < 2; ++x) {
-        const Bundles corner = input.at(top + 2 * y, left + 2 * x),
-                      side = input.at(top + 1, left + 2 * x);
+        const Bundles corner = input.at(top + 2 * y, left + 2 * x);
         for (int b = 0; b < inputs; ++b) {
+          const float *far = corner[b], *near = edge[b], *taken = across[x][b];
+          float* out = differences[b];
+#pragma GCC unroll 10
           for (int i = 0; i < kChunkFloats; i += kWords) {
-            store(differences[b] + i, (load(corner[b] + i) - load(side[b] + i)) -
-                                          (load(edge[b] + i) - load(centre[b] + i)));
+            store(out + i, load(far + i) - load(near + i) - load(taken + i));
           }
         }
         for (int b = 0; b < outputs_; ++b) {
-          const float *first = above_or_below[y][b], *second = beside[x][b];
+          const float *first = above_or_below[b], *second = beside[x][b];
           multiply(
               weights_.parts[2 * y][2 * x][b], differences,
               [=](int i) { return load(first + i) + load(second + i); }, finish(y, x, b));
         }
+        done(y, x);
       }
     }
   }
 
  private:
-  void subtract(Bundles from, Bundles taken, int bundles) {
+  static TDNET_INLINE void subtract(Bundles to, Bundles from, Bundles taken, int bundles) {
     for (int b = 0; b < bundles; ++b) {
-      float* out = differences_[b];
+      float* out = to[b];
+#pragma GCC unroll 10
       for (int i = 0; i < kChunkFloats; i += kWords)
         store(out + i, load(from[b] + i) - load(taken[b] + i));
     }
@@ -107,7 +111,7 @@ class ThreeTaps {
 
   // Reads 4 x 4 inputs from `top` and `left` on, and calls finish(y, x, bundle, i, outputs).
   template <class Finish>
-  TDNET_INLINE void apply(Rows& input, int top, int left, Finish finish) {
+  TDNET_INLINE void apply(Rows<4>& input, int top, int left, Finish finish) {
     // Each product takes the place of the input before its own, which keeps both in cache.
     combine_inputs(input, top, left, parts_.from(bundles_));
     for (int part = 0; part < 16; ++part) {
@@ -135,7 +139,7 @@ class ThreeTaps {
   }
 
  private:
-  void combine_inputs(Rows& input, int top, int left, Bundles out) const {
+  void combine_inputs(Rows<4>& input, int top, int left, Bundles out) const {
     const int pitch = bundles_ * kChunkFloats;
     for (int b = 0; b < bundles_; ++b) {
       const float* from[4][2];

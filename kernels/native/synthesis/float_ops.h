@@ -95,6 +95,22 @@ __attribute__((noinline)) void multiply(const Panel& panel, Input input, Start s
   }
 }
 
+// Does so many multiplications and additions with nothing else to wait for. It shows the limit of
+// `multiply`, and returns a sum only so that the work is not left out.
+inline float multiply_flat_out(int64_t multiplications, float factor) {
+  constexpr int kSums = 12;
+  Floats sums[kSums], total = {};
+#pragma GCC unroll 12
+  for (int i = 0; i < kSums; ++i) sums[i] = static_cast<float>(i) + Floats{};
+  for (; multiplications > 0; multiplications -= kSums * kWords) {
+#pragma GCC unroll 12
+    for (Floats& sum : sums) sum = sum * factor + factor;
+  }
+#pragma GCC unroll 12
+  for (const Floats sum : sums) total += sum;
+  return sum_of_lanes(total);
+}
+
 // Starts and finishes for `multiply`.
 struct FromZero {
   TDNET_INLINE Floats operator()(int) const { return Floats{}; }

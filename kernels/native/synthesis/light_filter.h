@@ -18,9 +18,9 @@ class LightFilter {
         corners_{1 - 2 * strip.left, 1 - 2 * strip.top, 2 * (grid.right - strip.left + 1),
                  2 * (grid.bottom - strip.top + 1)},
         trust_(step.trust),
-        responses_(5, room(), weights.responses.output_bundles()),
-        activity_(4, room(), weights.mix.output_bundles()),
-        cells_(7, room(), kMeanPlanes),
+        responses_(room(), weights.responses.output_bundles()),
+        activity_(room(), weights.mix.output_bundles()),
+        cells_(room(), kMeanPlanes),
         respond_(weights.responses, kMeanPlanes),
         correct_(weights.corrections, responses_.bundles()),
         mix_(weights.mix),
@@ -28,21 +28,24 @@ class LightFilter {
         mixed_(4 * activity_.bundles()),
         corrected_(4 * kMeanPlanes) {}
 
-  Rows& cells() { return cells_; }
+  CellRows& cells() { return cells_; }
 
   // The hints are those of the positions above and below the squares' middles. Square n lies
   // between their columns n + 1 and n + 2.
   void respond(int row, PositionRow& hints_above, PositionRow& hints_below) {
     for (int n = 0; n < width_ + 2; n += kChunk) {
-      respond_.apply(cells_, 2 * row + 3, 2 * n + 3, [&](int y, int x, int bundle) {
-        return [out = responses_.at(2 * row + y, 2 * n + x)[bundle]](int i, Floats sum) {
-          store(out + i, softsign(sum));
+      const auto saturate = [&](int y, int x, int bundle) {
+        return [out = responses_.at(2 * row + y, 2 * n + x)[bundle], squares = squares_[bundle]](
+                   int i, Floats sum) {
+          const Floats response = softsign(sum);
+          store(out + i, response);
+          store(squares + i, response * response);
         };
-      });
-      for (int y = 0; y < 2; ++y) {
+      };
+      respond_.apply(cells_, 2 * row + 3, 2 * n + 3, saturate, [&](int y, int x) {
         const Bundles above = hints_above.at(n + 1), below = y ? hints_below.at(n + 1) : above;
-        for (int x = 0; x < 2; ++x) squeeze(2 * row + y, 2 * n + x, above, below, x * kBundle);
-      }
+        squeeze(2 * row + y, 2 * n + x, above, below, x * kBundle);
+      });
     }
     for (int y = 0; y < 2; ++y) clear_outside(2 * row + y);
   }
@@ -75,11 +78,12 @@ class LightFilter {
 
   // The finished cells of the chunk of positions from `n` on: [2][2 cells][plane].
   Bundles correct(int row, int n) {
-    correct_.apply(responses_, 2 * row + 1, 2 * n + 1, [&](int y, int x, int plane) {
+    const auto add_to_cells = [&](int y, int x, int plane) {
       const float* cells = cells_.at(2 * row + 5 + y, 2 * n + 5 + x)[plane];
       return [cells, out = corrected_[(2 * y + x) * kMeanPlanes + plane], trust = trust_](
                  int i, Floats sum) { store(out + i, load(cells + i) + trust * sum); };
-    });
+    };
+    correct_.apply(responses_, 2 * row + 1, 2 * n + 1, add_to_cells, [](int, int) {});
     return corrected_.from(0);
   }
 
@@ -88,18 +92,13 @@ class LightFilter {
 
   // A corner takes the mean of the hints of the four cells that it touches.
   TDNET_INLINE void squeeze(int row, int column, Bundles above, Bundles below, int to_right) {
-    const Bundles responses = responses_.at(row, column), squares = squares_.from(0);
-    for (int b = 0; b < responses_.bundles(); ++b) {
-      for (int i = 0; i < kChunkFloats; i += kWords) {
-        store(squares[b] + i, load(responses[b] + i) * load(responses[b] + i));
-      }
-    }
     for (int b = 0; b < activity_.bundles(); ++b) {
       auto hint = [top = above[b], bottom = below[b], to_right](int i) {
         return 0.25f * ((load(top + i) + load(top + i + to_right)) +
                         (load(bottom + i) + load(bottom + i + to_right)));
       };
-      multiply(weights_.squeeze[b], squares, hint, RectifiedInto{activity_.at(row, column)[b]});
+      multiply(weights_.squeeze[b], squares_.from(0), hint,
+               RectifiedInto{activity_.at(row, column)[b]});
     }
   }
 
@@ -117,7 +116,10 @@ class LightFilter {
   const int width_;
   const Box corners_;  // those that the picture has
   const float trust_;
-  Rows responses_, activity_, cells_;  // each with the rows that one turn of the passes has in use
+  // Each has the rows that one turn of the passes has in use.
+  Rows<5> responses_;
+  Rows<4> activity_;
+  CellRows cells_;
   TwoTaps respond_, correct_;
   ThreeTaps mix_;
   Scratch squares_, mixed_, corrected_;

@@ -19,9 +19,17 @@ TDNET_INLINE Sums packed_pixels(const float* first, int plane_pitch, float level
          to_level(grey + magenta - red) << 16;
 }
 
-// Writes what lies in `wanted` of a chunk of positions, whose top left pixel is given.
-inline void write_chunk(Bundles cells, float levels, int top, int left, const Box& wanted,
+// The canvas is not in any cache, and a row is too short for the processor to see that coming.
+TDNET_INLINE void fetch_for_writing(const Box& box, const Canvas& canvas) {
+  for (int y = box.top; y < box.bottom; ++y) {
+    for (int x = box.left; x < box.right; x += 64 / 3) __builtin_prefetch(canvas.at(y, x), 1, 2);
+  }
+}
+
+// Writes what lies in `wanted` of a chunk of positions. Both boxes are in pixels.
+inline void write_chunk(Bundles cells, float levels, const Box& chunk, const Box& wanted,
                         const Canvas& canvas) {
+  const int top = chunk.top, left = chunk.left;
   using Pairs = Vector<uint64_t>;
   constexpr int kWidth = kChunk * kStride;
   alignas(64) uint64_t pairs[2][2][kChunk][kCell][2];  // each has two pixels in its low six bytes
@@ -32,11 +40,11 @@ inline void write_chunk(Bundles cells, float levels, int top, int left, const Bo
       store(out + i / 2, (two & 0xFFFFFF) | two >> 32 << 24);
     }
   }
-  const Box box = wanted.overlap({left, top, left + kWidth, top + kStride});
+  const Box box = wanted.overlap(chunk);
   for (int y = box.top - top; y < box.bottom - top; ++y) {
     // Each pair spills two bytes, so a row goes straight to the canvas only if more will follow.
     uint8_t spare[3 * kWidth + 2];
-    const bool direct = box.left == left && left + kWidth < wanted.right;
+    const bool direct = box.left == left && chunk.right < wanted.right;
     uint8_t* out = direct ? canvas.at(top + y, left) : spare;
     for (int n = 0; n < kChunk; ++n) {
       for (int x = 0; x < 4; ++x, out += 6)

@@ -16,7 +16,7 @@ class SparseTransform {
 
   // Row n of the area adds to the rows 2n and 2n + 1 of `cells`, and starts the next two. The same
   // goes for columns. `map` must have started this row.
-  void add_row(int y, StepMap& map, Rows& cells) {
+  void add_row(int y, StepMap& map, CellRows& cells) {
     const int row = std::clamp(y, 0, latent_.height - 1);
     list_coefficients(row, map);
     Bundles rows[4][2];

@@ -16,7 +16,8 @@
 namespace tdnet::TDNET_SET {
 
 inline void synthesise_strip(const SynthesisWeights& weights, const Latent& latent,
-                             const Step& step, const Box& strip, const Canvas& canvas) {
+                             const Step& step, const Box& strip, const Canvas& canvas,
+                             RowsLeft& rows_left) {
   const Box area = strip.grown(kDetailReach), wanted = canvas.box.overlap(strip.times(kStride));
   const Planes means = mean_planes(weights, latent, step, strip.grown(kPlaneReach));
   StepMap map(weights, means, latent.grid(), area, step);
@@ -25,15 +26,17 @@ inline void synthesise_strip(const SynthesisWeights& weights, const Latent& late
   PositionRow hints(area.width(), weights.mix.output_bundles()), hints_above = hints;
 
   // Each pass trails the one that feeds it by as many rows as it looks ahead.
-  for (int row = 0; row < area.height(); ++row) {
+  for (int row = 0; row < 4 || rows_left.take_first(); ++row) {
     std::swap(hints, hints_above);
     map.start_row(area.top + row, hints);
     transform.add_row(area.top + row, map, filter.cells());
     if (row >= 2) filter.respond(row - 2, hints_above, hints);
     if (row >= 3) filter.gate(row - 3);
     for (int n = 0; row >= 4 && n < strip.width(); n += kChunk) {
-      write_chunk(filter.correct(row - 4, n), 255 * step.size, (strip.top + row - 4) * kStride,
-                  (strip.left + n) * kStride, wanted, canvas);
+      const int top = (strip.top + row - 4) * kStride, left = (strip.left + n) * kStride;
+      const Box chunk{left, top, left + kChunk * kStride, top + kStride};
+      fetch_for_writing(wanted.overlap(chunk), canvas);
+      write_chunk(filter.correct(row - 4, n), 255 * step.size, chunk, wanted, canvas);
     }
   }
 }

@@ -143,19 +143,19 @@ inline SparseDetail expand_core(const SparseTile& tile, int base, bool levels_at
     for (const auto [i, weight] : down.row(y)) {
       for (int j = 0, position = i * tile.width; j < tile.width; ++j, ++position) {
         for (int entry = core.starts[position]; entry < core.starts[position + 1]; ++entry) {
-          if (core.channel(entry) < base) continue;
+          if (core.channels[entry] < base) continue;
           filled |= uint64_t{1} << j;
           const int symbol = core.symbols[entry];
           const float level = levels[std::min(std::abs(symbol), last_level)];
-          row[j * depth + core.channel(entry) - base] +=
+          row[j * depth + core.channels[entry] - base] +=
               weight * std::copysign(level, static_cast<float>(symbol));
         }
       }
     }
     for (int x = 0, position = y * tile.width; x < tile.width; ++x, ++position) {
       for (int entry = core.starts[position]; entry < core.starts[position + 1]; ++entry) {
-        if (core.channel(entry) >= base) break;
-        append(core.channel(entry), core.symbols[entry]);
+        if (core.channels[entry] >= base) break;
+        append(core.channels[entry], core.symbols[entry]);
       }
       if (std::any_of(columns[x].begin(), columns[x].end(),
                       [&](auto entry) { return filled >> entry.column & 1; })) {
