@@ -18,6 +18,7 @@ from tdnet.support import timing
 from tdnet.support.terminal import progress
 from tdnet.support.threads import usable_cores
 from tdnet_bench.journal import Journal
+from tdnet_bench.latency.limits import record_limits
 from tdnet_bench.latency.plan import QUALITY, LatencyPlan
 from tdnet_bench.peers import Peer
 from tdnet_bench.samples import Sample
@@ -27,6 +28,7 @@ Times = dict[str, dict[str, list[float]]]  # operation, stage: milliseconds of e
 
 _OURS = "TDNet"
 _MATMUL = "matrix multiply"
+_LIMITS = "limits"
 _MATRIX_SIDE = 1024
 _DECODES_A_ROUND = 3  # a decode is brief, so it is both noisier and cheaper than an encode
 _TARGET_BPP = 0.5
@@ -57,7 +59,7 @@ def measure_stages(
             _Coder(peer.name, partial(peer.encode, setting=peer.timed_setting), peer.decode)
             for peer in peers
         ]
-        stopwatch = _Stopwatch([plain, *variants], rivals, plan.repeats)
+        stopwatch = _Stopwatch(codec, [plain, *variants], rivals, plan.repeats)
         pictures = []
         with progress("timing", len(samples)) as advance:
             for sample in samples:
@@ -92,7 +94,10 @@ def _our_coders(codec: Codec, tune: str | None) -> list[_Coder]:
 
 
 class _Stopwatch:
-    def __init__(self, ours: Sequence[_Coder], rivals: Sequence[_Coder], rounds: int) -> None:
+    def __init__(
+        self, codec: Codec, ours: Sequence[_Coder], rivals: Sequence[_Coder], rounds: int
+    ) -> None:
+        self._codec = codec
         self._ours, self._coders, self._rounds = ours, [*ours, *rivals], rounds
         self._warm_sizes: set[tuple[int, int]] = set()
         self._matrix = np.ones((2, _MATRIX_SIDE, _MATRIX_SIDE), np.float32)
@@ -117,10 +122,12 @@ class _Stopwatch:
             for name, _, decode in self._coders * _DECODES_A_ROUND:
                 if decode:
                     timed(f"{name} decode", partial(decode, files[name]))
+            operations = timed(_LIMITS, partial(record_limits, self._codec, files[_OURS]))
             with threadpool_limits(1):
                 timed(_MATMUL, lambda: self._matrix[0] @ self._matrix[1])
         sizes = {name: len(data) for name, data in files.items()}
-        return {"times": times, "bytes": sizes, "pixels": image.width * image.height}
+        pixels = image.width * image.height
+        return {"times": times, "bytes": sizes, "pixels": pixels, "operations": operations}
 
     def _warm_up(self, image: Image.Image) -> None:
         """Loads the graphs, and grows their buffers to a size that they have not seen."""
@@ -166,13 +173,30 @@ def _efficiency(pictures: Sequence[dict[str, Any]], decoder_macs: int) -> dict[s
     bits = sum(8 * picture["bytes"][_OURS] for picture in pictures)
     matmul_speed = len(pictures) * _MATRIX_SIDE**3 / _total(times, _MATMUL) / 1e6
     found = {"one core's matrix multiply, GMAC/s": matmul_speed}
-    if network := _total(times, decode, "decoder"):
+    network, parse = _total(times, decode, "decoder"), _total(times, decode, "cabac")
+
+    def operations(stage: str) -> int:
+        return sum(picture["operations"].get(stage, 0) for picture in pictures)
+
+    if multiplications := operations("decoder"):
+        least = _total(times, _LIMITS, "decoder")
+        found["synthesis, multiplications a pixel"] = multiplications / pixels
+        found["synthesis, GMAC/s"] = multiplications / network / 1e6
+        found["one core's peak, GMAC/s"] = multiplications / least / 1e6
+        found["synthesis / its limit"] = network / least
+    elif network:
         network_speed = pixels * decoder_macs / network / 1e6
         found["decode outside the graph"] = 1 - network / _total(times, decode)
         found["decoder graph, GMAC/s"] = network_speed
         found["graph / matrix multiply"] = network_speed / matmul_speed
-    if parse := _total(times, decode, "cabac"):
+    if parse:
         found["parse, ns a bit of the file"] = 1e6 * parse / bits
+    if decisions := operations("cabac"):
+        least = _total(times, _LIMITS, "cabac")
+        found["parse, decisions a pixel"] = decisions / pixels
+        found["parse, ns a decision"] = 1e6 * parse / decisions
+        found["bare arithmetic decoder, ns a decision"] = 1e6 * least / decisions
+        found["parse / its limit"] = parse / least
     return found
 
 
@@ -186,5 +210,5 @@ def _percentiles(pictures: Sequence[Times]) -> dict[str, Any]:
     return {
         operation: {stage: summary(operation, stage) for stage in stages}
         for operation, stages in pictures[0].items()
-        if operation != _MATMUL
+        if operation not in (_MATMUL, _LIMITS)
     }

@@ -1,6 +1,7 @@
 """CABAC with the integer context model: one tile to one independent stream, and back."""
 
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +12,13 @@ from tdnet_kernels.tiles import TileCode, Truncation
 DECISIONS = 2 + 2 * _native.UNARY_STEPS
 # [mean planes, detail][scale bin][fraction bin][decision][zeros, ones]
 COUNTS_SHAPE = (2, _native.SCALE_BINS, _native.FRACTION_BINS, DECISIONS, 2)
+
+
+class Limit(NamedTuple):
+    """The work that a stage cannot do without, and how long that alone has just taken."""
+
+    operations: int
+    seconds: float
 
 
 class TileCoder:
@@ -92,6 +100,10 @@ class TileCoder:
         """Add the tile's binary decisions to `counts`, which has COUNTS_SHAPE."""
         symbols = np.ascontiguousarray(code.symbols)
         self.native.tally(symbols, log_step, tucker_part(code, truncation), counts)
+
+    def limit(self, code: TileCode, log_step: int) -> Limit:
+        """The bare arithmetic decoder, on the binary decisions of a tile at full rank."""
+        return Limit(*_native.parse_limit(self.native, code.symbols, log_step))
 
     def _blank(self, size: tuple[int, int], truncation: Truncation | None) -> TileCode:
         symbols = np.zeros((*size, self._channels), np.int16)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tdnet_kernels import _native
-from tdnet_kernels.entropy.coder import TileCoder, tucker_part
+from tdnet_kernels.entropy.coder import Limit, TileCoder, tucker_part
 from tdnet_kernels.tiles import TileCode, Truncation
 
 _FULL_RANK: tuple[int, bool, tuple[int, int, int], bool] = (0, True, (0, 0, 0), False)
@@ -66,6 +66,10 @@ class LightDecoder:
             preview,
             threads,
         )
+
+    def limit(self, code: TileCode) -> Limit:
+        """The multiplications that a tile at full rank needs, with nothing else to wait for."""
+        return Limit(*_native.synthesis_limit(self._coder.native, self._weights, code.symbols))
 
 
 def _native_codes(

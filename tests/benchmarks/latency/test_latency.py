@@ -41,6 +41,14 @@ def test_latency_reports_every_part(cli, folder):
         ),
     }
     assert {name: ratios[name] for name in expected} == pytest.approx(expected)
+    efficiency = found["efficiency"]
+    assert efficiency["synthesis, multiplications a pixel"] > 624  # the filter's alone
+    assert efficiency["synthesis / its limit"] == pytest.approx(
+        efficiency["one core's peak, GMAC/s"] / efficiency["synthesis, GMAC/s"]
+    )
+    assert efficiency["parse / its limit"] == pytest.approx(
+        efficiency["parse, ns a decision"] / efficiency["bare arithmetic decoder, ns a decision"]
+    )
     assert ("two-thread decode / decode" in ratios) == (usable_cores() > 1)
     assert {row["batch"] for row in found["throughput"]} == {1, 4, 16}
     for row in found["steady"]:
