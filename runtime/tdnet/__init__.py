@@ -1,14 +1,23 @@
 """TDNet, a learned image codec. Importing it also teaches Pillow to open and save .tdn files."""
 
+import gc as _gc
 import os as _os
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
-from tdnet import pillow_plugin as _pillow_plugin
-from tdnet.coding.codec import Codec
-from tdnet.coding.default_codec import decode, encode, preview
-from tdnet.errors import TDNetError, TDNetWarning
-from tdnet.limits import Limits
+# These imports, NumPy's among them, make many objects and no garbage. Looking for some again and
+# again would take as long as loading a model.
+_was_collecting = _gc.isenabled()
+_gc.disable()
+try:
+    from tdnet import pillow_plugin as _pillow_plugin
+    from tdnet.coding.codec import Codec
+    from tdnet.coding.default_codec import decode, encode, preview
+    from tdnet.errors import TDNetError, TDNetWarning
+    from tdnet.limits import Limits
+finally:
+    if _was_collecting:
+        _gc.enable()
 
 # Opening a picture needs none of these, so they load when they are first asked for.
 if _TYPE_CHECKING:

@@ -1,6 +1,5 @@
 """An engine folder's manifest.json: what the runtime must know of a model besides its weights."""
 
-import json
 import math
 import re
 from dataclasses import asdict, dataclass
@@ -67,6 +66,8 @@ class Manifest:
         return self.piece_tiles * TILE + 2 * halo
 
     def to_json(self) -> str:
+        import json  # decoding does without it
+
         return json.dumps({"version": MANIFEST_VERSION, **asdict(self)}, indent=1) + "\n"
 
 

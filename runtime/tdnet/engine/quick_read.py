@@ -1,10 +1,10 @@
-"""Reading a shipped model's files without msgspec, zipfile or hashlib.
+"""Reading a shipped model's files without msgspec, json, zipfile or hashlib.
 
 Loading those takes longer than decoding a photograph. They check what a user's folder may hold,
 while the tests have already checked these very files. Damage still raises an error.
 """
 
-import json
+import ast
 import math
 import re
 import struct
@@ -24,7 +24,10 @@ _NPY_HEADER = re.compile(
 
 
 def read_manifest(text: bytes) -> Manifest:
-    fields = json.loads(text, object_hook=lambda found: {k: _frozen(v) for k, v in found.items()})
+    try:
+        fields = _frozen(ast.literal_eval(text.decode()))  # NumPy has loaded ast already
+    except SyntaxError as error:
+        raise ValueError(error.msg) from error
     del fields["version"]
     return Manifest(**fields | {"groups": tuple(Group(**group) for group in fields["groups"])})
 
@@ -49,4 +52,6 @@ def read_arrays(archive: bytes) -> dict[str, NDArray[Any]]:
 
 
 def _frozen(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {name: _frozen(each) for name, each in value.items()}
     return tuple(map(_frozen, value)) if isinstance(value, list) else value

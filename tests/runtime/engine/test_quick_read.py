@@ -46,9 +46,16 @@ def test_a_damaged_installation_is_one_clear_error(tmp_path, name, damage):
 def test_a_shipped_model_loads_without_the_checking_libraries():
     done = run_python(
         "import sys, numpy, PIL.ImageFile; start = set(sys.modules); import tdnet\n"
-        "before = set(sys.modules); assert not {'msgspec', 'pathlib'} & (before - start)\n"
+        "before = set(sys.modules); assert not {'msgspec', 'json', 'pathlib'} & (before - start)\n"
         "tdnet.Codec(backend='cpu').models.default.coder\n"
         "print('loaded', *set(sys.modules) - before)"
     )
     assert "loaded" in done.stdout
     assert not {"msgspec", "zipfile", "hashlib", "pathlib"} & set(done.stdout.split())
+
+
+@pytest.mark.parametrize("collecting", [True, False])
+def test_importing_leaves_the_garbage_collector_as_it_was(collecting):
+    switch = "gc.enable()" if collecting else "gc.disable()"
+    done = run_python(f"import gc; {switch}; import tdnet; print(gc.isenabled())")
+    assert done.stdout.split() == [str(collecting)]
