@@ -28,7 +28,7 @@ Times = dict[str, dict[str, list[float]]]  # operation, stage: milliseconds of e
 
 _OURS = "TDNet"
 _MATMUL = "matrix multiply"
-_LIMITS = "limits"
+_LIMITS, _TWO_FILES = "limits", "two files at once"
 _MATRIX_SIDE = 1024
 _DECODES_A_ROUND = 3  # a decode is brief, so it is both noisier and cheaper than an encode
 _TARGET_BPP = 0.5
@@ -51,6 +51,7 @@ def measure_stages(
     with ExitStack() as stack:
         codec = stack.enter_context(settings.open())
         plain, *variants = _our_coders(codec, plan.tune)
+        paired = None
         if settings.threads == 1 and usable_cores() > 1:
             paired = stack.enter_context(replace(settings, threads=2).open())
             encode = partial(paired.encode, quality=QUALITY, tune=plan.tune)
@@ -59,7 +60,7 @@ def measure_stages(
             _Coder(peer.name, partial(peer.encode, setting=peer.timed_setting), peer.decode)
             for peer in peers
         ]
-        stopwatch = _Stopwatch(codec, [plain, *variants], rivals, plan.repeats)
+        stopwatch = _Stopwatch(codec, paired, [plain, *variants], rivals, plan.repeats)
         pictures = []
         with progress("timing", len(samples)) as advance:
             for sample in samples:
@@ -95,9 +96,14 @@ def _our_coders(codec: Codec, tune: str | None) -> list[_Coder]:
 
 class _Stopwatch:
     def __init__(
-        self, codec: Codec, ours: Sequence[_Coder], rivals: Sequence[_Coder], rounds: int
+        self,
+        codec: Codec,
+        paired: Codec | None,
+        ours: Sequence[_Coder],
+        rivals: Sequence[_Coder],
+        rounds: int,
     ) -> None:
-        self._codec = codec
+        self._codec, self._paired = codec, paired
         self._ours, self._coders, self._rounds = ours, [*ours, *rivals], rounds
         self._warm_sizes: set[tuple[int, int]] = set()
         self._matrix = np.ones((2, _MATRIX_SIDE, _MATRIX_SIDE), np.float32)
@@ -122,6 +128,9 @@ class _Stopwatch:
             for name, _, decode in self._coders * _DECODES_A_ROUND:
                 if decode:
                     timed(f"{name} decode", partial(decode, files[name]))
+            for _ in range(_DECODES_A_ROUND):
+                if self._paired:
+                    timed(_TWO_FILES, partial(list, self._paired.decode_many([files[_OURS]] * 2)))
             operations = timed(_LIMITS, partial(record_limits, self._codec, files[_OURS]))
             with threadpool_limits(1):
                 timed(_MATMUL, lambda: self._matrix[0] @ self._matrix[1])
@@ -197,6 +206,10 @@ def _efficiency(pictures: Sequence[dict[str, Any]], decoder_macs: int) -> dict[s
         found["parse, ns a decision"] = 1e6 * parse / decisions
         found["bare arithmetic decoder, ns a decision"] = 1e6 * least / decisions
         found["parse / its limit"] = parse / least
+    if _TWO_FILES in times[0]:
+        alone = _total(times, decode)
+        found["two threads' speed-up"] = alone / _total(times, f"{_OURS} two-thread decode")
+        found["two threads' speed-up on a file each"] = 2 * alone / _total(times, _TWO_FILES)
     return found
 
 
@@ -210,5 +223,5 @@ def _percentiles(pictures: Sequence[Times]) -> dict[str, Any]:
     return {
         operation: {stage: summary(operation, stage) for stage in stages}
         for operation, stages in pictures[0].items()
-        if operation not in (_MATMUL, _LIMITS)
+        if operation not in (_MATMUL, _LIMITS, _TWO_FILES)
     }
