@@ -5,7 +5,7 @@ import pytest
 from PIL import Image
 
 import tdnet
-from tdnet.bitstream.container import STEP_CODE_RANGE, Container, GroupHeader, Header, pack
+from tdnet.bitstream.container import STEP_CODE_RANGE, Container, GroupHeader, Header, pack, unpack
 from tdnet.engine.steps import log_step_of
 from tdnet_kernels._native import MAX_SYMBOL
 from tdnet_kernels.tucker import layer
@@ -18,8 +18,10 @@ def assert_the_manual_decodes(codec, image, **rate):
     with mock.patch.object(coder, "encode", wraps=coder.encode) as written:
         data = codec.encode(image, **rate)
     tiles, pixels, parts = reference_decoder.decode(data, codec.models.default.folder)
-    for symbols, call in zip(tiles, written.call_args_list[-len(tiles) :], strict=True):
-        assert np.array_equal(symbols, call.args[0].symbols)
+    # An effort may write a pass and then keep an earlier one, so the streams say which is which.
+    symbols_of = {coder.encode(*call.args): call.args[0].symbols for call in written.call_args_list}
+    for symbols, stream in zip(tiles, unpack(data, codec.limits).tiles, strict=True):
+        assert np.array_equal(symbols, symbols_of[bytes(stream)])
     assert levels_apart(pixels, np.atleast_3d(codec.decode(data))) <= 1
     return parts
 
