@@ -12,7 +12,7 @@ from torch import Tensor
 from tdnet.engine.steps import log_step_of, step_code
 from tdnet_kernels import _native
 from tdnet_kernels.tiles import MEAN_BLOCK
-from tdnet_train.entropy.context import LEAST_SCALE, NEAR, OUTPUT_GAIN, ContextNet, scale_of
+from tdnet_train.entropy.context import LEAST_SCALE, OUTPUT_GAIN, ContextNet, scale_of
 from tdnet_train.networks.base import TRAINED_STEPS
 from tdnet_train.trainable import TrainableCodec
 
@@ -24,9 +24,6 @@ _LARGEST_SCALE = 300
 # With a banded model, a position may end after zeros with scales up to this bin, where 10 is usual.
 # That spares the parse a quarter of its stages, for 0.35 % more bytes.
 _LAST_QUIET_BIN = 20
-# A banded model's linear terms for other positions are kept for this many channels, which is one
-# run of the coder's sums. The rest of the band is worth 0.15 % of the bytes.
-_LINEAR_BAND = 32
 _END_CHANCE = 0xFF00  # in 2^-16; it adapts within a few rows
 _PRIOR_WEIGHT = 12  # the logistic counts as this many observations of a decision's rarer outcome
 
@@ -84,10 +81,6 @@ def _biases(values: Tensor, rounds: bool = False) -> NDArray[np.int32]:
 
 def _context_tables(net: ContextNet) -> Tables:
     mean, scale = net.linear_weights()
-    if net.banded:
-        side = len(mean) - (NEAR + 1) * net.width
-        mean[: -net.width, _LINEAR_BAND:] = scale[:side, _LINEAR_BAND:] = 0
-        mean[side : -net.width].view(NEAR, net.width, -1)[:, _LINEAR_BAND:] = 0
     return {
         "mean": _weights(mean),
         "scale": _weights(scale),

@@ -15,7 +15,7 @@ COMPACT_TABLES = dict(np.load(SHIPPED_MODELS / "compact" / TABLES))
 _SIDE, _WIDTH = 24, 192
 
 
-def banded_tables(band=64, summary=64, state=32):
+def banded_tables(band=32, summary=64, state=32):
     """The compact model's, with fewer units and with zeros where a banded model has them."""
     tables = {name: table.copy() for name, table in COMPACT_TABLES.items()}
     mean, scale = tables["detail.mean"], tables["detail.scale"]
