@@ -50,7 +50,7 @@ def test_a_driver_for_cuda_12_serves_packages_for_cuda_12(driver, codec):
     driver["version"] = 12020
     with (
         mock.patch("onnxruntime.cuda_version", "12.8"),
-        mock.patch("tdnet.backends.gpu.card.compiler", wraps=compiler) as nvrtc,
+        mock.patch("tdnet.backends.gpu.cubins.compiler", wraps=compiler) as nvrtc,
     ):
         nvrtc.nvrtc_version.return_value = (12, 9)
         with tdnet.Codec(backend="cuda") as on_gpu:
