@@ -46,10 +46,11 @@ def perceived_errors(decoded: Tensor, pictures: Tensor) -> PerceivedErrors:
         ours, theirs = (_xyb(picture, planes) for picture in linear)
         norms = _error_norms(ours, theirs)
         ssimulacra = ssimulacra + (norms * weights[planes, scale]).sum((1, 2))
-        structure = norms[:, 0, 0] if scale == 0 else _structure_error(*rgb)[0].mean((1, 2, 3))
-        ms_ssim = ms_ssim + exponent * structure
         if scale == 0:
-            fading = _fading(ours, theirs)
+            structure, fading = norms[:, 0, 0], _fading(ours, theirs)
+        else:
+            structure = _structure_error(*rgb)[0].mean((1, 2, 3))
+        ms_ssim = ms_ssim + exponent * structure
         if scale == _BLOTCH_SCALE:
             local = _blur((ours - theirs)[:, _LUMA, None].square())
             blotches = (local.square().mean((1, 2, 3)) + _TINY).sqrt()
