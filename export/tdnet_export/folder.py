@@ -25,6 +25,8 @@ def model_id(codec: TrainableCodec, tables: Tables) -> str:
     digest = hashlib.sha256(f"{settings.arch} {settings.layer}".encode())
     if settings.layer == "paper" and settings.layer_revision > 1:  # older ids had none
         digest.update(f" {settings.layer_revision}".encode())
+    if settings.centred:
+        digest.update(b" centred")
     parts = codec.network.decoder_parts()
     weights = [weight.detach().numpy() for part in parts for weight in part.parameters()]
     for array in (*weights, *(tables[name] for name in sorted(tables))):

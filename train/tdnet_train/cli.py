@@ -62,7 +62,11 @@ def train(
         ),
     ] = None,
     init: Annotated[
-        str | None, typer.Option(metavar="FILE|shipped", help="A checkpoint to fine-tune.")
+        str | None,
+        typer.Option(
+            metavar="FILE|shipped|linear",
+            help="A checkpoint to fine-tune; linear starts the paper's network as a transform.",
+        ),
     ] = None,
     seed: Annotated[int, whole(least=0, most=2**32, help="For weights and crops.")] = 0,
     held_out: Annotated[float, real(least=0, most=0.5, help="Share that chooses best.pt.")] = 0.05,

@@ -12,7 +12,7 @@ from tdnet_kernels.tiles import LAYER_REVISION, REFERENCE_CHANNELS
 
 ARCHS = ("light", "compact", "paper")
 LAYERS = ("aligned", "paper")
-LOSSES = ("looks", "mse", "ms-ssim")
+LOSSES = ("looks", "mse", "ms-ssim", "mse+rate")
 TILE_PIXELS = TILE * STRIDE
 
 # The ranks and M are the paper's. The steps are ours: the paper has none.
@@ -34,6 +34,8 @@ class ModelSettings:
     width: float = 1.0
     groups: tuple[Group, ...] = PAPER_GROUPS
     layer_revision: int = LAYER_REVISION
+    # The paper's network only: its pictures and its latent lie around zero. A new run's do.
+    centred: bool = False
 
     def __post_init__(self) -> None:
         _check_choice("--arch", self.arch, ARCHS)

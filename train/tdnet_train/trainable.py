@@ -26,7 +26,9 @@ class TrainableCodec(nn.Module):
     def __init__(self, settings: ModelSettings) -> None:
         super().__init__()
         self.settings = settings
-        self.network = build_network(settings.arch, settings.layer, settings.width)
+        self.network = build_network(
+            settings.arch, settings.layer, settings.width, settings.centred
+        )
         self.bits = TileBits(self.network)
         # What CABAC's contexts saw on training crops; it refines their start states.
         self.decision_counts = nn.Buffer(torch.zeros(COUNTS_SHAPE, dtype=torch.int32))

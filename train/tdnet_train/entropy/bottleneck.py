@@ -7,8 +7,9 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from tdnet_kernels.tiles import TileCode, Truncation
-from tdnet_kernels.tucker import layer
-from tdnet_train.entropy.rounding import Rounding
+from tdnet_kernels.tucker import decomposition, layer, quantizer
+from tdnet_kernels.tucker.factors import orthonormalise
+from tdnet_train.entropy.rounding import Rounding, round_to_levels
 
 
 class Sent(NamedTuple):
@@ -40,10 +41,30 @@ def code_tiles(latent: Tensor, truncation: Truncation | None) -> TileCode:
         return layer.quantize(layer.decompose(tiles, truncation), truncation)
 
 
-@torch.no_grad()
 def through_layer(latent: Tensor, truncation: Truncation) -> Sent:
     """Algorithm 1, with no gradient."""
-    code = code_tiles(latent.nan_to_num(0, 0, 0), truncation)  # eigh would raise on a NaN
+    return _sent(latent, _code_of(latent, truncation), truncation)
+
+
+def through_paper_layer(latent: Tensor, truncation: Truncation) -> Sent:
+    """Algorithm 1, with a gradient through the core. The factors and the levels count as fixed."""
+    code = _code_of(latent, truncation)
+    _, kept, received = _sent(latent, code, truncation)
+    with torch.autocast(latent.device.type, enabled=False):
+        factors = [orthonormalise(factor) for factor in code.factors]
+        core = decomposition.project(latent.permute(0, 2, 3, 1), factors)
+        levels = quantizer.levels(code.ranges, truncation.levels_at_maxima)
+        rounding, nudge = round_to_levels(core, code.symbols, levels)
+        received = received + decomposition.expand(nudge, factors).permute(0, 3, 1, 2)
+    return Sent(Rounding(*(part.permute(0, 3, 1, 2) for part in rounding)), kept, received)
+
+
+def _code_of(latent: Tensor, truncation: Truncation) -> TileCode:
+    return code_tiles(latent.nan_to_num(0, 0, 0), truncation)  # eigh would raise on a NaN
+
+
+@torch.no_grad()
+def _sent(latent: Tensor, code: TileCode, truncation: Truncation) -> Sent:
     rows, columns, channels = layer.sent_slices(code, truncation)
     kept = rows[:, :, None, None] & columns[:, None, :, None] & channels[:, None, None, :]
     kept = F.pad(kept.float(), (truncation.base_channels, 0), value=1)

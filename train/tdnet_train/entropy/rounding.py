@@ -15,6 +15,7 @@ from tdnet_train.fusion import fused
 
 # Between these sizes, a narrow gradient fades into one that passes straight through.
 _FADE_FROM, _FADE_TO = 1, 4
+_LEAST_GAP = 0.5  # steps
 
 
 class Rounding(NamedTuple):
@@ -54,6 +55,26 @@ def round_narrowly(latent: Tensor) -> Rounding:
     weight = 32 * offset.abs() ** 3 * (1 - straight)  # it too averages 1 over a step
     direction = offset.sign()
     return Rounding(symbols, change * (weight + straight), direction, change * weight * direction)
+
+
+def round_to_levels(core: Tensor, symbols: Tensor, levels: Tensor) -> tuple[Rounding, Tensor]:
+    """`round_broadly` for a core that was given these symbols among uneven levels, (B, count).
+
+    The rounding's nudge is in symbols. The same nudge in steps comes second.
+    """
+    signed = torch.cat([-levels[:, 1:].flip(1), levels], dim=1)
+    last = levels.shape[1] - 1
+
+    def level(numbers: Tensor) -> Tensor:
+        places = numbers.long().clamp(-last, last) + last
+        return signed.gather(1, places.flatten(1)).view_as(core)
+
+    offset = core.detach() - level(symbols)
+    direction = offset.sign()
+    # Where two chunks meet, their levels nearly coincide.
+    gap = (level(symbols + direction) - level(symbols)).abs().clamp(min=_LEAST_GAP)
+    nudge = (core - core.detach()) * 4 * (offset.abs() / gap).clamp(max=0.5)
+    return Rounding(symbols.float(), nudge / gap, direction, nudge * gap * direction), nudge
 
 
 def _parts(latent: Tensor) -> tuple[Tensor, Tensor, Tensor]:

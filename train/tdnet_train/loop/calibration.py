@@ -1,4 +1,4 @@
-"""What is fitted to symbols and not learned: Lloyd boundaries and CABAC's start states."""
+"""What is fitted to symbols and not learned: chunk boundaries and CABAC's start states."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -13,7 +13,6 @@ from tdnet_kernels._native import TILE
 from tdnet_kernels.entropy.coder import COUNTS_SHAPE, TileCoder
 from tdnet_kernels.tiles import TileCode
 from tdnet_kernels.tucker import layer
-from tdnet_kernels.tucker.lloyd import chunk_boundaries, lloyd_boundaries
 from tdnet_train.entropy.bottleneck import code_tiles
 from tdnet_train.recipes import Recipe
 from tdnet_train.trainable import TrainableCodec
@@ -28,7 +27,7 @@ class RatePoint(NamedTuple):
 def fit_boundaries(
     codec: TrainableCodec, recipe: Recipe, tiles: Tensor, crop_side: int
 ) -> list[tuple[float, ...]]:
-    """Lloyd's boundaries for each group (Algorithm 2, lines 3 to 7), from pictures of one tile.
+    """The chunks' boundaries for each group (Algorithm 2, lines 3 to 7), from pictures of one tile.
 
     The core's largest value grows with the tile, so smaller ones, as at a picture's edge and in
     training (`crop_side` positions), are cut from them and counted too.
@@ -41,15 +40,9 @@ def fit_boundaries(
                 tile = latent[0, :, :side, :side].permute(1, 2, 0).contiguous()
                 core = layer.exact_core(tile, codec.truncation(index + 1))
                 magnitudes[index].append(core[core != 0].abs())
-    pairs = zip(magnitudes, groups, strict=True)
-    if codec.settings.layer_revision == 1:  # a stored run goes on with one level a chunk
-        return [
-            lloyd_boundaries(recipe.lloyd_samples(cores).cpu().numpy(), group.chunks)
-            for cores, group in pairs
-        ]
     return [
-        chunk_boundaries(torch.cat([*cores, cores[0].new_zeros(1)]).cpu().numpy(), group.chunks)
-        for cores, group in pairs
+        recipe.boundaries(cores, codec.truncation(number))
+        for number, cores in enumerate(magnitudes, start=1)
     ]
 
 

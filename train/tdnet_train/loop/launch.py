@@ -15,11 +15,12 @@ from tdnet_train.checkpoint import checked, load_checkpoint
 from tdnet_train.data.pictures import scan
 from tdnet_train.loop.processes import Machine
 from tdnet_train.loop.trainer import BEST, LAST, Trainer
-from tdnet_train.recipes import RECIPES
+from tdnet_train.networks.linear_start import start_linear
+from tdnet_train.recipes import RECIPES, recipe_for
 from tdnet_train.settings import PAPER_TRAINING_GROUPS, Budget, ModelSettings, RunSettings
 from tdnet_train.trainable import TrainableCodec
 
-SHIPPED = "shipped"
+SHIPPED, LINEAR = "shipped", "linear"  # what --init takes besides a file
 _PACKAGE = Path(__file__).parents[1]
 _SHIPPED_FOLDERS = (_PACKAGE, _PACKAGE.parent / "checkpoints")  # in a wheel, then in a checkout
 
@@ -51,7 +52,7 @@ def prepare(
         origin = _origin(init)
     run = _run_settings(codec, run_options)
     if not budget.limited:
-        budget = RECIPES[codec.settings.arch].default_budget
+        budget = recipe_for(codec.settings.arch, run.loss).default_budget
     pictures = scan(data, run.held_out, machine.speaks)
     if resumed:
         stored = checked(resumed["trained"], "run", RunSettings, last)
@@ -83,7 +84,7 @@ def _given(options: dict[str, Any]) -> dict[str, Any]:
 
 def _origin(init: str | None) -> str:
     """What a run began from, in a form that survives moving the file."""
-    if init is None or init == SHIPPED:
+    if init is None or init in (SHIPPED, LINEAR):
         return init or "nothing"
     return hashlib.sha256(read_bytes(Path(init))).hexdigest()
 
@@ -92,7 +93,7 @@ def _check_origin(init: str | None, resumed: dict[str, Any], last: Path, machine
     """The same command resumes a run, --init and all, but another --init cannot be honoured."""
     if init is None:
         return
-    comparable = resumed.get("origin") and (init == SHIPPED or Path(init).is_file())
+    comparable = resumed.get("origin") and (init in (SHIPPED, LINEAR) or Path(init).is_file())
     if comparable and resumed["origin"] != _origin(init):
         raise TDNetError(
             f"{last} holds a run that did not begin from --init {init}; drop --init to resume "
@@ -103,8 +104,11 @@ def _check_origin(init: str | None, resumed: dict[str, Any], last: Path, machine
 
 
 def _starting_model(init: str | None, options: dict[str, Any]) -> TrainableCodec:
-    if init is None:
-        return TrainableCodec(ModelSettings(**options))
+    if init is None or init == LINEAR:
+        new = TrainableCodec(ModelSettings(**options, centred=options.get("arch") == "paper"))
+        if init == LINEAR:
+            start_linear(new.network)
+        return new
     path = _shipped_checkpoint(options.get("arch")) if init == SHIPPED else Path(init)
     source, _ = load_checkpoint(path)
     settings = replace(source.settings, layer_revision=LAYER_REVISION, **options)
@@ -129,7 +133,7 @@ def _shipped_checkpoint(arch: str | None) -> Path:
 
 
 def _run_settings(codec: TrainableCodec, options: dict[str, Any]) -> RunSettings:
-    model, recipe = codec.settings, RECIPES[codec.settings.arch]
+    model, recipe = codec.settings, recipe_for(codec.settings.arch, options.get("loss"))
     own = _model_fields(vars(model))["groups"] != _model_fields(vars(ModelSettings()))["groups"]
     groups = tuple(range(1, len(model.groups) + 1)) if own else PAPER_TRAINING_GROUPS
     run = RunSettings(**{**recipe.defaults, "training_groups": groups, **options})

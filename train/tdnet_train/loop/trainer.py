@@ -24,7 +24,7 @@ from tdnet_train.loop.curves import Curves
 from tdnet_train.loop.processes import Machine
 from tdnet_train.loop.updater import Updater
 from tdnet_train.loop.validation import held_out_loss, rate_points
-from tdnet_train.recipes import RECIPES
+from tdnet_train.recipes import recipe_for
 from tdnet_train.recipes.schedule import Position, Schedule
 from tdnet_train.settings import TILE_PIXELS, Budget, RunSettings
 from tdnet_train.trainable import TrainableCodec
@@ -50,7 +50,7 @@ class Trainer:
         """`origin` identifies the checkpoint that the run began from, if there was one."""
         self._pictures, self._run, self._machine, self._folder = pictures, run, machine, folder
         self._processes, self._origin = machine.processes, origin
-        self._recipe = recipe = RECIPES[codec.settings.arch]
+        self._recipe = recipe = recipe_for(codec.settings.arch, run.loss)
         self.codec = codec.to(self._processes.device)
         self._updater = Updater(self.codec, recipe, run, machine)
         position = Position()

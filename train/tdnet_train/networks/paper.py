@@ -3,10 +3,12 @@
 import torch
 from torch import Tensor, nn
 
-from tdnet_train.networks.base import Network, scaled
+from tdnet_train.fusion import fused
+from tdnet_train.networks.base import Network, channels_last, scaled
 
 LATENT_CHANNELS = 32
 SIGMOID_PER_STEP = 0.25  # gives this latent the same useful range of steps as the compact one
+_CENTRED_RANGE = 32  # an orthonormal transform of a block reaches 7, so this hardly bends it
 
 
 def _conv(inputs: int, outputs: int, stride: int = 1) -> nn.Conv2d:
@@ -17,8 +19,25 @@ def _conv(inputs: int, outputs: int, stride: int = 1) -> nn.Conv2d:
     return conv
 
 
+@fused
+def _prelu(features: Tensor, slopes: Tensor) -> Tensor:
+    return torch.prelu(features, slopes)
+
+
+class PReLU(nn.PReLU):
+    def forward(self, features: Tensor) -> Tensor:
+        return _prelu(features, self.weight)
+
+
+class CentredSigmoid(nn.Module):
+    """A sigmoid, moved and stretched to pass through zero with a slope of 1."""
+
+    def forward(self, features: Tensor) -> Tensor:
+        return _CENTRED_RANGE * torch.tanh(features / _CENTRED_RANGE)
+
+
 def _conv_prelu(inputs: int, outputs: int, stride: int = 1) -> nn.Sequential:
-    return nn.Sequential(_conv(inputs, outputs, stride), nn.PReLU(outputs))
+    return nn.Sequential(_conv(inputs, outputs, stride), PReLU(outputs))
 
 
 def _quarter(channels: int) -> int:
@@ -51,7 +70,7 @@ class Stack(nn.Sequential):
     def forward(self, features: Tensor) -> Tensor:
         features = features.to(next(self.parameters()).dtype)
         for row in self:
-            features = row(features)
+            features = row(channels_last(features))
         return features.float()
 
 
@@ -62,10 +81,13 @@ class PaperNetwork(Network):
     decoder_halo = 8
     piece_tiles = 1
 
-    def __init__(self, width: float, aligned: bool) -> None:
+    def __init__(self, width: float, aligned: bool, centred: bool) -> None:
         super().__init__()
-        # The aligned layer codes signed values around zero; the paper's takes the sigmoid as it is.
-        self.centre = 0.5 if aligned else 0.0
+        self.picture_centre = 0.5 if centred else 0.0
+        self.latent_per_step = 1.0 if centred else SIGMOID_PER_STEP
+        # The aligned layer always needs signed values around zero.
+        self.latent_centre = 0.5 if aligned and not centred else 0.0
+        sigmoid = CentredSigmoid() if centred else nn.Sigmoid()
         self.base_channels = LATENT_CHANNELS // 8 if aligned else 0
         n = scaled(64, width, 4)
         # Each line is a row of the table, with its activation size at full width.
@@ -76,7 +98,7 @@ class PaperNetwork(Network):
             ConcatBlocks(2 * n, n),  # 80 x 80 x 320
             _conv_prelu(5 * n, 4 * n, stride=2),  # 40 x 40 x 256
             ConcatBlocks(4 * n, 2 * n),  # 40 x 40 x 640
-            nn.Sequential(_conv(10 * n, LATENT_CHANNELS), nn.Sigmoid()),  # 40 x 40 x 32
+            nn.Sequential(_conv(10 * n, LATENT_CHANNELS), sigmoid),  # 40 x 40 x 32
         )
         at_80 = _quarter(10 * n)
         at_160 = _quarter(at_80 + 3 * n)
@@ -97,12 +119,13 @@ class PaperNetwork(Network):
         )
 
     def encode(self, picture: Tensor, step: Tensor) -> Tensor:
-        latent: Tensor = (self.encoder(picture) - self.centre) / (step * SIGMOID_PER_STEP)
-        return latent
+        latent: Tensor = self.encoder(picture - self.picture_centre) - self.latent_centre
+        return latent / (step * self.latent_per_step)
 
     def decode(self, latent: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
-        coarse = self.deconvolution(latent * (step * SIGMOID_PER_STEP) + self.centre)
-        return coarse, coarse + self.reconstruction(coarse)
+        features = self.deconvolution(latent * (step * self.latent_per_step) + self.latent_centre)
+        coarse = features + self.picture_centre
+        return coarse, coarse + self.reconstruction(features)
 
     def decoder_parts(self) -> list[nn.Module]:
         return [self.deconvolution, self.reconstruction]

@@ -10,6 +10,7 @@ from torch import Tensor
 from tdnet.bitstream.tiling import STRIDE
 from tdnet.errors import TDNetError
 from tdnet_kernels.tiles import Truncation, block_side
+from tdnet_kernels.tucker.lloyd import chunk_boundaries, lloyd_boundaries
 from tdnet_train.entropy.bottleneck import Sent
 from tdnet_train.recipes.distortion import MS_SSIM_LEAST_CROP
 from tdnet_train.recipes.schedule import Schedule, Timetable
@@ -62,16 +63,22 @@ class Recipe(ABC):
         for step in steps:
             yield codec.network.encode(picture[None], picture.new_full((1, 1, 1, 1), step))
 
+    def boundaries(self, cores: Sequence[Tensor], truncation: Truncation) -> tuple[float, ...]:
+        """Algorithm 1, line 8, from the magnitudes in each of some cores."""
+        if truncation.revision == 1:  # a stored run goes on with one level a chunk
+            return lloyd_boundaries(self.lloyd_samples(cores).cpu().numpy(), truncation.chunks)
+        return chunk_boundaries(_pooled(cores).cpu().numpy(), truncation.chunks)
+
     def lloyd_samples(self, cores: Sequence[Tensor]) -> Tensor:
         """From each core's magnitudes, those to which the layer's revision 1 fits its chunks."""
-        return torch.cat([*cores, cores[0].new_zeros(1)])
+        return _pooled(cores)
 
     def check(self, codec: TrainableCodec, run: RunSettings) -> None:
         model = codec.settings
         if run.loss not in self.losses:
             raise TDNetError(
                 f"--loss {run.loss} does not suit the {model.arch} network; "
-                f"give {' or '.join(self.losses)}, or --arch light."
+                f"give {' or '.join(self.losses)}, or another --arch."
             )
         multiple = STRIDE * block_side(codec.network.mean_planes)
         if run.crop % multiple or not multiple <= run.crop <= TILE_PIXELS:
@@ -87,6 +94,10 @@ class Recipe(ABC):
                 raise TDNetError(
                     f"there is no group {number} to train on; pick from 1 to {len(model.groups)}."
                 )
+
+
+def _pooled(cores: Sequence[Tensor]) -> Tensor:
+    return torch.cat([*cores, cores[0].new_zeros(1)])  # a flat picture's core is empty
 
 
 def parameter_groups(codec: TrainableCodec) -> list[dict[str, Any]]:

@@ -31,7 +31,7 @@ class PaperRecipe(Recipe):
         "loss": "mse",
     }
     default_budget = Budget()
-    timetable = Timetable(pretrain=0.4, decoder=0.15, short_epochs=False)
+    timetable = Timetable(pretrain=0.4, decoder=0.15)
     gradient_limit = math.inf
     validation_steps = ()
     final_calibration_tiles = 12

@@ -1,4 +1,4 @@
-"""What the compact and light recipes share: bits plus priced error, at a random step a crop."""
+"""What the recipes with a rate term share: bits plus priced error, at a step for each crop."""
 
 from abc import abstractmethod
 
@@ -12,7 +12,7 @@ from tdnet_train.entropy.rounding import Rounding
 from tdnet_train.networks.lapped import PLANES
 from tdnet_train.recipes.base import Recipe, parameter_groups
 from tdnet_train.recipes.distortion import MSE_PER_MS_SSIM, distortion
-from tdnet_train.recipes.schedule import Schedule, Timetable
+from tdnet_train.recipes.schedule import SHORT_EPOCH, Schedule, Timetable
 from tdnet_train.settings import Budget, RunSettings
 from tdnet_train.trainable import Output, TrainableCodec
 
@@ -25,7 +25,7 @@ _DECAY_SHARE = 0.7  # the learning rate falls to zero over this much of the budg
 
 class RateDistortionRecipe(Recipe):
     default_budget = Budget(iterations=50_000)
-    timetable = Timetable(pretrain=0.9, decoder=0.01, short_epochs=True)
+    timetable = Timetable(pretrain=0.9, decoder=0.01, longest_epoch=SHORT_EPOCH)
     gradient_limit = 3
     validation_steps = (0.035, 0.07, 0.13, 0.24, 0.45, 0.8)
     final_calibration_tiles = 300

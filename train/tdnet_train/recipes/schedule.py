@@ -18,7 +18,7 @@ ROUNDS = 3  # the paper converges in fewer than four
 PHASES = ("pretrain", *["joint"] * ROUNDS, "decoder")
 FLAT_EPOCHS_TO_SLOW = 10
 FLAT_EPOCHS_TO_STOP = 20
-_SHORT_EPOCH = 25  # iterations
+SHORT_EPOCH = 25  # iterations
 
 
 class Timetable(NamedTuple):
@@ -26,7 +26,7 @@ class Timetable(NamedTuple):
 
     pretrain: float
     decoder: float
-    short_epochs: bool  # the groups take turns quickly, whatever the size of the set
+    longest_epoch: int | None = None  # iterations; the groups then take turns more quickly
 
 
 class Position(msgspec.Struct):
@@ -63,9 +63,9 @@ class Schedule:
         length = iterations_per_pass
         if budget.iterations and joint:
             length = min(length, int(budget.iterations * joint / len(groups)))
-        if timetable.short_epochs or budget.minutes:
-            length = min(length, _SHORT_EPOCH)
-        self.epoch_length = max(length, 1)
+        if budget.minutes:
+            length = min(length, SHORT_EPOCH)
+        self.epoch_length = max(min(length, timetable.longest_epoch or length), 1)
         if first == 0 and position.phase == 0:
             self._next_phase()
 
