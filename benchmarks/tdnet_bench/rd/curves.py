@@ -19,7 +19,7 @@ def measure_curves(
     samples: Sequence[Sample], contenders: Sequence[Contender], measures: Sequence[str]
 ) -> dict[str, Any]:
     rows = measure_points(samples, contenders, measures)
-    curves = {contender.name: _mean_curve(contender, rows) for contender in contenders}
+    curves = {contender.name: mean_curve(contender, rows) for contender in contenders}
     if set_digest(samples) == _KODAK_DIGEST:
         curves |= _published_curves()
     (by_group,) = filter(is_group_curve, curves)
@@ -46,7 +46,7 @@ def against_strongest(bd_rates: Sequence[Point], curves: dict[str, Any]) -> list
     return list(worst.values())
 
 
-def _mean_curve(contender: Contender, rows: Sequence[Point]) -> dict[str, Any]:
+def mean_curve(contender: Contender, rows: Sequence[Point]) -> dict[str, Any]:
     points = []
     for setting in contender.settings:
         chosen = [

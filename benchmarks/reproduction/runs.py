@@ -1,0 +1,102 @@
+"""The study's training runs. Each is a `tdnet-train` command, and is not repeated once finished."""
+
+import subprocess
+import sys
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from reproduction import variants
+from tdnet.errors import TDNetError
+from tdnet_train.checkpoint import load_checkpoint
+from tdnet_train.loop.trainer import BEST, LAST
+from tdnet_train.recipes.schedule import PHASES
+from tdnet_train.settings import PAPER_GROUPS
+
+_NEW = "--arch paper --layer paper"
+_QUICK = "--loss mse+rate --validate-every 100000"
+
+
+class Plan(NamedTuple):
+    """Options of `tdnet-train`."""
+
+    stages: tuple[str, ...]  # of the all-in-one network; each later one starts from the last
+    single_rate: str
+    from_all_in_one: bool  # whether the single-rate networks start from it
+    literal: str | None = None  # goes on from it with the paper's own recipe
+    widths: tuple[float, ...] = ()
+    width_trial: str = ""
+    context_steps: int = 600  # for each variant of the layer
+
+
+PLANS = {
+    "small": Plan(
+        stages=(
+            f"{_NEW} --width 0.25 --init linear {_QUICK} --minutes 90 --crop 192 --compile",
+            f"{_QUICK} --minutes 90 --lr 5e-4 --seed 1 --compile",
+        ),
+        single_rate=f"{_QUICK} --minutes 3 --lr 1e-4 --seed 2",
+        from_all_in_one=True,
+        literal="--loss mse --pretrain 0 --batch 1 --minutes 10 --validate-every 100000 --seed 2",
+        widths=(0.125, 0.25, 0.5),
+        width_trial=f"{_NEW} --init linear {_QUICK} --minutes 6 --crop 192",
+    ),
+    "paper": Plan(stages=(_NEW,), single_rate=_NEW, from_all_in_one=False, context_steps=10_000),
+}
+
+
+class Networks(NamedTuple):
+    """Checkpoints."""
+
+    all_in_one: Path
+    single_rate: list[Path]  # one a group
+    others: dict[str, Path]  # by the name of their curve
+
+
+class Study:
+    def __init__(self, pictures: Path, work: Path, plan: Plan) -> None:
+        self._pictures, self._work, self._plan = pictures, work, plan
+
+    def width_trials(self) -> list[dict[str, Any]]:
+        trials = []
+        for width in self._plan.widths:
+            best = self._train(f"width-{width}", f"{self._plan.width_trial} --width {width}")
+            position = load_checkpoint(best.with_name(LAST))[1]["position"]
+            trials.append(
+                {"width": width, "steps": position["step"], "held-out loss": position["best_score"]}
+            )
+        return trials
+
+    def networks(self, all_in_one: Path | None) -> Networks:
+        plan = self._plan
+        if all_in_one is None:
+            for number, options in enumerate(plan.stages, start=1):
+                all_in_one = self._train(f"stage-{number}", options, all_in_one)
+        assert all_in_one is not None
+        start = all_in_one if plan.from_all_in_one else None
+        single_rate = [
+            self._train(f"group-{number}", f"{plan.single_rate} --only-group {number}", start)
+            for number in range(1, len(PAPER_GROUPS) + 1)
+        ]
+        others = {"aligned layer": self._with_layer(all_in_one, "aligned")}
+        if plan.literal:
+            others["Lloyd's boundaries"] = self._with_layer(all_in_one, "paper")
+            others["the paper's recipe"] = self._train("literal", plan.literal, all_in_one)
+        return Networks(all_in_one, single_rate, others)
+
+    def _with_layer(self, source: Path, layer: str) -> Path:
+        path = self._work / f"layer-{layer}" / BEST
+        if not path.exists():
+            path.parent.mkdir(parents=True, exist_ok=True)
+            variants.save_with_layer(source, layer, self._pictures, self._plan.context_steps, path)
+        return path
+
+    def _train(self, name: str, options: str, start: Path | None = None) -> Path:
+        folder = self._work / name
+        last = folder / LAST
+        if not (last.exists() and load_checkpoint(last)[1]["position"]["phase"] == len(PHASES)):
+            arguments = [self._pictures, "-o", folder, *options.split()]
+            arguments += ["--init", start] if start else []
+            command = [sys.executable, "-c", "from tdnet_train.cli import main; main()"]
+            if subprocess.run([*command, *map(str, arguments)], check=False).returncode:
+                raise TDNetError(f"the run in {folder} did not finish; the same command resumes.")
+        return folder / BEST
