@@ -1,17 +1,20 @@
-# `make run` and `make test` each set up what they need in $(VENV).
+# `make run` and `make test` each set up what they need in $(VENV), and `make web` in $(WEB_VENV).
 PYTHON ?= python3
 VENV ?= .venv
+WEB_VENV ?= .venv-web
 # For `make gpu-check`; gpu-cu12 if the driver is for CUDA 12.
 GPU_EXTRA ?= gpu
 # For `make gpu-check`: a Python that has TDNet and its test extra, to be checked as it is.
 GPU_PYTHON ?=
 BIN := $(VENV)/bin
 BUILD_INPUTS := pyproject.toml kernels/CMakeLists.txt $(wildcard kernels/native/*.* kernels/native/*/*)
+WEB_INPUTS := $(wildcard runtime/web/*.py runtime/web/src/* runtime/web/native/* kernels/native/*.h \
+	kernels/native/*/* runtime/tdnet/engine/shipped/*/manifest.json)
 
 # The test install leaves bytecode to first use; without it, each process would compile torch anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run test lint gpu-check
+.PHONY: run test lint web gpu-check
 
 run: $(VENV)/.run
 	$(BIN)/python examples/round_trip.py
@@ -24,6 +27,16 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+web: runtime/web/dist/built.mjs
+
+runtime/web/dist/built.mjs: $(WEB_VENV)/.tools $(WEB_INPUTS)
+	$(WEB_VENV)/bin/python runtime/web/build.py
+
+$(WEB_VENV)/.tools: runtime/web/requirements.txt
+	$(PYTHON) -m venv $(WEB_VENV)
+	$(WEB_VENV)/bin/pip install --quiet --no-compile --requirement $<
+	@touch $@
 
 # In an environment of its own: the GPU packages would change what the other tests see.
 gpu-check:

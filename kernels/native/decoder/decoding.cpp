@@ -106,7 +106,7 @@ bool Decoding::work(int tasks) {
 }
 
 // Returns false if there is nothing more for this thread to do.
-bool Decoding::do_task(std::unique_lock<std::mutex>& lock) {
+bool Decoding::do_task(std::unique_lock<Mutex>& lock) {
   while (!failure_ && next_strip_ < strips_.size()) {
     bool ready = true;
     size_t last_needed = 0;
@@ -129,7 +129,7 @@ bool Decoding::do_task(std::unique_lock<std::mutex>& lock) {
   return !failure_ && !preview_ && share_a_strip(lock);
 }
 
-bool Decoding::share_a_strip(std::unique_lock<std::mutex>& lock) {
+bool Decoding::share_a_strip(std::unique_lock<Mutex>& lock) {
   const auto longest =
       std::max_element(under_way_.begin(), under_way_.end(),
                        [](const RowsLeft& a, const RowsLeft& b) { return a.spare() < b.spare(); });
@@ -165,7 +165,7 @@ TileShape Decoding::tile_shape(int row, int column) const {
            divide_up(shape_.ranks[2] * depth, kReferenceChannels)}};
 }
 
-void Decoding::read_tile(std::unique_lock<std::mutex>& lock) {
+void Decoding::read_tile(std::unique_lock<Mutex>& lock) {
   const size_t index = next_tile_++;
   lock.unlock();
   const int row = latent_.held.top + static_cast<int>(index / latent_.held.width());
@@ -194,7 +194,7 @@ void Decoding::read_tile(std::unique_lock<std::mutex>& lock) {
   tile_done_.notify_all();
 }
 
-void Decoding::fill_strip(std::unique_lock<std::mutex>& lock, const Box& strip) {
+void Decoding::fill_strip(std::unique_lock<Mutex>& lock, const Box& strip) {
   const auto rows_left = under_way_.emplace(under_way_.end(), strip);
   lock.unlock();
   Stopwatch watch;

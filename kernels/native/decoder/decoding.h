@@ -3,13 +3,12 @@
 // It starts no threads. Any number of the caller's may call `work` at once, and share the tasks.
 #pragma once
 
-#include <condition_variable>
 #include <exception>
 #include <functional>
 #include <list>
-#include <mutex>
 
 #include "../entropy/tile_coder.h"
+#include "../locks.h"
 
 namespace tdnet {
 
@@ -58,10 +57,10 @@ class Decoding {
   template <class Visit>
   void each_tile_of(const Box& strip, Visit visit) const;
   TileShape tile_shape(int row, int column) const;
-  void read_tile(std::unique_lock<std::mutex>& lock);
-  bool do_task(std::unique_lock<std::mutex>& lock);
-  bool share_a_strip(std::unique_lock<std::mutex>& lock);
-  void fill_strip(std::unique_lock<std::mutex>& lock, const Box& strip);
+  void read_tile(std::unique_lock<Mutex>& lock);
+  bool do_task(std::unique_lock<Mutex>& lock);
+  bool share_a_strip(std::unique_lock<Mutex>& lock);
+  void fill_strip(std::unique_lock<Mutex>& lock, const Box& strip);
 
   const TileCoder& coder_;
   const SynthesisWeights& weights_;
@@ -74,8 +73,8 @@ class Decoding {
   std::vector<Box> strips_;
   std::vector<LatentTile> tiles_;  // each is held only from its parse until its last strip is done
 
-  mutable std::mutex mutex_;  // over all below
-  std::condition_variable tile_done_;
+  mutable Mutex mutex_;  // over all below
+  Condition tile_done_;
   std::vector<uint8_t> parsed_;
   std::vector<int> strips_left_;  // for each tile
   std::list<RowsLeft> under_way_;

@@ -21,6 +21,8 @@
 #include <immintrin.h>
 #elif defined(__SSE2__)
 #include <emmintrin.h>
+#elif defined(__wasm_simd128__)
+#include <wasm_simd128.h>
 #endif
 
 #define TDNET_QUOTE(...) #__VA_ARGS__
@@ -53,7 +55,11 @@ namespace tdnet::TDNET_SET {
 const Kernels& kernels() {
   static constexpr Kernels kKernels{
       TDNET_TEXT(TDNET_SET),
+#ifdef TDNET_DECODER_ONLY  // so that a browser need not load the encoder
+      {nullptr, code_grid<Decoder>, nullptr, nullptr},
+#else
       {code_grid<Encoder>, code_grid<Decoder>, code_grid<DryRun>, code_grid<Trace>},
+#endif
       expand_core,
       synthesise_strip,
       preview_strip,

@@ -2,9 +2,8 @@
 // one with nothing else to do takes some from the bottom, so that all finish together.
 #pragma once
 
-#include <mutex>
-
 #include "../geometry.h"
+#include "../locks.h"
 
 namespace tdnet {
 
@@ -37,7 +36,7 @@ class RowsLeft {
 
   int fair_share() const { return std::max(rows_.height() - kCostOfStarting, 0) / 2; }
 
-  mutable std::mutex mutex_;
+  mutable Mutex mutex_;
   Box rows_;
 };
 

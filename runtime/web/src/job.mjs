@@ -1,0 +1,95 @@
+// One file's decoding, from its first byte to its last. It runs in a worker where there is a page.
+import { Container } from "./container.mjs";
+import { TDNetError } from "./errors.mjs";
+import { checkModel } from "./learned.mjs";
+import { prepare } from "./machine.mjs";
+import { readProfile, readTexts } from "./metadata.mjs";
+import { Painter } from "./painter.mjs";
+import { toPNG } from "./png.mjs";
+
+// A file that arrives within this time is decoded only once.
+const SHORTEST_PAUSE_MS = 100;
+
+/** Give it bytes with `push`, and then call `end`. The picture comes in `result`. */
+export class Job {
+  #room = new Uint8Array();
+  #size = 0;
+  #ended = false;
+  #stopped = false;
+  #wake = () => {};
+
+  /** `onProgress` may be null. With `asPNG`, pictures have a `blob` in place of their `data`. */
+  constructor({ limits, asPNG }, onProgress) {
+    this.result = this.#run(limits, asPNG, onProgress).catch((error) => {
+      throw error instanceof RangeError || error instanceof WebAssembly.RuntimeError
+        ? new TDNetError("the picture needs more memory than is free here; open it with `tdnet decode`.", { cause: error })
+        : error;
+    });
+  }
+
+  /** The job keeps the chunk, which must not change afterwards. */
+  push(chunk) {
+    const size = this.#size + chunk.length;
+    if (this.#size === 0) {
+      this.#room = chunk;
+    } else {
+      if (size > this.#room.length) {
+        const filled = this.#bytes;
+        this.#room = new Uint8Array(2 * size);
+        this.#room.set(filled);
+      }
+      this.#room.set(chunk, this.#size);
+    }
+    this.#size = size;
+  }
+
+  end() {
+    this.#ended = true;
+    this.#wake();
+  }
+
+  /** Its result is then null. */
+  stop() {
+    this.#stopped = true;
+    this.end();
+  }
+
+  get #bytes() {
+    return this.#room.subarray(0, this.#size);
+  }
+
+  #pause(milliseconds) {
+    return new Promise((resolve) => {
+      const timer = setTimeout(resolve, milliseconds);
+      this.#wake = () => resolve(clearTimeout(timer));
+    });
+  }
+
+  async #run(limits, asPNG, onProgress) {
+    const painter = new Painter();
+    const picture = async (file, isLast) => {
+      const data = await painter.paint(file, isLast);
+      if (!data) return null;
+      const { width, height } = file.header;
+      const made = { width, height, data, profile: await readProfile(file), texts: isLast ? await readTexts(file) : [] };
+      return asPNG ? { width, height, texts: made.texts, blob: toPNG(made) } : made;
+    };
+
+    // Pausing as long as the last picture took leaves at least half the time to other jobs.
+    for (let seen = 0, took = 0; !this.#ended; ) {
+      await this.#pause(Math.max(SHORTEST_PAUSE_MS, took));
+      if (this.#ended || seen === this.#size) continue;
+      seen = this.#size;
+      const file = Container.begun(this.#bytes, limits);
+      if (!file) continue;
+      if (!file.header.hasExactLayer) checkModel(file.header);
+      await prepare(file.tiles.length > 0);
+      if (!onProgress || this.#ended) continue;
+      const started = performance.now();
+      const partial = await picture(Container.begun(this.#bytes, limits), false);
+      took = performance.now() - started;
+      if (partial && !this.#stopped) onProgress(partial);
+    }
+    return this.#stopped ? null : picture(Container.whole(this.#bytes, limits), true);
+  }
+}

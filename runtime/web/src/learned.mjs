@@ -1,0 +1,99 @@
+// The learned layer, which grows sharper as its tiles arrive.
+import { MODEL, MODEL_NAMES } from "./built.mjs";
+import { RanOut, Reader } from "./bytes.mjs";
+import { PART, STRIDE, TILE } from "./container.mjs";
+import { damaged, TDNetError } from "./errors.mjs";
+import { withMachine } from "./machine.mjs";
+
+// How much of a tile has arrived.
+const [NOTHING, SKETCH, MEANS, WHOLE] = [0, 1, 2, 3];
+const TILE_PIXELS = TILE * STRIDE;
+const REACH = 8 * STRIDE; // of a tile, in pixels beyond its edge
+const MOST_BAND_PIXELS = 1 << 24; // which bounds the module's memory
+
+export function checkModel({ modelId, hasMeans }) {
+  if (modelId !== MODEL.id) {
+    const name = modelId in MODEL_NAMES ? `the ${MODEL_NAMES[modelId]} model` : "model";
+    throw new TDNetError(
+      `the file was made with ${name} ${modelId}, and this decoder has only the default model ` +
+        `${MODEL.id}; open it with \`tdnet decode\`, or encode it again with the default model.`,
+    );
+  }
+  if (!hasMeans) throw damaged("its flags do not match its model");
+}
+
+export class LearnedLayer {
+  /** RGBA, of the window's size. */
+  pixels = null;
+  #shown = [];
+
+  /** Decodes the rows that newly arrived tiles reach. Returns whether there were any. */
+  update(file) {
+    const { window, grid } = file.header;
+    const streams = streamsOf(file);
+    const isNew = (stream, tile) => stream.stage !== this.#shown[tile];
+    if (!streams.some(isNew) || streams.every((stream) => stream.stage === NOTHING)) return false;
+    const topOf = (tile) => Math.floor(tile / Math.ceil(grid.width / TILE)) * TILE_PIXELS;
+    const top = Math.max(topOf(streams.findIndex(isNew)) - REACH, 0);
+    const bottom = Math.min(topOf(streams.findLastIndex(isNew)) + TILE_PIXELS + REACH, window.height);
+    this.pixels ??= new Uint8ClampedArray(4 * window.width * window.height);
+    withMachine((machine) => this.#decodeRows(machine, file.header, streams, top, bottom));
+    this.#shown = streams.map((stream) => stream.stage);
+    return true;
+  }
+
+  #decodeRows(machine, header, streams, top, bottom) {
+    const { width } = header.window;
+    const bandHeight = Math.min(Math.ceil(MOST_BAND_PIXELS / (width * STRIDE)) * STRIDE, bottom - top);
+    const [model, request] = [machine.model, writeRequest(machine, header, streams)];
+    const band = machine.allocate(4 * width * bandHeight);
+    for (let from = top; from < bottom; from += bandHeight) {
+      const to = Math.min(from + bandHeight, bottom);
+      machine.exports.decode_learned(model, request, width, from, to, band);
+      this.pixels.set(machine.bytes(band, 4 * width * (to - from)), 4 * width * from);
+    }
+  }
+}
+
+/** The best that has arrived of each tile. A scale other than 0 says that it holds only means. */
+function streamsOf(file) {
+  const sketch = sketchOf(file);
+  const firstSketched = file.tiles.length - sketch.streams.length;
+  return file.tiles.map(({ head, tail }, tile) => {
+    if (file.has(tail)) return { stage: WHOLE, scale: 0, chunks: [head, tail].map((span) => file.content(span)) };
+    if (file.header.version > 1 && file.has(head)) return { stage: MEANS, scale: 1, chunks: [file.content(head)] };
+    if (tile < firstSketched) return { stage: NOTHING, scale: 1, chunks: [] };
+    return { stage: SKETCH, scale: sketch.scale, chunks: [sketch.streams[tile - firstSketched]] };
+  });
+}
+
+/** Coarse means for the last tiles, which stand in until their own arrive. */
+function sketchOf(file) {
+  const part = file.parts.get(PART.sketch);
+  if (!part || !file.has(part) || file.has(file.tiles.at(-1).head)) return { streams: [] };
+  const reader = new Reader(file.content(part));
+  try {
+    const [scale, count] = reader.varints(2);
+    const streams = reader.varints(count).map((size) => reader.take(size));
+    if (scale >= 1 && scale <= 1024 && count <= file.tiles.length) return { scale, streams };
+  } catch (error) {
+    if (!(error instanceof RanOut)) throw error;
+  }
+  throw damaged("its sketch does not suit it");
+}
+
+/** The Request of native/learned.cpp. Returns its address. */
+function writeRequest(machine, { grid, stepCode, group, grey, colourFactor }, streams) {
+  const sizeOf = (stream) => stream.chunks.reduce((size, chunk) => size + chunk.length, 0);
+  const words = [grid.height, grid.width, stepCode, group?.chunks ?? 0, ...(group?.ranks ?? [0, 0, 0])];
+  words.push(MODEL.aligned, MODEL.levelsAtMaxima, grey, colourFactor ? machine.copyIn(colourFactor) : 0);
+  let address = machine.allocate(streams.reduce((size, stream) => size + sizeOf(stream), 0));
+  for (const stream of streams) {
+    words.push(address, sizeOf(stream), stream.scale);
+    for (const chunk of stream.chunks) {
+      machine.bytes(address, chunk.length).set(chunk);
+      address += chunk.length;
+    }
+  }
+  return machine.copyIn(new Uint8Array(Int32Array.from(words).buffer));
+}
