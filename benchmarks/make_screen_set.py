@@ -2,8 +2,8 @@
 
 SET is `development`, on which the encoder is tuned, or `report`, which is only ever measured. They
 share no manual, page or plot. SHARE is /usr/share with the Debian packages in MANUALS installed.
-PHOTOS is a folder of PNG photographs to put in pages: at least 24 for the first set, and 18 others for
-the second. It also needs Debian's chromium.
+PHOTOS is a folder of PNG photographs to put in pages: at least 24 for the first set, and 18 others
+for the second. It also needs Debian's chromium.
 """
 
 import html
@@ -137,7 +137,8 @@ def _report_pages(share: Path, photos: list[Path]) -> dict[str, Page]:
         return "".join(
             f"<div style='display:flex;gap:12px;margin:12px'>"
             f"{picture(first + line, 'width:48px;height:48px;border-radius:50%')}"
-            f"<div style='background:#8883;border-radius:14px;padding:10px'>{text[:260]}</div></div>"
+            f"<div style='background:#8883;border-radius:14px;padding:10px'>{text[:260]}</div>"
+            "</div>"
             for line, text in enumerate(prose[2:11])
         )
 

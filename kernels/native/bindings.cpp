@@ -15,6 +15,7 @@
 #include "decoder/stage_limits.h"
 #include "entropy/side_syntax.h"
 #include "entropy/symbol_model.h"
+#include "exact_bindings.h"
 
 namespace nb = nanobind;
 using namespace nb::literals;
@@ -207,6 +208,7 @@ void add_constructor(nb::class_<HeldDecoding>& decoding) {
 
 NB_MODULE(_native, module) {
   nb::set_leak_warnings(false);  // a forked child never frees what it inherited
+  bind_exact(module);
   nb::exception<DamagedStream>(module, "DamagedStreamError", PyExc_ValueError);
   module.def("instruction_sets", instruction_sets);
   module.def("parse_limit", limit_of_parse, "coder"_a, "symbols"_a, "log_step"_a);

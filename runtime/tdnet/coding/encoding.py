@@ -57,7 +57,7 @@ def encode_picture(
             learned = file_of(layers.learned(code))
             if len(learned) < len(data) and measure(learned) == math.inf:
                 data = learned
-        return ceiling.applied_to(data, metadata_size, mixed.header)
+        return ceiling.applied_to(data, metadata_size)
 
     def encode_learned_at(code: int, group: GroupHeader | None = None) -> bytes:
         return file_of(layers.learned(code, group))

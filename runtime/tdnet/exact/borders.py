@@ -98,7 +98,14 @@ def _spread_within(area: Mask, bounds: Mask, steps: int) -> Mask:
 
 
 def grown(area: Mask, radius: int) -> Mask:
-    return _spread_within(area, np.ones_like(area), radius)
+    """By `radius` each way, and across corners too."""
+    result = area.copy()
+    for lines in (result, result.T):
+        before = lines.copy("K")
+        for offset in range(1, radius + 1):
+            lines[offset:] |= before[:-offset]
+            lines[:-offset] |= before[offset:]
+    return result
 
 
 def without_thin_parts(area: Mask, radius: int) -> Mask:

@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tdnet.images.pixels import Pixels
+from tdnet_kernels import _native
 
 Colours = NDArray[np.uint32]  # a pixel in one number: red, plus green << 8, plus blue << 16
 Mask = NDArray[np.bool_]
@@ -14,10 +15,10 @@ _FLAT_RUNS = 12  # such runs make their colour a flat one
 
 def as_colours(pixels: Pixels) -> Colours:
     """Grey counts as RGB."""
-    padded = np.zeros((*pixels.shape[:-1], 4), np.uint8)
-    for channel in range(3):
-        padded[..., channel] = pixels[..., channel % pixels.shape[-1]]
-    return padded.view("<u4")[..., 0]
+    rows = pixels if pixels.ndim == 3 else pixels.reshape(1, -1, pixels.shape[-1])
+    colours = np.empty(rows.shape[:2], np.uint32)
+    _native.write_colours(rows, colours)
+    return colours.reshape(pixels.shape[:-1])
 
 
 def as_pixels(colours: Colours) -> Pixels:
@@ -35,13 +36,8 @@ def count_distinct(values: NDArray[np.unsignedinteger]) -> int:
 
 def contrast(pixels: Pixels) -> Pixels:
     """(height, width): the largest difference from any of the four neighbours, in any channel."""
-    largest = np.zeros(pixels.shape[:2], np.uint8)
-    for channel in range(pixels.shape[2]):
-        plane = np.ascontiguousarray(pixels[..., channel])
-        for values, into in ((plane, largest), (plane.T, largest.T)):
-            steps = np.maximum(values[1:], values[:-1]) - np.minimum(values[1:], values[:-1])
-            np.maximum(into[1:], steps, out=into[1:])
-            np.maximum(into[:-1], steps, out=into[:-1])
+    largest = np.empty(pixels.shape[:2], np.uint8)
+    _native.write_contrast(pixels, largest)
     return largest
 
 
@@ -81,6 +77,6 @@ def flat_colours(colours: Colours, exact: Mask) -> Colours:
 
 
 def is_among(colours: Colours, wanted: Colours) -> Mask:
-    table = np.zeros(1 << 24, bool)
-    table[wanted] = True
-    return table[colours]
+    found = np.empty(colours.shape, bool)
+    _native.write_is_among(colours, wanted.ravel(), found)
+    return found

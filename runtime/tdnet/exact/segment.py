@@ -18,6 +18,7 @@ from tdnet.exact.neighbours import (
     starts_a_run,
 )
 from tdnet.images.pixels import Pixels
+from tdnet_kernels import _native
 
 # Bits of an exact pixel that starts a run: one in a patch seen before, a new one, and a new one's
 # further bits in a block with no runs at all.
@@ -29,10 +30,10 @@ _BLOCK_BITS = 1.0  # of a learned block with nothing in it
 _BORDER_BITS = 60  # along one side of a block
 _LEAST_SAVING = 0.05  # of the learned layer's bits
 _LAYER_BITS = 3000  # the least that a learned layer must save, for it needs a model to decode
+_SMALL_WINDOW = 0.25  # of the picture
 _ICON_BLOCKS = 2  # half the width of a learned area that would look blurred among sharp text
 _FAINT = 4  # levels of contrast
 _ROUNDS = 60
-_MOST_HASH_BITS = 23
 
 
 def exact_pixels(pixels: Pixels, visible: Mask | None) -> Mask:
@@ -44,7 +45,8 @@ def exact_pixels(pixels: Pixels, visible: Mask | None) -> Mask:
     # A drawn shadow differs in that it has the colours of long lines.
     flat = flat_colours(colours, np.ones_like(starts))
     is_flat = is_among(colours, flat)
-    novelty = np.maximum(_novelty(colours, starts), starts & (edges <= _FAINT) & ~is_flat)
+    novelty = _novelty(colours, starts)
+    np.maximum(novelty, starts & (edges <= _FAINT) & ~is_flat, out=novelty)
     started, new = block_sums(starts), block_sums(novelty)
     exact_bits = _COPY_BITS * (started - new) + new * (_NEW_BITS + _BUSY_BITS * started / BLOCK**2)
     doublings = np.log2(1 + block_sums(edges) / (BLOCK**2 * _QUIET_CONTRAST))
@@ -55,7 +57,10 @@ def exact_pixels(pixels: Pixels, visible: Mask | None) -> Mask:
     if blocks.any() and -savings[~blocks].sum() < borders + _LAYER_BITS:
         return np.ones(colours.shape, bool)
     # A plain backdrop alone is no reason for an exact layer: it costs the model next to nothing.
-    if (savings[blocks] - _BLOCK_BITS).sum() < borders + _LEAST_SAVING * learned_bits.sum():
+    # Only where it is nearly all of the picture does it take much of the model's time.
+    saving = (savings[blocks] - _BLOCK_BITS).sum() - borders
+    window = (~blocks).any(axis=0).mean() * (~blocks).any(axis=1).mean()
+    if saving < _LEAST_SAVING * learned_bits.sum() and window > _SMALL_WINDOW:
         return np.zeros(colours.shape, bool)
     return with_borders_on_edges(blocks, started == 0, colours, flat)
 
@@ -66,37 +71,16 @@ def _novelty(colours: Colours, starts: Mask) -> Floats:
     All copies share the cost of the first. Otherwise a photograph shown twice would be learned once
     and exact once, with nothing left to copy from.
     """
-    patches = colours.flatten()
-    for distance in (1, 2, colours.shape[1]):
-        patches *= np.uint32(0x9E3779B1)
-        patches ^= patches >> 15
-        patches[distance:] += patches[:-distance] * np.uint32(0x85EBCA6B)
-    places = np.flatnonzero(starts)
-    hash_bits = min((4 * len(places)).bit_length() + 1, _MOST_HASH_BITS)
-    slots = patches[places] * np.uint32(0x9E3779B1) >> 32 - hash_bits
-    novelty = np.zeros(starts.size, np.float32)
-    novelty[places] = 1 / np.bincount(slots)[slots]
-    return novelty.reshape(starts.shape)
+    novelty = np.empty(starts.shape, np.float32)
+    _native.write_novelty(colours, starts, novelty)
+    return novelty
 
 
 def _best_blocks(savings: Floats) -> Mask:
     """The blocks with the most savings less borders.
 
     With shares from 0 to 1 in place of yes and no, that is a convex problem with the same answer.
-    This is Chambolle and Pock's primal-dual method on it.
     """
-    gains = savings / _BORDER_BITS
-    shares: Floats = (gains > 0).astype(np.float32)
-    ahead = shares
-    down, across = np.zeros_like(shares[1:]), np.zeros_like(shares[:, 1:])
-    for _ in range(_ROUNDS):
-        down = np.clip(down + (ahead[1:] - ahead[:-1]) / 2, -1, 1)
-        across = np.clip(across + (ahead[:, 1:] - ahead[:, :-1]) / 2, -1, 1)
-        pull = gains.copy()
-        pull[:-1] += down
-        pull[1:] -= down
-        pull[:, :-1] += across
-        pull[:, 1:] -= across
-        moved = np.clip(shares + pull / 4, 0, 1, dtype=np.float32)
-        shares, ahead = moved, 2 * moved - shares
+    shares = np.empty_like(savings)
+    _native.write_best_shares(savings / _BORDER_BITS, _ROUNDS, shares)
     return shares > 0.5

@@ -12,6 +12,7 @@ import tdnet
 from tdnet.bitstream import webp
 from tdnet.exact.segment import exact_pixels
 from tdnet.images.psnr import psnr
+from tdnet_kernels import _native
 from tests.support import (
     PHOTO_IN_PAGE,
     drawing,
@@ -270,16 +271,15 @@ def test_a_screenshot_is_decoded_to_a_png_as_small_as_pillows(cli):
     assert Path("b.png").stat().st_size <= Path("c.png").stat().st_size
 
 
-def test_a_smooth_drawing_is_shown_to_be_small_enough_by_a_strip(codec):
-    rows, columns = np.indices((320, 320))
-    pixels = (127 + 120 * np.sin(np.hypot(rows, columns)[..., None] / [29, 44, 63])).astype("u1")
-    with (
-        mock.patch("tdnet.coding.lossless.lossless_floor", return_value=0),
-        mock.patch.object(webp, "compress", wraps=webp.compress) as compress,
-    ):
-        data = codec.encode(pixels, quality=40)
-    assert 0 < sum(len(call.args[0]) for call in compress.call_args_list) < 100
-    assert len(data) < len(codec.encode(pixels, lossless=True))
+def test_a_small_picture_on_a_wide_backdrop_is_learned_alone(codec):
+    pixels = np.pad(photo(80, 80), ((90, 90), (120, 120), (0, 0)), constant_values=255)
+    assert tdnet.info(codec.encode(pixels)).exact == pytest.approx(1 - 80 / 260 / 4, abs=0.01)
+
+
+def test_a_picture_is_surveyed_once(codec):
+    with mock.patch.object(_native, "finds_graphics", wraps=_native.finds_graphics) as survey:
+        assert tdnet.info(codec.encode(PATTERNS["tiled photograph"], quality=100)).lossless
+    assert survey.call_count == 1
 
 
 def test_solid_ink_keeps_its_very_colour(codec):

@@ -19,7 +19,7 @@ from tdnet.backends.gpu.pixels import DevicePixels
 from tdnet.bitstream.container import Part, unpack
 from tdnet.bitstream.tiling import Box
 from tdnet.coding.forecast import Forecast
-from tdnet.exact.floor import lossless_floor
+from tdnet.exact.sampled_floor import sampled_floor
 from tdnet.limits import DEFAULT_LIMITS
 from tests.support import drawing, on_a_gradient, page, photo
 
@@ -247,7 +247,7 @@ def test_the_survey_and_the_forecast_find_on_the_device_what_they_do_on_the_host
         height, width, _ = picture.shape
         there = DevicePixels.of(on_device(picture).view())
         boxes = [Box(0, 0, width, height), Box(1, 3, width, height - 2)]
-        assert lossless_floor(there, boxes) == lossless_floor(picture, boxes)
+        assert sampled_floor(there, boxes) == sampled_floor(picture, boxes)
         rgbs = there.as_rgb(), np.broadcast_to(picture, (height, width, 3))
         assert_array_equal(*(Forecast(rgb, "light", 0).size(np.arange(-99, 0)) for rgb in rgbs))
 

@@ -1,0 +1,136 @@
+// A low estimate of a picture's bytes as lossless WebP, in a small share of WebP's time.
+//
+// Nothing can be copied from further down, so the top of a picture costs what it would alone. The
+// estimate therefore goes down the picture, and stops as soon as it has found enough.
+#pragma once
+
+#include "block_bits.h"
+#include "copies.h"
+
+namespace tdnet::exact {
+
+class LosslessEstimate {
+ public:
+  // Pixels whose alpha is 0 count for nothing. `alpha` may be null.
+  LosslessEstimate(const Picture& picture, const Picture* alpha)
+      : picture_(picture), alpha_(alpha), colours_(picture.width) {}
+
+  double bytes(double enough) {
+    std::array<bool, 256> greys = {};
+    const size_t others = count_colours(greys), levels = std::count(greys.begin(), greys.end(), true);
+    if (levels + others > kPalette) return bits<3, Colour>(8 * enough) / 8;
+    // With a palette, WebP codes indices, which may have any order of their own.
+    if (others || levels <= kPackedPalette) return 0;
+    for (int grey = 0, index = 0; grey < 256; index += greys[grey++]) index_of_[grey] = index;
+    return bits<1, uint8_t>(8 * enough) / 8;
+  }
+
+ private:
+  static constexpr size_t kPalette = 256, kPackedPalette = 16;
+  static constexpr double kCopiesForEachFound = 4;
+
+  // Marks the greys, and counts other colours until they are too many for a palette.
+  size_t count_colours(std::array<bool, 256>& greys) {
+    ColourSet others(kPalette + 1);
+    for (int y = 0; y < picture_.height; ++y) {
+      picture_.read_colours(y, colours_.data());
+      for (int x = 0; x < picture_.width; ++x) {
+        const Colour colour = colours_[x];
+        if (alpha_ && !*alpha_->at(y, x)) continue;
+        if (colour >> 8 == (colour & 0xFFFF)) {
+          greys[colour & 255] = true;
+        } else if (x == 0 || alpha_ || colour != colours_[x - 1]) {
+          others.add(colour);
+          if (others.size() > kPalette) return others.size();
+        }
+      }
+    }
+    return others.size();
+  }
+
+  template <int kPlanes, class Step>
+  double bits(double enough) {
+    const ptrdiff_t width = picture_.width, pitch = width + kBlock + 2;
+    const ptrdiff_t plane_pitch = (kBlock + 1) * pitch;
+    std::vector<uint8_t> band(kPlanes * plane_pitch);
+    std::vector<float> own(kBlock * width);
+    BlockBits<kPlanes> blocks;
+    Copies<Step> copies(picture_.height, width);
+    // Greys are few, so copies of them pay even where they are too short to show in the steps.
+    Copies<uint8_t> plain_copies(kPlanes == 1 ? picture_.height : 0, width);
+    double total = 0, saved = 0;
+    for (int top = 0; top < picture_.height && less_copies(total, saved) < enough; top += kBlock) {
+      const int height = std::min(kBlock, picture_.height - top);
+      uint8_t* first = &band[pitch + 1];
+      for (int y = -1; y < height; ++y) {
+        const int row = std::max(top + y, 0);
+        read_row<kPlanes>(row, first + y * pitch, plane_pitch, copies.row(row));
+        if (kPlanes == 1) std::copy_n(first + y * pitch, width, plain_copies.row(row));
+      }
+      std::fill(own.begin(), own.end(), 0.0f);
+      for (int left = 0; left < width; left += kBlock) {
+        const int across = std::min<int>(kBlock, width - left);
+        if (!is_visible(top, left, height, across)) continue;
+        const Block block{first + left, pitch, plane_pitch, height, across};
+        total += blocks.estimate(block, &own[left], width);
+      }
+      const size_t count = height * width;
+      saved += std::max(copies.saving_in_next(count, own.data()),
+                        kPlanes == 1 ? plain_copies.saving_in_next(count, own.data()) : 0);
+    }
+    return less_copies(total, saved);
+  }
+
+  // Where some copies are found, there may be others that are too short to find.
+  static double less_copies(double total, double saved) {
+    return std::max(total - kCopiesForEachFound * saved, (total - saved) / 2);
+  }
+
+  // As WebP does, it takes green from the other two, or turns greys into indices.
+  template <int kPlanes, class Step>
+  void read_row(int y, uint8_t* __restrict planes, ptrdiff_t plane_pitch, Step* __restrict steps) {
+    const int width = picture_.width;
+    if constexpr (kPlanes == 1) {
+      picture_.read_plane(y, 0, planes);
+      for (int x = 0; x < width; ++x) planes[x] = index_of_[planes[x]];
+    } else {
+      const Colour* colours = colours_.data();
+      picture_.read_colours(y, colours_.data());
+      for (int x = 0; x < width; ++x) planes[x] = green_of(colours[x]);
+      for (int plane = 1; plane < 3; ++plane) {
+        uint8_t* __restrict into = planes + plane * plane_pitch;
+        const int shift = 16 * (plane - 1);
+        for (int x = 0; x < width; ++x) into[x] = (colours[x] >> shift) - (colours[x] >> 8) + 128;
+      }
+    }
+    for (int plane = 0; plane < kPlanes; ++plane) {
+      uint8_t* row = planes + plane * plane_pitch;
+      row[-1] = row[0];
+      std::fill_n(row + width, kBlock + 1, row[width - 1]);
+    }
+    for (int x = 0; x < width; ++x) {
+      Step step = 0;
+      for (int plane = 0; plane < kPlanes; ++plane) {
+        const uint8_t* value = planes + plane * plane_pitch + x;
+        step |= static_cast<uint8_t>(value[0] - value[-1]) << 8 * plane;
+      }
+      steps[x] = step;
+    }
+  }
+
+  bool is_visible(int top, int left, int height, int width) const {
+    for (int y = top; alpha_ && y < top + height; ++y) {
+      for (int x = left; x < left + width; ++x) {
+        if (!*alpha_->at(y, x)) return false;
+      }
+    }
+    return true;
+  }
+
+  const Picture picture_;
+  const Picture* const alpha_;
+  std::vector<Colour> colours_;  // of one row
+  uint8_t index_of_[256];
+};
+
+}  // namespace tdnet::exact

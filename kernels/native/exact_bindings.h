@@ -1,0 +1,6 @@
+#pragma once
+
+#include <nanobind/nanobind.h>
+
+// Adds the loops of the exact layer's encoder, which are in exact/.
+void bind_exact(nanobind::module_& module);
