@@ -20,14 +20,15 @@ class ContextModel {
       : squash_(shared.squash.data()),
         net_(net),
         own_state_(net.own_state.data()),
-        near_runs_(net.near_runs.data()),
         grid_(grid),
         gaps_(gaps),
         used_(used),
+        summary_units_(net.summary_units),
         state_units_(net.state_units),
-        side_runs_(std::max(net.side_mean.runs, net.side_scale.runs)),
+        dense_runs_(std::max(
+            {net.side_mean.runs, net.side_scale.runs, net.near_mean.runs, net.near_scale.runs})),
         end_states_(shared.end_states),
-        pending_(net, std::max(runs_added_to(used), divide_up(used, kRun))),
+        pending_(net, runs_added_to(used)),
         symbols_(shared, net) {
     if (net.side) side_.emplace(shared, grid.mean_blocks, grid.height, grid.width);
     std::copy_n(shared.scale_bins.data(), kScaleEntries, scale_bins_);
@@ -36,104 +37,109 @@ class ContextModel {
       const auto bias = static_cast<uint32_t>(net.summary_bias[unit]);
       summary_bias_[unit] = static_cast<int32_t>(bias + net.summary_step[unit] * log_step);
     }
-    for (int c = 0; c < used; ++c) {
-      if (gaps.channels[c]) continue;
-      kept_[0][c / kStage] |= 1 << c % kStage;
-      if (c < gaps.base) kept_[1][c / kStage] |= 1 << c % kStage;
+    for (int c = 0; c < net.width; ++c) {
+      skipped_[0][c] = c >= used || gaps.channels[c];
+      skipped_[1][c] = skipped_[0][c] || c >= gaps.base;
     }
   }
 
   template <class Coder>
   SparseGrid code(Coder& shared_coder) {
     if constexpr (std::is_same_v<Coder, Trace>) shared_coder.watch(symbols_.states());
-    starts_.assign(grid_.height * grid_.width + 1, 0);
+    SparseGrid coded;
+    coded.starts.resize(grid_.height * grid_.width + 1);
     for (int y = 0, here = 0; y < grid_.height; ++y) {
       if (side_) side_->add_row(y, net_, pending_);
       for (int x = 0; x < grid_.width; ++x, ++here) {
         start_position(y, x);
         const int runs = code_position(shared_coder, here, gaps_.rows[y] || gaps_.columns[x]);
         for (int run = runs, end = runs_added_to(reach_); run < end; ++run) {
-          pending_.take_linear(run, sums_);  // only to clear them
+          clear(pending_.linear(run, place_).means);
+          clear(pending_.linear(run, place_).scales);
         }
-        if (end_ > first_own_) pending_.spread(first_own_, end_);
-        reaches_[y & 1][1 + x] = end_ > first_own_ ? end_[-1].channel + 1 : 0;
-        starts_[here + 1] = static_cast<int>(end_ - entries_.data());
+        reaches_[y & 1][1 + x] = own_.count ? own_.channels[own_.count - 1] + 1 : 0;
+        if (own_.count) {
+          hand_on(y, x);
+          coded.channels.insert(coded.channels.end(), own_.channels, own_.channels + own_.count);
+          coded.symbols.insert(coded.symbols.end(), own_.symbols, own_.symbols + own_.count);
+        }
+        coded.starts[here + 1] = static_cast<int>(coded.symbols.size());
       }
     }
-    return sparse_grid();
+    return coded;
   }
 
  private:
-  static constexpr int kEndRate = 7;
-  alignas(64) static constexpr int32_t kZeros[kPackedUnits] = {};
+  static constexpr int kEndRate = 7, kUsualCentre = 0;
+  alignas(64) static constexpr int32_t kZeros[kRun] = {};
 
   // By the side inputs, and by neighbours that have only channels below `reach`.
-  int runs_added_to(int reach) const {
-    return std::max(side_runs_, reach ? near_runs_[reach - 1].end : 0);
-  }
-
-  SparseGrid sparse_grid() {
-    const size_t count = starts_.back();
-    SparseGrid grid{std::move(starts_), std::vector<int16_t>(count), std::vector<int16_t>(count)};
-    for (size_t i = 0; i < count; ++i) {
-      grid.channels[i] = static_cast<int16_t>(entries_[i].channel);
-      grid.symbols[i] = static_cast<int16_t>(entries_[i].symbol);
-    }
-    return grid;
-  }
+  int runs_added_to(int reach) const { return std::max(dense_runs_, divide_up(reach, kRun)); }
 
   __attribute__((noinline)) void start_position(int y, int x) {
-    const size_t here = y * grid_.width + x, first = starts_[here];
-    if (first + used_ > entries_.size()) entries_.resize(2 * (first + used_));
-    first_own_ = end_ = entries_.data() + first;
+    own_.count = 0;
+    place_ = PendingSums::place(y, x);
     const int *above = &reaches_[~y & 1][1 + x], west = reaches_[y & 1][x];
     reach_ = std::max(std::max(west, above[0]), std::max(above[-1], above[1]));
-
     stage_ = {net_.stage_bias.data(), net_.output_bias.data(), net_.output.run(0)};
 
-    pending_.move_to(y, x);
-    if ((y < 2 || x < 2 || x + 1 == grid_.width) && here > 0) borrow_magnitudes(y, x);
-    alignas(64) int32_t summary[kMaxUnits];
-    for (int unit = 0; unit < net_.summary_units; unit += kRun) {
-      pending_.take_summary(unit / kRun, summary + unit);
-    }
-    for (size_t unit = 0; unit < state_units_; unit += kPackedUnits) {
-      rectified_layer<2>(state_ + unit, kZeros, summary, summary_bias_, net_.summary_units,
-                         net_.state.run(static_cast<int>(unit / kLanes)));
+    for (size_t from = 0; from * kRun < summary_units_; ++from) {
+      int32_t* summary = pending_.summary(from, place_);
+      size_t to = 0;
+      do {
+        rectified_layer<kRun>(state_ + to, from ? state_ + to : kZeros, summary,
+                              summary_bias_ + from * kRun,
+                              net_.state.run(to / kRun) + from * kRun * kRun);
+      } while (__builtin_expect((to += kRun) < state_units_, false));
+      clear(summary);
     }
   }
 
   // A missing neighbour borrows the magnitudes of W, or else of N, and has no values.
-  __attribute__((noinline)) void borrow_magnitudes(int y, int x) {
-    const int lender = y * grid_.width + x - (x > 0 ? 1 : grid_.width);
+  TDNET_INLINE void hand_on(int y, int x) {
+    own_.pad();
+    pending_.spread(own_, place_, PendingSums::place(y + 1, x));
+    if (x + 1 < grid_.width && (y < 2 || x == 0 || x + 2 == grid_.width)) lend_to(y, x + 1);
+    if (x == 0) lend_to(y + 1, 0);
+  }
+
+  __attribute__((noinline)) void lend_to(int y, int x) {
     const bool inside[kNeighbours] = {x > 0, y > 0, y > 0 && x > 0, y > 0 && x + 1 < grid_.width,
                                       x > 1, y > 1};
-    const Entry *first = &entries_[starts_[lender]], *end = &entries_[starts_[lender + 1]];
-    for (int neighbour = 0; first < end && neighbour < kNeighbours; ++neighbour) {
-      if (!inside[neighbour]) pending_.add_borrowed(neighbour, first, end);
+    for (int neighbour = 0; neighbour < kNeighbours; ++neighbour) {
+      if (!inside[neighbour]) pending_.lend(own_, PendingSums::place(y, x), neighbour);
     }
   }
 
   // Most positions end early, so their own symbols reach a run only once it begins.
   TDNET_INLINE void start_run(size_t run) {
-    pending_.take_linear(run, sums_);
+    take(sums_.means, pending_.linear(run, place_).means);
+    take(sums_.scales, pending_.linear(run, place_).scales);
     run_own_ = &net_.own[run * net_.width];
-    if (end_ > first_own_) add_linear(sums_, first_own_, end_, run_own_);
+    if (!own_.count) return;
+    own_.pad();
+    add_lines(
+        {sums_.means, sums_.scales}, own_.count,
+        [&](int line) { return line ? own_.magnitudes : own_.values; },
+        [&](size_t entry) { return run_own_[own_.channels[entry]].data(); });
   }
 
   // Stages come in order, so it moves on to the next one's weights.
-  TDNET_INLINE void start_stage(size_t first) {
-    rectified_layer<1>(correction_, stage_.output_bias, state_, stage_.bias, state_units_,
-                       stage_.output);
+  TDNET_INLINE void start_stage() {
+    const int32_t* start = stage_.output_bias;
+    size_t unit = 0;
+    do {
+      rectified_layer<2 * kStage>(correction_, start, state_ + unit, stage_.bias, stage_.output);
+      start = correction_;
+      stage_.bias += kRun;
+      stage_.output += kRun * 2 * kStage;
+    } while (__builtin_expect((unit += kRun) < state_units_, false));
     stage_.output_bias += 2 * kStage;
-    stage_.bias += state_units_;
-    stage_.output += state_units_ * kLanes;
-    predict_stage(first);
   }
 
-  TDNET_INLINE void predict_stage(size_t channel) {
-    const size_t first = channel & (kRun - kStage);
-    predict(predicted_, sums_.means + first, sums_.scales + first, correction_);
+  TDNET_INLINE void predict_stage(size_t first, const int32_t* skipped) {
+    predict(predicted_, sums_.means + first % kRun, sums_.scales + first % kRun, correction_,
+            skipped);
   }
 
   TDNET_INLINE size_t context(size_t k) const {
@@ -142,7 +148,7 @@ class ContextModel {
 
   // A stage reads the state only at its start, so the state can take a symbol in at once.
   TDNET_INLINE void take_in(size_t channel, int symbol) {
-    int value = symbol;
+    auto value = static_cast<int16_t>(symbol);
     size_t size = static_cast<uint32_t>(std::abs(symbol));
     if (__builtin_expect(size > kMaxFeature, false)) {
       if (size > INT16_MAX) refuse_stream("a symbol in a tile is out of range");
@@ -150,23 +156,20 @@ class ContextModel {
       size = kMaxFeature;
     }
     const int16_t magnitude = squash_[size];
-    const uint32_t negative = symbol < 0 ? 1 : 0;
-    const auto summary = static_cast<uint32_t>(channel * sizeof(SummaryWeights));
-    const Entry entry{static_cast<uint32_t>(channel),
-                      negative,
-                      summary,
-                      summary + negative * uint32_t{kNear * sizeof(Line)},
-                      near_runs_[channel].origin,
-                      halves(value, magnitude),
-                      halves(magnitude, magnitude),
-                      symbol};
-    add_linear(sums_, &entry, &entry + 1, run_own_);
-    predict_stage(channel);
-    add_units(state_, entry, own_state_);
+    const uint32_t row = signed_channel(channel, symbol < 0);
+    const Lines<2>& weights = run_own_[channel];
+    add_line(sums_.means, weights[0], value);
+    add_line(sums_.scales, weights[1], magnitude);
+    add_line(state_, own_state_[row], magnitude);
     for (size_t run = 1; __builtin_expect(run * kRun < state_units_, false); ++run) {
-      add_units(state_ + run * kRun, entry, own_state_ + run * 2 * net_.width);
+      add_line(state_ + run * kRun, own_state_[run * 2 * net_.width + row], magnitude);
     }
-    *end_++ = entry;
+    const size_t entry = own_.count++;
+    own_.channels[entry] = static_cast<int16_t>(channel);
+    own_.signed_channels[entry] = row;
+    own_.symbols[entry] = static_cast<int16_t>(symbol);
+    own_.values[entry] = value;
+    own_.magnitudes[entry] = magnitude;
   }
 
   // Returns how many runs it began.
@@ -178,19 +181,28 @@ class ContextModel {
     const Predictions& all = predicted_;
     size_t first = 0;
     for (bool may_end = true; first < count;) {
+      const int32_t* const skipped = skipped_[in_gap] + first;
       if (first % kRun == 0) start_run(first / kRun);
-      start_stage(first);
-      const Entry* const known = end_;
-      for (uint64_t wanted = kept_[in_gap][first / kStage]; wanted; wanted &= wanted - 1) {
-        const size_t k = __builtin_ctzll(wanted), c = first + k;
-        const Prediction predicted{all.centre[k], all.towards[k], context(k)};
-        if constexpr (std::is_same_v<Coder, DryRun>) do_tasks(here, c, predicted);
-        const int symbol = symbols_.code(coder, Coder::kReads ? 0 : symbols[c], predicted);
-        if (__builtin_expect(symbol != 0, false)) take_in(c, symbol);
+      start_stage();
+      predict_stage(first, skipped);
+      const size_t known = own_.count;
+      for (size_t k = 0; k < kStage; ++k) {
+        int symbol;
+        if (Coder::kReads && __builtin_expect(!all.unusual[k], true)) {
+          symbol = symbols_.code(coder, 0, {kUsualCentre, all.towards[k], context(k)});
+        } else {
+          if (skipped[k]) continue;
+          const Prediction predicted{all.centre[k], all.towards[k], context(k)};
+          if constexpr (std::is_same_v<Coder, DryRun>) do_tasks(here, first + k, predicted);
+          symbol = symbols_.code(coder, Coder::kReads ? 0 : symbols[first + k], predicted);
+        }
+        if (__builtin_expect(symbol == 0, true)) continue;
+        take_in(first + k, symbol);
+        predict_stage(first, skipped);
       }
 
       first += kStage;
-      if (end_ > known) {
+      if (own_.count > known) {
         may_end = true;
       } else if (may_end && reach_ <= static_cast<int>(first) && first < count) {
         uint8_t bin = 0;
@@ -229,26 +241,22 @@ class ContextModel {
   const int16_t* const squash_;
   const ContextTables& net_;
   const Line* const own_state_;
-  const NearRuns* const near_runs_;
   const Grid grid_;
   const Gaps& gaps_;
   const int used_;
-  const size_t state_units_;
-  const int side_runs_;
-  // For each stage, a bit for each channel that is coded: at most positions, and at those in a gap.
-  uint8_t kept_[2][kMaxWidth / kStage] = {};
+  const size_t summary_units_, state_units_;
+  const int dense_runs_;
+  // Whether each channel is left out: at most positions, and at those in a gap.
+  alignas(32) int32_t skipped_[2][kMaxWidth];
   std::vector<State> end_states_;
   PendingSums pending_;
-
-  // The non-zero symbols so far, with room to spare.
-  std::vector<int> starts_;
-  std::vector<Entry> entries_;
   int reaches_[2][kMaxTileSide + 2] = {};  // one past a position's last channel, for two rows
 
   // The position being coded.
-  Entry *first_own_ = nullptr, *end_ = nullptr;
-  int reach_ = 0;                           // the furthest of the near neighbours
-  const LinearWeights* run_own_ = nullptr;  // for the run being coded
+  Entries own_;
+  size_t place_ = 0;                   // in the pending sums
+  int reach_ = 0;                      // the furthest of the near neighbours
+  const Lines<2>* run_own_ = nullptr;  // for the run being coded
   struct {
     const int32_t *bias, *output_bias;
     const int16_t* output;

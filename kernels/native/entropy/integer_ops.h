@@ -1,5 +1,8 @@
 // The steps that the context model is made of. Sums wrap modulo 2^32, so every instruction set
 // gives the same ones, in whatever order it adds.
+//
+// One instruction multiplies two pairs of 16-bit numbers and adds each pair's products, so inputs
+// are always taken two at a time.
 #pragma once
 
 namespace tdnet::TDNET_SET {
@@ -12,185 +15,170 @@ struct alignas(64) LinearSums {
   int32_t means[kRun], scales[kRun];  // in 2^-12 and 2^-18
 };
 
-// A symbol that is not zero.
-struct Entry {
-  uint32_t channel, negative;
-  uint32_t summary, summary_by_sign;              // in bytes: see SummaryWeights
-  int near_origin;                                // see NearRuns
-  uint32_t value_and_magnitude, magnitude_twice;  // see `halves`
-  int symbol;
+// The symbols of one position that are not zero, in channel order.
+struct Entries {
+  // Gives the last one a partner that adds nothing.
+  TDNET_INLINE void pad() { values[count] = magnitudes[count] = 0; }
+
+  size_t count = 0;
+  int16_t channels[kMaxWidth] = {}, symbols[kMaxWidth], values[kMaxWidth], magnitudes[kMaxWidth];
+  uint32_t signed_channels[kMaxWidth] = {};  // see `signed_channel`
 };
 
-// The two sets of sums that a Line adds to.
-struct Targets {
-  int32_t *low, *high;
+TDNET_INLINE Shorts repeated(uint32_t pair) { return (Shorts)(pair + Sums{}); }
+
+// Of every eight lanes, takes four from `First` on, from each of two vectors in turn.
+template <int First>
+struct Interleaved {
+  static constexpr int source(int lane) {
+    return lane / 8 * 8 + First + lane % 8 / 2 + lane % 2 * kShorts;
+  }
 };
 
-TDNET_INLINE Targets targets_in(UnitSums& sums) { return {sums.units, sums.units + kLanes}; }
+// One vector of a Line adds to a vector of sums in each half of a run.
+struct LineSums {
+  TDNET_INLINE void read(const int32_t* run, int vector) {
+    low = load_as<Sums>(run + vector * kWords);
+    high = load_as<Sums>(run + kLanes + vector * kWords);
+  }
 
-TDNET_INLINE Targets targets_in(LinearSums& sums, int line) {
-  return {sums.means + line * kLanes, sums.scales + line * kLanes};
+  TDNET_INLINE void write(int32_t* run, int vector) const {
+    store(run + vector * kWords, low);
+    store(run + kLanes + vector * kWords, high);
+  }
+
+  TDNET_INLINE void add(const Line& first, const Line& second, int vector, Shorts factors) {
+    const Shorts one = held(load(first.weights + vector * kShorts));
+    const Shorts other = load(second.weights + vector * kShorts);
+    low = held(low + dot_pairs(shuffled<Interleaved<0>>(one, other), factors));
+    high = held(high + dot_pairs(shuffled<Interleaved<4>>(one, other), factors));
+  }
+
+  Sums low, high;
+};
+
+constexpr int kVectorsInLine = kRun / kShorts;
+
+TDNET_INLINE void add_line(int32_t* run, const Line& line, int16_t factor) {
+  const Shorts factors = repeated(static_cast<uint16_t>(factor));
+#pragma GCC unroll 4
+  for (int vector = 0; vector < kVectorsInLine; ++vector) {
+    LineSums sums;
+    sums.read(run, vector);
+    sums.add(line, line, vector, factors);
+    sums.write(run, vector);
+  }
 }
 
-// For each i below `Lines`, adds line_of(entry, i) times word_of(entry) to targets_of(i), for all
-// the entries. There is at least one. As many sums as fit stay in registers meanwhile.
-template <int Lines, class TargetsOf, class WordOf, class LineOf>
-TDNET_INLINE void add_entries(const Entry* first, const Entry* end, TargetsOf targets_of,
-                              WordOf word_of, LineOf line_of) {
-  constexpr int kVectors = kLanes / kWords;
-  constexpr int kAtOnce = std::min(Lines, kVectorBytes == 64 ? 8 : 4 / kVectors) * kVectors;
-  static_assert(Lines * kVectors % kAtOnce == 0);
-#pragma GCC unroll 8
-  for (int done = 0; done < Lines * kVectors; done += kAtOnce) {
-    Sums low[kAtOnce], high[kAtOnce];
-#pragma GCC unroll 8
-    for (int i = 0; i < kAtOnce; ++i) {
-      const Targets targets = targets_of((done + i) / kVectors);
-      low[i] = load_as<Sums>(targets.low + i % kVectors * kWords);
-      high[i] = load_as<Sums>(targets.high + i % kVectors * kWords);
+// For each i below `Lines`, adds lines_of(entry)[i] times factors_of(i)[entry] to runs[i], for
+// `count` entries. There is at least one, and an odd count takes in one more. As many sums as fit
+// stay in registers meanwhile.
+template <int Lines, class FactorsOf, class LinesOf>
+TDNET_INLINE void add_lines(int32_t* const (&runs)[Lines], size_t count, FactorsOf factors_of,
+                            LinesOf lines_of) {
+  constexpr int kVectors = Lines * kVectorsInLine;
+  constexpr int kAtOnce = kVectors % 6 == 0 ? 6 : std::min(kVectors, 4);
+  static_assert(kVectors % kAtOnce == 0);
+#pragma GCC unroll 4
+  for (int done = 0; done < kVectors; done += kAtOnce) {
+    LineSums sums[kAtOnce];
+#pragma GCC unroll 6
+    for (int i = done; i < done + kAtOnce; ++i) {
+      sums[i - done].read(runs[i / kVectorsInLine], i % kVectorsInLine);
     }
-    const Entry* entry = first;
+    size_t entry = 0;
     do {
-      const Factors factors(word_of(*entry));
-#pragma GCC unroll 8
-      for (int i = 0; i < kAtOnce; ++i) {
-        const Line& line = line_of(*entry, (done + i) / kVectors);
-        const Shorts weights = held(load(line.pairs[i % kVectors * kWords]));
-        low[i] += factors.times_low(weights);
-        high[i] += factors.times_high(weights);
+      const Line *first = lines_of(entry), *second = lines_of(entry + 1);
+#pragma GCC unroll 6
+      for (int i = done; i < done + kAtOnce; ++i) {
+        const int line = i / kVectorsInLine;
+        sums[i - done].add(first[line], second[line], i % kVectorsInLine,
+                           repeated(load_as<uint32_t>(factors_of(line) + entry)));
       }
-    } while (++entry < end);
-#pragma GCC unroll 8
-    for (int i = 0; i < kAtOnce; ++i) {
-      const Targets targets = targets_of((done + i) / kVectors);
-      store(targets.low + i % kVectors * kWords, low[i]);
-      store(targets.high + i % kVectors * kWords, high[i]);
+    } while ((entry += 2) < count);
+#pragma GCC unroll 6
+    for (int i = done; i < done + kAtOnce; ++i) {
+      sums[i - done].write(runs[i / kVectorsInLine], i % kVectorsInLine);
     }
   }
 }
 
-// `weights` has those of each channel.
-TDNET_INLINE void add_linear(LinearSums& sums, const Entry* first, const Entry* end,
-                             const LinearWeights* weights) {
-  add_entries<kRun / kLanes>(
-      first, end, [&](int i) { return targets_in(sums, i); },
-      [](const Entry& entry) { return entry.value_and_magnitude; },
-      [=](const Entry& entry, int i) -> auto& { return weights[entry.channel].lines[i]; });
+// out = start + the product of `Pairs` pairs of inputs, `Pitch` apart, and their weights.
+// weights_of(pair) gives [Columns][2].
+template <int Columns, int Pairs, int Pitch = 1, class WeightsOf>
+TDNET_INLINE void multiply(int32_t* out, const int32_t* start, const uint32_t* inputs,
+                           WeightsOf weights_of) {
+  constexpr int kVectors = Columns / kWords;
+  Sums totals[kVectors];
+#pragma GCC unroll 8
+  for (int i = 0; i < kVectors; ++i) totals[i] = load_as<Sums>(start + i * kWords);
+#pragma GCC unroll 16
+  for (int pair = 0; pair < Pairs; ++pair) {
+    const Shorts factors = repeated(inputs[pair * Pitch]);
+    const int16_t* weights = weights_of(pair);
+#pragma GCC unroll 8
+    for (int i = 0; i < kVectors; ++i) {
+      // Unless the totals are held, compilers make all the products first, and run out of
+      // registers.
+      totals[i] = held(totals[i] + dot_pairs(factors, load(weights + i * kShorts)));
+    }
+  }
+#pragma GCC unroll 8
+  for (int i = 0; i < kVectors; ++i) store(out + i * kWords, totals[i]);
 }
 
-// `weights` has a line for each channel and sign.
-TDNET_INLINE void add_units(int32_t* units, const Entry& entry, const Line* weights) {
-  add_entries<1>(
-      &entry, &entry + 1, [=](int) { return Targets{units, units + kLanes}; },
-      [](const Entry& entry) { return entry.magnitude_twice; },
-      [=](const Entry& entry, int) -> auto& {
-        return weights[2 * entry.channel + entry.negative];
-      });
+// out = start + the product of a run of hidden units and their weights, [pair][Columns][2]. A unit
+// is clamp((sum + bias) >> 12, 0, 32767).
+template <int Columns>
+TDNET_INLINE void rectified_layer(int32_t* out, const int32_t* start, const int32_t* sums,
+                                  const int32_t* bias, const int16_t* weights) {
+  alignas(64) uint32_t pairs[kLanes];
+#pragma GCC unroll 4
+  for (int i = 0; i < kLanes; i += kWords) {
+    const Ints low = (Ints)(load_as<Sums>(sums + i) + load_as<Sums>(bias + i));
+    const Ints high = (Ints)(load_as<Sums>(sums + kLanes + i) + load_as<Sums>(bias + kLanes + i));
+    store(pairs + i, pack_rectified(low >> kWeightFraction, high >> kWeightFraction));
+  }
+  // A broadcast from memory costs only a load. Left alone, compilers shuffle registers instead.
+  asm("" : "+m"(pairs));
+  multiply<Columns, kLanes>(out, start, pairs,
+                            [=](int pair) { return weights + pair * 2 * Columns; });
+}
+
+TDNET_INLINE void clear(int32_t* run) {
+#pragma GCC unroll 8
+  for (int j = 0; j < kRun; j += kWords) store(run + j, held(Ints{}));
 }
 
 // Moves a run of sums, and leaves zeros.
 TDNET_INLINE void take(int32_t* to, int32_t* from) {
 #pragma GCC unroll 8
-  for (int j = 0; j < kRun; j += kWords) {
-    store(to + j, load(from + j));
-    store(from + j, Ints{});
-  }
-}
-
-// Side inputs do not depend on the parse, so this many positions share one reading of their
-// weights.
-constexpr int kSidePositions = kVectorBytes == 64 ? 8 : 4;
-
-// sums[position][j] += the product of the position's pairs and a run of a PairedTable.
-template <int PairPitch, int SumPitch>
-void multiply_positions(int32_t* sums, const uint32_t* pairs, size_t count, const int16_t* run) {
-  constexpr int kVectors = 2;
-  for (size_t left = 0; left < kRun; left += kVectors * kWords) {
-    Sums totals[kSidePositions][kVectors] = {};
-#pragma GCC unroll 1
-    for (size_t pair = 0; pair < count; ++pair) {
-#pragma GCC unroll 8
-      for (int n = 0; n < kSidePositions; ++n) {
-        const Shorts values = (Shorts)(pairs[pair * PairPitch + n] + Sums{});
-        for (int i = 0; i < kVectors; ++i) {
-          totals[n][i] += dot_pairs(values, load(run + 2 * (pair * kRun + left) + i * kShorts));
-        }
-      }
-    }
-#pragma GCC unroll 8
-    for (int n = 0; n < kSidePositions; ++n) {
-      for (int i = 0; i < kVectors; ++i) {
-        int32_t* to = sums + left + (n * SumPitch + i * kWords);
-        store(to, load_as<Sums>(to) + totals[n][i]);
-      }
-    }
-  }
-}
-
-// out[j] = start[j] + the sum over units of clamp((sums + bias) >> 12, 0, 32767) x weight, for
-// `Runs` runs of a PairedTable.
-template <int Runs>
-TDNET_INLINE void rectified_layer(int32_t* out, const int32_t* start, const int32_t* sums,
-                                  const int32_t* bias, size_t units, const int16_t* run) {
-  constexpr int kVectors = kLanes / kWords;
-  Sums totals[Runs][kVectors];
-#pragma GCC unroll 4
-  for (int r = 0; r < Runs; ++r) {
-#pragma GCC unroll 4
-    for (int i = 0; i < kVectors; ++i)
-      totals[r][i] = load_as<Sums>(start + r * kLanes + i * kWords);
-  }
-  size_t first = 0;
-  do {
-    alignas(64) uint32_t pairs[kLanes];
-    for (int i = 0; i < kLanes; i += kWords) {
-      const int32_t *from = sums + first + i, *added = bias + first + i;
-      const Ints low = (Ints)(load_as<Sums>(from) + load_as<Sums>(added));
-      const Ints high = (Ints)(load_as<Sums>(from + kLanes) + load_as<Sums>(added + kLanes));
-      store(pairs + i, pack_rectified(low >> kWeightFraction, high >> kWeightFraction));
-    }
-    // A broadcast from memory costs only a load. Left alone, compilers shuffle registers instead.
-    asm("" : "+m"(pairs));
-    const int16_t* weights = run + first * kLanes;
-#pragma GCC unroll 16
-    for (int pair = 0; pair < kLanes; ++pair, weights += 2 * kLanes) {
-      const Shorts values = (Shorts)(pairs[pair] + Sums{});
-#pragma GCC unroll 4
-      for (int r = 0; r < Runs; ++r) {
-#pragma GCC unroll 4
-        for (int i = 0; i < kVectors; ++i) {
-          totals[r][i] += dot_pairs(values, load(weights + r * units * kLanes + i * kShorts));
-        }
-      }
-    }
-    first += kPackedUnits;
-  } while (__builtin_expect(first < units, Runs > 1));
-#pragma GCC unroll 4
-  for (int r = 0; r < Runs; ++r) {
-#pragma GCC unroll 4
-    for (int i = 0; i < kVectors; ++i) store(out + r * kLanes + i * kWords, totals[r][i]);
-  }
+  for (int j = 0; j < kRun; j += kWords) store(to + j, load(from + j));
+  clear(from);
 }
 
 // For each channel of a stage: the integer nearest to its mean, the side on which the mean lies
 // (1 or -1), the first context for the distance between the two, and the entry of its scale.
+// `unusual` is zero if the channel is coded and its centre is zero.
 struct Predictions {
-  alignas(32) int32_t centre[kStage], towards[kStage];
+  alignas(32) int32_t centre[kStage], towards[kStage], unusual[kStage];
   alignas(32) uint32_t first_context[kStage], scale_entry[kStage];
 };
 
 // `means` are in 2^-12; `scales` and `correction` (means, then scales) are in 2^-18.
 TDNET_INLINE void predict(Predictions& out, const int32_t* means, const int32_t* scales,
-                          const int32_t* correction) {
+                          const int32_t* correction, const int32_t* skipped) {
   constexpr int kAtOnce = std::min(kWords, kStage);
   using Signed = Vector<int32_t, kAtOnce>;
   using Wrapping = Vector<uint32_t, kAtOnce>;
+#pragma GCC unroll 2
   for (int k = 0; k < kStage; k += kAtOnce) {
     const Wrapping shift = (Wrapping)(load_as<Signed>(correction + k) >> 6);
     const Signed sixteenths = ((Signed)(load_as<Wrapping>(means + k) + shift) >> 8) + 8;
     const Signed above = (sixteenths & 15) - 8, below = above >> 31;
     const Signed scale =
         (Signed)(load_as<Wrapping>(scales + k) + load_as<Wrapping>(correction + kStage + k));
+    store(out.unusual + k, sixteenths >> 4 | load_as<Signed>(skipped + k));
     store(out.centre + k, sixteenths >> 4);
     store(out.towards + k, below | 1);
     store(out.first_context + k, (above ^ below) * context_of(0, 1));

@@ -13,105 +13,91 @@ class PendingSums {
         linear_(linear_runs * kArea),
         summaries_(summary_runs_ * kArea) {}
 
-  LinearSums& linear(int run, int y, int x) { return linear_[run * kArea + place(y, x)]; }
-  UnitSums& summary(int run, int y, int x) { return summaries_[run * kArea + place(y, x)]; }
+  static size_t place(int y, int x) { return (y & 1) * kPitch + 1 + x; }
 
-  // The functions below are for this position.
-  TDNET_INLINE void move_to(int y, int x) {
-    summary_here_ = &summary(0, y, x);
-    summary_below_ = &summary(0, y + 1, x);
-    linear_here_ = &linear(0, y, x);
-    linear_below_ = &linear(0, y + 1, x);
-  }
+  LinearSums& linear(size_t run, size_t place) { return linear_[run * kArea + place]; }
+  int32_t* summary(size_t run, size_t place) { return summaries_[run * kArea + place].units; }
 
-  // Adds its symbols to the six positions whose neighbour it is. There is at least one.
-  __attribute__((noinline)) void spread(const Entry* first, const Entry* end) {
+  // Adds a position's symbols to the six whose neighbour it is. They are padded, and not none.
+  __attribute__((noinline)) void spread(const Entries& own, size_t here, size_t below) {
+    const size_t count = own.count, width = net_.width;
+    const auto magnitudes = [&](int) { return own.magnitudes; };
     for (size_t run = 0; run < summary_runs_; ++run) {
-      UnitSums *here = summary_here_ + run * kArea, *below = summary_below_ + run * kArea;
-      UnitSums* const reached[kNeighbours] = {here + 1,  below,    below + 1,
-                                              below - 1, here + 2, here};
-      const char* weights = reinterpret_cast<const char*>(&net_.summary[run * net_.width]);
-      add_entries<kNeighbours>(
-          first, end, [&](int n) { return targets_in(*reached[n]); },
-          [](const Entry& entry) { return entry.magnitude_twice; },
-          [=](const Entry& entry, int n) -> auto& {
-            if (n < kNear) return reinterpret_cast<const Line*>(weights + entry.summary_by_sign)[n];
-            return reinterpret_cast<const SummaryWeights*>(weights + entry.summary)
-                ->magnitude_only[n];
-          });
+      UnitSums *row = &summaries_[run * kArea + here], *next = &summaries_[run * kArea + below];
+      const auto* weights = &net_.summary[run * 2 * width];
+      add_lines(
+          {row[1].units, next->units, next[1].units, next[-1].units, row[2].units, row->units},
+          count, magnitudes,
+          [&](size_t entry) { return weights[own.signed_channels[entry]].data(); });
     }
-    each_near_run(first, end, [&](ptrdiff_t run, const Entry* from, const Entry* to) {
-      LinearSums *here = linear_here_ + run * kArea, *below = linear_below_ + run * kArea;
-      LinearSums* const reached[kNear] = {here + 1, below, below + 1, below - 1};
-      add_entries<kNear * kLines>(
-          from, to, [&](int i) { return targets_in(*reached[i / kLines], i % kLines); },
-          [](const Entry& entry) { return entry.value_and_magnitude; },
-          [&](const Entry& entry, int i) -> auto& {
-            return near_weights(entry, run)[i / kLines].lines[i % kLines];
-          });
-    });
+
+    // Those past the band have only zeros for weights, so any of them serves as padding.
+    size_t in_band = count;
+    if (!net_.same_channel_scale.empty()) {
+      for (size_t entry = 0; entry < count; ++entry) {
+        const size_t channel = static_cast<uint16_t>(own.channels[entry]);
+        const auto [west, north, north_west, north_east] = products(channel, own.magnitudes[entry]);
+        LinearSums *row = &linear(channel / kRun, here), *next = &linear(channel / kRun, below);
+        add(row[1].scales[channel % kRun], west);
+        add(next->scales[channel % kRun], north);
+        add(next[1].scales[channel % kRun], north_west);
+        add(next[-1].scales[channel % kRun], north_east);
+        in_band -= channel >= net_.band ? 1 : 0;
+      }
+    }
+    if (!in_band) return;
+    const auto add_near = [&](const NearTable& table, const int16_t* factors, auto sums) {
+      for (size_t run = 0; run < table.runs; ++run) {
+        LinearSums *row = &linear(run, here), *next = &linear(run, below);
+        const auto* weights = &table.weights[run * width];
+        add_lines(
+            {row[1].*sums, next->*sums, next[1].*sums, next[-1].*sums}, in_band,
+            [=](int) { return factors; },
+            [&](size_t entry) { return weights[own.channels[entry]].data(); });
+      }
+    };
+    add_near(net_.near_mean, own.values, &LinearSums::means);
+    add_near(net_.near_scale, own.magnitudes, &LinearSums::scales);
   }
 
-  // Adds the magnitudes that a neighbour outside the grid has borrowed. There is at least one.
-  void add_borrowed(size_t neighbour, const Entry* first, const Entry* end) {
+  // Adds the magnitudes of the same symbols to one position, as those of a neighbour that it lacks.
+  __attribute__((noinline)) void lend(const Entries& own, size_t place, size_t neighbour) {
+    const auto add_to = [&](int32_t* sums, const auto* weights) {
+      add_lines(
+          {sums}, own.count, [&](int) { return own.magnitudes; },
+          [&](size_t entry) { return &weights[own.channels[entry]][neighbour]; });
+    };
     for (size_t run = 0; run < summary_runs_; ++run) {
-      const SummaryWeights* weights = &net_.summary[run * net_.width];
-      add_entries<1>(
-          first, end, [&](int) { return targets_in(summary_here_[run * kArea]); },
-          [](const Entry& entry) { return entry.magnitude_twice; },
-          [=](const Entry& entry, int) -> auto& {
-            return weights[entry.channel].magnitude_only[neighbour];
-          });
+      add_to(summary(run, place), &net_.borrowed_summary[run * net_.width]);
     }
     if (neighbour >= kNear) return;
-    each_near_run(first, end, [&](ptrdiff_t run, const Entry* from, const Entry* to) {
-      add_entries<kLines>(
-          from, to, [&](int i) { return targets_in(linear_here_[run * kArea], i); },
-          [](const Entry& entry) { return entry.magnitude_twice << 16; },
-          [&](const Entry& entry, int i) -> auto& {
-            return near_weights(entry, run)[neighbour].lines[i];
-          });
-    });
-  }
-
-  TDNET_INLINE void take_summary(size_t run, int32_t* units) {
-    take(units, summary_here_[run * kArea].units);
-  }
-
-  TDNET_INLINE void take_linear(size_t run, LinearSums& sums) {
-    take(sums.means, linear_here_[run * kArea].means);
-    take(sums.scales, linear_here_[run * kArea].scales);
+    for (size_t run = 0; run < net_.near_scale.runs; ++run) {
+      add_to(linear(run, place).scales, &net_.near_scale.weights[run * net_.width]);
+    }
+    for (size_t entry = 0; !net_.same_channel_scale.empty() && entry < own.count; ++entry) {
+      const size_t channel = own.channels[entry];
+      add(linear(channel / kRun, place).scales[channel % kRun],
+          products(channel, own.magnitudes[entry])[neighbour]);
+    }
   }
 
  private:
   static constexpr size_t kPitch = 1 + kMaxTileSide + 2, kArea = 2 * kPitch;
-  static constexpr int kLines = kRun / kLanes;
-  static_assert(kMaxTileSide % kSidePositions == 0);
 
-  static size_t place(int y, int x) { return (y & 1) * kPitch + 1 + x; }
-
-  TDNET_INLINE const NearWeights& near_weights(const Entry& entry, ptrdiff_t run) const {
-    return net_.near[entry.near_origin + run];
+  static TDNET_INLINE void add(int32_t& sum, int32_t product) {
+    sum = static_cast<int32_t>(static_cast<uint32_t>(sum) + product);
   }
 
-  // Calls visit(run, from, to) with the entries that reach each run, if any do.
-  template <class Visit>
-  TDNET_INLINE void each_near_run(const Entry* first, const Entry* end, Visit visit) const {
-    const NearRuns *runs = net_.near_runs.data(), &last = runs[end[-1].channel];
-    for (int run = runs[first->channel].first; run < last.end; ++run) {
-      while (runs[first->channel].end <= run) ++first;
-      const Entry* to = end;
-      while (to > first && runs[to[-1].channel].first > run) --to;
-      if (to > first) visit(run, first, to);
-    }
+  TDNET_INLINE std::array<int32_t, kNear> products(size_t channel, int magnitude) const {
+    const auto& weights = net_.same_channel_scale[channel];
+    return {weights[0] * magnitude, weights[1] * magnitude, weights[2] * magnitude,
+            weights[3] * magnitude};
   }
 
   const ContextTables& net_;
   const size_t summary_runs_;
   Aligned<LinearSums> linear_;  // [run][row][column]
   Aligned<UnitSums> summaries_;
-  LinearSums *linear_here_ = nullptr, *linear_below_ = nullptr;
-  UnitSums *summary_here_ = nullptr, *summary_below_ = nullptr;
 };
 
 }  // namespace tdnet::TDNET_SET

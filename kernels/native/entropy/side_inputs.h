@@ -36,24 +36,27 @@ class SideInputs {
   // Adds what the side inputs of row `y` give to the sums of its positions.
   void add_row(int y, const ContextTables& net, PendingSums& sums) {
     make_pairs(y);
-    constexpr int kLinear = sizeof(LinearSums) / sizeof(int32_t);
-    const auto each_block = [&](const PairedTable& table, auto add_block) {
-      for (int run = 0; run < table.runs; ++run) {
-        for (int x = 0; x < width_; x += kSidePositions) add_block(run, x, table.run(run));
+    const size_t first = PendingSums::place(y, 0);
+    const auto add_linear = [&](const PairedTable& table, const uint32_t* inputs, auto part) {
+      for (size_t run = 0; run < table.runs; ++run) {
+        const int16_t* weights = table.run(run);
+        LinearSums* row = &sums.linear(run, first);
+        for (int x = 0; x < width_; ++x) {
+          multiply<kRun, kPairs, kPitch>(row[x].*part, row[x].*part, inputs + x,
+                                         [=](int pair) { return weights + pair * 2 * kRun; });
+        }
       }
     };
-    each_block(net.side_mean, [&](int run, int x, const int16_t* weights) {
-      multiply_positions<kPitch, kLinear>(sums.linear(run, y, x).means, &values_[0][x], kPairs,
-                                          weights);
-    });
-    each_block(net.side_scale, [&](int run, int x, const int16_t* weights) {
-      multiply_positions<kPitch, kLinear>(sums.linear(run, y, x).scales, &magnitudes_[0][x], kPairs,
-                                          weights);
-    });
-    each_block(net.side_summary, [&](int run, int x, const int16_t* weights) {
-      multiply_positions<kPitch, kRun>(sums.summary(run, y, x).units, &both_[0][x], kSideInputs,
-                                       weights);
-    });
+    add_linear(net.side_mean, &values_[0][0], &LinearSums::means);
+    add_linear(net.side_scale, &magnitudes_[0][0], &LinearSums::scales);
+    for (size_t run = 0; run < net.side_summary.runs; ++run) {
+      const int16_t* weights = net.side_summary.run(run);
+      int32_t* units = sums.summary(run, first);
+      for (int x = 0; x < width_; ++x, units += kRun) {
+        multiply<kRun, kPairs, kPitch>(units, units, &magnitudes_[0][x],
+                                       [&](int pair) { return weights + by_signs_[pair][x]; });
+      }
+    }
   }
 
  private:
@@ -79,17 +82,17 @@ class SideInputs {
         }
       }
       for (int x = 0; x < width_; x += kWords) {
-        Sums values[2], magnitudes[2];
+        Sums values[2], magnitudes[2], signs = {};
 #pragma GCC unroll 2
         for (int half = 0; half < 2; ++half) {
           const Ints value = clamped(load(slopes[half] + x), -kMaxFeature, kMaxFeature);
-          const Sums magnitude = looked_up(squash_, value < 0 ? -value : value);
-          store(&both_[2 * pair + half][x], paired(value < 0 ? -magnitude : magnitude, magnitude));
           values[half] = (Sums)value;
-          magnitudes[half] = magnitude;
+          magnitudes[half] = looked_up(squash_, value < 0 ? -value : value);
+          signs |= values[half] >> 31 << half;
         }
         store(&values_[pair][x], paired(values[0], values[1]));
         store(&magnitudes_[pair][x], paired(magnitudes[0], magnitudes[1]));
+        store(&by_signs_[pair][x], (signs + pair * kSignsOfPair) * (2 * kRun));
       }
     }
   }
@@ -109,7 +112,7 @@ class SideInputs {
       for (int first = 0; first < kPatch; first += kVectors * kWords) {
         Sums totals[kVectors] = {};
         for (int n = 0; n < count; ++n) {
-          const Shorts symbols = (Shorts)(load_as<uint32_t>(block + channels[n]) + Sums{});
+          const Shorts symbols = repeated(load_as<uint32_t>(block + channels[n]));
           const int16_t* taps = &tables.mean_synthesis[channels[n] * kPatch + 2 * first];
 #pragma GCC unroll 12
           for (int i = 0; i < kVectors; ++i)
@@ -130,8 +133,8 @@ class SideInputs {
   const int16_t* squash_;
   int width_, area_;
   std::vector<int64_t> planes_;  // as far as this tile alone knows them, in 2^-12, with a border
-  alignas(64) uint32_t values_[kPairs][kPitch],
-      magnitudes_[kPairs][kPitch], both_[kSideInputs][kPitch];
+  alignas(64) uint32_t values_[kPairs][kPitch], magnitudes_[kPairs][kPitch];
+  alignas(64) uint32_t by_signs_[kPairs][kPitch];  // where in a run of the summary's weights
 };
 
 }  // namespace tdnet::TDNET_SET

@@ -57,33 +57,20 @@ Aligned<int32_t> biases(const NamedTables& tables, const std::string& name,
 }
 
 // A run of one row, with zeros past the matrix's last column.
-std::array<int32_t, kRun> run_of(const Matrix& matrix, int row, int run) {
-  std::array<int32_t, kRun> values{};
-  std::copy_n(matrix.row(row) + run * kRun, std::min(kRun, matrix.columns - run * kRun),
-              values.begin());
-  return values;
+Line line_of(const Matrix& matrix, int row, int run) {
+  int16_t values[kRun] = {};
+  std::copy_n(matrix.row(row) + run * kRun, std::min(kRun, matrix.columns - run * kRun), values);
+  Line line;
+  for (int j = 0; j < kRun; j += 4) std::copy_n(values + packed_column(j), 4, line.weights + j);
+  return line;
 }
 
-// The weights for a magnitude, plus `sign` times those for a squashed value.
-Line unit_weights(const std::array<int32_t, kRun>& magnitude, int sign = 0,
-                  const std::array<int32_t, kRun>& squashed = {}) {
-  Line weights;
-  for (int j = 0; j < kLanes; ++j) {
-    weights.pairs[j][0] = static_cast<int16_t>(magnitude[j] + sign * squashed[j]);
-    weights.pairs[j][1] = static_cast<int16_t>(magnitude[kLanes + j] + sign * squashed[kLanes + j]);
-  }
-  return weights;
-}
-
-LinearWeights linear_weights(const Matrix& means, const Matrix& scales, int row, int run) {
-  const auto mean = run_of(means, row, run), scale = run_of(scales, row, run);
-  LinearWeights weights;
+Line joined(const Line& magnitude, const Line& squashed, bool negative) {
+  Line line = magnitude;
   for (int j = 0; j < kRun; ++j) {
-    int16_t* pair = weights.lines[j / kLanes].pairs[j % kLanes];
-    pair[0] = static_cast<int16_t>(mean[j]);
-    pair[1] = static_cast<int16_t>(scale[j]);
+    line.weights[j] += negative ? -squashed.weights[j] : squashed.weights[j];
   }
-  return weights;
+  return line;
 }
 
 // Each of the first `rows` rows can be added to the one that many further on, in 16 bits.
@@ -118,69 +105,98 @@ PairedTable for_side_inputs(const Matrix& matrix) {
   return table;
 }
 
-// The matrices have a square for each neighbour.
-std::vector<NearRuns> find_near_runs(const Matrix& means, const Matrix& scales) {
-  const int width = means.columns;
-  std::vector<NearRuns> runs(width);
-  for (int c = 0, last_end = 0; c < width; ++c) {
-    int any[kMaxWidth] = {}, first = 0, end = width;
-    for (int row = c; row < means.rows; row += width) {
-      for (int j = 0; j < width; ++j) any[j] |= means.row(row)[j] | scales.row(row)[j];
+// The matrices below have a square for each near neighbour.
+NearTable near_table(const Matrix& matrix) {
+  const int width = matrix.columns, runs = divide_up(matrix.reach(), kRun);
+  NearTable table{static_cast<size_t>(runs), Aligned<Lines<kNear>>(runs * width)};
+  for (int row = 0; row < matrix.rows; ++row) {
+    for (int run = 0; run < runs; ++run) {
+      table.weights[run * width + row % width][row / width] = line_of(matrix, row, run);
     }
-    while (end > 0 && !any[end - 1]) --end;
-    while (first < width && !any[first]) ++first;
-    runs[c].end = last_end = std::max(last_end, divide_up(end, kRun));
-    runs[c].first = std::min(first / kRun, last_end);
   }
-  for (int c = width - 1; c > 0; --c)
-    runs[c - 1].first = std::min(runs[c - 1].first, runs[c].first);
-  return runs;
+  return table;
+}
+
+int weights_in_row(const Matrix& matrix, int row) {
+  int count = 0;
+  for (int j = 0; j < matrix.columns; ++j) count += matrix.row(row)[j] ? 1 : 0;
+  return count;
+}
+
+// Empty unless the squares have nothing else.
+std::vector<std::array<int32_t, kNear>> diagonals(const Matrix& matrix) {
+  const int width = matrix.columns;
+  std::vector<std::array<int32_t, kNear>> weights(width);
+  for (int row = 0; row < matrix.rows; ++row) {
+    const int32_t weight = weights[row % width][row / width] = matrix.row(row)[row % width];
+    if (weights_in_row(matrix, row) > (weight ? 1 : 0)) return {};
+  }
+  return weights;
+}
+
+// One past the last channel that has any weight.
+int band_of(const Matrix& matrix) {
+  int band = 0;
+  for (int row = 0; row < matrix.rows; ++row) {
+    if (weights_in_row(matrix, row)) band = std::max(band, row % matrix.columns + 1);
+  }
+  return band;
 }
 
 // The rows of both matrices are the side inputs, each near neighbour's channels, and the own.
 void read_linear(ContextTables& net, const Matrix& means, const Matrix& scales) {
-  const int width = net.width, runs = divide_up(width, kRun);
+  const int width = net.width, runs = divide_up(width, kRun), own = net.side + kNear * width;
   net.side_mean = for_side_inputs(means.slice(0, net.side));
   net.side_scale = for_side_inputs(scales.slice(0, net.side));
-  net.near_runs =
-      find_near_runs(means.slice(net.side, kNear * width), scales.slice(net.side, kNear * width));
-  int count = 0;
-  for (NearRuns& reached : net.near_runs) {
-    reached.origin = count - reached.first;
-    count += reached.end - reached.first;
-  }
-  net.near.resize(count);
-  for (int c = 0; c < width; ++c) {
-    const auto [first, end, origin] = net.near_runs[c];
-    for (int run = first; run < end; ++run) {
-      for (int n = 0; n < kNear; ++n) {
-        net.near[origin + run][n] = linear_weights(means, scales, net.side + n * width + c, run);
-      }
-    }
-  }
+  const Matrix near_means = means.slice(net.side, kNear * width);
+  const Matrix near_scales = scales.slice(net.side, kNear * width);
+  net.near_mean = near_table(near_means);
+  net.band = band_of(near_means);
+  net.same_channel_scale = diagonals(near_scales);
+  if (net.same_channel_scale.empty()) net.near_scale = near_table(near_scales);
   net.own.reserve(runs * width);
   for (int run = 0; run < runs; ++run) {
-    for (int c = 0; c < width; ++c) {
-      net.own.push_back(linear_weights(means, scales, net.side + kNear * width + c, run));
+    for (int row = own; row < own + width; ++row) {
+      net.own.push_back({line_of(means, row, run), line_of(scales, row, run)});
     }
   }
+}
+
+PairedTable side_summary(const Matrix& squashed, const Matrix& magnitudes) {
+  const int inputs = kSignsOfPair * squashed.rows, columns = squashed.columns;
+  std::vector<int32_t> joined;
+  for (int i = 0; i < inputs; ++i) {
+    const int row = i / (2 * kSignsOfPair) * 2 + i % 2, signs = i / 2 % kSignsOfPair;
+    const int sign = signs >> i % 2 & 1 ? -1 : 1;
+    for (int j = 0; j < columns; ++j) {
+      joined.push_back(magnitudes.row(row)[j] + sign * squashed.row(row)[j]);
+    }
+  }
+  PairedTable table;
+  add_runs(table, {joined.data(), inputs, columns}, inputs, kRun, inputs ? columns : 0,
+           [](int input) { return input; });
+  return table;
 }
 
 // The rows are the squashed side inputs and near neighbours, all magnitudes, and the step.
 void read_summary(ContextTables& net, const Matrix& matrix) {
   const int around = net.side + kNear * net.width, runs = net.summary_units / kRun;
-  add_runs(net.side_summary, matrix, 2 * net.side, kRun, net.side ? matrix.columns : 0,
-           [&](int input) { return input / 2 + input % 2 * around; });
-  net.summary.resize(net.width * runs);
-  for (int c = 0; c < net.width; ++c) {
-    for (int run = 0; run < runs; ++run) {
-      SummaryWeights& weights = net.summary[run * net.width + c];
+  net.side_summary = side_summary(matrix.slice(0, net.side), matrix.slice(around, net.side));
+  net.summary.reserve(runs * 2 * net.width);
+  net.borrowed_summary.reserve(runs * net.width);
+  for (int run = 0; run < runs; ++run) {
+    for (int c = 0; c < net.width; ++c) {
+      Lines<kNeighbours> magnitudes, squashed = {};
       for (int n = 0, row = net.side + c; n < kNeighbours; ++n, row += net.width) {
-        const auto magnitude = run_of(matrix, around + row, run);
-        weights.magnitude_only[n] = unit_weights(magnitude);
-        if (n >= kNear) continue;
-        weights.by_sign[0][n] = unit_weights(magnitude, 1, run_of(matrix, row, run));
-        weights.by_sign[1][n] = unit_weights(magnitude, -1, run_of(matrix, row, run));
+        magnitudes[n] = line_of(matrix, around + row, run);
+        if (n < kNear) squashed[n] = line_of(matrix, row, run);
+      }
+      net.borrowed_summary.push_back(magnitudes);
+      for (const bool negative : {false, true}) {
+        Lines<kNeighbours>& lines = net.summary.emplace_back();
+        for (int n = 0; n < kNeighbours; ++n) {
+          lines[n] = joined(magnitudes[n], squashed[n], negative);
+        }
       }
     }
   }
@@ -191,9 +207,9 @@ void read_summary(ContextTables& net, const Matrix& matrix) {
 void read_own_state(ContextTables& net, const Matrix& matrix) {
   for (int run = 0; run < net.state_units / kRun; ++run) {
     for (int c = 0; c < net.width; ++c) {
-      for (const int sign : {1, -1}) {
+      for (const bool negative : {false, true}) {
         net.own_state.push_back(
-            unit_weights(run_of(matrix, net.width + c, run), sign, run_of(matrix, c, run)));
+            joined(line_of(matrix, net.width + c, run), line_of(matrix, c, run), negative));
       }
     }
   }
@@ -218,8 +234,8 @@ ContextTables::ContextTables(const NamedTables& tables, const std::string& prefi
     : channels(channels), side(side), width(round_up(channels, kLanes)) {
   const int stored_summary = units_of(tables, prefix + "state", 0, kLanes, kMaxUnits);
   const int stored_state = units_of(tables, prefix + "state", 1, kLanes, kMaxUnits);
-  summary_units = round_up(stored_summary, kPackedUnits);
-  state_units = round_up(stored_state, kPackedUnits);
+  summary_units = round_up(stored_summary, kRun);
+  state_units = round_up(stored_state, kRun);
   const int stages = width / kStage, around = side + kNear * width;
 
   read_linear(*this, matrix(tables, prefix + "mean", around + width, width),
@@ -232,13 +248,13 @@ ContextTables::ContextTables(const NamedTables& tables, const std::string& prefi
   check_summable(own_states, width, prefix + "own");
   read_own_state(*this, own_states);
   add_runs(state, matrix(tables, prefix + "state", stored_summary, stored_state), summary_units,
-           kLanes, state_units, packed_unit);
+           kRun, state_units, packed_column);
   const Matrix outputs{
       weights(tables, prefix + "output", {stages, stored_state, 2 * kStage}).values,
       stages * stored_state, 2 * kStage};
   for (int stage = 0; stage < stages; ++stage) {
     add_runs(output, outputs.slice(stage * stored_state, stored_state), state_units, kLanes, kLanes,
-             packed_unit);
+             packed_column);
   }
 
   const Aligned<int32_t> scale_bias = biases(tables, prefix + "scale_bias", {width}, width);

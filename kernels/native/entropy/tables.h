@@ -55,49 +55,40 @@ constexpr int kSideInputs = 8 * kMeanPlanes;
 
 using NamedTables = NamedArrays<int32_t>;
 
-// One cache line of weights: each pair adds to one of kLanes sums, and to that one in another set.
-// For hidden units, a line is a run, and the sets are its halves.
+// Vectors pack a run of 32-bit sums into 16 bits, and unpack it, in this order.
+constexpr int packed_column(int place) {
+  return place / kRun * kRun + place % kRun / 8 * 4 + place % 8 / 4 * kLanes + place % 4;
+}
+
+// What one input adds to a run of columns, in that order. It is one cache line.
 struct alignas(64) Line {
-  int16_t pairs[kLanes][2];
+  int16_t weights[kRun];
 };
 
-// What a symbol adds to a run of channels: its value to the means, and its magnitude to the scales.
-struct LinearWeights {
-  Line lines[kRun / kLanes];
+template <int Count>
+using Lines = std::array<Line, Count>;
+
+// The weights for an input's squashed value and for its magnitude are joined by its sign, so that
+// it costs one product. Such tables have two rows for each channel.
+constexpr uint32_t signed_channel(size_t channel, bool negative) {
+  return static_cast<uint32_t>(2 * channel + (negative ? 1 : 0));
+}
+
+// What a symbol adds to the means, or to the scales, of the positions whose near neighbour it is.
+struct NearTable {
+  size_t runs = 0;                // any later ones are all zero
+  Aligned<Lines<kNear>> weights;  // [run][channel]
 };
 
-// What a symbol adds to a run of the summaries of the positions whose neighbour it is. The weights
-// for its squashed value and for its magnitude are joined by its sign, so it costs one product.
-struct SummaryWeights {
-  Line by_sign[2][kNear];
-  Line magnitude_only[kNeighbours];
-};
-
-// The runs of channels whose means and scales one channel of a near neighbour reaches. Leaving out
-// the others is how a banded model costs less than a full one. Neither end falls as channels rise.
-struct NearRuns {
-  int first, end;
-  int origin;  // ContextTables::near[origin + run] is for one of them
-};
-
-using NearWeights = std::array<LinearWeights, kNear>;
-
-// Weights that all inputs pass through, as [run of columns][pair of inputs][column][2], since one
-// instruction multiplies two 16-bit numbers and adds the products.
+// Weights that all inputs pass through, as [run of columns][pair of inputs][column][2].
 struct PairedTable {
-  const int16_t* run(int index) const { return weights.data() + index * run_size; }
+  const int16_t* run(size_t index) const { return weights.data() + index * run_size; }
 
-  size_t run_size = 0;
-  int runs = 0;
+  size_t run_size = 0, runs = 0;
   Aligned<int16_t> weights;
 };
 
-// Hidden units are rectified 32 at a time, and come out in the order that vectors pack them in.
-constexpr int kPackedUnits = 2 * kLanes;
-constexpr int packed_unit(int place) {
-  return place / kPackedUnits * kPackedUnits + place % kPackedUnits / 8 * 4 +
-         place % 8 / 4 * kLanes + place % 4;
-}
+constexpr int kSignsOfPair = 4;
 
 // One context network.
 struct ContextTables {
@@ -105,17 +96,25 @@ struct ContextTables {
 
   int channels, side;
   int width;                       // channels, padded to a multiple of kLanes
-  int summary_units, state_units;  // padded to a multiple of kPackedUnits
+  int summary_units, state_units;  // padded to a multiple of kRun
 
-  // In runs of kRun columns. The summary pairs each input's squashed value with its magnitude.
+  // In runs of kRun columns. The summary has each pair of inputs once for each kSignsOfPair, with
+  // the first input's sign in the lower bit.
   PairedTable side_mean, side_scale, side_summary;
 
-  std::vector<NearRuns> near_runs;  // [channel]
-  Aligned<NearWeights> near;
-  Aligned<LinearWeights> own;       // [run][channel]
-  Aligned<SummaryWeights> summary;  // [run][channel]
-  Aligned<Line> own_state;          // [run][channel][sign]
-  PairedTable state, output;        // in runs of kLanes columns; `output` has one for each stage
+  // In a banded model a neighbour's magnitude reaches only the scale of the same channel, and its
+  // values only from the channels below `band`. Then `near_scale` is empty, and otherwise
+  // `same_channel_scale` is.
+  NearTable near_mean, near_scale;
+  std::vector<std::array<int32_t, kNear>> same_channel_scale;  // [channel]
+  size_t band;
+
+  Aligned<Lines<2>> own;                         // [run][channel]: to the means, and to the scales
+  Aligned<Lines<kNeighbours>> summary;           // [run][signed channel]
+  Aligned<Lines<kNeighbours>> borrowed_summary;  // [run][channel]: for a magnitude alone
+  Aligned<Line> own_state;                       // [run][signed channel]
+  PairedTable state;                             // in runs of kRun columns
+  PairedTable output;                            // a run of 2 x kStage columns for each stage
   Aligned<int32_t> summary_bias, summary_step, stage_bias;
   Aligned<int32_t> output_bias;  // [stage][kStage zeros for the means, then the scales' biases]
   std::vector<uint32_t> start_states;  // see state_in_memory

@@ -83,6 +83,10 @@ TDNET_INLINE Sums dot_pairs(Shorts first, Shorts second) {
   return (Sums)_mm256_madd_epi16((__m256i)first, (__m256i)second);
 #elif defined(__SSE2__)
   return (Sums)_mm_madd_epi16((__m128i)first, (__m128i)second);
+#elif defined(__aarch64__)
+  const int16x8_t one = (int16x8_t)first, other = (int16x8_t)second;
+  return (Sums)vpaddq_s32(vmull_s16(vget_low_s16(one), vget_low_s16(other)),
+                          vmull_high_s16(one, other));
 #else
   const Ints low = ((Ints)((Sums)first << 16) >> 16) * ((Ints)((Sums)second << 16) >> 16);
   return (Sums)low + (Sums)(((Ints)first >> 16) * ((Ints)second >> 16));
@@ -114,34 +118,6 @@ TDNET_INLINE Lanes held(Lanes lanes) {
 #endif
   return lanes;
 }
-
-constexpr uint32_t halves(int low, int high) {
-  return static_cast<uint16_t>(low) | static_cast<uint32_t>(high) << 16;
-}
-
-// Multiplies the two 16-bit halves of each lane apart, each by that half of one word.
-class Factors {
- public:
-#ifdef __SSE2__
-  TDNET_INLINE explicit Factors(uint32_t word) : low_(held(word + Sums{})), high_(low_) {
-    low_ &= 0xFFFF;
-    high_ ^= low_;
-  }
-  TDNET_INLINE Sums times_low(Shorts pairs) const { return dot_pairs(pairs, (Shorts)low_); }
-  TDNET_INLINE Sums times_high(Shorts pairs) const { return dot_pairs(pairs, (Shorts)high_); }
-#else
-  TDNET_INLINE explicit Factors(uint32_t word)
-      : low_((Sums)((Ints)((word << 16) + Sums{}) >> 16)),
-        high_((Sums)((Ints)(word + Sums{}) >> 16)) {}
-  TDNET_INLINE Sums times_low(Shorts pairs) const {
-    return (Sums)((Ints)((Sums)pairs << 16) >> 16) * low_;
-  }
-  TDNET_INLINE Sums times_high(Shorts pairs) const { return (Sums)((Ints)pairs >> 16) * high_; }
-#endif
-
- private:
-  Sums low_, high_;
-};
 
 // table[index] in the low half of each lane. The table has at least 64 entries, and starts with 0.
 TDNET_INLINE Sums looked_up(const int16_t* table, Ints indices) {

@@ -56,6 +56,8 @@ def test_all_instruction_sets_write_and_read_the_same(size, strength, truncation
         (KINDS["banded"], 9000),
         (banded_tables(band=20, summary=48, state=16), 6),  # none is a whole vector
         (banded_tables(band=0, summary=16, state=48), 6),
+        (KINDS["banded"] | {"detail.mean": COMPACT_TABLES["detail.mean"]}, 6),
+        (KINDS["banded"] | {"detail.scale": COMPACT_TABLES["detail.scale"]}, 6),
     ],
 )
 def test_banded_tables_mean_what_the_manual_says_of_any_table(random, tables, strength):
