@@ -3,7 +3,7 @@
 import io
 import json
 import zlib
-from math import ceil
+from math import ceil, prod
 
 import numpy as np
 import onnxruntime
@@ -44,25 +44,66 @@ class Fields(io.BytesIO):
         raise ValueError("a varint has more than 6 bytes")
 
 
-def read_parts(fields, version):
-    parts, previous = {}, 0
+def read_table_of_parts(fields, version):
+    """Yield each part's kind, unpacked size and stored size."""
+    previous = 0
     while kind := fields.varint():
         require(kind > previous, "the parts are out of order")
         require(
             kind % 2 or kind in ((2,) if version == 1 else (2, 4, 6, 8, 12)),
             f"unknown part kind {kind}",
         )
-        previous, size = kind, fields.varint()
-        stored = fields.take(fields.varint())
+        previous = kind
+        yield kind, fields.varint(), fields.varint()
+
+
+def read_version_1(fields, count):
+    """Return the parts as (unpacked size, stored bytes) by kind, and each tile's head and tail."""
+    parts = {kind: (size, fields.take(n)) for kind, size, n in read_table_of_parts(fields, 1)}
+    sizes = [fields.varint() for _ in range(count)]
+    return parts, [b""] * count, [fields.take(size) for size in sizes]
+
+
+def read_version_2(fields, count, has_heads):
+    table = list(read_table_of_parts(fields, 2))
+    sizes = [(fields.varint() if has_heads else 0, fields.varint()) for _ in range(count)]
+    parts = {}
+
+    def take_parts(is_here):
+        for kind, size, stored in table:
+            if kind not in parts and is_here(kind):
+                parts[kind] = size, fields.take(stored)
+
+    take_parts(lambda kind: kind in (1, 7, 12))
+    heads = [fields.take(head) for head, _ in sizes]
+    take_parts(lambda kind: kind % 2 == 0)
+    tails = [fields.take(tail) for _, tail in sizes]
+    take_parts(lambda kind: True)
+    return parts, heads, tails
+
+
+def unpacked(stored_parts, version):
+    parts = {}
+    for kind, (size, stored) in stored_parts.items():
         if kind in (1, 2, 3, 5, 12):
             try:
                 parts[kind] = zlib.decompress(stored, -15)
             except zlib.error as error:
                 raise ValueError("a part is not deflate data") from error
-        elif kind in (4, 6, 8):
+        elif kind in (4, 6, 7, 8) and version == 2:
             parts[kind] = stored
         require(kind not in parts or len(parts[kind]) == size, "a part has the wrong size")
     return parts
+
+
+def read_sketch(part, count):
+    """Return its scale, and a stream or None for each tile."""
+    fields = Fields(part)
+    scale, n = fields.varint(), fields.varint()
+    require(2 <= scale <= 1024 and n <= count, "the sketch is out of range")
+    streams = [fields.take(size) for size in [fields.varint() for _ in range(n)]]
+    require(not fields.read(1), "there are bytes after the sketch")
+    return scale, [None] * (count - n) + streams
 
 
 def read_pieces(part, width, height):
@@ -266,16 +307,20 @@ def read_ranges(coder, layer, chunks):
     return np.reshape(ranges, (chunks, 2))
 
 
-def read_tile(stream, tables, layer, rate, group, h, w):
+def read_tile(stream, scale, tables, layer, rate, group, h, w):
+    """With a scale, only the means are read: 1 is for a head, and more for a sketch."""
     channels, base, planes = tables["layout"].tolist()
     coder = ArithmeticDecoder(stream)
     symbols, wanted = np.zeros((h, w, channels), np.int64), np.ones((h, w, channels), bool)
     side, factors, ranges = np.zeros((h, w, 0), np.int64), None, None
     if planes:
-        blocks = read_means(coder, tables, rate, h, w)
+        blocks = read_means(coder, tables, tables["rate_range"][1] if scale > 1 else rate, h, w)
+        blocks *= max(scale, 1)
         for c in range(48):
             symbols[c // 3 // 4 :: 4, c // 3 % 4 :: 4, c % 3] = blocks[:, :, c]
         side = side_inputs(blocks, tables["mean_synthesis"], h, w)
+    if scale:
+        return symbols, factors, ranges
     if group:
         read_factor = read_aligned_factor if layer == "aligned" else read_paper_factor
         modes = zip((h, w, channels - base), group[1:4], (TILE, TILE, 32), strict=True)
@@ -311,7 +356,11 @@ def run_decoder(path, latent, step):
     return session.run(["image"], feed)[0][0].astype(np.int64)
 
 
-def read_learned_layer(fields, folder, model_id, block, code, group, width, height):
+def latent_size(block, width, height):
+    return tuple(ceil(size / (8 * block)) * block for size in (height, width))
+
+
+def read_learned_layer(streams, folder, model_id, block, code, group, width, height):
     """Return each tile's symbols, and the RGB pixels."""
     manifest = json.loads((folder / "manifest.json").read_bytes())
     with np.load(folder / "tables.npz") as archive:
@@ -319,9 +368,7 @@ def read_learned_layer(fields, folder, model_id, block, code, group, width, heig
     channels, base, planes = tables["layout"].tolist()
     require(model_id == manifest["model_id"], "the file needs another model")
     require(block == 4 or not planes, "mean planes need a block of 4")
-    rows, columns = (ceil(size / (8 * block)) * block for size in (height, width))
-    sizes = [fields.varint() for _ in range(ceil(rows / TILE) * ceil(columns / TILE))]
-    streams = [fields.take(size) for size in sizes]
+    rows, columns = latent_size(block, width, height)
 
     rate = int(np.clip(code >> 4, *tables["rate_range"]))
     tiles, latent = [], np.zeros((rows, columns, channels), np.float32)
@@ -329,10 +376,10 @@ def read_learned_layer(fields, folder, model_id, block, code, group, width, heig
     for (y, x), stream in zip(corners, streams, strict=True):
         area = latent[y : y + TILE, x : x + TILE]
         h, w, _ = area.shape
-        symbols, factors, ranges = read_tile(stream, tables, manifest["layer"], rate, group, h, w)
+        symbols, factors, ranges = read_tile(*stream, tables, manifest["layer"], rate, group, h, w)
         tiles.append(symbols)
         area[:] = symbols
-        if group:
+        if factors:
             area[:, :, base:] = expand_core(symbols[:, :, base:], factors, ranges, manifest)
 
     step = 2 ** (code / 1024)
@@ -374,8 +421,11 @@ def read_mode(part, planes):
     return name, values, np.column_stack([red + green, green, blue + green, alpha])
 
 
-def decode(data, folder):
-    """Return each tile's symbols, the (height, width, planes) pixels, and the parts by kind."""
+def decode(data, folder, stage="whole"):
+    """Return each tile's symbols, the (height, width, planes) pixels, and the parts by kind.
+
+    At the stage "heads" the tails are left out, and at "sketch" also the heads that it stands for.
+    """
     fields = Fields(data[:-4])
     require(fields.take(4) == b"\x89TDN", "not a .tdn file")
     (version,) = fields.take(1)
@@ -393,7 +443,18 @@ def decode(data, folder):
     for value, most in zip(group[1:], (40, 40, 32, 8), strict=False):
         require(1 <= value <= most, "the group is out of range")
     left, top, w, h = read_window(fields, width, height) if flags & 8 else (0, 0, width, height)
-    parts = read_parts(fields, version)
+    count = prod(ceil(size / TILE) for size in latent_size(block, w, h))
+    stored, heads, tails = (
+        read_version_1(fields, count) if version == 1 else read_version_2(fields, count, flags & 4)
+    )
+    require(not fields.read(1), "there are bytes before the checksum")
+    parts = unpacked(stored, version)
+    streams = [(head + tail, 0) for head, tail in zip(heads, tails, strict=True)]
+    if stage != "whole":
+        streams = [(head, 1) for head in heads]
+    if stage == "sketch":
+        scale, sketches = read_sketch(parts[7], count)
+        streams = [streams[i] if s is None else (s, scale) for i, s in enumerate(sketches)]
     require(bool(flags & 8) == (4 in parts) and not (flags & 48 and w), "the flags do not match")
     alphas = parts.keys() & {2, 6, 8}
     require(12 not in parts or not (w or alphas), "the mode does not match")
@@ -401,10 +462,9 @@ def decode(data, folder):
 
     tiles, pixels = [], np.zeros((height, width, 1 if flags & 1 else 3), np.int64)
     if w:
-        tiles, rgb = read_learned_layer(fields, folder, model_id, block, code, group, w, h)
+        tiles, rgb = read_learned_layer(streams, folder, model_id, block, code, group, w, h)
         grey = (rgb.sum(axis=2, keepdims=True) + 1) // 3
         pixels[top : top + h, left : left + w] = grey if flags & 1 else rgb
-    require(not fields.read(1), "there are bytes after the last tile")
 
     colours = [1] if flags & 1 else [0, 1, 2]
     if flags & 16:

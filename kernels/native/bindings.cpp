@@ -75,26 +75,46 @@ void construct_coder(TileCoder* self, const std::map<std::string, Array<const in
   new (self) TileCoder(views_of(tables), kernels_named(instruction_set));
 }
 
-nb::bytes encode(const TileCoder& coder, Symbols symbols, int log_step, const TuckerPart& part) {
+// The stream, and the size of its head.
+std::tuple<nb::bytes, size_t> encode(const TileCoder& coder, Symbols symbols, int log_step,
+                                     const TuckerPart& part) {
   const Tile tile = view_tile(coder, symbols, log_step, part);
   std::vector<uint8_t> stream;
+  size_t head_size = 0;
   {
     nb::gil_scoped_release unlocked;
-    stream = coder.encode(tile);
+    stream = coder.encode(tile, &head_size);
   }
-  return nb::bytes(stream.data(), stream.size());
+  return {nb::bytes(stream.data(), stream.size()), head_size};
 }
 
+// With a scale other than 0, only the means are parsed.
+using Stream = std::tuple<nb::bytes, int>;
+
+struct StreamView {
+  explicit StreamView(const Stream& stream)
+      : data(static_cast<const uint8_t*>(std::get<nb::bytes>(stream).data())),
+        size(std::get<nb::bytes>(stream).size()),
+        means_scale(std::get<int>(stream)) {}
+
+  SparseTile parse(const TileCoder& coder, const TileShape& shape) const {
+    return means_scale ? coder.parse_means(data, size, shape, means_scale)
+                       : coder.parse(data, size, shape, false);
+  }
+
+  const uint8_t* data;
+  size_t size;
+  int means_scale;
+};
+
 void decode(const TileCoder& coder,
-            const std::vector<std::tuple<nb::bytes, Symbols, TuckerPart>>& jobs, int log_step,
-            bool means_only) {
-  std::vector<std::tuple<const uint8_t*, size_t, Tile>> views;
+            const std::vector<std::tuple<Stream, Symbols, TuckerPart>>& jobs, int log_step) {
+  std::vector<std::pair<StreamView, Tile>> views;
   for (const auto& [stream, symbols, part] : jobs) {
-    views.emplace_back(static_cast<const uint8_t*>(stream.data()), stream.size(),
-                       view_tile(coder, symbols, log_step, part));
+    views.emplace_back(StreamView(stream), view_tile(coder, symbols, log_step, part));
   }
   nb::gil_scoped_release unlocked;
-  for (const auto& [data, size, tile] : views) coder.decode(data, size, tile, means_only);
+  for (const auto& [stream, tile] : views) coder.fill(tile, stream.parse(coder, tile));
 }
 
 void choose_rounding(const TileCoder& coder, Symbols symbols, int log_step, const TuckerPart& part,
@@ -141,22 +161,19 @@ std::tuple<int64_t, double> limit_of_synthesis(const TileCoder& coder,
 }
 
 using Pixels = Array<uint8_t, nb::shape<-1, -1, 3>>;
-using Streams = std::vector<nb::bytes>;
+using Streams = std::vector<Stream>;
 using Codes = std::map<size_t, std::tuple<Symbols, TuckerPart>>;
 
 // A source is called without the GIL, so it holds views, and the Decoding holds what they show.
-TileSource source_of(const TileCoder& coder, const Streams& streams, bool preview) {
-  std::vector<std::pair<const uint8_t*, size_t>> views;
-  for (const nb::bytes& stream : streams) {
-    views.emplace_back(static_cast<const uint8_t*>(stream.data()), stream.size());
-  }
-  return [&coder, views = std::move(views), preview](size_t number, const TileShape& shape) {
+TileSource source_of(const TileCoder& coder, const Streams& streams) {
+  std::vector<StreamView> views(streams.begin(), streams.end());
+  return [&coder, views = std::move(views)](size_t number, const TileShape& shape) {
     if (number >= views.size()) throw std::invalid_argument("a tile has no stream");
-    return coder.parse(views[number].first, views[number].second, shape, preview);
+    return views[number].parse(coder, shape);
   };
 }
 
-TileSource source_of(const TileCoder& coder, const Codes& codes, bool) {
+TileSource source_of(const TileCoder& coder, const Codes& codes) {
   std::map<size_t, Tile> views;
   for (const auto& [number, code] : codes) {
     views[number] = view_tile(coder, std::get<Symbols>(code), 0, std::get<TuckerPart>(code));
@@ -191,8 +208,7 @@ void construct_decoding(HeldDecoding* self, const TileCoder& coder, const Synthe
   };
   const Canvas canvas{{left, top, end(left, pixels.shape(1)), end(top, pixels.shape(0))},
                       pixels.data()};
-  new (self) HeldDecoding(coder, weights, shape, source_of(coder, tiles, preview), canvas, preview,
-                          threads);
+  new (self) HeldDecoding(coder, weights, shape, source_of(coder, tiles), canvas, preview, threads);
   self->tiles = std::move(tiles);
 }
 
@@ -217,7 +233,7 @@ NB_MODULE(_native, module) {
   nb::class_<TileCoder>(module, "TileCoder")
       .def("__init__", construct_coder, "tables"_a, "instruction_set"_a)
       .def("encode", encode, "symbols"_a.noconvert(), "log_step"_a, "part"_a.none().noconvert())
-      .def("decode", decode, "jobs"_a.noconvert(), "log_step"_a, "means_only"_a)
+      .def("decode", decode, "jobs"_a.noconvert(), "log_step"_a)
       .def("choose_rounding", choose_rounding, "symbols"_a.noconvert(), "log_step"_a,
            "part"_a.none().noconvert(), "offsets"_a.noconvert(), "price"_a)
       .def("position_bits", position_bits, "symbols"_a.noconvert(), "log_step"_a,
@@ -243,6 +259,7 @@ NB_MODULE(_native, module) {
   module.attr("RANGE_UNIT") = kRangeUnit;
   module.attr("MAX_RANGE") = kMaxRange;
   module.attr("MAX_SYMBOL") = kMaxSymbol;
+  module.attr("MAX_MEANS_SCALE") = kMaxMeansScale;
   module.attr("OFFSET_UNIT") = kOffsetUnit;
   module.attr("MAX_CHUNKS") = kMaxChunks;
   module.attr("TILE") = kMaxTileSide;

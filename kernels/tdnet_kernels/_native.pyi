@@ -10,6 +10,7 @@ MAX_SLOPE: int
 RANGE_UNIT: int
 MAX_RANGE: int
 MAX_SYMBOL: int
+MAX_MEANS_SCALE: int
 OFFSET_UNIT: int
 MAX_CHUNKS: int
 TILE: int
@@ -23,6 +24,7 @@ FRACTION_BINS: int
 UNARY_STEPS: int
 
 _Symbols: TypeAlias = NDArray[np.int16]
+_Stream: TypeAlias = tuple[bytes, int]
 _Part: TypeAlias = tuple[bool, Sequence[int], Sequence[_Symbols], NDArray[np.int32]] | None
 
 class DamagedStreamError(ValueError): ...
@@ -35,10 +37,8 @@ def synthesis_limit(
 
 class TileCoder:
     def __init__(self, tables: Mapping[str, NDArray[np.int32]], instruction_set: str) -> None: ...
-    def encode(self, symbols: _Symbols, log_step: int, part: _Part) -> bytes: ...
-    def decode(
-        self, jobs: list[tuple[bytes, _Symbols, _Part]], log_step: int, means_only: bool
-    ) -> None: ...
+    def encode(self, symbols: _Symbols, log_step: int, part: _Part) -> tuple[bytes, int]: ...
+    def decode(self, jobs: list[tuple[_Stream, _Symbols, _Part]], log_step: int) -> None: ...
     def choose_rounding(
         self, symbols: _Symbols, log_step: int, part: _Part, offsets: NDArray[np.int8], price: float
     ) -> None: ...
@@ -57,7 +57,7 @@ class Decoding:
         self,
         coder: TileCoder,
         weights: SynthesisWeights,
-        tiles: Sequence[bytes] | dict[int, tuple[_Symbols, _Part]],
+        tiles: Sequence[_Stream] | dict[int, tuple[_Symbols, _Part]],
         size: tuple[int, int],
         step: float,
         log_step: int,

@@ -40,7 +40,7 @@ class TDNetImageFile(ImageFile.ImageFile):
     def _open(self) -> None:
         assert self.fp is not None
         with _as_pillow_error():
-            container = unpack(self.fp.read(), DEFAULT_LIMITS)
+            container = unpack(self.fp.read(), DEFAULT_LIMITS, ImageFile.LOAD_TRUNCATED_IMAGES)
             self._size = (container.header.width, container.header.height)
             self.info.update(decoded_info(container, self.size).items())
             self._mode, own = image_mode(container), own_mode(container)
@@ -61,7 +61,7 @@ class _Decoder(ImageFile.PyDecoder):
     def decode(self, buffer: Any) -> tuple[int, int]:
         assert self.fd is not None
         with _as_pillow_error():
-            image = default_codec.decode(self.fd.read())
+            image = default_codec.decode(self.fd.read(), partial=ImageFile.LOAD_TRUNCATED_IMAGES)
         assert self.im is not None
         self.im.paste(image.im, (0, 0, *image.size))  # raw bytes would be two more copies
         return -1, 0

@@ -63,6 +63,9 @@ class Encoder {
     return value;
   }
 
+  // How many bytes a decoder has read when it comes to this point.
+  size_t bytes_needed() const { return bytes_.size() + 4; }
+
   // The decoder reads zeros past the end, so the stream stops at the roundest number in range.
   std::vector<uint8_t> finish() {
     low_ += kRangeFloor - 1;

@@ -152,35 +152,54 @@ SparseTile blank_tile(const Tables& tables, const TileShape& shape) {
   return tile;
 }
 
-}  // namespace
-
-std::vector<uint8_t> TileCoder::encode(const Tile& tile) const {
-  Encoder coder;
-  TileSyntax syntax(*this, tile);
-  syntax.code_means(coder);
-  syntax.code_rest(coder);
-  return coder.finish();
-}
-
-SparseTile TileCoder::parse(const uint8_t* data, size_t size, const TileShape& shape,
-                            bool means_only) const {
-  SparseTile read = blank_tile(tables_, shape);
+// The means and the rest may come from one decoder or from two.
+SparseTile read_tile(const TileCoder& coder, const TileShape& shape, Decoder& means,
+                     Decoder& rest) {
+  SparseTile read = blank_tile(coder.tables(), shape);
   const Tile tile{shape,
                   nullptr,
                   {read.factors[0].data(), read.factors[1].data(), read.factors[2].data()},
                   read.ranges.data()};
-  Decoder coder(data, size);
-  TileSyntax syntax(*this, tile);
-  syntax.code_means(coder);
+  TileSyntax syntax(coder, tile);
+  syntax.code_means(means);
   read.mean_blocks = syntax.mean_blocks();
-  if (means_only) return read;
-  read.detail = syntax.code_rest(coder);
-  coder.finish();
+  read.detail = syntax.code_rest(rest);
+  rest.finish();
   return read;
 }
 
-void TileCoder::decode(const uint8_t* data, size_t size, const Tile& tile, bool means_only) const {
-  const SparseTile read = parse(data, size, tile, means_only);
+}  // namespace
+
+std::vector<uint8_t> TileCoder::encode(const Tile& tile, size_t* head_size) const {
+  Encoder coder;
+  TileSyntax syntax(*this, tile);
+  syntax.code_means(coder);
+  const size_t needed = tables_.means ? coder.bytes_needed() : 0;
+  syntax.code_rest(coder);
+  std::vector<uint8_t> stream = coder.finish();
+  if (head_size) *head_size = std::min(needed, stream.size());
+  return stream;
+}
+
+SparseTile TileCoder::parse(const uint8_t* data, size_t size, const TileShape& shape,
+                            bool means_only) const {
+  if (means_only) return parse_means(data, size, shape);
+  Decoder coder(data, size);
+  return read_tile(*this, shape, coder, coder);
+}
+
+SparseTile TileCoder::parse_means(const uint8_t* data, size_t size, const TileShape& shape,
+                                  int scale) const {
+  if (scale < 1 || scale > kMaxMeansScale) refuse_stream("a sketch's scale is out of range");
+  Decoder coder(data, size), nothing(nullptr, 0);  // which gives sound factors and no symbols
+  TileShape coded = shape;
+  if (scale > 1) coded.log_step = tables_.highest_log_step;
+  SparseTile read = read_tile(*this, coded, coder, nothing);
+  for (int16_t& mean : read.mean_blocks) mean = checked_mean(mean * scale);
+  return read;
+}
+
+void TileCoder::fill(const Tile& tile, const SparseTile& read) const {
   auto mean = read.mean_blocks.begin();
   each_mean(tables_, tile, [&](int16_t& symbol) { symbol = *mean++; });
   scatter(read.detail, tile.symbols + tables_.mean_planes, tables_.channels);

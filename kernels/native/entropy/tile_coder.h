@@ -9,6 +9,8 @@
 
 namespace tdnet {
 
+constexpr int kMaxMeansScale = 1024;
+
 class TileCoder {
  public:
   TileCoder(const NamedTables& tables, const Kernels& kernels)
@@ -17,13 +19,23 @@ class TileCoder {
   const Tables& tables() const { return tables_; }
   const Kernels& kernels() const { return kernels_; }
 
-  std::vector<uint8_t> encode(const Tile& tile) const;
+  // The first `head_size` bytes of the stream are enough for `parse_means`.
+  std::vector<uint8_t> encode(const Tile& tile, size_t* head_size = nullptr) const;
 
-  // With `means_only` it stops after the mean planes.
+  // With `means_only` it is `parse_means`.
   SparseTile parse(const uint8_t* data, size_t size, const TileShape& shape, bool means_only) const;
 
-  // `parse`, into the tile's arrays, which must be zero.
-  void decode(const uint8_t* data, size_t size, const Tile& tile, bool means_only) const;
+  // A tile with the stream's means and no detail. No bytes give mid-grey. With a scale above 1 the
+  // stream is a sketch: its means were divided by that, and coded as if at the coarsest step.
+  SparseTile parse_means(const uint8_t* data, size_t size, const TileShape& shape,
+                         int scale = 1) const;
+
+  // Puts what was parsed into the tile's arrays, which must be zero.
+  void fill(const Tile& tile, const SparseTile& read) const;
+
+  void decode(const uint8_t* data, size_t size, const Tile& tile, bool means_only) const {
+    fill(tile, parse(data, size, tile, means_only));
+  }
 
   // What `parse` would make of the tile's stream.
   SparseTile sparse(const Tile& tile) const;

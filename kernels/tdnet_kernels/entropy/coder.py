@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tdnet_kernels import _native
+from tdnet_kernels.entropy.streams import TileStream, means_scale
 from tdnet_kernels.tiles import TileCode, Truncation
 
 DECISIONS = 2 + 2 * _native.UNARY_STEPS
@@ -54,10 +55,9 @@ class TileCoder:
         )
         return TileCode(symbols, code.factors, code.ranges)
 
-    def encode(self, code: TileCode, log_step: int, truncation: Truncation | None) -> bytes:
-        return self.native.encode(
-            np.ascontiguousarray(code.symbols), log_step, tucker_part(code, truncation)
-        )
+    def encode(self, code: TileCode, log_step: int, truncation: Truncation | None) -> TileStream:
+        symbols = np.ascontiguousarray(code.symbols)
+        return TileStream(*self.native.encode(symbols, log_step, tucker_part(code, truncation)))
 
     def decode(
         self, stream: bytes, size: tuple[int, int], log_step: int, truncation: Truncation | None
@@ -75,10 +75,10 @@ class TileCoder:
         """As `decode`, without waiting for the GIL between tiles."""
         codes = [self._blank(size, truncation) for _, size in tiles]
         jobs = [
-            (stream, code.symbols, tucker_part(code, truncation))
+            ((stream, means_scale(stream, means_only)), code.symbols, tucker_part(code, truncation))
             for (stream, _), code in zip(tiles, codes, strict=True)
         ]
-        self.native.decode(jobs, log_step, means_only)
+        self.native.decode(jobs, log_step)
         return codes
 
     def position_bits(

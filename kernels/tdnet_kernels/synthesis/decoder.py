@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from tdnet_kernels import _native
 from tdnet_kernels.entropy.coder import Limit, TileCoder, tucker_part
+from tdnet_kernels.entropy.streams import means_scale
 from tdnet_kernels.tiles import TileCode, Truncation
 
 _FULL_RANK: tuple[int, bool, tuple[int, int, int], bool] = (0, True, (0, 0, 0), False)
@@ -56,7 +57,9 @@ class LightDecoder:
         return _native.Decoding(
             self._coder.native,
             self._weights,
-            _native_codes(tiles, truncation) if isinstance(tiles, Mapping) else tiles,
+            _native_codes(tiles, truncation)
+            if isinstance(tiles, Mapping)
+            else [(stream, means_scale(stream, preview)) for stream in tiles],
             size,
             step,
             log_step,

@@ -54,6 +54,7 @@ def notify_if_larger(encoded_size: int, source_size: int) -> None:
 class Decoding:
     region: Region | None = None
     preview: bool = False
+    partial: bool = False
     suffix: ClassVar[str] = ".png"
 
     def wants(self, path: Path) -> bool:
@@ -61,8 +62,9 @@ class Decoding:
 
     def convert(self, codec: Codec, data: bytes, output: Path) -> bytes:
         name, buffer = format_for(output), io.BytesIO()
-        image = codec.preview(data) if self.preview else codec.decode(data, region=self.region)
-        save_picture(image, buffer, name, Part.EXACT in unpack(data, codec.limits).parts)
+        file = unpack(data, codec.limits, self.partial)
+        image = codec.preview(file) if self.preview else codec.decode(file, region=self.region)
+        save_picture(image, buffer, name, has_copies=Part.EXACT in file.parts)
         return buffer.getvalue()
 
 
@@ -107,11 +109,12 @@ def decode_files(
     backend: str | None = None,
     device: Devices = None,
     limits: Limits = DEFAULT_LIMITS,
+    partial: bool = False,
 ) -> list[Outcome]:
     """`tdnet decode` as a function; see `encode_files`."""
     settings = CodecSettings(engine_dir, threads, backend, device, limits)
     policy = OutputPolicy(force, skip_existing, keep_times)
-    return _convert(Decoding(), sources, output, policy, settings, executor)
+    return _convert(Decoding(partial=partial), sources, output, policy, settings, executor)
 
 
 def _convert(

@@ -3,7 +3,16 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from tdnet.bitstream.container import Container, Packed, Part, Reader, damaged, varints
+from tdnet.bitstream.container import (
+    Container,
+    NothingYetError,
+    Packed,
+    Part,
+    PrefixReader,
+    Reader,
+    damaged,
+    varints,
+)
 from tdnet.bitstream.tiling import STRIDE, Box
 
 MAX_PIECE_PIXELS = 1 << 23  # 32 MB once decoded
@@ -42,8 +51,17 @@ def pack_pieces(pieces: Sequence[Piece]) -> Packed:
 
 
 def read_pieces(container: Container, kind: Part) -> list[Piece]:
-    """Checks all that can be checked without decoding a piece."""
-    header, reader = container.header, Reader(memoryview(container.parts[kind].data))
+    """Checks all that can be checked without decoding a piece. One that is cut holds nothing."""
+    part, header = container.parts[kind], container.header
+    reader = (PrefixReader if part.is_cut else Reader)(memoryview(part.data))
+    try:
+        return _read_pieces(reader, container, kind)
+    except NothingYetError:
+        return [Piece(Box(0, 0, header.width, header.height), 0, b"")]
+
+
+def _read_pieces(reader: Reader, container: Container, kind: Part) -> list[Piece]:
+    header = container.header
     width, height = reader.varint(), reader.varint()
     if width * height > MAX_PIECE_PIXELS or not all(
         0 < side <= MAX_PIECE_SIDE and side % STRIDE == 0 for side in (width, height)
@@ -52,15 +70,16 @@ def read_pieces(container: Container, kind: Part) -> list[Piece]:
     count = -(-header.width // width) * -(-header.height // height)
     table = [(reader.varint(), reader.varint()) for _ in range(count)]
     boxes = _boxes(header.width, header.height, width, height)
-    pieces = [
-        Piece(box, held, reader.take(size)) for box, (held, size) in zip(boxes, table, strict=True)
-    ]
-    if reader.left:
-        raise damaged("bytes follow the last exact piece")
     must_be_full = kind != Part.EXACT or header.exact_alpha or header.lossless
     must_be_full |= Part.MODE in container.parts
-    for piece in pieces:
-        _check(piece, must_be_full)
+    pieces = []
+    for box, (held, size) in zip(boxes, table, strict=True):
+        stream = reader.content(size)
+        pieces.append(Piece(box, 0, b"") if stream.is_cut else Piece(box, held, stream.data))
+        if not stream.is_cut:
+            _check(pieces[-1], must_be_full)
+    if reader.left:
+        raise damaged("bytes follow the last exact piece")
     return pieces
 
 

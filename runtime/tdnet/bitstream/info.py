@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from tdnet.bitstream.alpha import check_alpha
-from tdnet.bitstream.container import METADATA_PARTS, Part, step_of, unpack, version_of
+from tdnet.bitstream.container import METADATA_PARTS, Part, step_of, unpack
 from tdnet.bitstream.exact_layer import read_pieces
 from tdnet.bitstream.modes import image_mode
 from tdnet.limits import DEFAULT_LIMITS, Limits
@@ -41,7 +41,7 @@ def info(data: bytes, *, limits: Limits = DEFAULT_LIMITS) -> Info:
         mode=image_mode(container),
         size=len(data),
         bpp=bits_per_pixel(len(data), header.width, header.height),
-        version=version_of(data),
+        version=header.version,
         model_id=header.model_id,
         step=step_of(header.step_code),
         group=group,

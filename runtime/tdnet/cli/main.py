@@ -108,6 +108,7 @@ def encode(
         "tdnet decode photo.tdn -o back.png",
         "tdnet decode photo.tdn --region 100,50,400,250 -o detail.png",
         "tdnet decode packed/ --preview -o thumbnails/",
+        "head -c 20000 photo.tdn | tdnet decode - --partial -o soft.png",
     )
 )
 def decode(
@@ -116,6 +117,9 @@ def decode(
         str | None, typer.Option(metavar="LEFT,TOP,RIGHT,BOTTOM", help="Decode only these pixels.")
     ] = None,
     preview: Annotated[bool, flag("--preview", help="Quickly, at 1/8 size.")] = False,
+    partial: Annotated[
+        bool, flag("--partial", help="Show what a file that is cut short holds, unchecked.")
+    ] = False,
     output: Output = None,
     force: shared.Force = False,
     skip_existing: SkipExisting = False,
@@ -138,7 +142,7 @@ def decode(
     if preview and region:
         raise TDNetError("--preview shows the whole picture; drop it or --region.")
     return convert(
-        Decoding(None if region is None else _parse_region(region), preview),
+        Decoding(None if region is None else _parse_region(region), preview, partial),
         sources,
         output,
         CodecSettings(engine, threads, backend, device, Limits(max_pixels, max_side, max_metadata)),

@@ -8,7 +8,8 @@ import typer
 
 from tdnet.batch.conversion import notify_if_larger
 from tdnet.batch.planning import Outcome, OutputPolicy, vet
-from tdnet.bitstream.info import bits_per_pixel, info
+from tdnet.bitstream.container import Part, unpack
+from tdnet.bitstream.info import bits_per_pixel
 from tdnet.cli import options as shared
 from tdnet.cli.app import Version, examples, new_app, run_app
 from tdnet.coding.codec import Codec
@@ -72,9 +73,10 @@ def run(
                 raise TDNetError(f"{image}: {error}") from error
             data = codec.encode(picture, group=group, quality=quality)
         with timing.recording() as decoding, timing.stage("total"):
-            decoded = codec.decode(data)
+            container = unpack(data, limits)
+            decoded = codec.decode(container)
     png = io.BytesIO()
-    save_picture(decoded, png, "PNG", has_copies=info(data, limits=limits).exact > 0)
+    save_picture(decoded, png, "PNG", has_copies=Part.EXACT in container.parts)
     source = traits_of(image)
     write_atomically(decoded_file, png.getvalue(), [source])
     try:

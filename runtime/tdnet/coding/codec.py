@@ -1,24 +1,24 @@
 """The Codec: a model on a backend, with pictures on one side and .tdn bytes on the other."""
 
+import functools
 import os
 import threading
 import weakref
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
 from PIL import Image
 
 from tdnet.backends.base import DeviceBackend
-from tdnet.bitstream.container import Header, damaged, unpack
+from tdnet.bitstream.container import Container, Header, damaged, unpack
 from tdnet.bitstream.modes import image_mode
 from tdnet.coding.decoding import Decoder, Region, as_array, checked_region
 from tdnet.coding.effort import DEFAULT_EFFORT
 from tdnet.coding.pipeline import Pipeline
 from tdnet.coding.pipelines import Pipelines
 from tdnet.engine.catalogue import Catalogue
-from tdnet.errors import TDNetError
+from tdnet.errors import TDNetError, notify
 from tdnet.limits import DEFAULT_LIMITS, Limits
 from tdnet.support import forks, timing
 from tdnet.support.threads import Item, Result, usable_cores
@@ -115,20 +115,24 @@ class Codec:
                 )
             return encode_picture(self.pipelines, picture, request, self.limits)
 
-    def decode(self, data: bytes, *, region: Region | None = None) -> Image.Image:
-        """Restore the picture, or only its `region`: (left, top, right, bottom) in pixels."""
-        with self._calls.one():
-            container = unpack(data, self.limits)
-            box = checked_region(region, container.header)
-            return self._decoder().image(container, box)
+    def decode(
+        self, data: bytes | Container, *, region: Region | None = None, partial: bool = False
+    ) -> Image.Image:
+        """Restore the picture, or only its `region`: (left, top, right, bottom) in pixels.
 
-    def decode_array(self, data: bytes, *, region: Region | None = None) -> Any:
+        With `partial`, a file that is cut short gives what it holds, and a notice.
+        """
+        with self._decoding(data, partial) as container:
+            return self._decoder().image(container, checked_region(region, container.header))
+
+    def decode_array(
+        self, data: bytes, *, region: Region | None = None, partial: bool = False
+    ) -> Any:
         """The pixels of `decode` as uint8 (height, width, channels), on the backend's device.
 
         On the CPU it is a NumPy array. On a GPU, torch and CuPy take it through DLPack.
         """
-        with self._calls.one():
-            container = unpack(data, self.limits)
+        with self._decoding(data, partial) as container:
             header, box = container.header, checked_region(region, container.header)
             pipeline = self._pipeline_for(header) if header.window is None else None
             if self.backend != "cpu":
@@ -142,10 +146,10 @@ class Codec:
                 return pipeline.decode(container, box)
             return as_array(self._decoder().image(container, box))
 
-    def preview(self, data: bytes) -> Image.Image:
+    def preview(self, data: bytes | Container, *, partial: bool = False) -> Image.Image:
         """The picture at an eighth of its size, from the mean channels alone."""
-        with self._calls.one():
-            return self._decoder().preview(unpack(data, self.limits))
+        with self._decoding(data, partial) as container:
+            return self._decoder().preview(container)
 
     def encode_many(self, images: Iterable["Source"], **options: Any) -> Iterator[bytes]:
         """`encode` with these options on each image, in order, several at a time.
@@ -159,7 +163,7 @@ class Codec:
             from tdnet.images.snapshot import snapshot
 
         reading = {name: options[name] for name in names}
-        read = partial(read_picture, limits=self.limits, **reading)
+        read = functools.partial(read_picture, limits=self.limits, **reading)
 
         def take(image: "Source") -> "Source | Picture | TDNetError":
             try:
@@ -174,12 +178,14 @@ class Codec:
 
         return self._stream(encode, map(take, images))
 
-    def decode_many(self, files: Iterable[bytes]) -> Iterator[Image.Image]:
+    def decode_many(
+        self, files: Iterable[bytes], *, partial: bool = False
+    ) -> Iterator[Image.Image]:
         """`decode` on each file's bytes, in order, several at a time."""
         copies = (
             bytes(data) if isinstance(data, bytearray | memoryview) else data for data in files
         )
-        return self._stream(self.decode, copies)
+        return self._stream(functools.partial(self.decode, partial=partial), copies)
 
     def close(self) -> None:
         """Wait for calls under way, then free the threads and the device."""
@@ -207,6 +213,19 @@ class Codec:
                     "the pictures under way stayed in the parent process at a fork; "
                     "call encode_many or decode_many again in the child."
                 )
+
+    @contextmanager
+    def _decoding(self, data: bytes | Container, partial: bool) -> Iterator[Container]:
+        with self._calls.one():
+            container = data if isinstance(data, Container) else unpack(data, self.limits, partial)
+            if not container.missing:
+                yield container
+                return
+            from tdnet.bitstream.prefix import check_holds_pixels, notice_of_cut
+
+            check_holds_pixels(container)
+            yield container
+            notify(notice_of_cut(container))
 
     def _decoder(self) -> Decoder:
         return Decoder(self._pipeline_for, self.pipelines.workers, self.limits)

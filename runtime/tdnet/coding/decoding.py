@@ -99,6 +99,9 @@ class Decoder:
         from tdnet.bitstream.alpha import lossy_alpha, unpack_alpha
         from tdnet.coding.canvas import Canvas
 
+        if container.lacks_alpha:
+            frame = box.to_positions() if preview else box
+            return Image.new("L", (frame.width, frame.height), 255)
         if Part.LOSSY_ALPHA in container.parts:
             return self.layers(lossy_alpha(container, self._limits), box, preview)
         if Part.WEBP_ALPHA in container.parts:

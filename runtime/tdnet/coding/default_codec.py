@@ -89,11 +89,11 @@ def encode(
     )
 
 
-def decode(data: bytes, *, region: Region | None = None) -> Image.Image:
+def decode(data: bytes, *, region: Region | None = None, partial: bool = False) -> Image.Image:
     """`Codec.decode` with the shipped models."""
-    return shared_codec().decode(data, region=region)
+    return shared_codec().decode(data, region=region, partial=partial)
 
 
-def preview(data: bytes) -> Image.Image:
+def preview(data: bytes, *, partial: bool = False) -> Image.Image:
     """`Codec.preview` with the shipped models."""
-    return shared_codec().preview(data)
+    return shared_codec().preview(data, partial=partial)

@@ -36,7 +36,7 @@ class DeviceDecoder:
             self._layers(container, box, whole)
             return array
         self._layers(container, box, whole[:, :, :-1])
-        if Part.LOSSY_ALPHA in container.parts:
+        if Part.LOSSY_ALPHA in container.parts and not container.lacks_alpha:
             self._layers(lossy_alpha(container, self._limits), box, whole[:, :, -1:])
         elif alpha := self._on_host.alpha(container, box):
             whole[:, :, -1:].upload(as_array(alpha))

@@ -15,6 +15,7 @@ from tdnet.coding.lossless import LosslessCeiling, lossless_container
 from tdnet.coding.pipelines import Pipelines
 from tdnet.coding.rate_target import meet_target
 from tdnet.coding.request import Request
+from tdnet.coding.sketch import sketch_for
 from tdnet.images.picture import Picture
 from tdnet.images.psnr import psnr
 from tdnet.limits import Limits
@@ -38,7 +39,12 @@ def encode_picture(
     def file_of(container: Container) -> bytes:
         has_alpha = container.has_alpha or Part.MODE in container.parts  # perhaps in a palette
         parts = {**metadata, **container.parts, **({} if has_alpha else alpha())}
-        return pack(container._replace(parts=parts))
+        container = container._replace(parts=parts)
+        data = pack(container)
+        is_progressive = container.tiles and container.version > 1
+        if is_progressive and (sketch := sketch_for(container, len(data), request.model)):
+            return pack(container._replace(parts={**parts, Part.SKETCH: sketch}))
+        return data
 
     if request.target.lossless:
         return file_of(lossless_container(picture, request, pipelines.workers))

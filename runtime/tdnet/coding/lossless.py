@@ -51,7 +51,9 @@ def lossless_container(
 def header_for(picture: Picture, request: Request) -> Header:
     """With no step yet, and no exact layer."""
     (height, width, planes), manifest = picture.pixels.shape, request.model.manifest
-    return Header(manifest.model_id, width, height, planes == 1, manifest.block, 0, None)
+    header = Header(manifest.model_id, width, height, planes == 1, manifest.block, 0, None)
+    # Release 1 can read the other networks' files, as long as they stay in its version.
+    return header._replace(version=2) if request.model.is_light else header
 
 
 class LosslessCeiling:

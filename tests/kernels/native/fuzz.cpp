@@ -182,7 +182,9 @@ void decode_a_picture(const TileCoder& coder, const SynthesisWeights& weights, b
     std::unique_lock lock(generator_in_use);
     Stream stream = valid_stream(coder, size);
     if (may_damage && below(2)) stream = damaged(stream);
+    const int means_scale = below(4) ? 0 : may_damage ? 1 << below(12) : 1;
     lock.unlock();
+    if (means_scale) return coder.parse_means(stream.data(), stream.size(), size, means_scale);
     return coder.parse(stream.data(), stream.size(), size, preview);
   };
   const int threads = 1 + below(2);

@@ -33,8 +33,8 @@ def test_alpha_is_lossless_and_smaller_than_deflated(codec, rate):
     assert size < len(pack_alpha(smoke()[..., 3]).data)
 
 
-def test_where_deflate_is_smaller_the_file_stays_version_1(codec):
-    data = codec.encode(Image.fromarray(photo(24, 24)).convert("RGBA"))
+def test_where_deflate_is_smaller_the_file_stays_version_1(compact_codec):
+    data = compact_codec.encode(Image.fromarray(photo(24, 24)).convert("RGBA"))
     assert (alpha_part(data)[0], tdnet.info(data).version) == (Part.ALPHA, 1)
 
 
