@@ -307,7 +307,7 @@ def read_ranges(coder, layer, chunks):
     return np.reshape(ranges, (chunks, 2))
 
 
-def read_tile(stream, scale, tables, layer, rate, group, h, w):
+def read_tile(stream, tables, layer, rate, group, h, w, scale=0):
     """With a scale, only the means are read: 1 is for a head, and more for a sketch."""
     channels, base, planes = tables["layout"].tolist()
     coder = ArithmeticDecoder(stream)
@@ -373,10 +373,12 @@ def read_learned_layer(streams, folder, model_id, block, code, group, width, hei
     rate = int(np.clip(code >> 4, *tables["rate_range"]))
     tiles, latent = [], np.zeros((rows, columns, channels), np.float32)
     corners = [(y, x) for y in range(0, rows, TILE) for x in range(0, columns, TILE)]
-    for (y, x), stream in zip(corners, streams, strict=True):
+    for (y, x), (stream, scale) in zip(corners, streams, strict=True):
         area = latent[y : y + TILE, x : x + TILE]
         h, w, _ = area.shape
-        symbols, factors, ranges = read_tile(*stream, tables, manifest["layer"], rate, group, h, w)
+        symbols, factors, ranges = read_tile(
+            stream, tables, manifest["layer"], rate, group, h, w, scale
+        )
         tiles.append(symbols)
         area[:] = symbols
         if factors:

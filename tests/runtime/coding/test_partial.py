@@ -189,12 +189,12 @@ def test_a_sketch_stands_in_for_means_that_come_late_if_the_file_can_afford_it(c
         monkeypatch.setattr(sketch, "_MOST_COST", share)
         monkeypatch.setattr(sketch, "_EARLY_SHARE", 1)
         plain = codec.encode(picture)
-        first_head_end = ends_of(plain)[0][0]
-        monkeypatch.setattr(sketch, "_EARLY_SHARE", (first_head_end + 100) / len(plain))
+        early = ends_of(plain)[0][1] - 1
+        monkeypatch.setattr(sketch, "_EARLY_SHARE", early / len(plain))
         data = codec.encode(picture)
         assert len(plain) + (share > 0.01) <= len(data) <= (1 + share) * len(plain)
     assert codec.decode(data) == codec.decode(plain)
-    with_it, without = (np.asarray(shown(codec, d[: first_head_end + 100])) for d in (data, plain))
+    with_it, without = (np.asarray(shown(codec, d[:early])) for d in (data, plain))
     late = np.s_[:, 320:]
     assert psnr(picture[late], with_it[late]) > psnr(picture[late], without[late]) + 3
     folder = codec.models.default.folder
