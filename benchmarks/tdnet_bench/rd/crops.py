@@ -38,7 +38,12 @@ def spread_evenly(samples: Sequence[Sample], count: int) -> list[Sample]:
 
 
 def equal_size_crops(
-    sample: Sample, codec: Codec, files: OwnFiles, peers: Sequence[Peer], peer_journal: Journal
+    sample: Sample,
+    codec: Codec,
+    files: OwnFiles,
+    peers: Sequence[Peer],
+    peer_journal: Journal,
+    rates: Sequence[float] = _BITS_PER_PIXEL,
 ) -> list[dict[str, Any]]:
     """A row of views for each rate and spot. AVIF's file sets the size, which ours may not pass."""
     image = sample.load()
@@ -52,7 +57,7 @@ def equal_size_crops(
         return _Rendering(peer.name, len(data), peer.decode(data).convert("RGB"))
 
     rows = []
-    for bpp in _BITS_PER_PIXEL:
+    for bpp in rates:
         size = max(round(bpp * image.width * image.height / 8), 1)
         beside = [render(peer, size) for peer in avif]
         size = beside[0].size if beside else size
