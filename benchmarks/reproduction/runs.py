@@ -31,8 +31,8 @@ class Plan(NamedTuple):
 PLANS = {
     "small": Plan(
         stages=(
-            f"{_NEW} --width 0.25 --init linear {_QUICK} --minutes 90 --crop 192 --compile",
-            f"{_QUICK} --minutes 90 --lr 5e-4 --seed 1 --compile",
+            f"{_NEW} --width 0.25 --init linear {_QUICK} --minutes 90 --crop 256 --lr 7e-4 --compile",
+            f"{_QUICK} --minutes 90 --lr 4e-4 --seed 1 --compile",
         ),
         single_rate=f"{_QUICK} --minutes 3 --lr 1e-4 --seed 2",
         from_all_in_one=True,
