@@ -246,6 +246,12 @@ NB_MODULE(_native, module) {
   add_constructor<Streams>(decoding);
   add_constructor<Codes>(decoding);
   decoding.def("useful_threads", &Decoding::useful_threads)
+      .def("keep_to",
+           [](HeldDecoding& self, const std::vector<std::array<int, 4>>& edges) {
+             std::vector<Box> areas;
+             for (const auto& box : edges) areas.push_back({box[0], box[1], box[2], box[3]});
+             self.keep_to(areas);
+           })
       .def("work", &Decoding::work, "tasks"_a, nb::call_guard<nb::gil_scoped_release>())
       .def("cancel", &Decoding::cancel)
       .def("seconds", [](const HeldDecoding& self) {

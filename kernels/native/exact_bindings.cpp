@@ -1,11 +1,13 @@
-// Checks array shapes, then runs the loops of the exact layer's encoder without the GIL.
+// Checks array shapes, then runs the loops of the exact layer without the GIL.
 #include "exact_bindings.h"
 
 #include <nanobind/ndarray.h>
 #include <nanobind/stl/optional.h>
+#include <nanobind/stl/pair.h>
 
 #include <stdexcept>
 
+#include "exact/blend.h"
 #include "exact/fill.h"
 #include "exact/floor.h"
 #include "exact/search.h"
@@ -58,11 +60,16 @@ void write_colours(const Pixels& pixels, Packed<Colour> colours) {
   }
 }
 
-void write_contrast(const Pixels& pixels, Packed<uint8_t> largest) {
-  require_one_size(pixels, largest);
-  const Picture picture = picture_of(pixels);
+void write_steps(Packed<const Colour> colours, Packed<uint8_t> down, Packed<uint8_t> across) {
+  const size_t height = colours.shape(0), width = colours.shape(1);
+  require(down.shape(0) + 1 == height && down.shape(1) == width);
+  require(across.shape(0) == height && across.shape(1) + 1 == width);
   const Unlocked unlocked;
-  contrast(picture, largest.data());
+  steps(colours.data(), colours.data() + width, down.size(), down.data());
+  for (size_t y = 0; y < height; ++y) {
+    const Colour* row = colours.data() + y * width;
+    steps(row, row + 1, width - 1, across.data() + y * (width - 1));
+  }
 }
 
 void write_is_among(Packed<const Colour> colours, Packed<const Colour, 1> wanted,
@@ -100,6 +107,39 @@ void write_filled(const Pixels& pixels, Packed<const bool> known, Packed<uint8_t
   fill(picture, known.data(), filled.data());
 }
 
+using Rgba = nb::ndarray<const uint8_t, nb::shape<-1, -1, 4>, nb::device::cpu>;
+using Rgb = nb::ndarray<uint8_t, nb::shape<-1, -1, 3>, nb::device::cpu>;
+
+// Rows may lie apart, as those of a crop do.
+template <class Array>
+void require_packed_rows(const Array& array) {
+  const int64_t planes = array.shape(2);
+  require(array.stride(2) == 1 && (array.shape(1) == 1 || array.stride(1) == planes));
+}
+
+std::pair<size_t, size_t> tally_alpha(const Rgba& piece, Packed<bool> see_through) {
+  require_packed_rows(piece);
+  const size_t height = piece.shape(0), width = piece.shape(1);
+  require(see_through.shape(0) == (height + kSquare - 1) / kSquare &&
+          see_through.shape(1) == (width + kSquare - 1) / kSquare);
+  const Unlocked unlocked;
+  AlphaTally tally;
+  for (size_t y = 0; y < height; ++y) {
+    tally.add_row(&piece(y, 0, 0), width, &see_through(y / kSquare, 0));
+  }
+  return {tally.clear, tally.opaque};
+}
+
+void blend_over(const Rgba& piece, Rgb canvas) {
+  require_one_size(piece, canvas);
+  require_packed_rows(piece);
+  require_packed_rows(canvas);
+  const Unlocked unlocked;
+  for (size_t y = 0; y < piece.shape(0); ++y) {
+    blend_row(&piece(y, 0, 0), piece.shape(1), &canvas(y, 0, 0));
+  }
+}
+
 }  // namespace
 
 void bind_exact(nb::module_& module) {
@@ -107,9 +147,11 @@ void bind_exact(nb::module_& module) {
   module.def("finds_graphics", finds_graphics, "rows"_a);
   module.def("lossless_bytes", lossless_bytes, "pixels"_a, "alpha"_a.none(), "enough"_a);
   module.def("write_colours", write_colours, "pixels"_a, out);
-  module.def("write_contrast", write_contrast, "pixels"_a, out);
+  module.def("write_steps", write_steps, "colours"_a, "down"_a.noconvert(), "across"_a.noconvert());
   module.def("write_is_among", write_is_among, "colours"_a, "wanted"_a, out);
   module.def("write_novelty", write_novelty, "colours"_a, "starts"_a, out);
   module.def("write_best_shares", write_best_shares, "gains"_a, "rounds"_a, out);
   module.def("write_filled", write_filled, "pixels"_a, "known"_a, out);
+  module.def("tally_alpha", tally_alpha, "piece"_a, out);
+  module.def("blend_over", blend_over, "piece"_a, out);
 }

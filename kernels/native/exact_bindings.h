@@ -2,5 +2,5 @@
 
 #include <nanobind/nanobind.h>
 
-// Adds the loops of the exact layer's encoder, which are in exact/.
+// Adds the loops of the exact layer, which are in exact/.
 void bind_exact(nanobind::module_& module);

@@ -57,8 +57,16 @@ Decoding::Decoding(const TileCoder& coder, const SynthesisWeights& weights,
   tiles_.resize(static_cast<size_t>(latent_.held.width()) * latent_.held.height());
   latent_.tiles = tiles_.data();
   parsed_.resize(tiles_.size());
-  strips_left_.resize(tiles_.size());
-  cut_into_strips(area);
+  keep_to({area});
+}
+
+void Decoding::keep_to(const std::vector<Box>& areas) {
+  strips_.clear();
+  for (const Box& wanted : areas) {
+    const Box area = wanted.overlap(canvas_.box.in_squares(preview_ ? 1 : kStride));
+    if (area.left < area.right && area.top < area.bottom) cut_into_strips(area);
+  }
+  strips_left_.assign(tiles_.size(), 0);
   for (const Box& strip : strips_) each_tile_of(strip, [&](size_t tile) { ++strips_left_[tile]; });
 }
 

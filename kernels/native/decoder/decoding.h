@@ -39,6 +39,10 @@ class Decoding {
   Decoding(const TileCoder& coder, const SynthesisWeights& weights, const PictureShape& shape,
            TileSource source, const Canvas& canvas, bool preview, int threads);
 
+  // Leaves unwritten what lies outside these boxes of positions, which must not overlap. It may be
+  // called only before `work`.
+  void keep_to(const std::vector<Box>& areas);
+
   // How many threads could have something to do at once.
   int useful_threads() const { return static_cast<int>(std::max(tiles_.size(), strips_.size())); }
 

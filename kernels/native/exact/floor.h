@@ -17,7 +17,8 @@ class LosslessEstimate {
 
   double bytes(double enough) {
     std::array<bool, 256> greys = {};
-    const size_t others = count_colours(greys), levels = std::count(greys.begin(), greys.end(), true);
+    const size_t others = count_colours(greys);
+    const size_t levels = std::count(greys.begin(), greys.end(), true);
     if (levels + others > kPalette) return bits<3, Colour>(8 * enough) / 8;
     // With a palette, WebP codes indices, which may have any order of their own.
     if (others || levels <= kPackedPalette) return 0;

@@ -61,7 +61,8 @@ class ColourSet {
 
   size_t slot_of(Colour colour) const {
     size_t slot = colour * kMixer >> shift_;
-    while (slots_[slot] != kEmpty && slots_[slot] != colour) slot = (slot + 1) & (slots_.size() - 1);
+    const size_t last = slots_.size() - 1;
+    while (slots_[slot] != kEmpty && slots_[slot] != colour) slot = (slot + 1) & last;
     return slot;
   }
 

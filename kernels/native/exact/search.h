@@ -1,28 +1,28 @@
 // The loops of the search for exact pixels. tdnet.exact gives their reasons. Arrays are row by row.
 #pragma once
 
+#include <numeric>
+
 #include "picture.h"
 
 namespace tdnet::exact {
 
-// The largest difference from any of the four neighbours, in any channel.
-inline void contrast(const Picture& picture, uint8_t* largest) {
-  const size_t width = picture.width;
-  std::fill_n(largest, picture.height * width, 0);
-  std::vector<uint8_t> row(width), above(width);
-  const auto raise = [](uint8_t* into, const uint8_t* a, const uint8_t* b, size_t count) {
-    for (size_t x = 0; x < count; ++x) {
-      const uint8_t step = std::max(a[x], b[x]) - std::min(a[x], b[x]);
-      into[x] = std::max(into[x], step);
+// For each pair of colours, the largest difference in any channel.
+inline void steps(const Colour* first, const Colour* second, size_t count, uint8_t* largest) {
+  constexpr size_t kAtOnce = 256;
+  for (size_t start = 0; start < count; start += kAtOnce) {
+    const size_t length = std::min(kAtOnce, count - start);
+    const auto* a = reinterpret_cast<const uint8_t*>(first + start);
+    const auto* b = reinterpret_cast<const uint8_t*>(second + start);
+    uint8_t sizes[4 * kAtOnce];
+    for (size_t i = 0; i < 4 * length; ++i) {
+      const uint8_t u = a[i], v = b[i];
+      sizes[i] = (u > v ? u : v) - (u > v ? v : u);
     }
-  };
-  for (int plane = 0; width && plane < picture.planes; ++plane) {
-    for (int y = 0; y < picture.height; ++y, row.swap(above)) {
-      uint8_t* into = largest + y * width;
-      picture.read_plane(y, plane, row.data());
-      for (uint8_t* side : {into, into + 1}) raise(side, row.data(), row.data() + 1, width - 1);
-      if (y == 0) continue;
-      for (uint8_t* side : {into, into - width}) raise(side, row.data(), above.data(), width);
+    for (size_t i = 0; i < length; ++i) {
+      const uint8_t low = std::max(sizes[4 * i], sizes[4 * i + 1]);
+      const uint8_t high = std::max(sizes[4 * i + 2], sizes[4 * i + 3]);
+      largest[start + i] = low > high ? low : high;
     }
   }
 }
@@ -37,7 +37,7 @@ inline void is_among(const Colour* colours, size_t count, const ColourSet& wante
 inline std::vector<uint32_t> patch_counts(const Colour* colours, const bool* starts, size_t count,
                                           size_t width) {
   constexpr int kMostHashBits = 23;
-  const size_t wanted = std::count(starts, starts + count, true);
+  const size_t wanted = std::accumulate(starts, starts + count, size_t{0});
   const int shift = 32 - std::min(bit_length(4 * wanted) + 1, kMostHashBits);
   std::vector<uint32_t> slots;
   std::vector<uint16_t> counts(size_t{1} << (32 - shift));

@@ -10,9 +10,9 @@ from PIL import Image, WebPImagePlugin
 from tdnet.bitstream.container import damaged
 from tdnet.errors import TDNetError
 
-_RIFF = struct.Struct(
-    "<4sI4s4sI"
-)  # "RIFF", the size of the rest, "WEBP", "VP8L", the stream's size
+# "RIFF", the size of the rest, "WEBP", "VP8L", the stream's size
+_RIFF = struct.Struct("<4sI4s4sI")
+_OPAQUE = 0xFF000000  # the least RGBA, as one number, whose alpha is 255
 # libwebp's method and quality. The first pair is Pillow's default.
 _EFFORTS = {1: (4, 80), 2: (5, 90), 3: (6, 99)}
 
@@ -30,17 +30,22 @@ def compress(pixels: NDArray[np.uint8], effort: int = 1, keep_hidden: bool = Tru
     return data[_RIFF.size :][: _RIFF.unpack_from(data)[-1]]
 
 
-def decompress(stream: bytes) -> Image.Image:
-    """RGBA, or RGB if the stream says that it is opaque. Check its declared size first."""
+def decompress(stream: bytes) -> NDArray[np.uint8]:
+    """(height, width, 4), and read-only. Check the stream's declared size first."""
     _check_support()
     padded = stream + bytes(len(stream) % 2)
     head = _RIFF.pack(b"RIFF", len(padded) + _RIFF.size - 8, b"WEBP", b"VP8L", len(stream))
     try:
         image = WebPImagePlugin.WebPImageFile(io.BytesIO(head + padded))
-        image.load()
+        frame = image._decoder.get_next()  # `load` would copy these bytes twice more
     except (OSError, EOFError, SyntaxError) as error:
         raise damaged("an exact piece does not unpack") from error
-    return image
+    if frame is None:
+        raise damaged("an exact piece does not unpack")
+    rgba = np.frombuffer(frame[0], np.uint8).reshape(image.height, image.width, 4)
+    if image.mode == "RGB" and rgba.view("<u4").min() < _OPAQUE:  # the stream's word holds
+        return (rgba.view("<u4") | np.uint32(_OPAQUE)).astype("<u4").view(np.uint8)
+    return rgba
 
 
 def _check_support() -> None:

@@ -1,6 +1,7 @@
 """A container to a PIL image: the exact layer over the learned one, with alpha and metadata."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from PIL import Image
@@ -63,7 +64,7 @@ class Decoder:
         header = container.header
         if header.window is None:
             return self._learned(container, box, preview)
-        from tdnet.coding.canvas import Canvas, in_its_own_mode
+        from tdnet.coding.canvas import PIECES_AT_ONCE, Canvas, in_its_own_mode, mixed_pixels
 
         if Part.MODE in container.parts:
             return in_its_own_mode(container, box, preview, self._workers)
@@ -72,6 +73,10 @@ class Decoder:
         pieces = canvas.pieces_of(container, Part.EXACT)
         window, learned = header.window, header.window.overlap(box)
         if not learned.is_empty and not all(piece.is_full for piece in pieces):
+            if mode == "RGB" and not preview and len(pieces) <= PIECES_AT_ONCE:
+                inner = container.learned()
+                decode = partial(self._pipeline_for(inner.header).decode, inner)
+                return _rgb_image(mixed_pixels(pieces, box, window, decode, self._workers))
             inside = learned.moved(-window.left, -window.top)
             image = self._learned(container.learned(), inside, preview)
             if learned == box:
@@ -86,12 +91,10 @@ class Decoder:
         if preview and not pipeline.model.manifest.mean_planes:
             raise TDNetError("this model has no mean channels to preview; decode the picture.")
         rgb = pipeline.preview(container) if preview else pipeline.decode(container, box)
+        if not container.header.grey:
+            return _rgb_image(rgb)
         with timing.stage("assemble"):
-            if container.header.grey:
-                return Image.fromarray(as_grey(rgb))
-            image = Image.new("RGB", rgb.shape[1::-1], None)  # fromarray would first clear it
-            image.frombytes(np.ascontiguousarray(rgb).data)
-            return image
+            return Image.fromarray(as_grey(rgb))
 
     def alpha(self, container: Container, box: Box, preview: bool = False) -> Image.Image | None:
         if not container.parts.keys() & ALPHA_PARTS:
@@ -113,6 +116,13 @@ class Decoder:
             plane = unpack_alpha(container.parts[Part.ALPHA], header.width, header.height)
             alpha = Image.fromarray(plane[box.top : box.bottom, box.left : box.right])
             return alpha.reduce(STRIDE) if preview else alpha
+
+
+def _rgb_image(rgb: Pixels) -> Image.Image:
+    with timing.stage("assemble"):
+        image = Image.new("RGB", rgb.shape[1::-1], None)  # fromarray would first clear it
+        image.frombytes(np.ascontiguousarray(rgb).data)
+        return image
 
 
 def as_array(image: Image.Image) -> Pixels:

@@ -106,11 +106,18 @@ class Pipeline:
                 lambda tile: coder.encode(codes[tile], log_step, truncation), _row_by_row(codes)
             )
 
-    def decode(self, container: Container, region: Box) -> Pixels:
-        """The RGB pixels of `region`, from the tiles that can reach it and no others."""
+    def decode(
+        self, container: Container, region: Box, wanted: Sequence[Box] | None = None
+    ) -> Pixels:
+        """The RGB pixels of `region`, from the tiles that can reach it and no others.
+
+        If boxes of positions are `wanted`, the pixels outside them may be left unwritten.
+        """
         header = container.header
         if self._is_native:
-            return decode_natively(self.model, self._workers, header, container.tiles, region)
+            return decode_natively(
+                self.model, self._workers, header, container.tiles, region, wanted=wanted
+            )
         grid = latent_grid(header.width, header.height, header.block)
         parse = partial(self._parse, container, grid=grid)
         return self._run_graph(header, region, parse)

@@ -15,6 +15,7 @@ from tdnet.exact.neighbours import (
     flat_colours,
     in_long_runs,
     is_among,
+    steps,
 )
 
 _SPECK, _WISP = 1, 3  # pixels: half the width of exact and of learned areas too thin to keep
@@ -58,26 +59,20 @@ def _with_shades(colours: Colours) -> Colours:
 
 def _gentle(colours: Colours, area: Mask) -> Joins:
     """Where the area has no edge."""
-    down, across = _within(area)
-    for channel in range(3):
-        plane = np.ascontiguousarray(as_pixels(colours)[..., channel])
-        for values, joins in ((plane, down), (plane.T, across.T)):
-            joins &= (
-                np.maximum(values[1:], values[:-1]) - np.minimum(values[1:], values[:-1]) <= _GENTLE
-            )
-    return down, across
+    (down, across), (steps_down, steps_across) = _within(area), steps(colours)
+    return down & (steps_down <= _GENTLE), across & (steps_across <= _GENTLE)
 
 
 def _within(area: Mask) -> Joins:
     return area[1:] & area[:-1], area[:, 1:] & area[:, :-1]
 
 
-def _spread(area: Mask, joins: Joins, steps: int) -> Mask:
+def _spread(area: Mask, joins: Joins, reach: int) -> Mask:
     """The masks become long integers, a bit for each pixel, which are several times quicker."""
     down = _as_bits(joins[0])
     across = _as_bits(np.pad(joins[1], ((0, 0), (0, 1))))
     bits, width = _as_bits(area), area.shape[1]
-    for _ in range(steps):
+    for _ in range(reach):
         before = bits
         bits |= (bits & down) << width
         bits |= bits >> width & down
@@ -93,8 +88,8 @@ def _as_bits(mask: Mask) -> int:
     return int.from_bytes(np.packbits(mask, bitorder="little").tobytes(), "little")
 
 
-def _spread_within(area: Mask, bounds: Mask, steps: int) -> Mask:
-    return _spread(area, _within(bounds), steps)
+def _spread_within(area: Mask, bounds: Mask, reach: int) -> Mask:
+    return _spread(area, _within(bounds), reach)
 
 
 def grown(area: Mask, radius: int) -> Mask:

@@ -23,8 +23,9 @@ _LEAST_SHARE = 0.1  # of the sharp pixels that would be learned
 
 def ink_pixels(pixels: Pixels, visible: Mask | None) -> Mask:
     """With a rim of one pixel, so that none of a letter's faint edge is left in the gradient."""
-    edges, none = contrast(pixels), np.zeros(pixels.shape[:2], bool)
-    is_sharp, is_grain = edges >= _SHARP, starts_a_run(as_colours(pixels)) & (edges <= _GRAIN)
+    colours = as_colours(pixels)
+    edges, none = contrast(colours), np.zeros(pixels.shape[:2], bool)
+    is_sharp, is_grain = edges >= _SHARP, starts_a_run(colours) & (edges <= _GRAIN)
     if visible is not None:
         is_sharp, is_grain = is_sharp & visible, is_grain & visible
     grain, sharp = block_sums(is_grain), block_sums(is_sharp)

@@ -10,6 +10,7 @@ Colours = NDArray[np.uint32]  # a pixel in one number: red, plus green << 8, plu
 Mask = NDArray[np.bool_]
 
 _RUN = 16  # equal pixels in a row or column that count as flat
+_ALL_TRUE = 0x0101010101010101  # eight booleans
 _FLAT_RUNS = 12  # such runs make their colour a flat one
 
 
@@ -34,10 +35,20 @@ def count_distinct(values: NDArray[np.unsignedinteger]) -> int:
     return 1 + int(np.count_nonzero(np.diff(np.sort(values, axis=None))))
 
 
-def contrast(pixels: Pixels) -> Pixels:
-    """(height, width): the largest difference from any of the four neighbours, in any channel."""
-    largest = np.empty(pixels.shape[:2], np.uint8)
-    _native.write_contrast(pixels, largest)
+def steps(colours: Colours) -> tuple[Pixels, Pixels]:
+    """The largest difference in any channel, between two rows and between two columns."""
+    height, width = colours.shape
+    down, across = np.empty((height - 1, width), np.uint8), np.empty((height, width - 1), np.uint8)
+    _native.write_steps(colours, down, across)
+    return down, across
+
+
+def contrast(colours: Colours) -> Pixels:
+    """The largest difference from any of the four neighbours, in any channel."""
+    (down, across), largest = steps(colours), np.zeros(colours.shape, np.uint8)
+    for sizes, into in ((down, largest), (across.T, largest.T)):
+        np.maximum(into[1:], sizes, out=into[1:])
+        np.maximum(into[:-1], sizes, out=into[:-1])
     return largest
 
 
@@ -57,20 +68,25 @@ def in_long_runs(colours: Colours) -> Mask:
         begins = values[1:] == values[:-1]  # a run of 2, and after the loop one of _RUN
         for length in (1, 2, 4, 7):
             begins = begins[length:] & begins[:-length]
-        for offset in range(_RUN):
-            into[offset : offset + len(begins)] |= begins
+        covered = np.zeros_like(into)
+        covered[: len(begins)] = begins
+        for length in (1, 2, 4, 8):
+            covered[length:] = covered[length:] | covered[:-length]
+        into |= covered
     return found
 
 
 def flat_colours(colours: Colours, exact: Mask) -> Colours:
     """The colours of flat areas and long lines among the `exact` pixels, the commonest first."""
-    found = []
-    for values, wanted in ((colours, exact), (colours.T, exact.T)):
-        end = len(values) // _RUN * _RUN
-        first, is_run = values[:end:_RUN], wanted[:end:_RUN].copy()
-        for offset in range(1, _RUN):
-            is_run &= values[offset:end:_RUN] == first
-        found.append(first[is_run])
+    height, width = (side // _RUN * _RUN for side in colours.shape)
+    columns = colours[:height].reshape(-1, _RUN, colours.shape[1])
+    is_column = (columns == columns[:, :1]).all(axis=1) & exact[:height:_RUN]
+    repeats = np.ones((len(colours), width), bool)
+    np.equal(colours[:, 1:width], colours[:, : max(width - 1, 0)], out=repeats[:, 1:])
+    repeats[:, ::_RUN] = exact[:, :width:_RUN]
+    halves = repeats.view(np.uint64)  # of a run, since NumPy is slow along a short axis
+    is_row = halves[:, ::2] & halves[:, 1::2] == _ALL_TRUE
+    found = [columns[:, 0][is_column], colours[:, :width:_RUN][is_row]]
     distinct, counts = np.unique(np.concatenate(found), return_counts=True)
     order = np.argsort(-counts, kind="stable")
     return distinct[order[counts[order] >= _FLAT_RUNS]]

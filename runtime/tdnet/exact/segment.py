@@ -37,8 +37,8 @@ _ROUNDS = 60
 
 
 def exact_pixels(pixels: Pixels, visible: Mask | None) -> Mask:
-    colours, edges = as_colours(pixels), contrast(pixels)
-    starts = starts_a_run(colours)
+    colours = as_colours(pixels)
+    edges, starts = contrast(colours), starts_a_run(colours)
     if visible is not None:
         starts, edges = starts & visible, edges * visible
     # In a smooth sky, patches are alike by chance, and too small for WebP to gain by copying.

@@ -56,7 +56,7 @@ def simplified(pixels: Pixels, exact: Mask, tolerance: float) -> Pixels:
     if not len(loose):
         return pixels
     class_of = np.digitize(np.arange(256), _CONTRAST_LIMITS).astype(np.uint32)
-    keys = colours.ravel()[loose] | class_of[contrast(pixels).ravel()[loose]] << 24
+    keys = colours.ravel()[loose] | class_of[contrast(colours).ravel()[loose]] << 24
     keys, shade_of, counts = np.unique(keys, return_inverse=True, return_counts=True)
     shades = _Shades(
         (keys & 0xFFFFFF).astype(np.uint32),

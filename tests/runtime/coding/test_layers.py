@@ -9,9 +9,13 @@ import skimage.data
 from PIL import Image, ImageDraw, ImageFilter
 
 import tdnet
+from tdnet.backends.cpu.native import decode_natively
 from tdnet.bitstream import webp
+from tdnet.bitstream.container import Part, pack, unpack
+from tdnet.bitstream.exact_layer import read_pieces
 from tdnet.exact.segment import exact_pixels
 from tdnet.images.psnr import psnr
+from tdnet.limits import DEFAULT_LIMITS
 from tdnet_kernels import _native
 from tests.support import (
     PHOTO_IN_PAGE,
@@ -56,6 +60,17 @@ def patterns():
 PATTERNS = patterns()
 
 
+def by_pillow(codec, data):
+    """The whole learned layer of a file, with its one exact piece pasted over it."""
+    container = unpack(data, DEFAULT_LIMITS)
+    window, (piece,) = container.header.window, read_pieces(container, Part.EXACT)
+    image = Image.new("RGB", piece.box[2:])
+    image.paste(codec.decode(pack(container.learned())), window[:2])
+    exact = Image.fromarray(webp.decompress(piece.stream))
+    image.paste(exact, mask=exact)
+    return image
+
+
 @pytest.fixture
 def small_pieces():
     with mock.patch.multiple(
@@ -92,7 +107,7 @@ def test_a_photograph_pays_no_byte_and_no_search(codec, name):
         mock.patch.object(webp, "compress") as compress,
     ):
         found = tdnet.info(codec.encode(getattr(skimage.data, name)()[:300, :400]))
-    assert (found.version, found.exact, search.called, compress.called) == (1, 0, False, False)
+    assert (found.exact, search.called, compress.called) == (0, False, False)
 
 
 @pytest.mark.parametrize(("blur", "quality"), [(0, 95), (0, 100), (5, 70), (5, 95)])
@@ -137,12 +152,31 @@ def test_a_shadow_stays_exact_round_a_photographs_corners():
 
 def test_a_photograph_on_a_plain_backdrop_has_no_exact_layer(codec):
     pixels = np.pad(photo(160, 160), ((0, 0), (61, 61), (0, 0)))
-    assert tdnet.info(codec.encode(pixels)).version == 1
+    assert tdnet.info(codec.encode(pixels)).exact == 0
 
 
 def test_a_photograph_shown_twice_is_learned_twice(codec):
     found = tdnet.info(codec.encode(np.hstack([page(), page()])))
     assert found.exact == pytest.approx(tdnet.info(codec.encode(page())).exact, abs=0.03)
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+@pytest.mark.parametrize("region", [None, (150, 101, 533, 290), (270, 0, 380, 400)], ids=str)
+def test_nothing_is_synthesised_between_a_pages_photographs(codec, threads, region):
+    data = codec.encode(np.tile(page(), (2, 2, 1)))
+    with (
+        tdnet.Codec(threads=threads, backend="cpu") as decoder,
+        mock.patch("tdnet.coding.pipeline.decode_natively", wraps=decode_natively) as native,
+    ):
+        decoded = decoder.decode(data, region=region)
+    wanted = native.call_args.kwargs["wanted"]
+    assert sum(box.width * box.height for box in wanted) <= 4 * 17 * 21
+    assert np.array_equal(decoded, by_pillow(codec, data).crop(region))
+
+
+def test_ink_is_blended_as_pillow_would(codec):
+    data = codec.encode(on_a_gradient(121, 203))
+    assert np.array_equal(codec.decode(data), by_pillow(codec, data))
 
 
 def test_a_photograph_needs_no_repair_at_the_top_quality(shipped_codec):
@@ -151,7 +185,7 @@ def test_a_photograph_needs_no_repair_at_the_top_quality(shipped_codec):
 
 def test_a_group_stays_in_the_tucker_layer(codec):
     found = tdnet.info(codec.encode(drawing(), group=1))
-    assert (found.version, found.exact, found.group) == (1, 0, 1)
+    assert (found.exact, found.group) == (0, 1)
 
 
 @pytest.mark.parametrize("name", PATTERNS)

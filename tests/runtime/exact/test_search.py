@@ -12,7 +12,7 @@ from scipy import ndimage
 
 from tdnet.exact import segment
 from tdnet.exact.borders import grown
-from tdnet.exact.neighbours import as_colours, contrast, is_among
+from tdnet.exact.neighbours import as_colours, contrast, flat_colours, in_long_runs, is_among
 from tdnet.exact.survey import has_graphics
 from tests.support import drawing, on_a_gradient, outside_data, page, photo
 
@@ -43,7 +43,7 @@ def test_contrast_and_colours(random, shape):
     pixels = random.integers(256, size=shape, dtype=np.uint8)[::-1, :, ::-1]
     edged = np.pad(pixels.astype(int), ((1, 1), (1, 1), (0, 0)), "edge")
     around = np.array([edged[:-2, 1:-1], edged[2:, 1:-1], edged[1:-1, :-2], edged[1:-1, 2:]])
-    assert_array_equal(contrast(pixels), np.abs(around - pixels).max(axis=(0, 3)))
+    assert_array_equal(contrast(as_colours(pixels)), np.abs(around - pixels).max(axis=(0, 3)))
     rgb = np.broadcast_to(pixels, (*shape[:2], 3))
     assert_array_equal(as_colours(pixels), rgb @ np.array([1, 1 << 8, 1 << 16]))
 
@@ -53,6 +53,16 @@ def test_is_among(count):
     colours = as_colours(page())
     wanted = np.unique(colours)[-2 * count :: 2][:count]
     assert_array_equal(is_among(colours, wanted), np.isin(colours, wanted))
+
+
+@pytest.mark.parametrize("turn", [np.asarray, np.transpose])
+def test_long_runs_and_flat_colours(random, turn):
+    colours = random.integers(100, 1 << 24, size=(14, 45), dtype=np.uint32)
+    colours[:, 1:16], colours[:, 16:32], colours[3, 16:37] = 5, 7, 7
+    colours = np.ascontiguousarray(turn(colours))
+    assert_array_equal(in_long_runs(colours), colours == 7)
+    assert list(flat_colours(colours, colours > 0)) == [7]
+    assert list(flat_colours(colours, colours != 7)) == []
 
 
 def test_grown(random):

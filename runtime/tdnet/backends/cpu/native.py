@@ -26,6 +26,7 @@ def decode_natively(
     tiles: Sequence[bytes] | Mapping[int, TileCode],
     region: Box,
     preview: bool = False,
+    wanted: Sequence[Box] | None = None,
 ) -> Pixels:
     """The RGB pixels of `region`. That of a preview is in positions."""
     grid = latent_grid(header.width, header.height, header.block)
@@ -39,6 +40,8 @@ def decode_natively(
     rgb = np.empty((region.height, region.width, 3), np.uint8)
     corner = region.top, region.left
     decoding = model.light_decoder.start(picture, rgb, corner, preview, workers.available)
+    if wanted is not None:
+        decoding.keep_to(wanted)
 
     def work() -> None:
         try:

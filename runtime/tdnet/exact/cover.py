@@ -1,0 +1,31 @@
+"""A few boxes that cover a mask, so that the decoder can skip what lies under exact pixels."""
+
+import numpy as np
+
+from tdnet.bitstream.tiling import Box
+from tdnet.exact.neighbours import Mask
+
+_LEAST_GAP = 5  # positions; the synthesis of each box begins with about four rows of margin
+_MOST_DEPTH = 4
+
+
+def covering_boxes(mask: Mask, depth: int = _MOST_DEPTH) -> list[Box]:
+    """They do not overlap. It cuts along empty rows, then along empty columns, and so on."""
+    boxes = []
+    for top, bottom in _spans(mask.any(axis=1)):
+        band = mask[top:bottom]
+        spans = _spans(band.any(axis=0))
+        for left, right in spans:
+            if depth > 1 and len(spans) > 1:
+                boxes += [
+                    box.moved(left, top) for box in covering_boxes(band[:, left:right], depth - 1)
+                ]
+            else:
+                boxes.append(Box(left, top, right, bottom))
+    return boxes
+
+
+def _spans(line: Mask) -> list[tuple[int, int]]:
+    places = np.flatnonzero(line)
+    runs = np.split(places, 1 + np.flatnonzero(np.diff(places) > _LEAST_GAP))
+    return [(int(run[0]), int(run[-1]) + 1) for run in runs if len(run)]
