@@ -16,6 +16,9 @@ try:
     from tdnet.errors import TDNetError, TDNetWarning
     from tdnet.limits import Limits
 finally:
+    if not _gc.get_freeze_count():  # this makes them old, or the next look would visit them all
+        _gc.freeze()
+        _gc.unfreeze()
     if _was_collecting:
         _gc.enable()
 

@@ -38,6 +38,8 @@ class Group:
 
 @dataclass(frozen=True)
 class Manifest:
+    """The fields of manifest.json, but for its version."""
+
     model_id: str
     arch: str
     layer: str

@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 
 from tdnet.engine.manifest import Group, Manifest
 
+_JSON_WORDS = {"true": True, "false": False, "null": None}
 # A zip member's header, as far as it matters here: signature, CRC-32, sizes of name and extra field
 _MEMBER = struct.Struct("<4s10xI8xHH")
 _NPY_HEADER = re.compile(
@@ -25,7 +26,7 @@ _NPY_HEADER = re.compile(
 
 def read_manifest(text: bytes) -> Manifest:
     try:
-        fields = _frozen(ast.literal_eval(text.decode()))  # NumPy has loaded ast already
+        fields = _json_value(ast.parse(text.decode(), mode="eval").body)  # NumPy has loaded ast
     except SyntaxError as error:
         raise ValueError(error.msg) from error
     del fields["version"]
@@ -51,7 +52,17 @@ def read_arrays(archive: bytes) -> dict[str, NDArray[Any]]:
     return arrays
 
 
-def _frozen(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {name: _frozen(each) for name, each in value.items()}
-    return tuple(map(_frozen, value)) if isinstance(value, list) else value
+def _json_value(node: ast.expr | None) -> Any:
+    """JSON is Python's notation but for three words. Lists become tuples."""
+    match node:
+        case ast.Constant(value):
+            return value
+        case ast.UnaryOp(ast.USub(), ast.Constant(int() | float() as number)):
+            return -number
+        case ast.Name(word) if word in _JSON_WORDS:
+            return _JSON_WORDS[word]
+        case ast.List(items):
+            return tuple(map(_json_value, items))
+        case ast.Dict(names, values):
+            return dict(zip(map(_json_value, names), map(_json_value, values), strict=True))
+    raise ValueError("it is not JSON")

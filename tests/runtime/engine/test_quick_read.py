@@ -1,3 +1,4 @@
+import json
 import shutil
 
 import numpy as np
@@ -8,7 +9,7 @@ import tdnet
 from tdnet.engine.catalogue import DEFAULT_MODEL, SHIPPED_MODELS
 from tdnet.engine.folder import TABLES, Model
 from tdnet.engine.manifest import MANIFEST
-from tdnet.engine.quick_read import read_arrays
+from tdnet.engine.quick_read import read_arrays, read_manifest
 from tests.support import run_python
 
 FOLDERS = sorted(manifest.parent for manifest in SHIPPED_MODELS.glob(f"*/{MANIFEST}"))
@@ -24,6 +25,19 @@ def test_a_shipped_model_passes_the_checks_that_it_is_spared(folder):
         assert ours.keys() == numpys.keys()
         for name, array in numpys.items():
             assert_array_equal(ours[name], array, strict=True)
+
+
+@pytest.mark.parametrize("value", [True, False, None, -3, -1.5e-07, 'null "é"\n', {"true": None}])
+def test_a_manifest_may_hold_any_json_value(value):
+    fields = json.loads((DEFAULT_MODEL / MANIFEST).read_text()) | {"arch": value}
+    found = read_manifest(json.dumps(fields).encode()).arch
+    assert (found, type(found)) == (value, type(value))
+
+
+@pytest.mark.parametrize("text", [b"{'a': nothing}", b"{**{}}", b"print(1)", b"-'a'"])
+def test_python_that_is_not_json_is_refused(text):
+    with pytest.raises(ValueError, match="not JSON"):
+        read_manifest(text)
 
 
 @pytest.mark.parametrize("name", [MANIFEST, TABLES])
@@ -59,3 +73,11 @@ def test_importing_leaves_the_garbage_collector_as_it_was(collecting):
     switch = "gc.enable()" if collecting else "gc.disable()"
     done = run_python(f"import gc; {switch}; import tdnet; print(gc.isenabled())")
     assert done.stdout.split() == [str(collecting)]
+
+
+def test_importing_leaves_frozen_objects_frozen():
+    done = run_python(
+        "import gc; kept = []; gc.freeze(); import tdnet\n"
+        "print(any(each is kept for each in gc.get_objects()), gc.get_freeze_count() > 0)"
+    )
+    assert done.stdout.split() == ["False", "True"]

@@ -42,6 +42,8 @@ class Text(NamedTuple):
 
 @dataclass(frozen=True)
 class Metadata:
+    """Whatever a picture lacks is empty."""
+
     icc: bytes = b""
     exif: bytes = b""  # from its TIFF header on
     xmp: bytes = b""
