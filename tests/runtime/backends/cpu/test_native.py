@@ -13,10 +13,13 @@ from tdnet.backends.cpu.backend import CpuGraph
 from tdnet.bitstream.container import pack, step_of, unpack
 from tdnet.bitstream.tiling import Box, latent_grid, tiles_touching
 from tdnet.engine.catalogue import DEFAULT_MODEL
-from tdnet.engine.folder import SYNTHESIS, Model
+from tdnet.engine.folder import SYNTHESIS, TABLES, Model
 from tdnet.engine.manifest import MANIFEST
 from tdnet.engine.steps import log_step_of
 from tdnet.support import timing
+from tdnet_kernels._native import instruction_sets
+from tdnet_kernels.entropy.coder import TileCoder
+from tdnet_kernels.synthesis.decoder import LightDecoder
 from tests import reference_decoder
 from tests.support import levels_apart, photo, run_python
 
@@ -43,6 +46,13 @@ def light(engine):
         yield opened
 
 
+@pytest.fixture(scope="module")
+def decoders(engine):
+    """One for each instruction set."""
+    tables, weights = dict(np.load(engine / TABLES)), dict(np.load(engine / SYNTHESIS))
+    return [LightDecoder(TileCoder(tables, name), weights) for name in instruction_sets()]
+
+
 def parsed(codec, data):
     """The header, the grid and each tile's code."""
     container, model = unpack(data, codec.limits), codec.models.default
@@ -58,7 +68,7 @@ def parsed(codec, data):
 
 @pytest.mark.parametrize("size", [(1, 1), (33, 31), (70, 401), (330, 60)])
 @pytest.mark.parametrize("target", [{"quality": 100}, {"quality": 30}, {"group": 1}], ids=str)
-def test_the_pixels_are_within_a_level_of_the_graphs(light, size, target):
+def test_the_pixels_are_within_a_level_of_the_graphs(light, decoders, size, target):
     data = light.encode(photo(*size), **target)
     with timing.recording() as stages, mock.patch.object(CpuGraph, "run") as graph:
         pixels, preview = light.decode(data), light.preview(data)
@@ -70,6 +80,9 @@ def test_the_pixels_are_within_a_level_of_the_graphs(light, size, target):
     backend = light.pipelines.of(model).backend
     expected = backend.synthesise(codes, grid, step, model.truncation(header.group))
     assert levels_apart(pixels, expected[: size[0], : size[1]]) <= 1
+    for decoder in decoders:
+        with mock.patch.object(model, "_light_decoder", decoder):
+            assert levels_apart(light.decode(data), expected[: size[0], : size[1]]) <= 1
     means = np.empty((grid.height, grid.width, 3), np.float32)
     for tile, code in codes.items():
         means[tile.within(grid)] = code.symbols[..., :3]
