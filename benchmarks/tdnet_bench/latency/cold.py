@@ -18,6 +18,7 @@ from tdnet_bench.peers import DEFAULT_AVIF, choose_peers
 from tdnet_bench.samples import Sample
 
 _TURNS = 9
+_OPENINGS = 48  # on a shared machine, one turn's ratio is often off by a fifth
 _WRITE_PNG = f"""
 import sys, numpy, onnxruntime, PIL.Image
 PIL.Image.fromarray(numpy.load(sys.argv[1])).save(sys.argv[2], **{OPTIONS["PNG"]})
@@ -48,7 +49,7 @@ def measure_commands(sample: Sample, settings: CodecSettings, tune: str | None) 
         run_python(*commands["decode"])
         with Image.open(png) as decoded:
             np.save(array, np.asarray(decoded))
-        seconds = _time_in_turns(commands)
+        seconds = _time_in_turns([commands] * _TURNS)
     medians = {key: median(values) for key, values in seconds.items()}
     # Neighbouring runs share the host's load, so their differences vary less.
     over = float(np.median(np.subtract(seconds["decode"], seconds["baseline"])))
@@ -63,30 +64,34 @@ def why_no_pillow_open(settings: CodecSettings) -> str | None:
 
 
 def measure_pillow_open(
-    sample: Sample, settings: CodecSettings, tune: str | None
+    samples: Sequence[Sample], settings: CodecSettings, tune: str | None
 ) -> dict[str, float]:
     """Seconds to start and open one file, beside a process that imports NumPy and opens an AVIF."""
-    image = sample.load()
+    count = min(len(samples), _OPENINGS)
+    pairs = []
     with tempfile.TemporaryDirectory() as name, settings.open() as codec:
-        ours, avif = Path(name, "a.tdn"), Path(name, "a.avif")
-        ours.write_bytes(codec.encode(image, quality=QUALITY, tune=tune))
-        avif.write_bytes(DEFAULT_AVIF.encode(image, DEFAULT_AVIF.timed_setting))
-        commands = {
-            "TDNet": ("-c", _OPEN_AFTER_IMPORTING.format("tdnet"), ours),
-            "NumPy and AVIF": ("-c", _OPEN_AFTER_IMPORTING.format("numpy"), avif),
-        }
-        for command in commands.values():  # fills the system's caches
-            run_python(*command)
-        seconds = _time_in_turns(commands)
+        for index in range(count):
+            image = samples[index * len(samples) // count].load()
+            ours, avif = Path(name, f"{index}.tdn"), Path(name, f"{index}.avif")
+            ours.write_bytes(codec.encode(image, quality=QUALITY, tune=tune))
+            avif.write_bytes(DEFAULT_AVIF.encode(image, DEFAULT_AVIF.timed_setting))
+            pairs.append(
+                {
+                    "TDNet": ("-c", _OPEN_AFTER_IMPORTING.format("tdnet"), ours),
+                    "NumPy and AVIF": ("-c", _OPEN_AFTER_IMPORTING.format("numpy"), avif),
+                }
+            )
+        seconds = _time_in_turns([pairs[turn % count] for turn in range(_OPENINGS)])
     ratio = float(np.median(np.divide(seconds["TDNet"], seconds["NumPy and AVIF"])))
     return {key: median(values) for key, values in seconds.items()} | {"ratio": ratio}
 
 
-def _time_in_turns(commands: Mapping[str, Sequence[object]]) -> dict[str, list[float]]:
-    seconds: dict[str, list[float]] = {key: [] for key in commands}
-    for _ in range(_TURNS):
-        for key, command in commands.items():
-            start = time.perf_counter()
-            run_python(*command)
-            seconds[key].append(time.perf_counter() - start)
-    return seconds
+def _time_in_turns(turns: Sequence[Mapping[str, Sequence[object]]]) -> dict[str, list[float]]:
+    seconds: dict[str, list[float]] = {key: [] for key in turns[0]}
+    with tempfile.TemporaryDirectory() as bytecode:
+        for commands in (turns[0], *turns):  # the first only fills the caches
+            for key, command in commands.items():
+                start = time.perf_counter()
+                run_python(*command, bytecode=Path(bytecode))
+                seconds[key].append(time.perf_counter() - start)
+    return {key: values[1:] for key, values in seconds.items()}

@@ -76,7 +76,7 @@ def _jobs(
             partial(measure_commands, samples[0], case, plan.tune)
             for case in with_threads(1, cores)
         ],
-        "pillow": [partial(measure_pillow_open, samples[0], settings, plan.tune)],
+        "pillow": [partial(measure_pillow_open, samples, settings, plan.tune)],
         "sizes": [partial(measure_size, samples, case, plan.tune, size) for case, size in sizes],
         "endurance": [
             partial(measure_endurance, samples, settings, plan.tune, plan.endurance_pictures)

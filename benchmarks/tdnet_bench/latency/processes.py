@@ -1,7 +1,9 @@
 """Starting the processes that are measured."""
 
+import os
 import subprocess
 import sys
+from pathlib import Path
 from typing import Any
 
 from tdnet.backends.devices import named_devices
@@ -9,11 +11,17 @@ from tdnet.coding.default_codec import CodecSettings
 from tdnet.errors import TDNetError
 
 
-def run_python(*arguments: object) -> str:
-    """Gives what it printed."""
-    done = subprocess.run(
-        [sys.executable, *map(str, arguments)], capture_output=True, text=True, check=False
-    )
+def run_python(*arguments: object, bytecode: Path | None = None) -> str:
+    """Gives what it printed.
+
+    pip compiles what it installs, but not an editable checkout. Where Python is told to write no
+    bytecode, only our side would be compiled at every start, so all of it goes to `bytecode`.
+    """
+    environment = dict(os.environ)
+    if bytecode and environment.pop("PYTHONDONTWRITEBYTECODE", None):
+        environment["PYTHONPYCACHEPREFIX"] = str(bytecode)
+    command = [sys.executable, *map(str, arguments)]
+    done = subprocess.run(command, capture_output=True, text=True, check=False, env=environment)
     if done.returncode:
         last = (done.stderr.strip().splitlines() or ["it was killed"])[-1]
         raise TDNetError(f"a measuring process failed ({last}); leave that --part out.")

@@ -6,6 +6,7 @@ import pytest
 from PIL import Image
 
 from tdnet.support.threads import usable_cores
+from tdnet_bench.latency.processes import run_python
 from tdnet_bench.latency.steady import what_limits
 
 
@@ -13,6 +14,7 @@ def test_latency_reports_every_part(cli, folder):
     sizes = ("--megapixels", 0.01, "--megapixels", 0.02, "--seconds", 0)
     with (
         mock.patch("tdnet_bench.latency.cold._TURNS", 1),
+        mock.patch("tdnet_bench.latency.cold._OPENINGS", 1),
         mock.patch("tdnet_bench.latency.parts._LEAST_MEGAPIXELS_FOR_FLATNESS", 0),
     ):
         done = cli("tdnet-bench", "latency", folder, "--peer", "avif", *sizes, "--endurance", 5)
@@ -59,6 +61,15 @@ def test_latency_reports_every_part(cli, folder):
     assert found["endurance"][-1]["pictures"] == 5
     assert found["environment"]["versions"]["pillow"] == Image.__version__
     assert cli("tdnet-bench", "compare", "out", "out").code == 0
+
+
+def test_a_timed_process_has_bytecode_where_python_is_told_to_write_none(tmp_path, monkeypatch):
+    monkeypatch.setenv("PYTHONDONTWRITEBYTECODE", "1")
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "checkout.py").touch()
+    run_python("-c", "import checkout", bytecode=tmp_path / "cache")
+    (compiled,) = tmp_path.rglob("checkout.*.pyc")
+    assert compiled.is_relative_to(tmp_path / "cache")
 
 
 def test_an_unknown_tune_is_refused_before_any_output(cli, folder):
