@@ -81,6 +81,8 @@ TDNET_INLINE Sums dot_pairs(Shorts first, Shorts second) {
   return (Sums)_mm512_madd_epi16((__m512i)first, (__m512i)second);
 #elif TDNET_VECTOR_BYTES == 32
   return (Sums)_mm256_madd_epi16((__m256i)first, (__m256i)second);
+#elif defined(__wasm_simd128__)
+  return (Sums)wasm_i32x4_dot_i16x8((v128_t)first, (v128_t)second);
 #elif defined(__SSE2__)
   return (Sums)_mm_madd_epi16((__m128i)first, (__m128i)second);
 #elif defined(__aarch64__)
@@ -101,6 +103,8 @@ TDNET_INLINE Shorts pack_rectified(Ints first, Ints second) {
   return at_least((Shorts)_mm256_packs_epi32((__m256i)first, (__m256i)second), int16_t{0});
 #elif defined(__SSE2__)
   return at_least((Shorts)_mm_packs_epi32((__m128i)first, (__m128i)second), int16_t{0});
+#elif defined(__wasm_simd128__)
+  return at_least((Shorts)wasm_i16x8_narrow_i32x4((v128_t)first, (v128_t)second), int16_t{0});
 #else
   struct LowHalves {
     static constexpr int source(int lane) { return 2 * lane; }

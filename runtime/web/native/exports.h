@@ -1,4 +1,4 @@
 #pragma once
 
-// A function that src/machine.mjs calls.
-#define TDNET_EXPORT(name) extern "C" __attribute__((export_name(#name))) auto name
+// Before a function that the scripts in src/ call.
+#define TDNET_EXPORT(name) extern "C" __attribute__((export_name(#name)))

@@ -17,5 +17,7 @@ extern "C" void __cxa_throw(void* thrown, std::type_info* type, void* (*)(void*)
   fail(static_cast<std::exception*>(thrown)->what(), *type == typeid(tdnet::DamagedStream));
 }
 
-TDNET_EXPORT(allocate)(size_t size) { return ::operator new(size); }
-TDNET_EXPORT(release)(void* memory) { ::operator delete(memory); }
+TDNET_EXPORT(allocate)
+void* allocate(size_t size) { return ::operator new(size); }
+TDNET_EXPORT(release)
+void release(void* memory) { ::operator delete(memory); }

@@ -55,11 +55,13 @@ void make_grey(uint32_t* pixels, size_t count) {
 
 }  // namespace
 
-TDNET_EXPORT(load_model)(const uint8_t* packed) { return new Model(PackedModel(packed)); }
+TDNET_EXPORT(load_model)
+Model* load_model(const uint8_t* packed) { return new Model(PackedModel(packed)); }
 
 // Fills `pixels` with the rows from `top` to `bottom`, as RGBA.
 TDNET_EXPORT(decode_learned)
-(const Model* model, const Request* request, int width, int top, int bottom, uint8_t* pixels) {
+void decode_learned(const Model* model, const Request* request, int width, int top, int bottom,
+                    uint8_t* pixels) {
   const PictureShape shape{request->height,
                            request->width,
                            static_cast<float>(std::exp2(request->step_code / kStepCodesPerOctave)),

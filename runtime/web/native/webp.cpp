@@ -147,7 +147,8 @@ void read_transformed(Bits& bits, uint32_t* pixels, int width, int height, int s
 }  // namespace
 
 // Fills `pixels` with RGBA. The stream must be of this width and height.
-TDNET_EXPORT(decode_webp)(const uint8_t* stream, size_t size, int width, int height, uint32_t* pixels) {
+TDNET_EXPORT(decode_webp)
+void decode_webp(const uint8_t* stream, size_t size, int width, int height, uint32_t* pixels) {
   Bits bits(stream, size);
   if (bits.read(8) != 0x2F || bits.read(14) != width - 1 || bits.read(14) != height - 1)
     refuse_stream("an exact piece does not have its stated size");
@@ -161,7 +162,8 @@ TDNET_EXPORT(decode_webp)(const uint8_t* stream, size_t size, int width, int hei
 }
 
 // Checks that a piece holds so many pixels, unless that is negative. A grey one is its green.
-TDNET_EXPORT(finish_piece)(uint32_t* pixels, int count, int held, bool grey) {
+TDNET_EXPORT(finish_piece)
+void finish_piece(uint32_t* pixels, int count, int held, bool grey) {
   int visible = 0, solid = 0;
   for (int i = 0; i < count; ++i) {
     visible += pixels[i] >> 24 != 0;
