@@ -119,6 +119,10 @@ template <class Lanes>
 TDNET_INLINE Lanes held(Lanes lanes) {
 #if defined(__x86_64__) && !defined(__clang__)
   asm("" : "+v"(lanes));
+#elif defined(__wasm_simd128__)
+  // Clang would put off each step of a sum until the sum is next used, and so keep more values
+  // alive than the browser has registers for.
+  asm volatile("" : "+r"(lanes));
 #endif
   return lanes;
 }
@@ -135,6 +139,23 @@ TDNET_INLINE Sums looked_up(const int16_t* table, Ints indices) {
   store(lanes, indices);
   for (uint32_t& lane : lanes) lane = static_cast<uint16_t>(table[lane]);
   return load(lanes);
+}
+
+// Rounded towards zero. Each lane must be a number within the range of the result.
+TDNET_INLINE Ints truncated(Floats lanes) {
+#ifdef __wasm_relaxed_simd__
+  return (Ints)wasm_i32x4_relaxed_trunc_f32x4((v128_t)lanes);
+#else
+  return __builtin_convertvector(lanes, Ints);
+#endif
+}
+
+TDNET_INLINE Floats magnitude(Floats lanes) {
+#ifdef __wasm_simd128__
+  return (Floats)wasm_f32x4_abs((v128_t)lanes);
+#else
+  return (Floats)((Ints)lanes & INT32_MAX);
+#endif
 }
 
 // Good to 14 bits.

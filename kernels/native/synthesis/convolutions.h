@@ -59,23 +59,21 @@ class TwoTaps {
       for (int b = 0; b < outputs_; ++b) {
         multiply(
             weights_.parts[2 * y][1][b], differences,
-            [from = middle[b]](int i) { return load(from + i); }, Into{above_or_below[b]});
+            [from = middle[b]](At i) { return load(from + i); }, Into{above_or_below[b]});
       }
       for (int x = 0; x < 2; ++x) {
         const Bundles corner = input.at(top + 2 * y, left + 2 * x);
         for (int b = 0; b < inputs; ++b) {
           const float *far = corner[b], *near = edge[b], *taken = across[x][b];
           float* out = differences[b];
-#pragma GCC unroll 10
-          for (int i = 0; i < kChunkFloats; i += kWords) {
-            store(out + i, load(far + i) - load(near + i) - load(taken + i));
-          }
+          each_vector<kPlaces>(
+              [=](At i) { store(out + i, load(far + i) - load(near + i) - load(taken + i)); });
         }
         for (int b = 0; b < outputs_; ++b) {
           const float *first = above_or_below[b], *second = beside[x][b];
           multiply(
               weights_.parts[2 * y][2 * x][b], differences,
-              [=](int i) { return load(first + i) + load(second + i); }, finish(y, x, b));
+              [=](At i) { return load(first + i) + load(second + i); }, finish(y, x, b));
         }
         done(y, x);
       }
@@ -85,10 +83,9 @@ class TwoTaps {
  private:
   static TDNET_INLINE void subtract(Bundles to, Bundles from, Bundles taken, int bundles) {
     for (int b = 0; b < bundles; ++b) {
-      float* out = to[b];
-#pragma GCC unroll 10
-      for (int i = 0; i < kChunkFloats; i += kWords)
-        store(out + i, load(from[b] + i) - load(taken[b] + i));
+      each_vector<kPlaces>([out = to[b], first = from[b], second = taken[b]](At i) {
+        store(out + i, load(first + i) - load(second + i));
+      });
     }
   }
 

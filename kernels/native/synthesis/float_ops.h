@@ -5,7 +5,6 @@ namespace tdnet::TDNET_SET {
 
 constexpr float kLargestLogGain = 1.5f;
 
-TDNET_INLINE Floats magnitude(Floats x) { return (Floats)((Ints)x & INT32_MAX); }
 TDNET_INLINE Floats relu(Floats x) { return at_least(x, 0.0f); }
 TDNET_INLINE Floats softsign(Floats x) { return rough_quotient(x, 1 + magnitude(x)); }
 
@@ -63,35 +62,87 @@ struct Bundles {
   int pitch = kChunkFloats;
 };
 
-// finish(i, start(i) + the panel's outputs), for each vector of a chunk, which starts at float i.
+// Where a vector is in a chunk: so many floats past the start of a bundle, which a loop counts, and
+// then a constant more. Kept apart, the constant becomes part of each load in WebAssembly too.
+struct At {
+  TDNET_INLINE int channel() const { return more % kBundle; }
+
+  size_t first;
+  int more;
+};
+
+template <class Value>
+TDNET_INLINE Value* operator+(Value* chunk, At at) {
+  return (chunk + at.first) + at.more;
+}
+
+// Calls visit(at) for each vector of a chunk, unrolled by so many bundles.
+template <int Unrolled, class Visit>
+TDNET_INLINE void each_vector(Visit visit) {
+  for (size_t first = 0; first < kChunkFloats; first += Unrolled * kBundle) {
+#pragma GCC unroll 40
+    for (int more = 0; more < Unrolled * kBundle; more += kWords) visit(At{first, more});
+  }
+}
+
+constexpr int kBundleVectors = kBundle / kWords;
+#ifdef __aarch64__
+constexpr int kPlaces = kChunk / 2;  // whose sums are in registers together; it has 32
+#else
+constexpr int kPlaces = kChunk / kBundleVectors;
+#endif
+using BlockSums = Floats[kPlaces * kBundleVectors];
+
+// Adds one run of inputs, times their weights, to the sums of some places.
+template <class Input>
+TDNET_INLINE void add_products(BlockSums& sums, const float* weights, const float* values) {
+#ifdef __wasm__
+  // A browser spends two instructions on loading a float into all lanes, and one on copying a lane.
+  Floats loaded[kPlaces], inputs[kPlaces];
+#pragma unroll
+  for (int k = 0; k < Input::kInputs; ++k) {
+    for (int place = 0; place < kPlaces; ++place) {
+      if (k % kWords == 0) loaded[place] = held(load(values + (place * Input::kSpacing + k)));
+      inputs[place] = loaded[place][k % kWords] - Floats{};
+    }
+    for (int vector = 0; vector < kBundleVectors; ++vector) {
+      const Floats weight = load(weights + (k * kBundle + vector * kWords));
+      for (int place = 0; place < kPlaces; ++place) {
+        Floats& sum = sums[place * kBundleVectors + vector];
+        sum = held(sum + weight * inputs[place]);
+      }
+    }
+  }
+#else
+#pragma GCC unroll 4
+  for (int k = 0; k < Input::kInputs; ++k, ++values, weights += kBundle) {
+#pragma GCC unroll 32
+    for (int i = 0; i < kPlaces * kBundleVectors; ++i) {
+      sums[i] +=
+          load(weights + i % kBundleVectors * kWords) * values[i / kBundleVectors * Input::kSpacing];
+    }
+  }
+#endif
+}
+
+// finish(at, start(at) + the panel's outputs), for each vector of a chunk.
 // `input[n]` holds Input::kInputs inputs for each place, with Input::kSpacing from one to the next.
 template <class Input, class Start, class Finish>
 __attribute__((noinline)) void multiply(const Panel& panel, Input input, Start start,
                                         Finish finish) {
-  constexpr int kVectors = kBundle / kWords;
-#ifdef __aarch64__
-  constexpr int kPlaces = kChunk / 2;  // it has 32 registers
-#else
-  constexpr int kPlaces = kChunk / kVectors;
-#endif
-  const int runs = static_cast<int>(panel.size() / (Input::kInputs * kBundle));
-  for (int first = 0; first < kChunk; first += kPlaces) {
-    Floats sums[kPlaces * kVectors];
+  const float *const first_weights = panel.data(), *const end = first_weights + panel.size();
+  for (size_t place = 0; place < kChunk; place += kPlaces) {
+    BlockSums sums;
 #pragma GCC unroll 32
-    for (int i = 0; i < kPlaces * kVectors; ++i) sums[i] = start(first * kBundle + i * kWords);
-    const float* weights = panel.data();
-    for (int run = 0; run < runs; ++run) {
-      const float* values = input[run] + first * Input::kSpacing;
-#pragma GCC unroll 4
-      for (int k = 0; k < Input::kInputs; ++k, ++values, weights += kBundle) {
+    for (int i = 0; i < kPlaces * kBundleVectors; ++i) sums[i] = start({place * kBundle, i * kWords});
+    const float* weights = first_weights;
+    int run = 0;
+    do {
+      add_products<Input>(sums, weights, input[run++] + place * Input::kSpacing);
+      weights += Input::kInputs * kBundle;
+    } while (weights < end);
 #pragma GCC unroll 32
-        for (int i = 0; i < kPlaces * kVectors; ++i) {
-          sums[i] += load(weights + i % kVectors * kWords) * values[i / kVectors * Input::kSpacing];
-        }
-      }
-    }
-#pragma GCC unroll 32
-    for (int i = 0; i < kPlaces * kVectors; ++i) finish(first * kBundle + i * kWords, sums[i]);
+    for (int i = 0; i < kPlaces * kBundleVectors; ++i) finish({place * kBundle, i * kWords}, sums[i]);
   }
 }
 
@@ -113,21 +164,21 @@ inline float multiply_flat_out(int64_t multiplications, float factor) {
 
 // Starts and finishes for `multiply`.
 struct FromZero {
-  TDNET_INLINE Floats operator()(int) const { return Floats{}; }
+  TDNET_INLINE Floats operator()(At) const { return Floats{}; }
 };
 
 struct FromBias {
-  TDNET_INLINE Floats operator()(int i) const { return load(bias + i % kBundle); }
+  TDNET_INLINE Floats operator()(At i) const { return load(bias + i.channel()); }
   const float* bias;
 };
 
 struct Into {
-  TDNET_INLINE void operator()(int i, Floats sum) const { store(out + i, sum); }
+  TDNET_INLINE void operator()(At i, Floats sum) const { store(out + i, sum); }
   float* out;
 };
 
 struct RectifiedInto {
-  TDNET_INLINE void operator()(int i, Floats sum) const { store(out + i, relu(sum)); }
+  TDNET_INLINE void operator()(At i, Floats sum) const { store(out + i, relu(sum)); }
   float* out;
 };
 

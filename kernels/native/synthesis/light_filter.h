@@ -36,7 +36,7 @@ class LightFilter {
     for (int n = 0; n < width_ + 2; n += kChunk) {
       const auto saturate = [&](int y, int x, int bundle) {
         return [out = responses_.at(2 * row + y, 2 * n + x)[bundle], squares = squares_[bundle]](
-                   int i, Floats sum) {
+                   At i, Floats sum) {
           const Floats response = softsign(sum);
           store(out + i, response);
           store(squares + i, response * response);
@@ -67,7 +67,7 @@ class LightFilter {
         for (int b = 0; b < responses_.bundles(); ++b) {
           multiply(weights_.gates[b], mixed_.from(corner * bundles),
                    FromBias{&weights_.gate_bias.bias[b * kBundle]},
-                   [gated = responses[b]](int i, Floats sum) {
+                   [gated = responses[b]](At i, Floats sum) {
                      const Floats response = load(gated + i);
                      store(gated + i, response + response * softsign(sum));
                    });
@@ -81,7 +81,7 @@ class LightFilter {
     const auto add_to_cells = [&](int y, int x, int plane) {
       const float* cells = cells_.at(2 * row + 5 + y, 2 * n + 5 + x)[plane];
       return [cells, out = corrected_[(2 * y + x) * kMeanPlanes + plane], trust = trust_](
-                 int i, Floats sum) { store(out + i, load(cells + i) + trust * sum); };
+                 At i, Floats sum) { store(out + i, load(cells + i) + trust * sum); };
     };
     correct_.apply(responses_, 2 * row + 1, 2 * n + 1, add_to_cells, [](int, int) {});
     return corrected_.from(0);
@@ -93,9 +93,9 @@ class LightFilter {
   // A corner takes the mean of the hints of the four cells that it touches.
   TDNET_INLINE void squeeze(int row, int column, Bundles above, Bundles below, int to_right) {
     for (int b = 0; b < activity_.bundles(); ++b) {
-      auto hint = [top = above[b], bottom = below[b], to_right](int i) {
-        return 0.25f * ((load(top + i) + load(top + i + to_right)) +
-                        (load(bottom + i) + load(bottom + i + to_right)));
+      auto hint = [top = above[b], bottom = below[b], to_right](At i) {
+        return 0.25f * ((load(top + i) + load(top + to_right + i)) +
+                        (load(bottom + i) + load(bottom + to_right + i)));
       };
       multiply(weights_.squeeze[b], squares_.from(0), hint,
                RectifiedInto{activity_.at(row, column)[b]});

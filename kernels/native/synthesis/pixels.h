@@ -6,7 +6,7 @@ namespace tdnet::TDNET_SET {
 static_assert(__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__, "pixels are packed lowest byte first");
 
 TDNET_INLINE Sums to_level(Floats level) {
-  return (Sums) __builtin_convertvector(clamped(level, 0.0f, 255.0f), Ints);
+  return (Sums)truncated(clamped(level, 0.0f, 255.0f));
 }
 
 // Red, green and blue in the three low bytes of each lane. A plane's unit is worth `levels`.

@@ -61,7 +61,7 @@ class SparseTransform {
       const int channel = channels_[entry];
       const float *quarter = &weights_.quarters[channel * kQuarter], value = values_[entry];
       float* sums = sums_[weights_.symmetries[channel]];
-#pragma GCC unroll 12
+#pragma GCC unroll 48
       for (int i = 0; i < kQuarter; i += kWords)
         store(sums + i, load(sums + i) + value * load(quarter + i));
     }
