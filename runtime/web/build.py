@@ -3,6 +3,7 @@
 import argparse
 import hashlib
 import json
+import os
 import shutil
 import subprocess
 import sys
@@ -21,6 +22,8 @@ MODEL = SHIPPED / "light"
 COMPILER = [sys.executable, "-m", "ziglang", "c++", "-target", "wasm32-wasi", "-O3", "-s"]
 FEATURES = "-mcpu=generic+simd128"
 SOURCE_OPTIONS = ["-std=c++17", "-ffp-contract=fast", "-DTDNET_DECODER_ONLY", f"-I{NATIVE}"]
+# Strength reduction hides that addresses do not wrap, and then no load can have a constant offset.
+SOURCE_OPTIONS += ["-mllvm", "-disable-lsr"]
 # Only the inner loops differ between the two modules. Relaxed SIMD has a fused multiply-add.
 KERNELS = NATIVE / "simd" / "baseline.cpp"
 MODULES = {"simd": FEATURES, "relaxed": f"{FEATURES}+relaxed_simd"}
@@ -72,7 +75,7 @@ def facts(files: dict[str, str]) -> str:
 def compile_modules() -> dict[str, bytes]:
     folders = [HERE / "native", *(NATIVE / name for name in NATIVE_FOLDERS)]
     units = [unit for folder in folders for unit in sorted(folder.glob("*.cpp")) if unit != KERNELS]
-    with tempfile.TemporaryDirectory() as scratch, ThreadPoolExecutor(4) as pool:
+    with tempfile.TemporaryDirectory() as scratch, ThreadPoolExecutor(os.cpu_count()) as pool:
 
         def compiled(unit: Path, features: str = FEATURES) -> Path:
             target = Path(scratch, f"{unit.stem}{features}.o")

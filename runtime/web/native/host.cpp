@@ -1,6 +1,7 @@
 // What the native source needs of its surroundings: memory, and a way to throw.
 #include <cstdlib>
 #include <exception>
+#include <new>
 #include <typeinfo>
 
 #include "entropy/cabac.h"
@@ -15,6 +16,12 @@ extern "C" void* __cxa_allocate_exception(size_t size) noexcept { return std::ma
 // All that is thrown derives from std::exception alone.
 extern "C" void __cxa_throw(void* thrown, std::type_info* type, void* (*)(void*)) {
   fail(static_cast<std::exception*>(thrown)->what(), *type == typeid(tdnet::DamagedStream));
+}
+
+// Before any other call.
+TDNET_EXPORT(start)
+void start() {
+  std::set_new_handler([] { fail("the picture needs more memory than is free here", false); });
 }
 
 TDNET_EXPORT(allocate)

@@ -72,7 +72,8 @@ void decode_learned(const Model* model, const Request* request, int width, int t
                            request->levels_at_maxima != 0};
   const auto parse = [&](size_t number, const TileShape& tile) {
     const auto [bytes, size, scale] = request->streams[number];
-    return model->coder.parse(bytes, size, tile, false);
+    return scale ? model->coder.parse_means(bytes, size, tile, scale)
+                 : model->coder.parse(bytes, size, tile, false);
   };
   const size_t count = static_cast<size_t>(width) * (bottom - top);
   const Canvas canvas{{0, top, width, bottom}, pixels + count};

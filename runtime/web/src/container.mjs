@@ -192,7 +192,7 @@ function readParts(reader, version, limits) {
     } else if (NOT_DEFLATED.includes(kind) && size !== stored) {
       throw damaged("a part does not have its stated size");
     }
-    if (kind % 2) metadata += size;
+    if (kind % 2 && kind !== PART.sketch) metadata += size;
     parts.set(kind, part);
   }
   checkMetadata(limits, metadata);

@@ -21,7 +21,7 @@ export class Job {
   /** `onProgress` may be null. With `asPNG`, pictures have a `blob` in place of their `data`. */
   constructor({ limits, asPNG }, onProgress) {
     this.result = this.#run(limits, asPNG, onProgress).catch((error) => {
-      throw error instanceof RangeError || error instanceof WebAssembly.RuntimeError
+      throw error instanceof RangeError
         ? new TDNetError("the picture needs more memory than is free here; open it with `tdnet decode`.", { cause: error })
         : error;
     });

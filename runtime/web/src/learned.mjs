@@ -75,11 +75,11 @@ function sketchOf(file) {
   try {
     const [scale, count] = reader.varints(2);
     const streams = reader.varints(count).map((size) => reader.take(size));
-    if (scale >= 1 && scale <= 1024 && count <= file.tiles.length) return { scale, streams };
+    if (scale >= 2 && scale <= 1024 && count <= file.tiles.length && reader.at === part.size) return { scale, streams };
   } catch (error) {
     if (!(error instanceof RanOut)) throw error;
   }
-  throw damaged("its sketch does not suit it");
+  throw damaged("its sketch is out of range");
 }
 
 /** The Request of native/learned.cpp. Returns its address. */

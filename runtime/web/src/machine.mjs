@@ -86,6 +86,7 @@ class Machine {
     const imports = { host: { fail }, wasi_snapshot_preview1: system };
     this.exports = new WebAssembly.Instance(compiled, imports).exports;
     this.exports._initialize();
+    this.exports.start();
   }
 
   get model() {
