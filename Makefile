@@ -19,13 +19,15 @@ unexport PYTHONDONTWRITEBYTECODE
 run: $(VENV)/.run
 	$(BIN)/python examples/round_trip.py
 
-test: $(VENV)/.dev
+# The browser's tests are skipped until `make web` has been run once.
+test: $(VENV)/.dev $(if $(wildcard $(WEB_VENV)/.tools),web)
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/mypy runtime/web/build.py runtime/web/pack_model.py
 	$(BIN)/lint-imports
 
 web: runtime/web/dist/built.mjs

@@ -1,4 +1,4 @@
-"""The built browser decoder, served from loopback to the system's Chromium. The tests use it too."""
+"""The built browser decoder, served from loopback to the system's Chromium. Tests use it too."""
 
 import mimetypes
 import shutil

@@ -15,11 +15,12 @@ from pathlib import Path
 from typing import Any
 
 from playwright.sync_api import Browser, Page
-from web_browser import DIST, built_files, chromium, find_chromium, served
 
 import tdnet
 from tdnet_bench.environment import environment
 from tdnet_bench.samples import find_samples, set_digest
+from tdnet_kernels._native import instruction_sets
+from web_browser import DIST, built_files, chromium, find_chromium, served
 
 MODULES = {"relaxed SIMD": True, "plain SIMD": False}
 WARM_UP_FILES = 4  # a browser optimises a function only once it has run for a while
@@ -45,9 +46,10 @@ def opened_page(stack: ExitStack, browser: Browser, files: list[bytes], relaxed:
 
 
 def native_milliseconds(codec: tdnet.Codec, data: bytes) -> float:
-    started = time.perf_counter()
+    """Processor time, so that what the browser does on the same core cannot count against it."""
+    started = time.process_time()
     codec.decode(data)
-    return 1000 * (time.perf_counter() - started)
+    return 1000 * (time.process_time() - started)
 
 
 def measure(codec: tdnet.Codec, files: list[bytes], rounds: int) -> dict[str, Any]:
@@ -115,7 +117,7 @@ def main() -> None:
         result = {
             "kind": "web",
             "environment": environment(codec, None),
-            "native instruction set": codec.models.default.coder.instruction_set,
+            "native instruction set": instruction_sets()[0],
             "one core": is_pinned,
             "pictures": len(samples),
             "set": set_digest(samples),

@@ -41,6 +41,7 @@ export class Job {
       this.#room.set(chunk, this.#size);
     }
     this.#size = size;
+    if (size === chunk.length) this.#wake(); // so that the model can load while the rest arrives
   }
 
   end() {
@@ -58,10 +59,14 @@ export class Job {
     return this.#room.subarray(0, this.#size);
   }
 
+  /** Resolves to false if it is woken early. */
   #pause(milliseconds) {
     return new Promise((resolve) => {
-      const timer = setTimeout(resolve, milliseconds);
-      this.#wake = () => resolve(clearTimeout(timer));
+      const timer = setTimeout(resolve, milliseconds, true);
+      this.#wake = () => {
+        clearTimeout(timer);
+        resolve(false);
+      };
     });
   }
 
@@ -75,16 +80,16 @@ export class Job {
       return asPNG ? { width, height, texts: made.texts, blob: toPNG(made) } : made;
     };
 
-    // Pausing as long as the last picture took leaves at least half the time to other jobs.
     for (let seen = 0, took = 0; !this.#ended; ) {
-      await this.#pause(Math.max(SHORTEST_PAUSE_MS, took));
+      // Pausing as long as the last picture took leaves at least half the time to other jobs.
+      const isDue = await this.#pause(Math.max(SHORTEST_PAUSE_MS, took));
       if (this.#ended || seen === this.#size) continue;
-      seen = this.#size;
       const file = Container.begun(this.#bytes, limits);
-      if (!file) continue;
-      if (!file.header.hasExactLayer) checkModel(file.header);
-      await prepare(file.tiles.length > 0);
-      if (!onProgress || this.#ended) continue;
+      if (file && !file.header.hasExactLayer) checkModel(file.header);
+      if (file) await prepare(file.tiles.length > 0);
+      if (!isDue || this.#ended) continue;
+      seen = this.#size;
+      if (!file || !onProgress) continue;
       const started = performance.now();
       const partial = await picture(Container.begun(this.#bytes, limits), false);
       took = performance.now() - started;
