@@ -24,6 +24,11 @@ def commands(page):
     return [line for script in examples(page, "sh") for line in script.splitlines() if line]
 
 
+def anchor_of(heading):
+    """As GitHub makes it, without the punctuation."""
+    return re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-")
+
+
 @pytest.fixture
 def _photo(cli):
     Image.fromarray(photo()).save("photo.png")
@@ -79,4 +84,4 @@ def test_links_lead_somewhere(page):
         assert path.exists()
         if anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
-            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+            assert anchor in map(anchor_of, headings)
