@@ -14,6 +14,7 @@ from tdnet_train.settings import PAPER_GROUPS
 
 _NEW = "--arch paper --layer paper"
 _QUICK = "--loss mse+rate --validate-every 100000"
+_LINEAR = f"{_NEW} --init linear {_QUICK}"
 
 
 class Plan(NamedTuple):
@@ -31,14 +32,14 @@ class Plan(NamedTuple):
 PLANS = {
     "small": Plan(
         stages=(
-            f"{_NEW} --width 0.25 --init linear {_QUICK} --minutes 90 --crop 256 --lr 7e-4 --compile",
+            f"{_LINEAR} --width 0.25 --minutes 90 --crop 256 --lr 7e-4 --compile",
             f"{_QUICK} --minutes 90 --lr 4e-4 --seed 1 --compile",
         ),
         single_rate=f"{_QUICK} --minutes 3 --lr 1e-4 --seed 2",
         from_all_in_one=True,
         literal="--loss mse --pretrain 0 --batch 1 --minutes 10 --validate-every 100000 --seed 2",
         widths=(0.125, 0.25, 0.5),
-        width_trial=f"{_NEW} --init linear {_QUICK} --minutes 6 --crop 192",
+        width_trial=f"{_LINEAR} --minutes 6 --crop 192",
     ),
     "paper": Plan(stages=(_NEW,), single_rate=_NEW, from_all_in_one=False, context_steps=10_000),
 }
