@@ -18,12 +18,12 @@ def awkward_pictures(photo, random):
             :height, :width
         ]
 
-    def shuffled(side, kinds):
-        """Squares of the photograph, each used many times."""
+    def shuffled(side, kinds, source=photo):
+        """Squares of the source, each used many times."""
         corners = random.integers((height - side, width - side), size=(kinds, 2))
         chosen = corners[random.integers(kinds, size=(height // side + 1, width // side + 1))]
         tops, lefts = chosen[rows // side, columns // side].transpose(2, 0, 1)
-        return photo[tops + rows % side, lefts + columns % side]
+        return source[tops + rows % side, lefts + columns % side]
 
     def enlarged(source, scale, how=NEAREST):
         small = source.resize((round(width / scale), round(height / scale)))
@@ -60,6 +60,7 @@ def awkward_pictures(photo, random):
         "many sprites of 2": shuffled(2, 150),
         "sprites of 3": shuffled(3, 60),
         "sprites of 4": shuffled(4, 100),
+        "noisy sprites of 4": shuffled(4, 100, noise),
         "sprites of 8": shuffled(8, 200),
         "sprites of 16": shuffled(16, 60),
         "doubled": enlarged(image, 2),

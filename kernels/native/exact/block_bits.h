@@ -81,12 +81,17 @@ class BlockBits {
     float best = std::max(by_counts, by_pairs);
     forget(pixels);
 
-    const float plain = count(block, row_at);
-    if (kPlainHandicap * plain < best) {
-      const float plain_bits = std::max(plain, bits_by_counts(pixels, all, unused));
-      if (kPlainHandicap * plain_bits < best) best = kTrustInPlain * plain_bits;
+    // Every other row is enough to show that the colours themselves are no cheaper.
+    const Block half{block.first, 2 * block.pitch, block.plane_pitch, (block.height + 1) / 2,
+                     block.width};
+    const float roughly = count(half, row_at);
+    forget(half.height * half.width);
+    if (kPlainHandicap * roughly < best) {
+      const float plain_by_pairs = count(block, row_at);
+      const float plain = std::max(plain_by_pairs, bits_by_counts(pixels, all, unused));
+      if (kPlainHandicap * plain < best) best = kTrustInPlain * plain;
+      forget(pixels);
     }
-    forget(pixels);
 
     const float scale = by_counts > 0 ? best / by_counts : 0;
     for (int y = 0; y < block.height; ++y) {
@@ -103,12 +108,12 @@ class BlockBits {
   static constexpr float kTrustInPlain = 0.6f;
   static constexpr float kUnit = 4096;  // to a bit
 
-  // By every other row. A large error counts no more than a middling one, as with bits.
+  // By every third row. A large error counts no more than a middling one, as with bits.
   static int best_predictor(const Block& block) {
     int totals[kPredictors] = {};
     for (int plane = 0; plane < kPlanes; ++plane) {
       Bytes sums[kPredictors] = {};
-      for (int y = block.height - 1; y >= 0; y -= 2) {
+      for (int y = block.height - 1; y >= 0; y -= 3) {
         const uint8_t* row = block.first + plane * block.plane_pitch + y * block.pitch;
         const auto guesses = predictions(row, block.pitch);
         for (int n = 0; n < kPredictors; ++n) {

@@ -4,6 +4,8 @@
 // estimate therefore goes down the picture, and stops as soon as it has found enough.
 #pragma once
 
+#include <memory>
+
 #include "block_bits.h"
 #include "copies.h"
 
@@ -28,12 +30,17 @@ class LosslessEstimate {
 
  private:
   static constexpr size_t kPalette = 256, kPackedPalette = 16;
-  static constexpr double kCopiesForEachFound = 4;
+  static constexpr double kCopiesForEachFound = 6;
 
   // Marks the greys, and counts other colours until they are too many for a palette.
   size_t count_colours(std::array<bool, 256>& greys) {
     ColourSet others(kPalette + 1);
     for (int y = 0; y < picture_.height; ++y) {
+      if (picture_.planes == 1 && !alpha_) {
+        const Picture picture = picture_;  // a copy, which the marks cannot be taken to change
+        for (int x = 0; x < picture.width; ++x) greys[*picture.at(y, x)] = true;
+        continue;
+      }
       picture_.read_colours(y, colours_.data());
       for (int x = 0; x < picture_.width; ++x) {
         const Colour colour = colours_[x];
@@ -56,17 +63,22 @@ class LosslessEstimate {
     std::vector<uint8_t> band(kPlanes * plane_pitch);
     std::vector<float> own(kBlock * width);
     BlockBits<kPlanes> blocks;
-    Copies<Step> copies(picture_.height, width);
-    // Greys are few, so copies of them pay even where they are too short to show in the steps.
-    Copies<uint8_t> plain_copies(kPlanes == 1 ? picture_.height : 0, width);
+    // WebP copies what prediction leaves, so a copy need not be as bright as its source. Pixels are
+    // therefore compared by their steps from the left. Greys are so few that WebP gains by copies
+    // too short to show in the steps, so those are sought in the greys themselves.
+    const size_t area = picture_.height * width;  // left unwritten, as most need only the top
+    const std::unique_ptr<Step[]> history(new Step[kPlanes == 1 ? 2 * area : area]);
+    Step *steps = history.get(), *values = kPlanes == 1 ? steps + area : steps;
+    Copies<Step, LongWords> long_copies(steps, picture_.height, width);
+    Copies<Step, ShortWords> short_copies(values, picture_.height, width);
     double total = 0, saved = 0;
     for (int top = 0; top < picture_.height && less_copies(total, saved) < enough; top += kBlock) {
       const int height = std::min(kBlock, picture_.height - top);
       uint8_t* first = &band[pitch + 1];
       for (int y = -1; y < height; ++y) {
         const int row = std::max(top + y, 0);
-        read_row<kPlanes>(row, first + y * pitch, plane_pitch, copies.row(row));
-        if (kPlanes == 1) std::copy_n(first + y * pitch, width, plain_copies.row(row));
+        read_row<kPlanes>(row, first + y * pitch, plane_pitch, steps + row * width);
+        if (kPlanes == 1) std::copy_n(first + y * pitch, width, values + row * width);
       }
       std::fill(own.begin(), own.end(), 0.0f);
       for (int left = 0; left < width; left += kBlock) {
@@ -76,8 +88,8 @@ class LosslessEstimate {
         total += blocks.estimate(block, &own[left], width);
       }
       const size_t count = height * width;
-      saved += std::max(copies.saving_in_next(count, own.data()),
-                        kPlanes == 1 ? plain_copies.saving_in_next(count, own.data()) : 0);
+      saved += std::max(long_copies.saving_in_next(count, own.data()),
+                        short_copies.saving_in_next(count, own.data()));
     }
     return less_copies(total, saved);
   }

@@ -15,7 +15,7 @@ from tdnet.exact.neighbours import as_colours, count_distinct, green_of
 from tdnet.exact.samples import BUSY, SPACING, Sampler
 from tdnet.images.pixels import Pixels, cropped
 
-_TRUST = 0.5  # the share of the estimate that is trusted
+_TRUST = 0.4  # the share of the estimate that is trusted
 _LEAST_SIDE = 8
 _LEAST_SAMPLES, _MOST_PATCHES = 24, 160
 _LEAST_WORDS = 4
