@@ -4,7 +4,7 @@ import io
 import time
 from collections.abc import Callable, Sequence
 from functools import partial
-from statistics import fmean, geometric_mean
+from statistics import fmean, geometric_mean, median
 from typing import Any, TypeVar
 
 import numpy as np
@@ -80,8 +80,10 @@ def _measure(
             "webp_bytes": _saved_size(image, "WEBP", lossless=True),
         }
 
-    def decode_ms(file: bytes) -> float:
-        return min(_timed(lambda: codec.decode(file))[1] for _ in range(_DECODES))
+    # The two take turns, so that a change in the machine's pace meets both.
+    files = [data] + ([] if photo is None else [_photograph(codec, tune, photo, image.size)])
+    turns = [[_timed(partial(codec.decode, file))[1] for file in files] for _ in range(_DECODES)]
+    decode_ms = [median(times) for times in zip(*turns, strict=True)]
 
     identity = "screens", sample.digest, AVIF_QUALITY, DEFAULT_AVIF.version, version_of(_MEASURE)
     return {
@@ -95,8 +97,8 @@ def _measure(
         "largest_bytes": max(len(data), *(len(encode(image, quality=q)) for q in HIGH_QUALITIES)),
         "encode_ms": encode_ms,
         "avif_encode_ms": avif_encode_ms,
-        "decode_ms": decode_ms(data),
-        "photo_decode_ms": photo and decode_ms(_photograph(codec, tune, photo, image.size)),
+        "decode_ms": decode_ms[0],
+        "photo_decode_ms": photo and decode_ms[1],
     }
 
 
