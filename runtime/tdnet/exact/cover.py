@@ -1,6 +1,7 @@
 """A few boxes that cover a mask, so that the decoder can skip what lies under exact pixels."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from tdnet.bitstream.tiling import Box
 from tdnet.exact.neighbours import Mask
@@ -12,9 +13,9 @@ _MOST_DEPTH = 4
 def covering_boxes(mask: Mask, depth: int = _MOST_DEPTH) -> list[Box]:
     """They do not overlap. It cuts along empty rows, then along empty columns, and so on."""
     boxes = []
-    for top, bottom in _spans(mask.any(axis=1)):
+    for top, bottom in _spans(np.flatnonzero(mask.any(axis=1))):
         band = mask[top:bottom]
-        spans = _spans(band.any(axis=0))
+        spans = _spans(np.flatnonzero(band.any(axis=0)))
         for left, right in spans:
             if depth > 1 and len(spans) > 1:
                 boxes += [
@@ -25,7 +26,6 @@ def covering_boxes(mask: Mask, depth: int = _MOST_DEPTH) -> list[Box]:
     return boxes
 
 
-def _spans(line: Mask) -> list[tuple[int, int]]:
-    places = np.flatnonzero(line)
+def _spans(places: NDArray[np.intp]) -> list[tuple[int, int]]:
     runs = np.split(places, 1 + np.flatnonzero(np.diff(places) > _LEAST_GAP))
     return [(int(run[0]), int(run[-1]) + 1) for run in runs if len(run)]

@@ -82,5 +82,5 @@ def _best_blocks(savings: Floats) -> Mask:
     With shares from 0 to 1 in place of yes and no, that is a convex problem with the same answer.
     """
     shares = np.empty_like(savings)
-    _native.write_best_shares(savings / _BORDER_BITS, _ROUNDS, shares)
+    _native.write_best_shares(savings / np.float32(_BORDER_BITS), _ROUNDS, shares)
     return shares > 0.5
