@@ -77,7 +77,11 @@ template <int Lines, class FactorsOf, class LinesOf>
 TDNET_INLINE void add_lines(int32_t* const (&runs)[Lines], size_t count, FactorsOf factors_of,
                             LinesOf lines_of) {
   constexpr int kVectors = Lines * kVectorsInLine;
+#ifdef __wasm__
+  constexpr int kAtOnce = std::min(kVectors, 4);  // a browser has 15 registers on x86
+#else
   constexpr int kAtOnce = kVectors % 6 == 0 ? 6 : std::min(kVectors, 4);
+#endif
   static_assert(kVectors % kAtOnce == 0);
 #pragma GCC unroll 4
   for (int done = 0; done < kVectors; done += kAtOnce) {

@@ -20,6 +20,8 @@ struct Request {
   int height, width;  // in positions
   int step_code, chunks, ranks[3], aligned, levels_at_maxima, grey;
   const int8_t* colour_factor;  // or null
+  const Box* areas;             // the positions that are wanted
+  size_t area_count;
   struct {
     const uint8_t* bytes;
     size_t size;
@@ -42,6 +44,22 @@ void widen_to_rgba(uint8_t* pixels, size_t count) {
   for (; i < count; ++i) {
     std::memmove(pixels + 4 * i, rgb + 3 * i, 3);
     pixels[4 * i + 3] = 255;
+  }
+}
+
+// The factor is a matrix in 64ths, row by row, and then an offset for each colour.
+void turn_colours(uint32_t* pixels, size_t count, const int8_t* factor) {
+  int terms[12];
+  std::copy_n(factor, 12, terms);
+  for (size_t i = 0; i < count; ++i) {
+    uint32_t turned = 0xFF000000;
+    for (int c = 0; c < 3; ++c) {
+      int sum = 32;
+      for (int k = 0; k < 3; ++k)
+        sum += terms[3 * c + k] * (static_cast<int>(pixels[i] >> 8 * k & 255) - 128);
+      turned |= std::min(std::max((sum >> 6) + 128 + terms[9 + c], 0), 255) << 8 * c;
+    }
+    pixels[i] = turned;
   }
 }
 
@@ -77,7 +95,11 @@ void decode_learned(const Model* model, const Request* request, int width, int t
   };
   const size_t count = static_cast<size_t>(width) * (bottom - top);
   const Canvas canvas{{0, top, width, bottom}, pixels + count};
-  Decoding(model->coder, model->weights, shape, parse, canvas, false, 1).work(INT32_MAX);
+  Decoding decoding(model->coder, model->weights, shape, parse, canvas, false, 1);
+  decoding.keep_to({request->areas, request->areas + request->area_count});
+  decoding.work(INT32_MAX);
   widen_to_rgba(pixels, count);
-  if (request->grey) make_grey(reinterpret_cast<uint32_t*>(pixels), count);
+  uint32_t* const words = reinterpret_cast<uint32_t*>(pixels);
+  if (request->colour_factor) turn_colours(words, count, request->colour_factor);
+  if (request->grey) make_grey(words, count);
 }

@@ -3,6 +3,7 @@
 // A browser's own decoder cannot serve. It gives pixels only through a canvas, which multiplies
 // them by their alpha and, in some browsers, adds noise against fingerprinting. Node has none.
 #include "arrays.h"
+#include "exact/blend.h"
 #include "exports.h"
 #include "prefix_codes.h"
 #include "webp_transforms.h"
@@ -161,18 +162,24 @@ void decode_webp(const uint8_t* stream, size_t size, int width, int height, uint
   }
 }
 
-// Checks that a piece holds so many pixels, unless that is negative. A grey one is its green.
-TDNET_EXPORT(finish_piece)
-void finish_piece(uint32_t* pixels, int count, int held, bool grey) {
-  int visible = 0, solid = 0;
-  for (int i = 0; i < count; ++i) {
-    visible += pixels[i] >> 24 != 0;
-    solid += pixels[i] >> 24 == 255;
-  }
-  if (held >= 0 && held != (held == count ? solid : visible))
+// Checks that a piece holds so many pixels. For each position, row by row, `see_through` says whether
+// any of its pixels is not opaque.
+TDNET_EXPORT(check_mask)
+void check_mask(const uint8_t* rgba, int width, int height, size_t held, bool* see_through) {
+  const int across = divide_up(width, exact::kSquare);
+  std::fill_n(see_through, across * divide_up(height, exact::kSquare), false);
+  exact::AlphaTally tally;
+  for (int y = 0; y < height; ++y)
+    tally.add_row(rgba + 4 * y * width, width, see_through + y / exact::kSquare * across);
+  const size_t area = width * height;
+  if (tally.clear != area - held || (held == area && tally.opaque != area))
     refuse_stream("an exact piece does not hold its stated pixels");
-  for (int i = 0; grey && i < count; ++i)
-    pixels[i] = (pixels[i] & kBlack) | (pixels[i] >> 8 & 255) * 0x010101;
+}
+
+// A grey piece is its green.
+TDNET_EXPORT(spread_green)
+void spread_green(uint32_t* pixels, int count) {
+  for (int i = 0; i < count; ++i) pixels[i] = (pixels[i] & kBlack) | (pixels[i] >> 8 & 255) * 0x10101;
 }
 
 }  // namespace tdnet::webp

@@ -150,7 +150,7 @@ function readHeader(reader, limits) {
     group,
     window,
     grid: { width: positions(window.width), height: positions(window.height) },
-    colourFactor: isSet("colour") ? Int8Array.from(reader.take(12)) : null,
+    colourFactor: isSet("colour") ? reader.take(12) : null,
     grey: isSet("grey"),
     hasMeans: isSet("blocks"),
     hasExactLayer: isSet("window"),

@@ -27,8 +27,11 @@ export class LearnedLayer {
   pixels = null;
   #shown = [];
 
-  /** Decodes the rows that newly arrived tiles reach. Returns whether there were any. */
-  update(file) {
+  /**
+   * Decodes the rows that newly arrived tiles reach, and returns whether there were any. Only the
+   * `areas`, which are boxes of positions, are then right.
+   */
+  update(file, areas) {
     const { window, grid } = file.header;
     const streams = streamsOf(file);
     const isNew = (stream, tile) => stream.stage !== this.#shown[tile];
@@ -37,19 +40,20 @@ export class LearnedLayer {
     const top = Math.max(topOf(streams.findIndex(isNew)) - REACH, 0);
     const bottom = Math.min(topOf(streams.findLastIndex(isNew)) + TILE_PIXELS + REACH, window.height);
     this.pixels ??= new Uint8ClampedArray(4 * window.width * window.height);
-    withMachine((machine) => this.#decodeRows(machine, file.header, streams, top, bottom));
+    withMachine((machine) => {
+      const request = writeRequest(machine, file.header, streams, areas);
+      this.#decodeRows(machine, request, window.width, top, bottom);
+    });
     this.#shown = streams.map((stream) => stream.stage);
     return true;
   }
 
-  #decodeRows(machine, header, streams, top, bottom) {
-    const { width } = header.window;
+  #decodeRows(machine, request, width, top, bottom) {
     const bandHeight = Math.min(Math.ceil(MOST_BAND_PIXELS / (width * STRIDE)) * STRIDE, bottom - top);
-    const [model, request] = [machine.model, writeRequest(machine, header, streams)];
     const band = machine.allocate(4 * width * bandHeight);
     for (let from = top; from < bottom; from += bandHeight) {
       const to = Math.min(from + bandHeight, bottom);
-      machine.exports.decode_learned(model, request, width, from, to, band);
+      machine.exports.decode_learned(machine.model, request, width, from, to, band);
       this.pixels.set(machine.bytes(band, 4 * width * (to - from)), 4 * width * from);
     }
   }
@@ -83,10 +87,12 @@ function sketchOf(file) {
 }
 
 /** The Request of native/learned.cpp. Returns its address. */
-function writeRequest(machine, { grid, stepCode, group, grey, colourFactor }, streams) {
+function writeRequest(machine, { grid, stepCode, group, grey, colourFactor }, streams, areas) {
+  const copyIn = (numbers) => machine.copyIn(new Uint8Array(Int32Array.from(numbers).buffer));
   const sizeOf = (stream) => stream.chunks.reduce((size, chunk) => size + chunk.length, 0);
   const words = [grid.height, grid.width, stepCode, group?.chunks ?? 0, ...(group?.ranks ?? [0, 0, 0])];
   words.push(MODEL.aligned, MODEL.levelsAtMaxima, grey, colourFactor ? machine.copyIn(colourFactor) : 0);
+  words.push(copyIn(areas.flatMap(({ left, top, right, bottom }) => [left, top, right, bottom])), areas.length);
   let address = machine.allocate(streams.reduce((size, stream) => size + sizeOf(stream), 0));
   for (const stream of streams) {
     words.push(address, sizeOf(stream), stream.scale);
@@ -95,5 +101,5 @@ function writeRequest(machine, { grid, stepCode, group, grey, colourFactor }, st
       address += chunk.length;
     }
   }
-  return machine.copyIn(new Uint8Array(Int32Array.from(words).buffer));
+  return copyIn(words);
 }

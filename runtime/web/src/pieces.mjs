@@ -1,5 +1,5 @@
 // A layer of lossless WebP pieces, as the exact layer and alpha are stored.
-import { RanOut, Reader, wordsOf } from "./bytes.mjs";
+import { RanOut, Reader } from "./bytes.mjs";
 import { PART, STRIDE } from "./container.mjs";
 import { damaged } from "./errors.mjs";
 import { withMachine } from "./machine.mjs";
@@ -46,19 +46,53 @@ function piecesOf(file, part) {
   return pieces;
 }
 
-/**
- * Calls `use(row, at)` for each row of a piece. Pixels are words, 0xAABBGGRR, and `at` is the row's
- * first in the picture. With `isMask`, alpha says which pixels the piece holds.
- */
-export function eachRow(file, piece, { isMask, isGrey }, use) {
-  withMachine((machine) => {
+/** A picture's worth of pieces, each decoded once, as it arrives. What none holds is clear. */
+export class PieceLayer {
+  #decoded = 0;
+
+  /** With `isMask`, alpha says which pixels are held. `mode` is one of modes.mjs, or null. */
+  constructor({ width, height }, { isMask, isGrey, mode = null }) {
+    Object.assign(this, { width, isMask, isGrey, mode });
+    this.pixels = new Uint8ClampedArray(4 * width * height);
+    this.across = Math.ceil(width / STRIDE);
+    /** For a mask: 1 at each position, row by row, that has a pixel that is not opaque. */
+    this.seeThrough = new Uint8Array(this.across * Math.ceil(height / STRIDE)).fill(1);
+  }
+
+  /** Returns whether any piece was new. */
+  update(file, pieces) {
+    const fresh = pieces.slice(this.#decoded).filter((piece) => file.has(piece));
+    for (const piece of fresh) if (piece.held) withMachine((machine) => this.#decode(machine, file, piece));
+    this.#decoded += fresh.length;
+    return fresh.length > 0;
+  }
+
+  #decode(machine, file, piece) {
     const { left, top, width, height } = piece;
-    const [stream, address] = [machine.copyIn(file.content(piece)), machine.allocate(4 * width * height)];
-    machine.exports.decode_webp(stream, piece.stored, width, height, address);
-    machine.exports.finish_piece(address, width * height, isMask ? piece.held : -1, isGrey);
-    const pixels = wordsOf(machine.bytes(address, 4 * width * height));
-    for (let y = 0; y < height; y++) {
-      use(pixels.subarray(y * width, (y + 1) * width), (top + y) * file.header.width + left);
+    const [stream, rgba] = [machine.copyIn(file.content(piece)), machine.allocate(4 * width * height)];
+    machine.exports.decode_webp(stream, piece.stored, width, height, rgba);
+    if (this.isGrey) machine.exports.spread_green(rgba, width * height);
+    if (this.isMask) {
+      const [across, down] = [width, height].map((side) => Math.ceil(side / STRIDE));
+      const found = machine.allocate(across * down);
+      machine.exports.check_mask(rgba, width, height, piece.held, found);
+      const corner = (top * this.across + left) / STRIDE;
+      copyRows(machine.bytes(found, across * down), across, this.seeThrough, corner, this.across);
     }
-  });
+    const pixels = new Uint8ClampedArray(machine.exports.memory.buffer, rgba, 4 * width * height);
+    if (this.mode) convertAll(this.mode, pixels, file.header.exactAlpha);
+    copyRows(pixels, 4 * width, this.pixels, 4 * (top * this.width + left), 4 * this.width);
+  }
+}
+
+function copyRows(rows, length, target, first, pitch) {
+  if (length === pitch) return target.set(rows, first);
+  for (let y = 0; y * length < rows.length; y++) target.set(rows.subarray(y * length, (y + 1) * length), first + y * pitch);
+}
+
+function convertAll(mode, pixels, hasFourthPlane) {
+  for (let i = 0; i < pixels.length; i += 4) {
+    if (!hasFourthPlane) pixels[i + 3] = 255;
+    mode.convert(pixels, i);
+  }
 }
