@@ -36,7 +36,7 @@ def page(browser, web_browser, files):
     """A blank page, on which no script may throw unawares."""
     thrown = []
     with web_browser.served(files) as address, browser.new_context(base_url=address) as context:
-        context.set_default_timeout(120_000)
+        context.set_default_timeout(60_000)
         opened = context.new_page()
         opened.on("pageerror", lambda error: thrown.append(error))
         opened.goto("/blank.html")

@@ -1,17 +1,17 @@
 """Files with every feature of the format, and what Python makes of them."""
 
+import io
 import zlib
 from functools import cache
 
 import numpy as np
-from PIL import Image
+from PIL import Image, ImageCms
 
 import tdnet
 from tdnet.bitstream import webp
 from tdnet.bitstream.alpha import pack_alpha
 from tdnet.bitstream.container import NO_WINDOW, Container, Header, Packed, Part, pack, unpack
 from tdnet.bitstream.exact_layer import Piece, cut, pack_pieces
-from tdnet.images.colour.convert import to_srgb
 from tests.support import drawing, on_a_gradient, page, photo
 
 
@@ -83,14 +83,15 @@ def every_feature(codec):
     rows, columns = np.indices(small.shape[:2])
     ramp = (3 * columns + rows).astype(np.uint8)
     drips = np.cumsum(np.random.default_rng(0).random(ramp.shape) < 0.1, axis=0, dtype=np.uint8)
-    plain, turned = codec.encode(small, quality=50), Image.fromarray(small)
-    turned.getexif()[0x0112] = 6
+    plain, turned, tags = codec.encode(small, quality=50), io.BytesIO(), Image.Exif()
+    tags[0x0112] = 6  # the orientation
+    Image.fromarray(small).save(turned, "PNG", exif=tags)
     speck = np.zeros(ramp.shape, np.uint8)
     speck[5, 7] = 9
     inner = Packed.as_it_is(codec.encode(small[..., 1], quality=30))
     return {
         "plain": plain,
-        "version 1": with_header(plain, version=1, colours=None),
+        "version 1": with_header(plain, version=1),
         "one pixel": codec.encode(small[:1, :1], quality=50),
         "one column": codec.encode(photo(331, 1), quality=50),
         "tiles": codec.encode(photo(333, 401), quality=30),
@@ -98,10 +99,7 @@ def every_feature(codec):
         "group 1": codec.encode(small, group=1),
         "group 6": codec.encode(photo(40, 350), group=6),
         "grey": codec.encode(small[..., 0], quality=50),
-        "turned": codec.encode(turned, quality=50),
-        "colour factor": with_header(
-            plain, colours=np.int8([50, 9, -7, -12, 47, 6, 3, -8, 52, 5, -20, 31]).tobytes()
-        ),
+        "turned": codec.encode(Image.open(turned), quality=50),
         "alpha": codec.encode(np.dstack([small, ramp]), quality=50),
         "grey and alpha": codec.encode(np.dstack([small[..., 0], drips]), quality=50),
         "unfiltered alpha": with_parts(plain, {Part.ALPHA: pack_alpha(speck)}),
@@ -121,8 +119,10 @@ def every_feature(codec):
 
 def python_rgba(codec, data, **options):
     image = codec.decode(data, **options)
-    if image.mode == "LAB":
-        image = Image.fromarray(to_srgb(np.asarray(image), "LAB", None))
+    if image.mode == "LAB":  # by default LittleCMS interpolates, and is far off at the gamut's edge
+        profiles = map(ImageCms.createProfile, ("LAB", "sRGB"))
+        exactly = ImageCms.buildTransform(*profiles, "LAB", "RGB", flags=ImageCms.Flags.NOOPTIMIZE)
+        image = exactly.apply(image)
     return np.asarray((image.convert("LA") if image.mode == "La" else image).convert("RGBA"))
 
 

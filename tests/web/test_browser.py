@@ -32,7 +32,9 @@ def received(sent):
 
 
 def seen(page, selector):
-    return np.asarray(Image.open(io.BytesIO(page.locator(selector).screenshot())).convert("RGB"))
+    """Chromium paints an element at whole pixels, whatever its box says."""
+    box = {name: int(value + 0.5) for name, value in page.locator(selector).bounding_box().items()}
+    return np.asarray(Image.open(io.BytesIO(page.screenshot(clip=box))).convert("RGB"))
 
 
 def visit(page, files, body):
@@ -223,7 +225,8 @@ def drop(page, named):
     page.evaluate(
         """(named) => {
           const dataTransfer = new DataTransfer();
-          for (const [name, bytes] of named) dataTransfer.items.add(new File([new Uint8Array(bytes)], name));
+          for (const [name, bytes] of named)
+            dataTransfer.items.add(new File([new Uint8Array(bytes)], name));
           document.body.dispatchEvent(new DragEvent("drop", { dataTransfer, bubbles: true }));
         }""",
         [(name, list(data)) for name, data in named.items()],
@@ -250,7 +253,7 @@ def test_the_viewer_slides_between_a_file_and_its_original_and_shows_text_as_tex
     page.select_option("#zoom", "2")
     page.evaluate("Promise.all([...document.images].map((image) => image.decode()))")
     page.click("#stage", position={"x": 48, "y": 60})
-    shown, decoded = seen(page, "#stage")[:128:2, :192:2], python_rgba(codec, data)[..., :3]
+    shown, decoded = seen(page, "#stage")[::2, ::2], python_rgba(codec, data)[..., :3]
     assert levels_apart(decoded, picture) > 20
     assert levels_apart(shown[:, :18], decoded[:, :18]) <= 1
     assert levels_apart(shown[:, 30:], picture[:, 30:]) == 0
