@@ -12,7 +12,7 @@ from tdnet.coding.lossless import header_for
 from tdnet.coding.pieces import Content, code_pieces, piece_boxes, with_alpha
 from tdnet.coding.pipelines import Pipelines
 from tdnet.coding.request import Request
-from tdnet.exact.blends import blends
+from tdnet.exact.blends import blends, plain_pixels
 from tdnet.exact.ink import ink_pixels
 from tdnet.exact.neighbours import Mask
 from tdnet.exact.repair import ruined_pixels
@@ -186,6 +186,7 @@ class LayerEncoder:
         if len(rows):
             pixels, offset = pixels.copy(), box.moved(-split.window.left, -split.window.top)
             backdrops = split.learned.pixels[rows + offset.top, columns + offset.left]
-            ink = blends(pixels[rows, columns], backdrops, tolerance)
+            is_plain = plain_pixels(pixels)[rows, columns]
+            ink = blends(pixels[rows, columns], backdrops, is_plain, tolerance)
             pixels[rows, columns], opacity[rows, columns] = ink
         return pixels, opacity

@@ -8,12 +8,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tdnet.exact.blocks import Floats
-from tdnet.exact.neighbours import Mask, as_colours
+from tdnet.exact.neighbours import Mask, as_colours, contrast, in_long_runs
 from tdnet.exact.simplify import AXES, LARGEST_ERROR
 from tdnet.images.pixels import Pixels
 
 _LEAST_TOLERANCE = 1  # levels; a backdrop is known no better than that
 _LEAST_ROOM = 16  # levels; it keeps the dither of a nearly white backdrop from looking opaque
+_PLAIN = 4  # levels: the most contrast in a plain area, and the most error there
 _PAIRS = 128
 _SOLID_SHARE = 0.02  # of the ink that has one very colour, which is then that of its letters
 _TRAINING_PIXELS = 16_000
@@ -21,7 +22,15 @@ _ROUNDS = 3
 _PIXELS_AT_ONCE = 4096
 
 
-def blends(pixels: Pixels, backdrops: Pixels, tolerance: float) -> tuple[Pixels, Pixels]:
+def plain_pixels(pixels: Pixels) -> Mask:
+    """Those of flat areas and long lines, where an error shows far more than on a letter's edge."""
+    colours = as_colours(pixels)
+    return in_long_runs(colours) | (contrast(colours) <= _PLAIN)
+
+
+def blends(
+    pixels: Pixels, backdrops: Pixels, is_plain: Mask, tolerance: float
+) -> tuple[Pixels, Pixels]:
     """Colours and opacities for (count, planes) pixels. `tolerance` levels of error equal a bit."""
     if tolerance < _LEAST_TOLERANCE:
         return pixels, np.full(len(pixels), 255, np.uint8)
@@ -36,6 +45,7 @@ def blends(pixels: Pixels, backdrops: Pixels, tolerance: float) -> tuple[Pixels,
     chosen[is_far, :3] = np.minimum(np.rint(wanted[is_far] / tolerance) * tolerance, 255)
     chosen[is_far, 3] = 255
     is_solid = _has_a_common_colour(pixels) & (chosen[:, 3] > 0)
+    is_solid |= is_plain & (np.abs(shown - wanted).max(axis=1) > _PLAIN)
     chosen[is_solid, :3], chosen[is_solid, 3] = wanted[is_solid], 255
     return chosen[:, : pixels.shape[1]].astype(np.uint8), chosen[:, 3].astype(np.uint8)
 

@@ -321,3 +321,13 @@ def test_solid_ink_keeps_its_very_colour(codec):
     pixels[20:100:17, 10:190] = pixels[21:101:17, 10:190] = (251, 230, 90)
     decoded = np.asarray(codec.decode(codec.encode(pixels, quality=40)))
     assert (decoded[20:100:17, 10:190] == (251, 230, 90)).all()
+
+
+def test_a_pale_patch_in_a_frame_is_not_taken_for_the_gradient(codec):
+    pixels = on_a_gradient(240, 400)
+    pixels[104:136] = np.floor(pixels[0] + np.random.default_rng(1).random((32, 400, 1)) * 1.5)
+    pixels[116:124, 100:160] = 255
+    pixels[117:123, 101:159] = pale = pixels[0, 130] + 13
+    data = codec.encode(pixels)
+    assert tdnet.info(data).exact < 0.7
+    assert levels_apart(np.asarray(codec.decode(data))[117:123, 101:159], pale) <= 4
