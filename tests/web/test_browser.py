@@ -100,6 +100,7 @@ def test_what_cannot_be_decoded_is_refused_with_its_cause(codec, page, files):
     plain = every_feature(codec)["plain"]
     endless = Trickle(samples.with_header(plain, width=30000, height=30000), 30)
     files |= {"a.tdn": plain, "cut.tdn": plain[:-9], "huge.tdn": endless}
+    files["flipped.tdn"] = plain[:5] + bytes([plain[5] ^ 1]) + plain[6:]  # in the model's id
     files["other.tdn"] = other = Trickle(samples.with_header(plain, model_id="0badc0de"), 60)
     page.evaluate(HELPERS)
     model = next(name for name in files if name.startswith("model-"))
@@ -108,6 +109,7 @@ def test_what_cannot_be_decoded_is_refused_with_its_cause(codec, page, files):
     files[model] = weights
     for call, words in {
         "decode(fetch('cut.tdn'))": "TDNetError: the .tdn file is damaged (it is cut short",
+        "fetch('flipped.tdn').then((file) => file.bytes()).then(decode)": "fails its checksum",
         "decode(fetch('huge.tdn'))": "30000x30000, past the limit",  # before the rest has come
         "decode(fetch('other.tdn'))": "model 0badc0de",
         "decode(fetch('a.tdn'), { maxPixels: 2000 })": "raise maxPixels",

@@ -14,7 +14,7 @@ import pytest
 from PIL import Image
 
 import tdnet
-from tdnet.bitstream.container import Packed, Part, varints
+from tdnet.bitstream.container import Container, Packed, Part, pack, varints
 from tdnet.bitstream.exact_layer import Piece, pack_pieces
 from tdnet.bitstream.tiling import Box
 from tests.support import ROOT, drawing, levels_apart, on_a_gradient, photo
@@ -77,6 +77,13 @@ def test_stored_files_of_the_default_model_open(codec, decode_all):
     stored = {path: path.read_bytes() for path in (ROOT / "tests" / "frozen").glob("*/*.tdn")}
     files = {path: data for path, data in stored.items() if data[5:9].hex() == model_id}
     assert len(files) > 10
+    assert_like_pythons(codec, files, decode_all(files.values()))
+
+
+def test_a_picture_too_large_for_one_call_is_decoded_in_bands(codec, decode_all):
+    one = samples.opened(codec.encode(photo(320, 320), quality=0))
+    header = one.header._replace(width=13 * 320, height=13 * 320 - 5)  # over 2^24 pixels
+    files = {"large": pack(Container(header, {}, list(one.tiles) * 13 * 13))}
     assert_like_pythons(codec, files, decode_all(files.values()))
 
 

@@ -118,8 +118,8 @@ TDNET_INLINE void add_products(BlockSums& sums, const float* weights, const floa
   for (int k = 0; k < Input::kInputs; ++k, ++values, weights += kBundle) {
 #pragma GCC unroll 32
     for (int i = 0; i < kPlaces * kBundleVectors; ++i) {
-      sums[i] +=
-          load(weights + i % kBundleVectors * kWords) * values[i / kBundleVectors * Input::kSpacing];
+      sums[i] += load(weights + i % kBundleVectors * kWords) *
+                 values[i / kBundleVectors * Input::kSpacing];
     }
   }
 #endif
@@ -134,7 +134,8 @@ __attribute__((noinline)) void multiply(const Panel& panel, Input input, Start s
   for (size_t place = 0; place < kChunk; place += kPlaces) {
     BlockSums sums;
 #pragma GCC unroll 32
-    for (int i = 0; i < kPlaces * kBundleVectors; ++i) sums[i] = start({place * kBundle, i * kWords});
+    for (int i = 0; i < kPlaces * kBundleVectors; ++i)
+      sums[i] = start({place * kBundle, i * kWords});
     const float* weights = first_weights;
     int run = 0;
     do {
@@ -142,7 +143,8 @@ __attribute__((noinline)) void multiply(const Panel& panel, Input input, Start s
       weights += Input::kInputs * kBundle;
     } while (weights < end);
 #pragma GCC unroll 32
-    for (int i = 0; i < kPlaces * kBundleVectors; ++i) finish({place * kBundle, i * kWords}, sums[i]);
+    for (int i = 0; i < kPlaces * kBundleVectors; ++i)
+      finish({place * kBundle, i * kWords}, sums[i]);
   }
 }
 

@@ -84,7 +84,8 @@ class PrefixCode {
     uint32_t code = 0;
     for (int length = 1; length <= bits; ++length, code <<= 1) {
       for (int left = counts_[length]; left > 0; --left, ++code, ++symbol) {
-        for (uint32_t i = __builtin_bitreverse32(code) >> (32 - length); i <= mask_; i += 1 << length)
+        for (uint32_t i = __builtin_bitreverse32(code) >> (32 - length); i <= mask_;
+             i += 1 << length)
           table_[i] = static_cast<uint16_t>(*symbol << 4 | length);
       }
     }

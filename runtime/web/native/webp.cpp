@@ -107,7 +107,8 @@ void read_pixels(Bits& shared_bits, uint32_t* pixels, int width, int height, boo
     int length = 1;
     if (symbol < kLiterals) {
       const uint32_t red = codes.red.read(bits), blue = codes.blue.read(bits);
-      pixels[at] = static_cast<uint32_t>(codes.alpha.read(bits)) << 24 | red << 16 | symbol << 8 | blue;
+      pixels[at] =
+          static_cast<uint32_t>(codes.alpha.read(bits)) << 24 | red << 16 | symbol << 8 | blue;
     } else if (symbol < kLiterals + kLengthCodes) {
       length = read_extent(bits, symbol - kLiterals);
       const int code = read_extent(bits, codes.distance.read(bits));
@@ -162,8 +163,8 @@ void decode_webp(const uint8_t* stream, size_t size, int width, int height, uint
   }
 }
 
-// Checks that a piece holds so many pixels. For each position, row by row, `see_through` says whether
-// any of its pixels is not opaque.
+// Checks that a piece holds so many pixels. For each position, row by row, `see_through` says
+// whether any of its pixels is not opaque.
 TDNET_EXPORT(check_mask)
 void check_mask(const uint8_t* rgba, int width, int height, size_t held, bool* see_through) {
   const int across = divide_up(width, exact::kSquare);
@@ -179,7 +180,8 @@ void check_mask(const uint8_t* rgba, int width, int height, size_t held, bool* s
 // A grey piece is its green.
 TDNET_EXPORT(spread_green)
 void spread_green(uint32_t* pixels, int count) {
-  for (int i = 0; i < count; ++i) pixels[i] = (pixels[i] & kBlack) | (pixels[i] >> 8 & 255) * 0x10101;
+  for (int i = 0; i < count; ++i)
+    pixels[i] = (pixels[i] & kBlack) | (pixels[i] >> 8 & 255) * 0x10101;
 }
 
 }  // namespace tdnet::webp

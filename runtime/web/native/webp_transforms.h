@@ -90,7 +90,9 @@ void undo_prediction(uint32_t* row, int width, int height, const Squares& modes,
 }
 
 inline void undo_cross_colour(uint32_t* row, int width, int height, const Squares& factors) {
-  const auto signed_byte = [](uint32_t word, int n) { return static_cast<int32_t>(word << (24 - 8 * n)) >> 24; };
+  const auto signed_byte = [](uint32_t word, int n) {
+    return static_cast<int32_t>(word << (24 - 8 * n)) >> 24;
+  };
   for (int y = 0; y < height; ++y, row += width) {
     for (int left = 0; left < width; left += 1 << factors.bits) {
       const uint32_t factor = factors.at(y, left);

@@ -13,7 +13,7 @@ export class Reader {
 
   take(size) {
     if (this.at + size > this.bytes.length) throw new RanOut();
-    return this.bytes.subarray(this.at, (this.at += size));
+    return this.bytes.subarray(this.at, this.at += size);
   }
 
   byte() {
@@ -43,7 +43,9 @@ export const wordsOf = (bytes) => new Int32Array(bytes.buffer, bytes.byteOffset,
 // Row n is for a byte with n more after it, so that a turn of the loop takes four.
 const CRC_TABLE = Int32Array.from({ length: 4 * 256 }, (_, index) => {
   let crc = index % 256;
-  for (let bits = 8 * (1 + (index >> 8)); bits > 0; bits--) crc = (crc >>> 1) ^ (crc & 1 && 0xedb88320);
+  for (let bits = 8 * (1 + (index >> 8)); bits > 0; bits--) {
+    crc = (crc >>> 1) ^ (crc & 1 && 0xedb88320);
+  }
   return crc;
 });
 
@@ -53,8 +55,7 @@ export function crc32(bytes) {
   let at = 0;
   for (; at + 4 <= bytes.length; at += 4) {
     crc ^= view.getInt32(at, true);
-    crc =
-      CRC_TABLE[768 + (crc & 255)] ^
+    crc = CRC_TABLE[768 + (crc & 255)] ^
       CRC_TABLE[512 + ((crc >> 8) & 255)] ^
       CRC_TABLE[256 + ((crc >> 16) & 255)] ^
       CRC_TABLE[crc >>> 24];
@@ -71,9 +72,10 @@ export async function inflate(packed, size) {
   let [given, filled] = [0, 0];
   const pull = (stream) => {
     if (given >= packed.length) return stream.close();
-    stream.enqueue(packed.subarray(given, (given += INFLATED_AT_ONCE)));
+    stream.enqueue(packed.subarray(given, given += INFLATED_AT_ONCE));
   };
-  const reader = new ReadableStream({ pull }).pipeThrough(new DecompressionStream("deflate-raw")).getReader();
+  const reader = new ReadableStream({ pull }).pipeThrough(new DecompressionStream("deflate-raw"))
+    .getReader();
   const content = new Uint8Array(size);
   for (;;) {
     const { done, value } = await reader.read().catch(() => {

@@ -36,7 +36,9 @@ export class Container {
   static whole(bytes, limits) {
     checkStart(bytes);
     const end = bytes.length - CHECKSUM_SIZE;
-    if (end < MAGIC.length || crc32(bytes.subarray(0, end)) !== viewOf(bytes).getUint32(end, true)) {
+    if (
+      end < MAGIC.length || crc32(bytes.subarray(0, end)) !== viewOf(bytes).getUint32(end, true)
+    ) {
       throw cutShort();
     }
     const file = Container.begun(bytes, limits);
@@ -78,13 +80,15 @@ export class Container {
     const parts = version > 1 ? [...this.parts.values()] : [];
     const later = parts.filter((part) => !LEADING_PARTS.includes(part.kind));
     let end = reader.at;
-    for (const span of [
-      ...parts.filter((part) => LEADING_PARTS.includes(part.kind)),
-      ...this.tiles.map((tile) => tile.head),
-      ...later.filter((part) => part.kind % 2 === 0),
-      ...this.tiles.map((tile) => tile.tail),
-      ...later.filter((part) => part.kind % 2 === 1),
-    ]) {
+    for (
+      const span of [
+        ...parts.filter((part) => LEADING_PARTS.includes(part.kind)),
+        ...this.tiles.map((tile) => tile.head),
+        ...later.filter((part) => part.kind % 2 === 0),
+        ...this.tiles.map((tile) => tile.tail),
+        ...later.filter((part) => part.kind % 2 === 1),
+      ]
+    ) {
       span.start = end;
       span.end = end += span.stored;
     }
@@ -138,7 +142,9 @@ function readHeader(reader, limits) {
   checkSize(limits, width, height);
   const isSet = (name) => (flags & FLAG[name]) !== 0;
   const group = isSet("group") ? readGroup(reader) : null;
-  const window = isSet("window") ? readWindow(reader, width, height) : { left: 0, top: 0, width, height };
+  const window = isSet("window")
+    ? readWindow(reader, width, height)
+    : { left: 0, top: 0, width, height };
   const block = isSet("blocks") ? 4 : 1;
   const positions = (pixels) => block * Math.ceil(pixels / (STRIDE * block));
   return {
@@ -170,7 +176,8 @@ function readGroup(reader) {
 function readWindow(reader, pictureWidth, pictureHeight) {
   const [left, top, width, height] = reader.varints(4);
   const fits = (start, size, whole) =>
-    size > 0 && start % STRIDE === 0 && (start + size === whole || (start + size < whole && size % STRIDE === 0));
+    size > 0 && start % STRIDE === 0 &&
+    (start + size === whole || (start + size < whole && size % STRIDE === 0));
   const isEmpty = left + top + width + height === 0;
   if (!isEmpty && !(fits(left, width, pictureWidth) && fits(top, height, pictureHeight))) {
     throw damaged("its learned layer is out of place");
@@ -214,5 +221,7 @@ function checkLayers(header, parts) {
   ) {
     throw damaged("its flags do not match its layers");
   }
-  if (parts.has(PART.mode) && (isLearned || alphas)) throw damaged("its mode does not match its layers");
+  if (parts.has(PART.mode) && (isLearned || alphas)) {
+    throw damaged("its mode does not match its layers");
+  }
 }

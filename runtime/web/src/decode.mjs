@@ -4,9 +4,12 @@ import { limitsOf } from "./limits.mjs";
 import { RemoteJob } from "./workers.mjs";
 
 // In Node, and in a worker of the caller's own, there is no page to keep free.
-const jobClass = async () => (globalThis.document && globalThis.Worker ? RemoteJob : (await import("./job.mjs")).Job);
+const jobClass =
+  async () => (globalThis.document && globalThis.Worker
+    ? RemoteJob
+    : (await import("./job.mjs")).Job);
 
-/** Resolves to `{ width, height, data, profile, texts }`, with RGBA in `data`. See docs/browser.md. */
+/** Gives `{ width, height, data, profile, texts }`, with RGBA in `data`. See docs/browser.md. */
 export const decode = (source, options = {}) => run(source, options, false);
 
 /** The same, with a PNG that carries the profile as `blob`, in place of `data` and `profile`. */
@@ -31,7 +34,9 @@ async function run(source, options, asPNG) {
   const feed = async () => {
     if (bytes) job.push(bytes);
     else reader = streamOf(await source).getReader();
-    for (let read; reader && !isOver && !(read = await reader.read()).done; ) job.push(chunkOf(read.value));
+    for (let read; reader && !isOver && !(read = await reader.read()).done;) {
+      job.push(chunkOf(read.value));
+    }
     if (isOver) await reader?.cancel();
     job.end();
   };
@@ -68,8 +73,12 @@ function streamOf(source) {
   if (source?.stream) return source.stream();
   if (copyOf(source)) return new Blob([source]).stream();
   if (kindOf(source) !== "Response") {
-    throw new TDNetError(`expected the bytes of a .tdn file, not a ${kindOf(source)}; read or fetch it.`);
+    throw new TDNetError(
+      `expected the bytes of a .tdn file, not a ${kindOf(source)}; read or fetch it.`,
+    );
   }
-  if (!source.ok) throw new TDNetError(`${source.url} gave status ${source.status}; check its address.`);
+  if (!source.ok) {
+    throw new TDNetError(`${source.url} gave status ${source.status}; check its address.`);
+  }
   return source.body ?? new Blob().stream();
 }

@@ -7,18 +7,20 @@ const NEAR_THE_VIEWPORT = "1250px"; // as far ahead as browsers load lazy images
 const showings = new WeakMap();
 const watched = new WeakSet();
 
+// A clone has its original's, which may be unfinished and can be revoked.
+const hasOurSet = (image) => image.srcset.startsWith("blob:");
+
 /** The address of the image's .tdn file, if that is what it names. */
 function addressOf(image) {
   const isMarked = image.hasAttribute("data-tdn") && image.getAttribute("src");
-  const isNamed = /^[^?#]*\.tdn([?#]|$)|^data:image\/(x-)?tdn(et)?[;,]/i.test(image.src);
+  const isNamed = /^[^?#]*\.tdn([?#]|$)/i.test(image.src);
   // A page's own srcset wins over src, as it does for any image.
-  const hasOwnSet = image.srcset && image.srcset !== showings.get(image)?.url;
-  return (isMarked || isNamed) && !hasOwnSet ? image.src : null;
+  return (isMarked || isNamed) && (!image.srcset || hasOurSet(image)) ? image.src : null;
 }
 
 /** One image's file, from its fetch until the image changes or leaves the page. */
 class Showing {
-  url = null;
+  #url = null;
   /** Whether the image's own load and error events are the page's to see yet. */
   isSettled = false;
   #stopper = new AbortController();
@@ -38,7 +40,9 @@ class Showing {
         referrerPolicy: this.image.referrerPolicy,
       });
       response.catch(() => {}); // the decoder reports it, unless it has been stopped by then
-      this.#show(await decodeToBlob(response, { signal, onProgress: (partial) => this.#show(partial) }));
+      this.#show(
+        await decodeToBlob(response, { signal, onProgress: (partial) => this.#show(partial) }),
+      );
       this.isSettled = true;
     } catch (error) {
       if (!signal.aborted) this.#fail(error);
@@ -47,13 +51,13 @@ class Showing {
 
   stop() {
     this.#stopper.abort();
-    if (this.image.srcset === this.url) this.image.removeAttribute("srcset");
-    URL.revokeObjectURL(this.url);
+    if (hasOurSet(this.image)) this.image.removeAttribute("srcset");
+    URL.revokeObjectURL(this.#url);
   }
 
   #show({ blob }) {
-    URL.revokeObjectURL(this.url);
-    this.image.srcset = this.url = URL.createObjectURL(blob);
+    URL.revokeObjectURL(this.#url);
+    this.image.srcset = this.#url = URL.createObjectURL(blob);
   }
 
   #fail(error) {
@@ -89,7 +93,7 @@ function refreshWithin(node) {
   node.querySelectorAll?.(SELECTOR).forEach(refresh);
 }
 
-/** The browser's own failure to read the file, and the loads of unfinished pictures, are not news. */
+/** The page is spared the browser's own failure to read the file, and the early pictures' loads. */
 function holdBack(event) {
   if (!event.isTrusted || event.target.localName !== "img") return;
   refresh(event.target);
@@ -106,6 +110,10 @@ export function showImages(root) {
       if (type === "attributes") refreshWithin(target);
       for (const node of [...addedNodes, ...removedNodes]) refreshWithin(node);
     }
-  }).observe(root, { subtree: true, childList: true, attributeFilter: ["src", "srcset", "data-tdn"] });
+  }).observe(root, {
+    subtree: true,
+    childList: true,
+    attributeFilter: ["src", "srcset", "data-tdn"],
+  });
   refreshWithin(root);
 }

@@ -22,7 +22,10 @@ export class Job {
   constructor({ limits, asPNG }, onProgress) {
     this.result = this.#run(limits, asPNG, onProgress).catch((error) => {
       throw error instanceof RangeError
-        ? new TDNetError("the picture needs more memory than is free here; open it with `tdnet decode`.", { cause: error })
+        ? new TDNetError(
+          "the picture needs more memory than is free here; open it with `tdnet decode`.",
+          { cause: error },
+        )
         : error;
     });
   }
@@ -70,26 +73,43 @@ export class Job {
     });
   }
 
+  /** Checks the file's start and loads what it needs. Resolves to whether that start is there. */
+  async #prepareFor(limits) {
+    const file = Container.begun(this.#bytes, limits);
+    if (!file) return false;
+    if (!file.header.hasExactLayer) checkModel(file.header);
+    await prepare(file.tiles.length > 0);
+    return true;
+  }
+
   async #run(limits, asPNG, onProgress) {
     const painter = new Painter();
     const picture = async (file, isLast) => {
       const data = await painter.paint(file, isLast);
       if (!data) return null;
       const { width, height } = file.header;
-      const made = { width, height, data, profile: await readProfile(file), texts: isLast ? await readTexts(file) : [] };
+      const made = {
+        width,
+        height,
+        data,
+        profile: await readProfile(file),
+        texts: isLast ? await readTexts(file) : [],
+      };
       return asPNG ? { width, height, texts: made.texts, blob: toPNG(made) } : made;
     };
 
-    for (let seen = 0, took = 0; !this.#ended; ) {
+    for (let seen = 0, took = 0; !this.#ended;) {
       // Pausing as long as the last picture took leaves at least half the time to other jobs.
       const isDue = await this.#pause(Math.max(SHORTEST_PAUSE_MS, took));
       if (this.#ended || seen === this.#size) continue;
-      const file = Container.begun(this.#bytes, limits);
-      if (file && !file.header.hasExactLayer) checkModel(file.header);
-      if (file) await prepare(file.tiles.length > 0);
-      if (!isDue || this.#ended) continue;
+      const ready = this.#prepareFor(limits);
+      if (!isDue) {
+        ready.catch(() => {}); // the end may be next, and the checksum has the first word on damage
+        continue;
+      }
+      const hasBegun = await ready;
+      if (!hasBegun || !onProgress || this.#ended) continue;
       seen = this.#size;
-      if (!file || !onProgress) continue;
       const started = performance.now();
       const partial = await picture(Container.begun(this.#bytes, limits), false);
       took = performance.now() - started;

@@ -38,7 +38,10 @@ export class LearnedLayer {
     if (!streams.some(isNew) || streams.every((stream) => stream.stage === NOTHING)) return false;
     const topOf = (tile) => Math.floor(tile / Math.ceil(grid.width / TILE)) * TILE_PIXELS;
     const top = Math.max(topOf(streams.findIndex(isNew)) - REACH, 0);
-    const bottom = Math.min(topOf(streams.findLastIndex(isNew)) + TILE_PIXELS + REACH, window.height);
+    const bottom = Math.min(
+      topOf(streams.findLastIndex(isNew)) + TILE_PIXELS + REACH,
+      window.height,
+    );
     this.pixels ??= new Uint8ClampedArray(4 * window.width * window.height);
     withMachine((machine) => {
       const request = writeRequest(machine, file.header, streams, areas);
@@ -49,7 +52,10 @@ export class LearnedLayer {
   }
 
   #decodeRows(machine, request, width, top, bottom) {
-    const bandHeight = Math.min(Math.ceil(MOST_BAND_PIXELS / (width * STRIDE)) * STRIDE, bottom - top);
+    const bandHeight = Math.min(
+      Math.ceil(MOST_BAND_PIXELS / (width * STRIDE)) * STRIDE,
+      bottom - top,
+    );
     const band = machine.allocate(4 * width * bandHeight);
     for (let from = top; from < bottom; from += bandHeight) {
       const to = Math.min(from + bandHeight, bottom);
@@ -64,8 +70,16 @@ function streamsOf(file) {
   const sketch = sketchOf(file);
   const firstSketched = file.tiles.length - sketch.streams.length;
   return file.tiles.map(({ head, tail }, tile) => {
-    if (file.has(tail)) return { stage: WHOLE, scale: 0, chunks: [head, tail].map((span) => file.content(span)) };
-    if (file.header.version > 1 && file.has(head)) return { stage: MEANS, scale: 1, chunks: [file.content(head)] };
+    if (file.has(tail)) {
+      return {
+        stage: WHOLE,
+        scale: 0,
+        chunks: [head, tail].map((span) => file.content(span)),
+      };
+    }
+    if (file.header.version > 1 && file.has(head)) {
+      return { stage: MEANS, scale: 1, chunks: [file.content(head)] };
+    }
     if (tile < firstSketched) return { stage: NOTHING, scale: 1, chunks: [] };
     return { stage: SKETCH, scale: sketch.scale, chunks: [sketch.streams[tile - firstSketched]] };
   });
@@ -79,7 +93,9 @@ function sketchOf(file) {
   try {
     const [scale, count] = reader.varints(2);
     const streams = reader.varints(count).map((size) => reader.take(size));
-    if (scale >= 2 && scale <= 1024 && count <= file.tiles.length && reader.at === part.size) return { scale, streams };
+    if (scale >= 2 && scale <= 1024 && count <= file.tiles.length && reader.at === part.size) {
+      return { scale, streams };
+    }
   } catch (error) {
     if (!(error instanceof RanOut)) throw error;
   }
@@ -90,9 +106,23 @@ function sketchOf(file) {
 function writeRequest(machine, { grid, stepCode, group, grey, colourFactor }, streams, areas) {
   const copyIn = (numbers) => machine.copyIn(new Uint8Array(Int32Array.from(numbers).buffer));
   const sizeOf = (stream) => stream.chunks.reduce((size, chunk) => size + chunk.length, 0);
-  const words = [grid.height, grid.width, stepCode, group?.chunks ?? 0, ...(group?.ranks ?? [0, 0, 0])];
-  words.push(MODEL.aligned, MODEL.levelsAtMaxima, grey, colourFactor ? machine.copyIn(colourFactor) : 0);
-  words.push(copyIn(areas.flatMap(({ left, top, right, bottom }) => [left, top, right, bottom])), areas.length);
+  const words = [
+    grid.height,
+    grid.width,
+    stepCode,
+    group?.chunks ?? 0,
+    ...(group?.ranks ?? [0, 0, 0]),
+  ];
+  words.push(
+    MODEL.aligned,
+    MODEL.levelsAtMaxima,
+    grey,
+    colourFactor ? machine.copyIn(colourFactor) : 0,
+  );
+  words.push(
+    copyIn(areas.flatMap(({ left, top, right, bottom }) => [left, top, right, bottom])),
+    areas.length,
+  );
   let address = machine.allocate(streams.reduce((size, stream) => size + sizeOf(stream), 0));
   for (const stream of streams) {
     words.push(address, sizeOf(stream), stream.scale);

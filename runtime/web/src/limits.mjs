@@ -7,7 +7,9 @@ export function limitsOf(options) {
   const limits = {};
   for (const [name, standard] of Object.entries(DEFAULTS)) {
     limits[name] = options[name] ?? standard;
-    if (!(limits[name] >= 0)) throw new TDNetError(`${name} is ${limits[name]}; give a number, 0 or more.`);
+    if (!(limits[name] >= 0)) {
+      throw new TDNetError(`${name} is ${limits[name]}; give a number, 0 or more.`);
+    }
   }
   return limits;
 }

@@ -10,7 +10,9 @@ function runs(...code) {
   const type = [1, 8, 1, 0x60, 3, 0x7b, 0x7b, 0x7b, 1, 0x7b];
   const body = [0, 0x20, 0, 0x20, 1, 0x20, 2, ...code, 0x0b];
   const sections = [...type, 3, 2, 1, 0, 10, body.length + 2, 1, body.length, ...body];
-  return globalThis.WebAssembly?.validate(Uint8Array.of(0, 0x61, 0x73, 0x6d, 1, 0, 0, 0, ...sections));
+  return globalThis.WebAssembly?.validate(
+    Uint8Array.of(0, 0x61, 0x73, 0x6d, 1, 0, 0, 0, ...sections),
+  );
 }
 
 function moduleName() {
@@ -38,7 +40,9 @@ function loader(urlOf, unpack) {
       .then(unpack)
       .catch((cause) => {
         loading = null;
-        throw new TDNetError(`${url} did not load (${cause.message}); serve all of dist/.`, { cause });
+        throw new TDNetError(`${url} did not load (${cause.message}); serve all of dist/.`, {
+          cause,
+        });
       }));
   };
 }
@@ -49,7 +53,8 @@ const loadModule = loader(
 );
 const loadModel = loader(
   () => FILES.model,
-  (response) => new Response(response.body.pipeThrough(new DecompressionStream("gzip"))).arrayBuffer(),
+  (response) =>
+    new Response(response.body.pipeThrough(new DecompressionStream("gzip"))).arrayBuffer(),
 );
 
 let [compiled, packedModel, current] = [null, null, null];
@@ -79,7 +84,9 @@ class Machine {
     const fail = (message, isDamage) => {
       const text = this.bytes(message >>> 0, 200);
       const fault = new TextDecoder().decode(text.subarray(0, text.indexOf(0)));
-      throw isDamage ? damaged(fault) : new TDNetError(`${fault}; open the file with \`tdnet decode\`.`);
+      throw isDamage
+        ? damaged(fault)
+        : new TDNetError(`${fault}; open the file with \`tdnet decode\`.`);
     };
     // The C library asks for the time, and would print before it aborts. Neither matters here.
     const system = new Proxy({}, { get: (_, name) => () => (name === "clock_time_get" ? 0 : 52) });

@@ -14,7 +14,9 @@ export async function readTexts(file) {
   if (stored) {
     const strings = new TextDecoder().decode(stored).split("\0");
     if (strings.pop() !== "" || strings.length % 4) throw damaged("its texts are incomplete");
-    for (let i = 0; i < strings.length; i += 4) texts.push({ keyword: strings[i], text: strings[i + 1] });
+    for (let i = 0; i < strings.length; i += 4) {
+      texts.push({ keyword: strings[i], text: strings[i + 1] });
+    }
   }
   const comment = await file.unpacked(PART.comment);
   if (comment) texts.push({ keyword: "Comment", text: inAnyEncoding(comment) });

@@ -17,7 +17,9 @@ export function shownAreas({ seeThrough, across }, window) {
       const first = corner + y * across;
       const row = seeThrough.subarray(first + start, first + Math.min(start + STRIP_WIDTH, width));
       if (!row.includes(1)) continue;
-      if (!area || y - area.bottom >= LEAST_GAP) areas.push((area = { left: width, top: y, right: 0 }));
+      if (!area || y - area.bottom >= LEAST_GAP) {
+        areas.push(area = { left: width, top: y, right: 0 });
+      }
       area.left = Math.min(area.left, start + row.indexOf(1));
       area.right = Math.max(area.right, start + row.lastIndexOf(1) + 1);
       area.bottom = y + 1;
@@ -26,7 +28,7 @@ export function shownAreas({ seeThrough, across }, window) {
   return areas.sort((a, b) => a.top - b.top); // so that tiles can be freed from the top down
 }
 
-/** Makes `pixels`, which are the exact layer's, opaque. Outside the window, black lies under them. */
+/** Makes the exact layer's `pixels` opaque. Outside the window, black lies under them. */
 export function layOver(pixels, { seeThrough, across }, learned, { width, height, window }) {
   const [over, under] = [wordsOf(pixels), learned && wordsOf(learned)];
   for (let position = 0; position < seeThrough.length; position++) {
@@ -34,12 +36,15 @@ export function layOver(pixels, { seeThrough, across }, learned, { width, height
     const left = (position % across) * STRIDE;
     const top = Math.floor(position / across) * STRIDE;
     const x = left - window.left;
-    const isInside = x >= 0 && x < window.width && top >= window.top && top < window.top + window.height;
+    const isInside = x >= 0 && x < window.width && top >= window.top &&
+      top < window.top + window.height;
     const count = Math.min(STRIDE, width - left);
     for (let y = top; y < Math.min(top + STRIDE, height); y++) {
       const at = y * width + left;
       const below = (y - window.top) * window.width + x;
-      for (let i = 0; i < count; i++) over[at + i] = blended(over[at + i], isInside ? under[below + i] : BLACK);
+      for (let i = 0; i < count; i++) {
+        over[at + i] = blended(over[at + i], isInside ? under[below + i] : BLACK);
+      }
     }
   }
 }

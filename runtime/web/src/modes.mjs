@@ -58,7 +58,9 @@ function fromPalette(rows, hasOwnAlpha) {
   const count = rows.length / 4;
   const colours = new Uint8Array(4 * 256);
   for (let n = 0; n < 256; n++) {
-    const [green, red, blue, alpha] = n < count ? [0, 1, 2, 3].map((row) => rows[row * count + n]) : [0, 0, 0, 255];
+    const [green, red, blue, alpha] = n < count
+      ? [0, 1, 2, 3].map((row) => rows[row * count + n])
+      : [0, 0, 0, 255];
     colours.set([red + green, green, blue + green, alpha], 4 * n);
   }
   return (pixels, i) => {
@@ -90,7 +92,9 @@ export async function readMode(file) {
   const mode = MODES[content[0]];
   if (!mode) throw damaged("its mode is unknown");
   const { grey, exactAlpha, lossless } = file.header;
-  if (mode.planes !== (grey ? 1 : 3) + exactAlpha || !(mode.isIndexed || (lossless && size === 1))) {
+  if (
+    mode.planes !== (grey ? 1 : 3) + exactAlpha || !(mode.isIndexed || (lossless && size === 1))
+  ) {
     throw damaged("its mode does not match its layers");
   }
   return mode.isIndexed ? { convert: fromPalette(content.subarray(1), exactAlpha) } : mode;

@@ -30,18 +30,25 @@ export class Painter {
     let isNew = false;
     if (exactPart) {
       const mode = await readMode(file);
-      this.#exact ??= new PieceLayer(header, { isMask: !header.exactAlpha && !mode, isGrey: header.grey, mode });
+      this.#exact ??= new PieceLayer(header, {
+        isMask: !header.exactAlpha && !mode,
+        isGrey: header.grey,
+        mode,
+      });
       isNew = this.#exact.update(file, pieces);
     }
     if (isLearned) {
       const whole = { left: 0, top: 0, right: header.grid.width, bottom: header.grid.height };
-      isNew = this.#learned.update(file, exactPart ? shownAreas(this.#exact, header.window) : [whole]);
+      isNew = this.#learned.update(
+        file,
+        exactPart ? shownAreas(this.#exact, header.window) : [whole],
+      );
     }
     if (!isNew && !isLast) return null;
     const top = (this.#exact ?? this.#learned).pixels;
     const pixels = isLast ? top : top.slice();
     if (exactPart && !isCovered) layOver(pixels, this.#exact, this.#learned.pixels, header);
-    if (alphaPart) setAlpha(pixels, (this.#alpha ??= await readAlpha(file, alphaPart)));
+    if (alphaPart) setAlpha(pixels, this.#alpha ??= await readAlpha(file, alphaPart));
     return pixels;
   }
 }
@@ -52,9 +59,13 @@ function setAlpha(pixels, alpha) {
 
 /** One byte a pixel. */
 async function readAlpha(file, part) {
-  if (part.kind === PART.filteredAlpha) return unfiltered(await file.unpacked(part.kind), file.header.width);
+  if (part.kind === PART.filteredAlpha) {
+    return unfiltered(await file.unpacked(part.kind), file.header.width);
+  }
   const lowestBytes = (grey) => new Uint8Array(wordsOf(grey));
-  if (part.kind === PART.lossyAlpha) return lowestBytes(await new Painter().paint(innerFile(file, part), true));
+  if (part.kind === PART.lossyAlpha) {
+    return lowestBytes(await new Painter().paint(innerFile(file, part), true));
+  }
   const layer = new PieceLayer(file.header, { isMask: true, isGrey: true });
   layer.update(file, readPieces(file, part));
   return lowestBytes(layer.pixels);
@@ -78,8 +89,13 @@ function innerFile(file, part) {
   } catch (error) {
     throw error instanceof TDNetError ? damaged("its alpha is not a picture") : error;
   }
-  const fits = ["width", "height", "modelId"].every((key) => inner.header[key] === file.header[key]);
-  if (!fits || !inner.header.grey || inner.header.exactAlpha || inner.alphaPart || inner.parts.has(PART.mode)) {
+  const fits = ["width", "height", "modelId"].every((key) =>
+    inner.header[key] === file.header[key]
+  );
+  if (
+    !fits || !inner.header.grey || inner.header.exactAlpha || inner.alphaPart ||
+    inner.parts.has(PART.mode)
+  ) {
     throw damaged("its alpha does not suit it");
   }
   return inner;

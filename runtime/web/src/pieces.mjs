@@ -7,7 +7,7 @@ import { withMachine } from "./machine.mjs";
 const MOST_PIXELS = 1 << 23;
 const LONGEST_SIDE = 8192;
 
-/** Each has its box, its count of pixels and its span. There are none until their table is there. */
+/** Each has its box, count of pixels and span. There are none until their table is there. */
 export function readPieces(file, part) {
   try {
     return piecesOf(file, part);
@@ -26,12 +26,15 @@ function piecesOf(file, part) {
   if (!fits(across) || !fits(down) || across * down > MOST_PIXELS) {
     throw damaged("its exact pieces' size is out of range");
   }
-  const mustBeFull =
-    part.kind !== PART.exact || header.exactAlpha || header.lossless || file.parts.has(PART.mode);
+  const mustBeFull = part.kind !== PART.exact || header.exactAlpha || header.lossless ||
+    file.parts.has(PART.mode);
   const pieces = [];
   for (let top = 0; top < header.height; top += down) {
     for (let left = 0; left < header.width; left += across) {
-      const [width, height] = [Math.min(across, header.width - left), Math.min(down, header.height - top)];
+      const [width, height] = [
+        Math.min(across, header.width - left),
+        Math.min(down, header.height - top),
+      ];
       const [held, stored] = reader.varints(2);
       const isFull = held === width * height;
       if (held > width * height || (mustBeFull && !isFull) || !held !== !stored) {
@@ -41,7 +44,7 @@ function piecesOf(file, part) {
     }
   }
   let end = part.start + reader.at;
-  for (const piece of pieces) [piece.start, piece.end] = [end, (end += piece.stored)];
+  for (const piece of pieces) [piece.start, piece.end] = [end, end += piece.stored];
   if (end !== part.end) throw damaged("its exact pieces do not fill their part");
   return pieces;
 }
@@ -62,14 +65,19 @@ export class PieceLayer {
   /** Returns whether any piece was new. */
   update(file, pieces) {
     const fresh = pieces.slice(this.#decoded).filter((piece) => file.has(piece));
-    for (const piece of fresh) if (piece.held) withMachine((machine) => this.#decode(machine, file, piece));
+    for (const piece of fresh) {
+      if (piece.held) withMachine((machine) => this.#decode(machine, file, piece));
+    }
     this.#decoded += fresh.length;
     return fresh.length > 0;
   }
 
   #decode(machine, file, piece) {
     const { left, top, width, height } = piece;
-    const [stream, rgba] = [machine.copyIn(file.content(piece)), machine.allocate(4 * width * height)];
+    const [stream, rgba] = [
+      machine.copyIn(file.content(piece)),
+      machine.allocate(4 * width * height),
+    ];
     machine.exports.decode_webp(stream, piece.stored, width, height, rgba);
     if (this.isGrey) machine.exports.spread_green(rgba, width * height);
     if (this.isMask) {
@@ -87,7 +95,9 @@ export class PieceLayer {
 
 function copyRows(rows, length, target, first, pitch) {
   if (length === pitch) return target.set(rows, first);
-  for (let y = 0; y * length < rows.length; y++) target.set(rows.subarray(y * length, (y + 1) * length), first + y * pitch);
+  for (let y = 0; y * length < rows.length; y++) {
+    target.set(rows.subarray(y * length, (y + 1) * length), first + y * pitch);
+  }
 }
 
 function convertAll(mode, pixels, hasFourthPlane) {

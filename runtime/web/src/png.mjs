@@ -14,7 +14,9 @@ export function toPNG({ width, height, data, profile }) {
   viewOf(header).setUint32(4, height);
   const pixels = isGrey ? greyAndAlpha(data) : data;
   const [pitch, noFilter, rows] = [pixels.length / height, new Uint8Array(1), []];
-  for (let at = 0; at < pixels.length; at += pitch) rows.push(noFilter, pixels.subarray(at, at + pitch));
+  for (let at = 0; at < pixels.length; at += pitch) {
+    rows.push(noFilter, pixels.subarray(at, at + pitch));
+  }
   const chunks = [
     chunk("IHDR", [header]),
     ...(profile ? [chunk("iCCP", [ascii("ICC profile\0\0"), ...stored([profile])])] : []),

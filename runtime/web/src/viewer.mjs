@@ -4,7 +4,9 @@ import { decodeToBlob } from "./tdnet.mjs";
 const MOST_TEXTS = 100;
 const LONGEST_TEXT = 10_000;
 
-const page = Object.fromEntries([...document.querySelectorAll("[id]")].map((node) => [node.id, node]));
+const page = Object.fromEntries(
+  [...document.querySelectorAll("[id]")].map((node) => [node.id, node]),
+);
 // Each is null, or has its file, width, height and texts.
 const shown = { decoded: null, original: null };
 const latest = { decoded: null, original: null };
@@ -21,7 +23,9 @@ async function readOriginal(file) {
     await image.decode();
     return { width: image.naturalWidth, height: image.naturalHeight, blob: file };
   } catch {
-    throw new Error("this browser cannot show it; give a .tdn file, or a PNG or JPEG as its original.");
+    throw new Error(
+      "this browser cannot show it; give a .tdn file, or a PNG or JPEG as its original.",
+    );
   } finally {
     URL.revokeObjectURL(image.src);
   }
@@ -40,7 +44,9 @@ async function open(file) {
 async function openAll(files) {
   const faults = [];
   document.body.ariaBusy = "true";
-  for (const file of files) await open(file).catch((error) => faults.push(`${file.name}: ${error.message}`));
+  for (const file of files) {
+    await open(file).catch((error) => faults.push(`${file.name}: ${error.message}`));
+  }
   document.body.ariaBusy = "false";
   page.fault.textContent = faults.join(" ");
   page.fault.hidden = faults.length === 0;
@@ -49,7 +55,9 @@ async function openAll(files) {
 
 function summary({ file, width, height }) {
   const rate = ((8 * file.size) / (width * height)).toFixed(2);
-  return `${file.name}: ${width} × ${height}, ${file.size.toLocaleString("en")} bytes, ${rate} bits a pixel`;
+  return `${file.name}: ${width} × ${height}, ${
+    file.size.toLocaleString("en")
+  } bytes, ${rate} bits a pixel`;
 }
 
 function facts(isCompared) {
@@ -59,7 +67,10 @@ function facts(isCompared) {
     ["Original", original ? summary(original) : "Drop the original too, to slide between the two."],
   ];
   if (isCompared) {
-    rows.push(["Size", `${((100 * decoded.file.size) / original.file.size).toFixed(1)} % of the original`]);
+    rows.push([
+      "Size",
+      `${((100 * decoded.file.size) / original.file.size).toFixed(1)} % of the original`,
+    ]);
   } else if (decoded && original) {
     rows.push(["Size", "The two differ in width or height, so they are not compared."]);
   }
@@ -77,8 +88,11 @@ function render() {
   page.stage.classList.toggle("compared", isCompared);
   page.stage.style.setProperty("--width", decoded?.width);
   page.stage.style.setProperty("--height", decoded?.height);
-  const cell = (tag, text) => Object.assign(document.createElement(tag), { textContent: text.slice(0, LONGEST_TEXT) });
-  page.facts.replaceChildren(...facts(isCompared).flatMap(([name, text]) => [cell("dt", name), cell("dd", text)]));
+  const cell = (tag, text) =>
+    Object.assign(document.createElement(tag), { textContent: text.slice(0, LONGEST_TEXT) });
+  page.facts.replaceChildren(
+    ...facts(isCompared).flatMap(([name, text]) => [cell("dt", name), cell("dd", text)]),
+  );
 }
 
 function applyControls() {

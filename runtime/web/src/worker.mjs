@@ -5,7 +5,8 @@ import { prepare } from "./machine.mjs";
 const jobs = new Map();
 
 async function start(id, options, wantsProgress) {
-  const send = (kind, picture) => postMessage({ id, kind, picture }, picture?.data ? [picture.data.buffer] : []);
+  const send = (kind, picture) =>
+    postMessage({ id, kind, picture }, picture?.data ? [picture.data.buffer] : []);
   const job = new Job(options, wantsProgress ? (picture) => send("progress", picture) : null);
   jobs.set(id, job);
   try {

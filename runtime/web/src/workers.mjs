@@ -13,7 +13,9 @@ function newWorker() {
   }
   // A worker's script must be of the page's origin, but what that imports need not be.
   const script = `import ${JSON.stringify(new URL("./worker.mjs", import.meta.url))};`;
-  return new Worker(URL.createObjectURL(new Blob([script], { type: "text/javascript" })), { type: "module" });
+  return new Worker(URL.createObjectURL(new Blob([script], { type: "text/javascript" })), {
+    type: "module",
+  });
 }
 
 /** One worker and its jobs. */
@@ -25,8 +27,11 @@ class Station {
   constructor() {
     this.worker.onmessage = ({ data }) => this.listeners.get(data.id)?.(data);
     this.worker.onerror = () => {
-      const message = "the decoder's worker did not start; serve all of dist/, and allow it in worker-src.";
-      for (const listener of this.listeners.values()) listener({ kind: "failed", name: "TDNetError", message });
+      const message =
+        "the decoder's worker did not start; serve all of dist/, and allow it in worker-src.";
+      for (const listener of this.listeners.values()) {
+        listener({ kind: "failed", name: "TDNetError", message });
+      }
       this.#close();
     };
     stations.add(this);
@@ -34,7 +39,9 @@ class Station {
 
   static leastBusy() {
     const [best] = [...stations].sort((a, b) => a.listeners.size - b.listeners.size);
-    return best && (best.listeners.size === 0 || stations.size >= MOST_WORKERS) ? best : new Station();
+    return best && (best.listeners.size === 0 || stations.size >= MOST_WORKERS)
+      ? best
+      : new Station();
   }
 
   add(id, listener) {
