@@ -48,35 +48,28 @@ class Page(NamedTuple):
 
 
 def development_set(share: Path, photos: list[Path]) -> Named:
-    for name, package in (
-        ("handbook", "debian-handbook"),
-        ("gimp", "gimp-help-en"),
-        ("kicad", "kicad-doc-en"),
-    ):
-        yield from manuals_screenshots(name, share / MANUALS[package], 11)
+    packages = {"handbook": "debian-handbook", "gimp": "gimp-help-en", "kicad": "kicad-doc-en"}
+    yield from manuals_screenshots(share, packages, 11)
     yield from screenshots(_development_pages(share, photos))
     yield from plots("lines", "scatter", "bars", "contours", "heat", "lines-dark")
 
 
 def report_set(share: Path, photos: list[Path]) -> Named:
-    for name, package in (
-        ("edu", "debian-edu-doc-en"),
-        ("qtcreator", "qtcreator-doc"),
-        ("wireshark", "wireshark-doc"),
-    ):
-        yield from manuals_screenshots(name, share / MANUALS[package], 7)
+    names = {"edu": "debian-edu-doc-en", "qtcreator": "qtcreator-doc", "wireshark": "wireshark-doc"}
+    yield from manuals_screenshots(share, names, 7)
     yield from screenshots(_report_pages(share, photos))
     yield from plots("pie", "stack-dark", "mesh")
 
 
-def manuals_screenshots(name: str, folder: Path, count: int) -> Named:
-    """Of those that are large enough, some spread evenly over the alphabet."""
-    paths = [path for path in sorted(folder.rglob("*.png")) if _suits(path)]
-    for index in np.linspace(0, len(paths) - 1, count).astype(int):
-        with Image.open(paths[index]) as image:
-            on_white = Image.new("RGBA", image.size, "white")
-            on_white.alpha_composite(image.convert("RGBA"))
-        yield f"{name}-{paths[index].stem}", on_white
+def manuals_screenshots(share: Path, packages: dict[str, str], count: int) -> Named:
+    """Of each package's that are large enough, `count` spread evenly over the alphabet."""
+    for name, package in packages.items():
+        paths = [path for path in sorted((share / MANUALS[package]).rglob("*.png")) if _suits(path)]
+        for index in np.linspace(0, len(paths) - 1, count).astype(int):
+            with Image.open(paths[index]) as image:
+                on_white = Image.new("RGBA", image.size, "white")
+                on_white.alpha_composite(image.convert("RGBA"))
+            yield f"{name}-{paths[index].stem}", on_white
 
 
 def _suits(path: Path) -> bool:

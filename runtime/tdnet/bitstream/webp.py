@@ -31,7 +31,7 @@ def compress(pixels: NDArray[np.uint8], effort: int = 1, keep_hidden: bool = Tru
 
 
 def decompress(stream: bytes) -> NDArray[np.uint8]:
-    """(height, width, 4), and read-only. Check the stream's declared size first."""
+    """(height, width, 4), and perhaps read-only. Check the stream's declared size first."""
     _check_support()
     padded = stream + bytes(len(stream) % 2)
     head = _RIFF.pack(b"RIFF", len(padded) + _RIFF.size - 8, b"WEBP", b"VP8L", len(stream))
@@ -43,8 +43,9 @@ def decompress(stream: bytes) -> NDArray[np.uint8]:
     if frame is None:
         raise damaged("an exact piece does not unpack")
     rgba = np.frombuffer(frame[0], np.uint8).reshape(image.height, image.width, 4)
-    if image.mode == "RGB" and rgba.view("<u4").min() < _OPAQUE:  # the stream's word holds
-        return (rgba.view("<u4") | np.uint32(_OPAQUE)).astype("<u4").view(np.uint8)
+    if image.mode == "RGB" and rgba.view("<u4").min() < _OPAQUE:  # it says that it is opaque
+        rgba = rgba.copy()
+        rgba[..., 3] = 255
     return rgba
 
 
