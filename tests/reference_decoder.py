@@ -435,7 +435,7 @@ def decode(data, folder, stage="whole"):
     require(zlib.crc32(data[:-4]) == int.from_bytes(data[-4:], "little"), "wrong checksum")
     model_id = fields.take(4).hex()
     (flags,) = fields.take(1)
-    require(flags < (8 if version == 1 else 64), "unknown flags")
+    require(flags < (8 if version == 1 else 128), "unknown flags")
     block = 4 if flags & 4 else 1
     code = int.from_bytes(fields.take(2), "little", signed=True)
     require(-10240 <= code <= 4096, "the step code is out of range")
@@ -445,6 +445,8 @@ def decode(data, folder, stage="whole"):
     for value, most in zip(group[1:], (40, 40, 32, 8), strict=False):
         require(1 <= value <= most, "the group is out of range")
     left, top, w, h = read_window(fields, width, height) if flags & 8 else (0, 0, width, height)
+    factor = np.frombuffer(fields.take(12 if flags & 64 else 0), np.int8).astype(np.int64)
+    require(not flags & 64 or (w and not flags & 1), "the colour factor has no colours")
     count = prod(ceil(size / TILE) for size in latent_size(block, w, h))
     stored, heads, tails = (
         read_version_1(fields, count) if version == 1 else read_version_2(fields, count, flags & 4)
@@ -465,6 +467,9 @@ def decode(data, folder, stage="whole"):
     tiles, pixels = [], np.zeros((height, width, 1 if flags & 1 else 3), np.int64)
     if w:
         tiles, rgb = read_learned_layer(streams, folder, model_id, block, code, group, w, h)
+        if flags & 64:
+            turned = (rgb.astype(np.int64) - 128) @ factor[:9].reshape(3, 3).T
+            rgb = np.clip((turned + 32 >> 6) + 128 + factor[9:], 0, 255)
         grey = (rgb.sum(axis=2, keepdims=True) + 1) // 3
         pixels[top : top + h, left : left + w] = grey if flags & 1 else rgb
 

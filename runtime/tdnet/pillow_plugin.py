@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import IO, Any
 
-from PIL import Image, ImageFile, ImagePalette
+from PIL import Image, ImageFile
 
 from tdnet.bitstream.container import MAGIC, unpack
 from tdnet.bitstream.modes import image_mode, own_mode
@@ -45,6 +45,8 @@ class TDNetImageFile(ImageFile.ImageFile):
             self.info.update(decoded_info(container, self.size).items())
             self._mode, own = image_mode(container), own_mode(container)
         if own and self.mode in ("P", "PA"):
+            from PIL import ImagePalette  # slow to load, and few files need it
+
             self.palette = ImagePalette.raw("RGB", own.palette)
             self.info.update(own.transparency_info().items())
         self.tile = [ImageFile._Tile(FORMAT, (0, 0, *self.size), 0)]

@@ -4,12 +4,12 @@ from pathlib import Path
 from typing import Any
 
 from tdnet_kernels import _native
-from tdnet_kernels.tucker import decomposition, factors
+from tdnet_kernels.tucker import colours, decomposition, factors
 
 THREADS = 256
 MAX_DEPTH = THREADS  # several kernels give a thread to each row
 _WIDEST_SHARED = 124  # the largest square matrix that fits in the 64 KiB of sm_75
-_SOURCES = ("common.cu", "tucker.cu", "factors.cu", "quantizer.cu", "sparse.cu")
+_SOURCES = ("common.cu", "tucker.cu", "factors.cu", "quantizer.cu", "sparse.cu", "colours.cu")
 # Four blocks to a multiprocessor leave each thread 64 registers.
 _KERNEL = 'extern "C" __global__ void __launch_bounds__(THREADS, 4)'
 
@@ -48,6 +48,7 @@ def kernel_source(channels: int, base_channels: int) -> str:
         "PRINCIPAL_PRECISION": f"{factors.PRINCIPAL_PRECISION}f",
         "MOST_SCALE": f"{factors.MOST_SCALE}f",
         "LEAST_ERROR": f"{factors.LEAST_ERROR}f",
+        "MAP_BITS": colours.MAP_BITS,
         "RIDGE": f"{factors.RIDGE}f",
     }
     return _joined(constants, _SOURCES)

@@ -40,6 +40,7 @@ SIGNATURES = {
     "mark_nonzero": "PPP",
     "pack_nonzero": "PPPP",
     "unpack_nonzero": "PPPP",
+    "map_colours": "Pi" + 12 * "i",
 }
 _VIEW = "Pqqqqqq"  # the fields of a `View` in pixels.cu
 PIXEL_SIGNATURES = {

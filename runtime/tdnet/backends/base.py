@@ -18,7 +18,10 @@ class UnavailableError(TDNetError):
 
 
 class Backend(Protocol):
-    """Calls may come from several threads at once. Boxes are in the picture's latent."""
+    """Calls may come from several threads at once. Boxes are in the picture's latent.
+
+    `colours` is a colour factor, which turns the pixels before the encoder and after the decoder.
+    """
 
     name: str
 
@@ -29,6 +32,7 @@ class Backend(Protocol):
         tiles: Sequence[Box],
         step: float,
         truncation: Truncation | None,
+        colours: bytes | None = None,
     ) -> list[TileCode]:
         """Run the encoder on the pixels of `window`, then the layer on `tiles`, which lie in it."""
 
@@ -36,7 +40,12 @@ class Backend(Protocol):
         """Begin, without waiting, whatever a first `synthesise` on this thread would load."""
 
     def synthesise(
-        self, codes: Mapping[Box, TileCode], window: Box, step: float, truncation: Truncation | None
+        self,
+        codes: Mapping[Box, TileCode],
+        window: Box,
+        step: float,
+        truncation: Truncation | None,
+        colours: bytes | None = None,
     ) -> Pixels:
         """Undo the layer on tiles that cover `window`, then run the decoder on it."""
 
@@ -63,6 +72,7 @@ class DeviceBackend(Backend, Protocol):
         window: Box,
         step: float,
         truncation: Truncation | None,
+        colours: bytes | None = None,
     ) -> None:
         """As `synthesise`, but the pixels stay on the device."""
 

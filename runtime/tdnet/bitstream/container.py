@@ -17,9 +17,11 @@ MAGIC = b"\x89TDN"
 VERSION = 2
 STEP_CODES_PER_OCTAVE = 1024
 STEP_CODE_RANGE = (-10 * STEP_CODES_PER_OCTAVE, 4 * STEP_CODES_PER_OCTAVE)
+COLOUR_FACTOR_SIZE = 12
 _GREY, _TRUNCATED, _BLOCKED, _WINDOW, _EXACT_ALPHA, _LOSSLESS = 1, 2, 4, 8, 16, 32
+_COLOURS = 64
 _FIRST_FLAGS = _GREY | _TRUNCATED | _BLOCKED  # those of version 1
-_KNOWN_FLAGS = {1: _FIRST_FLAGS, 2: _FIRST_FLAGS | _WINDOW | _EXACT_ALPHA | _LOSSLESS}
+_KNOWN_FLAGS = {1: _FIRST_FLAGS, 2: _FIRST_FLAGS | _WINDOW | _EXACT_ALPHA | _LOSSLESS | _COLOURS}
 _FIXED = struct.Struct("<4sB4sBh")  # magic, version, model id, flags, step code
 _CHECKSUM_SIZE = 4
 
@@ -74,6 +76,7 @@ class Header(NamedTuple):
     lossless: bool = False
 
     version: int = 1
+    colours: bytes | None = None  # the colour factor, as `tdnet_kernels.tucker.colours` has it
 
     def learned(self) -> "Header":
         """Of the learned layer, which is coded as a picture of its window's size."""
@@ -117,7 +120,9 @@ class Container(NamedTuple):
     @property
     def version(self) -> int:
         """The header's, or a later one if the file needs that."""
-        return 2 if self.parts.keys() & _SECOND_PARTS else self.header.version
+        return (
+            2 if self.header.colours or self.parts.keys() & _SECOND_PARTS else self.header.version
+        )
 
     @property
     def has_alpha(self) -> bool:
@@ -185,6 +190,7 @@ def _header_bytes(header: Header) -> bytes:
         _WINDOW: window is not None,
         _EXACT_ALPHA: header.exact_alpha,
         _LOSSLESS: header.lossless,
+        _COLOURS: header.colours is not None,
     }
     flags = sum(flag for flag in is_set if is_set[flag])
     fields = [
@@ -192,6 +198,7 @@ def _header_bytes(header: Header) -> bytes:
         varints(header.width, header.height),
         varints(group.number, *group.ranks, group.chunks) if group else b"",
         varints(window.left, window.top, window.width, window.height) if window else b"",
+        header.colours or b"",
     ]
     return b"".join(fields)
 
@@ -271,6 +278,7 @@ def _read_header(reader: "Reader", limits: Limits) -> Header:
         exact_alpha=bool(flags & _EXACT_ALPHA),
         lossless=bool(flags & _LOSSLESS),
         version=version,
+        colours=reader.take(COLOUR_FACTOR_SIZE) if flags & _COLOURS else None,
     )
 
 
@@ -382,6 +390,8 @@ def _check_layers(header: Header, parts: Mapping[Part, Packed]) -> None:
         has_learned_layer and (header.exact_alpha or header.lossless)
     ):
         raise damaged("its flags do not match its layers")
+    if header.colours and (header.grey or not has_learned_layer):
+        raise damaged("its colour factor has no colours to turn")
     if Part.MODE in parts and (has_learned_layer or alphas):
         raise damaged("its mode does not match its layers")
 

@@ -26,6 +26,7 @@ class Info:
     metadata: tuple[str, ...]  # the parts' names in lower case, such as "icc" and "exif"
     exact: float = 0.0  # the share of the pixels, from 0 to 1, that the exact layer holds
     lossless: bool = False  # if not, near colours may have been merged even in the exact layer
+    colour_factor: bool = False  # whether the colours are coded along the picture's own axes
 
 
 def info(data: bytes, *, limits: Limits = DEFAULT_LIMITS) -> Info:
@@ -51,6 +52,7 @@ def info(data: bytes, *, limits: Limits = DEFAULT_LIMITS) -> Info:
         metadata=tuple(kind.name.lower() for kind in METADATA_PARTS if kind in container.parts),
         exact=sum(piece.held for piece in pieces) / (header.width * header.height),
         lossless=header.lossless,
+        colour_factor=header.colours is not None,
     )
 
 

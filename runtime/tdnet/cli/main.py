@@ -187,6 +187,7 @@ def info(
 def _describe(source: str, found: tdnet.Info) -> str:
     ranks = f"group {found.group} (ranks {found.ranks}, M = {found.chunks})"
     learned = f"{ranks if found.group else 'full rank'}, step {found.step:.4f}, {found.tiles} tiles"
+    learned += ", colour factor" if found.colour_factor else ""
     exact = f"{100 * found.exact:.1f} % exact{', lossless' if found.lossless else ''}"
     return (
         f"{source}: {found.width}x{found.height} {found.mode}, {found.size:,} bytes, "

@@ -20,7 +20,7 @@ _LEAST_OCTAVE = -14  # smaller coefficients count as this size
 _BINS = (5 - _LEAST_OCTAVE) * _BINS_PER_OCTAVE  # no coefficient reaches 2^5
 _DCT = np.cos(np.pi / _SIDE * np.arange(_SIDE)[:, None] * (np.arange(_SIDE) + 0.5))
 _DCT = (_DCT / np.linalg.norm(_DCT, axis=1, keepdims=True)).astype(np.float32)
-_OPPONENT_COLOURS = np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]])
+OPPONENT_COLOURS = np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]])
 
 
 class Response(NamedTuple):
@@ -78,10 +78,10 @@ class Forecast:
         return np.asarray(self._sizes / 2 ** (codes[:, None] / STEP_CODES_PER_OCTAVE))
 
 
-def _sampled_blocks(rgb: Pixels) -> Pixels:
+def _sampled_blocks(rgb: Pixels, count: int = _BLOCKS) -> Pixels:
     height, width = rgb.shape[:2]
     # Even down the picture, and by the golden ratio across it, which no pattern falls in step with.
-    index = np.arange(min(_BLOCKS, height * width // _SIDE**2 + 1))
+    index = np.arange(min(count, height * width // _SIDE**2 + 1))
     tops = (index + 0.5) / len(index) * max(height - _SIDE + 1, 0)
     lefts = (index * (5**0.5 - 1) / 2 + 0.5) % 1 * max(width - _SIDE + 1, 0)
     if min(height, width) < _SIDE:
@@ -92,11 +92,21 @@ def _sampled_blocks(rgb: Pixels) -> Pixels:
     return np.asarray(windows[tops.astype(int), lefts.astype(int), 0])
 
 
-def _count_by_size(blocks: Pixels) -> NDArray[np.intp]:
-    """(3 planes, bins), for pixels from 0 to 1. Each block's mean is left out."""
-    planes = (_OPPONENT_COLOURS / 255).astype(np.float32) @ blocks.reshape(-1, 3).T
+def sampled_detail(rgb: Pixels, blocks: int) -> NDArray[np.floating]:
+    """(3 planes, n): the coefficients of up to this many blocks, from all over the picture."""
+    return _detail(_sampled_blocks(rgb, blocks)).reshape(3, -1)
+
+
+def _detail(blocks: Pixels) -> NDArray[np.floating]:
+    """(3 planes, blocks, coefficients), for pixels from 0 to 1. Each block's mean is left out."""
+    planes = (OPPONENT_COLOURS / 255).astype(np.float32) @ blocks.reshape(-1, 3).T
     across = (planes.reshape(-1, _SIDE) @ _DCT.T).reshape(-1, _SIDE, _SIDE)
-    sizes = np.abs((_DCT @ across).reshape(3, len(blocks), -1)[..., 1:])
+    return np.asarray((_DCT @ across).reshape(3, len(blocks), -1)[..., 1:])
+
+
+def _count_by_size(blocks: Pixels) -> NDArray[np.intp]:
+    """(3 planes, bins)."""
+    sizes = np.abs(_detail(blocks))
     octaves = np.log2(np.maximum(sizes, 2.0**_LEAST_OCTAVE)) - _LEAST_OCTAVE
     bins = (octaves * _BINS_PER_OCTAVE).astype(np.intp)
     return np.array([np.bincount(plane.ravel(), minlength=_BINS) for plane in bins])

@@ -6,6 +6,7 @@ import numpy as np
 
 from tdnet.bitstream.container import NO_WINDOW, Container, GroupHeader, Header, Packed, Part
 from tdnet.bitstream.tiling import STRIDE, Box
+from tdnet.coding.colour_factor import ColourChoice
 from tdnet.coding.decoding import as_grey
 from tdnet.coding.effort import encode_with_passes
 from tdnet.coding.lossless import header_for
@@ -54,21 +55,29 @@ class LayerEncoder:
             self.has_graphics = has_graphics(self.picture.pixels)
         self._boxes = piece_boxes(width, height, self.has_graphics)
         self._split: _Split | None = None
+        self._colours: ColourChoice | None = None
         self._ink: Mask | None = None  # the exact pixels that are blended over the learned layer
 
     def learned(self, code: int, group: GroupHeader | None = None) -> Container:
         """With no exact layer."""
-        header = self.header._replace(step_code=code, group=group)
-        return Container(header, {}, self._tiles(self.picture, header))
+        if self._colours is None:
+            pipeline = self._pipelines.of(self._request.model, "encoder")
+            self._colours = ColourChoice(self.picture.rgb(), pipeline)
+        header = self._colours.header(self.header._replace(step_code=code, group=group))
+        tried = None if self._request.passes else self._colours.tried.get(header)
+        return Container(header, {}, tried or self._tiles(self.picture, header))
 
     def mixed(self, code: int) -> Container:
         """With an exact layer if the picture calls for one."""
         if self._split is None:
             self._split = self._split_at(self._find_exact())
         split, header = self._split, self.header._replace(step_code=code)
-        tiles = self._tiles(split.learned, header)
         model = self._request.model  # a light one's transforms are inverses, so it ruins nothing
-        if code <= model.quality_code(100) and not model.is_light:
+        may_ruin = code <= model.quality_code(100) and not model.is_light
+        if split.exact is None and not may_ruin:
+            return self.learned(code)
+        tiles = self._tiles(split.learned, header)
+        if may_ruin:
             split, tiles = self._repaired(split, tiles, header)
         if split.exact is None:
             return Container(header, {}, tiles)

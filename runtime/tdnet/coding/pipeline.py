@@ -10,7 +10,7 @@ import numpy as np
 
 from tdnet.backends.base import Backend, Destination, DeviceBackend
 from tdnet.backends.cpu.backend import CpuGraph
-from tdnet.backends.cpu.native import decode_natively
+from tdnet.backends.cpu.native import decode_natively, turned_back
 from tdnet.bitstream.container import Container, Header, damaged, step_of
 from tdnet.bitstream.tiling import Box, latent_grid, pieces, tile_number, tiles_touching
 from tdnet.engine.folder import Model
@@ -77,7 +77,7 @@ class Pipeline:
             window, tiles = windows[index], tiles_touching(boxes[index], grid)
             with timing.stage("read"):
                 pixels = crop(rgb, window.to_pixels())
-            codes = self.backend.analyse(pixels, window, tiles, step, truncation)
+            codes = self.backend.analyse(pixels, window, tiles, step, truncation, header.colours)
             return list(zip(tiles, codes, strict=True))
 
         def encode_piece(piece: Box) -> list[tuple[Box, Result]]:
@@ -167,9 +167,9 @@ class Pipeline:
             needed = overlap.within_window(codes, windows[index])
             if not isinstance(target, np.ndarray):
                 destination = Destination(target[wanted.within(region)], wanted)
-                device.synthesise_into(destination, needed, frame, step, truncation)
+                device.synthesise_into(destination, needed, frame, step, truncation, header.colours)
                 return
-            pixels = device.synthesise(needed, frame, step, truncation)
+            pixels = device.synthesise(needed, frame, step, truncation, header.colours)
             with timing.stage("assemble"):
                 target[wanted.within(region)] = pixels[wanted.within(frame.to_pixels())]
 
@@ -185,7 +185,7 @@ class Pipeline:
         manifest = self.model.manifest
         grid = latent_grid(header.width, header.height, header.block)
         rgb = np.empty((region.height, region.width, 3), np.uint8)
-        truncation = self.model.truncation(header.group)
+        step, truncation = step_of(header.step_code), self.model.truncation(header.group)
         codes: dict[Box, TileCode] = {}
 
         def window_of(piece: Box) -> Box:
@@ -194,7 +194,7 @@ class Pipeline:
         def decode_piece(piece: Box) -> None:
             window = window_of(piece)
             needed = {tile: codes[tile] for tile in tiles_touching(window, grid)}
-            pixels = self.backend.synthesise(needed, window, step_of(header.step_code), truncation)
+            pixels = self.backend.synthesise(needed, window, step, truncation, header.colours)
             wanted = piece.to_pixels().overlap(region)
             with timing.stage("assemble"):
                 rgb[wanted.within(region)] = pixels[wanted.within(window.to_pixels())]
@@ -230,7 +230,7 @@ class Pipeline:
             for tile, code in self._parse(container, tiles, grid, means_only=True).items():
                 means[tile.within(grid)] = code.symbols[..., : means.shape[2]]
         small: Pixels = self._preview.run(means, step_of(header.step_code), threads=1)
-        return small[shown.within(grid)]
+        return turned_back(small[shown.within(grid)], header.colours)
 
     def _parse(
         self, container: Container, tiles: Sequence[Box], grid: Box, means_only: bool = False

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from tdnet.backends.cpu.native import turned_back
 from tdnet.bitstream.tiling import Box
 from tdnet.engine.folder import GRAPH_PORTS, Model
 from tdnet.images.pixels import Pixels
@@ -66,9 +67,14 @@ class CpuBackend:
         tiles: Sequence[Box],
         step: float,
         truncation: Truncation | None,
+        colours: bytes | None = None,
     ) -> list[TileCode]:
         from tdnet_kernels.tucker import layer
+        from tdnet_kernels.tucker.colours import turning
 
+        if colours:
+            with timing.stage("tucker"):
+                pixels = turning(colours).apply(pixels)
         latent = self._encoder.run(pixels, step, self._workers.available)
         with timing.stage("tucker"), serial_blas.held() if truncation else nullcontext():
             parts = self._workers.map(
@@ -84,7 +90,12 @@ class CpuBackend:
             self._workers.start(lambda: self._decoder.session(threads))
 
     def synthesise(
-        self, codes: Mapping[Box, TileCode], window: Box, step: float, truncation: Truncation | None
+        self,
+        codes: Mapping[Box, TileCode],
+        window: Box,
+        step: float,
+        truncation: Truncation | None,
+        colours: bytes | None = None,
     ) -> Pixels:
         from tdnet_kernels.tucker import layer
 
@@ -103,7 +114,7 @@ class CpuBackend:
 
         self._workers.map(restore, list(codes))
         pixels: Pixels = self._decoder.run(latent, step, self._workers.available)
-        return pixels
+        return turned_back(pixels, colours)
 
     def close(self) -> None:
         self._encoder.close()

@@ -57,4 +57,14 @@ def decode_natively(
     for stage, seconds in zip(_STAGES, decoding.seconds(), strict=True):
         if seconds:
             timing.record(stage, 1000 * seconds)
-    return rgb
+    return turned_back(rgb, header.colours)
+
+
+def turned_back(rgb: Pixels, colours: bytes | None) -> Pixels:
+    """Undoes a colour factor, in place."""
+    if colours is None:
+        return rgb
+    from tdnet_kernels.tucker.colours import turning_back
+
+    with timing.stage("tucker"):
+        return turning_back(colours).apply(rgb, out=rgb)

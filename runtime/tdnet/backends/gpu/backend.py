@@ -43,10 +43,11 @@ class GpuBackend:
         tiles: Sequence[Box],
         step: float,
         truncation: Truncation | None,
+        colours: bytes | None = None,
     ) -> list[TileCode]:
         view = pixels.view if isinstance(pixels, DevicePixels) else None
         with self._lane("encoder", self._cards_with(pixels) if view else self._cards) as lane:
-            return lane.analyse(view or pixels, window, tiles, step, truncation)
+            return lane.analyse(view or pixels, window, tiles, step, truncation, colours)
 
     def holds(self, pixels: object) -> bool:
         return bool(self._cards_with(pixels))
@@ -55,10 +56,15 @@ class GpuBackend:
         """Nothing: which lane will load the graph is not yet known."""
 
     def synthesise(
-        self, codes: Mapping[Box, TileCode], window: Box, step: float, truncation: Truncation | None
+        self,
+        codes: Mapping[Box, TileCode],
+        window: Box,
+        step: float,
+        truncation: Truncation | None,
+        colours: bytes | None = None,
     ) -> Pixels:
         with self._lane("decoder", self._cards) as lane:
-            lane.synthesise(codes, window, step, truncation)
+            lane.synthesise(codes, window, step, truncation, colours)
             return lane.pixels()
 
     def synthesise_into(
@@ -68,9 +74,10 @@ class GpuBackend:
         window: Box,
         step: float,
         truncation: Truncation | None,
+        colours: bytes | None = None,
     ) -> None:
         with self._lane("decoder", self._cards[:1]) as lane:
-            lane.synthesise(codes, window, step, truncation, destination)
+            lane.synthesise(codes, window, step, truncation, colours, destination)
 
     def empty(self, shape: tuple[int, ...]) -> DeviceArray:
         return DeviceArray(self.devices[0], shape)

@@ -19,6 +19,7 @@ from tdnet.support import timing
 from tdnet_kernels.cuda.launcher import DeviceLayer, Kernels, Placement
 from tdnet_kernels.cuda.memory import DeviceBuffer, MirroredBuffer, new_stream, wait_for
 from tdnet_kernels.tiles import TileCode, Truncation
+from tdnet_kernels.tucker.colours import ColourMap, turning, turning_back
 
 _STAGES = 5
 _FLOAT = 4  # bytes
@@ -43,6 +44,7 @@ class Lane:
         tiles: Sequence[Box],
         step: float,
         truncation: Truncation | None,
+        colours: bytes | None = None,
     ) -> list[TileCode]:
         """A view is on this card, and is padded here if it stops short of the window."""
         layer = self._layer
@@ -57,6 +59,8 @@ class Lane:
                 else:
                     self._pixels.upload()
             with self._stage("encoder"):
+                if colours:
+                    self._recolour(turning(colours))
                 self.runners["encoder"].enqueue(image, step_tensor, latent)
             with self._stage("tucker"):
                 layer.decompose(latent.address, window.width)
@@ -72,6 +76,7 @@ class Lane:
         window: Box,
         step: float,
         truncation: Truncation | None,
+        colours: bytes | None = None,
         destination: Destination | None = None,
     ) -> None:
         """With no destination on the device, `pixels` then has the result."""
@@ -89,6 +94,8 @@ class Lane:
                 layer.reconstruct(latent.address, window.height, window.width)
             with self._stage("decoder"):
                 self.runners["decoder"].enqueue(latent, step_tensor, image)
+                if colours:
+                    self._recolour(turning_back(colours))
             if destination is None:
                 with self._stage("download"):
                     self._pixels.download()
@@ -116,6 +123,13 @@ class Lane:
         return (
             Tensor(image_name, self._pixels.address, (1, *pixels.shape), np.uint8),
             Tensor(latent_name, address, shape, np.float32),
+        )
+
+    def _recolour(self, colour_map: ColourMap) -> None:
+        height, width, _ = self._pixels.host.shape
+        numbers = (*colour_map.matrix.ravel().tolist(), *colour_map.bias.tolist())
+        self._kernels.launch(
+            "map_colours", (height, 1, 1), self.stream, self._pixels.address, width, *numbers
         )
 
     def _copy_out(self, window: Box, destination: Destination) -> None:

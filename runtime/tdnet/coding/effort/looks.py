@@ -7,6 +7,7 @@ do: how fast the error grows varies too much from place to place.
 
 from collections.abc import Iterator, Sequence
 from functools import partial
+from itertools import chain
 
 import numpy as np
 from numpy.typing import NDArray
@@ -31,7 +32,7 @@ class LooksRefiner(Refiner):
     def error_bits(self, codes: Codes) -> float:
         total = 0.0
         for region in self._regions():
-            decoded = self.pipeline.synthesise(codes, self.header, region)
+            decoded = self.decoded(codes, region)
             error = Ssimulacra2(self.rgb[region.within(self.whole)]).error(decoded)
             total += error * region.width * region.height
         return ssimulacra_price(self.step) * total
@@ -82,8 +83,8 @@ class LooksRefiner(Refiner):
         original = self.rgb[region.within(self.whole)]
         measure = Ssimulacra2(original)
         slopes: dict[int, float] = {}  # of each 4-norm by its mean fourth power, as things stand
-        for codes in candidates:
-            decoded = self.pipeline.synthesise(codes, self.header, region)
+        others = (self.pipeline.synthesise(codes, self.header, region) for codes in candidates[1:])
+        for decoded in chain([self.decoded(candidates[0], region)], others):
             seen = np.zeros((region.to_positions().height, region.to_positions().width), np.float32)
             for index, found in enumerate(measure.error_maps(decoded)):
                 side = STRIDE >> found.scale

@@ -19,6 +19,7 @@ from tdnet.support.threads import serial_blas
 from tdnet_kernels._native import OFFSET_UNIT
 from tdnet_kernels.tiles import TileCode, Truncation
 from tdnet_kernels.tucker import decomposition, layer, quantizer
+from tdnet_kernels.tucker.colours import contrast, without_offset
 from tdnet_kernels.tucker.factors import orthonormalise
 
 _FINENESS = 16  # the error is encoded with a step this many times smaller
@@ -28,14 +29,18 @@ _ROUNDING_PRICES = (0.105, 0.08, 0.055)  # squared steps a bit
 
 class PsnrRefiner(Refiner):
     def error_bits(self, codes: Codes) -> float:
-        decoded = self.pipeline.synthesise(codes, self.header, self.whole)
+        decoded, colours = self.decoded(codes, self.whole), self.header.colours
+        step = self.step / (contrast(colours) if colours else 1)  # in the picture's own levels
         squared = self.rgb.size * math.pow(10, -psnr(self.rgb, decoded) / 10)
-        return squared / self.step**2 / SQUARED_STEPS_PER_BIT
+        return squared / step**2 / SQUARED_STEPS_PER_BIT
 
     def proposals(self, codes: Codes, number: int) -> Iterator[Codes]:
         model, truncation = self.pipeline.model, self.truncation
-        picture = _error_picture(self.rgb, self.pipeline.synthesise(codes, self.header, self.whole))
-        errors = self.analyse(picture, self.step / _FINENESS, None)
+        picture = _error_picture(self.rgb, self.decoded(codes, self.whole))
+        colours = self.header.colours and without_offset(self.header.colours)
+        errors = self.analyse(
+            picture, self.header._replace(colours=colours), self.step / _FINENESS, None
+        )
 
         def round_again(tile: Box, price: float) -> TileCode:
             planes = model.manifest.mean_planes
@@ -49,10 +54,11 @@ class PsnrRefiner(Refiner):
 
 
 def _error_picture(original: Pixels, decoded: Pixels) -> Pixels:
-    """Their difference, around mid-grey. It takes the place of `decoded`."""
-    for wanted, row in zip(original, decoded, strict=True):
-        row[:] = np.clip(wanted.astype(np.int16) - row + 128, 0, 255)
-    return decoded
+    """Their difference, around mid-grey."""
+    errors = np.empty_like(decoded)
+    for wanted, found, row in zip(original, decoded, errors, strict=True):
+        row[:] = np.clip(wanted.astype(np.int16) - found + 128, 0, 255)
+    return errors
 
 
 def _corrected(

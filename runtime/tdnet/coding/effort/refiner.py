@@ -22,6 +22,7 @@ class Refiner(ABC):
         self.whole = Box(0, 0, header.width, header.height)
         self.step, self.log_step = step_of(header.step_code), log_step_of(header.step_code)
         self.truncation = pipeline.model.truncation(header.group)
+        self._decoded: tuple[Codes, dict[Box, Pixels]] = {}, {}
 
     @abstractmethod
     def error_bits(self, codes: Codes) -> float:
@@ -33,7 +34,7 @@ class Refiner(ABC):
 
     def encode(self, passes: int) -> list[bytes]:
         """A pass counts only if it leaves no more error than the plain encode, and if it pays."""
-        codes = self.analyse(self.rgb, self.step, self.truncation)
+        codes = self.analyse(self.rgb, self.header, self.step, self.truncation)
         best, plain_error = self.pipeline.write(codes, self.header), self.error_bits(codes)
         lowest = _bits(best) + plain_error
         for number in range(passes):
@@ -45,8 +46,19 @@ class Refiner(ABC):
                     break
         return best
 
-    def analyse(self, rgb: Pixels, step: float, truncation: Truncation | None) -> Codes:
-        return self.pipeline.map_tiles(rgb, self.header, step, truncation, lambda _, code: code)
+    def decoded(self, codes: Codes, region: Box) -> Pixels:
+        """The last codes' pixels are kept, since the next pass starts from those."""
+        if codes is not self._decoded[0]:
+            self._decoded = codes, {}
+        regions = self._decoded[1]
+        if region not in regions:
+            regions[region] = self.pipeline.synthesise(codes, self.header, region)
+        return regions[region]
+
+    def analyse(
+        self, rgb: Pixels, header: Header, step: float, truncation: Truncation | None
+    ) -> Codes:
+        return self.pipeline.map_tiles(rgb, header, step, truncation, lambda _, code: code)
 
 
 def _bits(streams: list[bytes]) -> int:
