@@ -1,8 +1,8 @@
 """Writes the files that a release must open for good: python -m tests.frozen.freeze FOLDER
 
-Run it once for each new format version, into a new folder beside this file. With --model it
-writes only a few files of the default model, for a new model in an old format.
-Never change or remove a folder that has been released.
+Run it once for each new format version, into a new folder beside this file. With --model it writes
+the default model's files and one for each feature of version 2, and replaces the folder if it
+exists. Never change or remove a folder that has been released.
 """
 
 import hashlib
@@ -13,17 +13,21 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 from PIL import Image, ImageCms
 
 import tdnet
-from tdnet.bitstream.container import unpack
+from tdnet.bitstream.container import Part, unpack
 from tdnet.bitstream.tiling import latent_grid, tiles_touching
+from tdnet.coding import sketch
 from tdnet.engine.steps import log_step_of
 from tdnet_train.data.generated import generated_picture
+from tests import support
 from tests.support import command_line
 
+RELEASED = ("v1",)
 METADATA_KEYS = ("icc_profile", "exif", "xmp")
 
 
@@ -41,7 +45,7 @@ def symbols_digest(tiles):
 
 def parsed_tiles(codec, data):
     container = unpack(data, tdnet.Limits())
-    header = container.header
+    header = container.header.learned()
     grid = latent_grid(header.width, header.height, header.block)
     model = codec.models.for_decoding(header.model_id)
     log_step, truncation = log_step_of(header.step_code), model.truncation(header.group)
@@ -126,12 +130,15 @@ def store(folder, cases_by_engine):
                 data = codec.encode(picture, **target)
                 decoded = codec.decode(data)
                 (folder / f"{name}.tdn").write_bytes(data)
-                Image.fromarray(np.asarray(decoded)).save(folder / f"{name}.png", optimize=True)
+                stored = Image.fromarray(np.asarray(decoded))  # PNG lacks most other modes
+                stored.save(folder / f"{name}.png", optimize=True)
                 index[name] = {
                     "engine": engine,
                     "symbols": symbols_digest(parsed_symbols(codec, data)),
                     "metadata": metadata_of(decoded),
                 }
+                if decoded.mode != stored.mode:
+                    index[name] |= {"mode": decoded.mode, "palette": decoded.getpalette()}
     (folder / "index.json").write_text(json.dumps(index, indent=1) + "\n")
 
 
@@ -144,13 +151,63 @@ def freeze(folder):
     store(folder, {None: shipped_model_cases(), "paper": paper_cases})
 
 
+def version_2_cases(grainy):
+    """Each is named for the feature that it must have; test_frozen.py checks that it does."""
+    lettering = support.drawing(43, 61)
+    mixed = support.drawing(96, 200)
+    mixed[16:80, 104:184] = grainy_drawing(80)[:64]
+    return {
+        "exact": (lettering, {}),
+        "window": (mixed, {"quality": 30}),
+        "blended": (support.on_a_gradient(64, 200), {}),
+        "exact-alpha": (np.dstack([lettering, 255 - lettering[..., 0]]), {"lossless": True}),
+        "webp-alpha": (
+            np.dstack([grainy, np.tile(grainy[:11, :16, 0], (4, 4))[:43, :61]]),
+            {"quality": 10},
+        ),
+        "lossy-alpha": (np.dstack([grainy, grainy[..., 1]]), {"quality": 10, "alpha_quality": 30}),
+        "palette": (Image.fromarray(grainy).quantize(9), {"lossless": True}),
+        "cmyk": (Image.fromarray(grainy[:8, :8]).convert("CMYK"), {"lossless": True}),
+        "metadata": (with_metadata(grainy), {"quality": 30}),
+        "colour-factor": (
+            (grainy[..., :1] * [1, 0.5, 0.1]).astype(np.uint8),
+            {"tune": "psnr", "group": 2},
+        ),
+    }
+
+
+def grainy_drawing(side):
+    grain = np.random.default_rng(0).normal(0, 2, (side, side, 3))  # keeps it from the exact layer
+    return (drawing(side) + grain).clip(0, 255).astype(np.uint8)
+
+
+def late_means():
+    """A tile of fine grain, which is nearly all detail, beside a smooth one."""
+    random = np.random.default_rng(0)
+    blobs = Image.fromarray(random.integers(256, size=(4, 16, 3), dtype=np.uint8))
+    smooth = np.asarray(blobs.resize((128, 32), Image.Resampling.BICUBIC))
+    grain = random.normal(128, 7, (32, 320, 1)).astype(np.uint8)
+    picture = np.hstack([grain.repeat(3, axis=2), smooth])
+    for quality in range(70, 0, -5):  # the means' share grows as the quality falls
+        if Part.SKETCH in unpack(tdnet.encode(picture, quality=quality), tdnet.Limits()).parts:
+            return picture, {"quality": quality}
+    raise AssertionError("no quality gives this picture a sketch")
+
+
 def freeze_model(folder):
+    if folder.name in RELEASED:
+        sys.exit(f"{folder} has been released, and must stay as it is.")
+    if (folder / "index.json").exists():
+        shutil.rmtree(folder)
     folder.mkdir()
     cases = {name: case for name, case in shipped_model_cases().items() if "group" in case[1]}
-    grain = np.random.default_rng(0).normal(0, 2, (43, 61, 3))  # keeps it from the exact layer
-    grainy = (drawing(61)[:43] + grain).clip(0, 255).astype(np.uint8)
+    grainy = grainy_drawing(61)[:43]
     cases |= {f"quality-{quality}": (grainy, {"quality": quality}) for quality in (10, 90)}
-    store(folder, {None: cases})
+    cases |= version_2_cases(grainy)
+    # A file large enough to afford a sketch would be slow to test with.
+    with mock.patch.object(sketch, "_MOST_COST", 0.1):
+        cases["sketch"] = late_means()
+        store(folder, {None: cases})
 
 
 if __name__ == "__main__":

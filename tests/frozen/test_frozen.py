@@ -10,7 +10,9 @@ import pytest
 from PIL import Image
 
 import tdnet
+from tdnet.bitstream import webp
 from tdnet.bitstream.container import Part, unpack
+from tdnet.bitstream.exact_layer import read_pieces
 from tdnet.engine.catalogue import SHIPPED_MODELS, Catalogue
 from tdnet.engine.folder import Model
 from tdnet_export.folder import model_id
@@ -34,6 +36,12 @@ FILES = [
     for name, entry in json.loads((release / "index.json").read_text()).items()
 ]
 SHIPPED_IDS = {Model(folder).manifest.model_id for folder in SHIPPED_MODELS.iterdir()}
+
+
+def tolerance(data):
+    """In levels, as docs/format.md allows between decoders."""
+    found = tdnet.info(data)
+    return 0 if found.lossless else 1 + found.colour_factor
 
 
 def test_every_shipped_model_has_frozen_files():
@@ -60,14 +68,34 @@ def test_the_files_use_the_rare_parts_of_the_format(codec, release):
     assert {part[Part.ALPHA].unpack()[0] for part in parts} == {0, 1, 2}
 
 
+def test_the_files_use_every_feature_of_version_2(codec):
+    folder = Path(__file__).with_name("light")
+    files = {path.stem: unpack(path.read_bytes(), codec.limits) for path in folder.glob("*.tdn")}
+    assert {file.header.version for file in files.values()} == {2}
+    parts = {"exact": Part.EXACT, "webp-alpha": Part.WEBP_ALPHA, "lossy-alpha": Part.LOSSY_ALPHA}
+    parts |= {"palette": Part.MODE, "cmyk": Part.MODE, "metadata": Part.ICC, "sketch": Part.SKETCH}
+    assert [name for name, kind in parts.items() if kind not in files[name].parts] == []
+    assert files["window"].header.window.left > 0
+    assert files["exact-alpha"].header.exact_alpha
+    assert files["colour-factor"].header.colours
+    (piece,) = read_pieces(files["blended"], Part.EXACT)
+    assert len(np.unique(webp.decompress(piece.stream).getchannel("A"))) > 2
+    data = (folder / "sketch.tdn").read_bytes()
+    with pytest.warns(tdnet.TDNetWarning):
+        early = codec.decode(data[: len(data) * 3 // 10], partial=True)
+    _, expected, _ = reference_decoder.decode(data, codec.models.default.folder, "sketch")
+    assert levels_apart(early, expected) <= 1
+
+
 @pytest.mark.parametrize(("file", "entry"), FILES)
 def test_a_stored_file_gives_the_same_symbols_pixels_and_metadata(file, entry):
     data, expected = file.read_bytes(), Image.open(file.with_suffix(".png"))
     with tdnet.Codec(entry["engine"] and file.parent / entry["engine"], 1, "cpu") as codec:
         assert symbols_digest(parsed_symbols(codec, data)) == entry["symbols"]
         decoded = codec.decode(data)
-    assert (decoded.mode, decoded.size) == (expected.mode, expected.size)
-    assert levels_apart(decoded, expected) <= 1
+    assert (decoded.mode, decoded.size) == (entry.get("mode", expected.mode), expected.size)
+    assert decoded.getpalette() == entry.get("palette")
+    assert levels_apart(decoded, expected) <= tolerance(data)
     assert not decoded.mode.endswith("A") or decoded.getchannel("A") == expected.getchannel("A")
     assert metadata_of(decoded) == entry["metadata"]
 
@@ -81,7 +109,9 @@ def test_the_decoder_written_from_the_manual_reads_it_too(file, entry):
         folder = Catalogue().for_decoding(tdnet.info(data).model_id).folder
     tiles, pixels, _ = reference_decoder.decode(data, folder)
     assert symbols_digest(tiles) == entry["symbols"]
-    assert levels_apart(pixels, np.atleast_3d(Image.open(file.with_suffix(".png")))) <= 1
+    assert levels_apart(pixels, np.atleast_3d(Image.open(file.with_suffix(".png")))) <= tolerance(
+        data
+    )
 
 
 @pytest.mark.parametrize("release", RELEASES, ids=lambda release: release.name)

@@ -214,8 +214,8 @@ Status run(void (*kernel)(Arguments...), const Launch& launch) {
   std::tuple<Arguments...> arguments;
   size_t offset = 0;
   auto read = [&](auto& argument) {
-    const size_t size = sizeof argument;
-    offset = (offset + size - 1) / size * size + size;
+    const size_t size = sizeof argument, unit = alignof(decltype(argument));
+    offset = (offset + unit - 1) / unit * unit + size;
     if (offset <= launch.size) std::memcpy(&argument, launch.arguments + offset - size, size);
   };
   std::apply([&](auto&... each) { (read(each), ...); }, arguments);

@@ -25,6 +25,8 @@ NETWORKS = ("compact",)
 _WORTH_A_TRIAL, _SURE = 0.001, 0.06
 _BLOCKS_TO_JUDGE, _BLOCKS_TO_FIT = 256, 1024
 _LEAST_ON_THE_WHOLE, _LEAST_ON_PATCHES = 0.003, 0.01
+_DOUBT = 0.25  # of what the forecast takes a decibel to be worth
+_FINER = 0.97  # a step this much finer keeps the PSNR, though brightness is turned down a little
 _PATCH, _PATCHES_A_SIDE = 128, 5  # a larger picture is tried on this much of it
 _ROUNDING_ERROR = 1.5 / 12 / 255**2  # of the turned bytes on the way out, and some on the way in
 _NEAR = STEP_CODES_PER_OCTAVE // 2  # a search for a target keeps its choice over steps this close
@@ -70,8 +72,7 @@ class ColourChoice:
         plain = plain._replace(width=width, height=height)
         factor_size = COLOUR_FACTOR_SIZE * rgb.size / whole.size
 
-        def cost(header: Header) -> float:
-            """The log of the size, less what the PSNR is worth."""
+        def size_and_psnr(header: Header) -> tuple[float, float]:
             pipeline, truncation = self._pipeline, self._pipeline.model.truncation(header.group)
             step = step_of(header.step_code)
             codes = pipeline.map_tiles(rgb, header, step, truncation, lambda _, code: code)
@@ -80,15 +81,18 @@ class ColourChoice:
                 self.tried[header] = tiles
             decoded = pipeline.synthesise(codes, header, Box(0, 0, width, height))
             size = 1 + sum(map(len, tiles)) + (factor_size + 2 * len(tiles)) * bool(header.colours)
-            return math.log(size) - candidate.share_a_decibel * psnr(rgb, decoded)
+            return size, psnr(rgb, decoded)
 
-        saving = cost(plain) - cost(_with_factor(plain, candidate.factor))
+        plain_size, plain_psnr = size_and_psnr(plain)
+        size, decibels = size_and_psnr(_with_factor(plain, candidate.factor))
+        worth = candidate.share_a_decibel * (decibels - plain_psnr)
+        saving = math.log(plain_size / size) + worth - _DOUBT * abs(worth)
         return saving >= (_LEAST_ON_THE_WHOLE if rgb is whole else _LEAST_ON_PATCHES)
 
 
 def _with_factor(plain: Header, factor: bytes) -> Header:
     """The step shrinks as the turned picture does, which keeps the quality."""
-    code = step_code(step_of(plain.step_code) * contrast(factor))
+    code = step_code(step_of(plain.step_code) * contrast(factor) * _FINER)
     return plain._replace(colours=factor, step_code=code)
 
 
