@@ -79,7 +79,7 @@ def test_the_files_use_every_feature_of_version_2(codec):
     assert files["exact-alpha"].header.exact_alpha
     assert files["colour-factor"].header.colours
     (piece,) = read_pieces(files["blended"], Part.EXACT)
-    assert len(np.unique(webp.decompress(piece.stream).getchannel("A"))) > 2
+    assert len(np.unique(webp.decompress(piece.stream)[..., 3])) > 2
     data = (folder / "sketch.tdn").read_bytes()
     with pytest.warns(tdnet.TDNetWarning):
         early = codec.decode(data[: len(data) * 3 // 10], partial=True)
