@@ -11,7 +11,7 @@ from tdnet.bitstream.tiling import STRIDE, Box
 from tdnet.coding.pipeline import Pipeline
 from tdnet.errors import TDNetError
 from tdnet.images.metadata.decoded import decoded_info
-from tdnet.images.pixels import Pixels
+from tdnet.images.pixels import Pixels, rgb_image
 from tdnet.limits import Limits
 from tdnet.support import timing
 from tdnet.support.threads import Workers
@@ -76,7 +76,7 @@ class Decoder:
             if mode == "RGB" and not preview and len(pieces) <= PIECES_AT_ONCE:
                 inner = container.learned()
                 decode = partial(self._pipeline_for(inner.header).decode, inner)
-                return _rgb_image(mixed_pixels(pieces, box, window, decode, self._workers))
+                return self._rgb_image(mixed_pixels(pieces, box, window, decode, self._workers))
             inside = learned.moved(-window.left, -window.top)
             image = self._learned(container.learned(), inside, preview)
             if learned == box:
@@ -92,7 +92,7 @@ class Decoder:
             raise TDNetError("this model has no mean channels to preview; decode the picture.")
         rgb = pipeline.preview(container) if preview else pipeline.decode(container, box)
         if not container.header.grey:
-            return _rgb_image(rgb)
+            return self._rgb_image(rgb)
         with timing.stage("assemble"):
             return Image.fromarray(as_grey(rgb))
 
@@ -117,12 +117,9 @@ class Decoder:
             alpha = Image.fromarray(plane[box.top : box.bottom, box.left : box.right])
             return alpha.reduce(STRIDE) if preview else alpha
 
-
-def _rgb_image(rgb: Pixels) -> Image.Image:
-    with timing.stage("assemble"):
-        image = Image.new("RGB", rgb.shape[1::-1], None)  # fromarray would first clear it
-        image.frombytes(np.ascontiguousarray(rgb).data)
-        return image
+    def _rgb_image(self, rgb: Pixels) -> Image.Image:
+        with timing.stage("assemble"):
+            return rgb_image(rgb, self._workers)
 
 
 def as_array(image: Image.Image) -> Pixels:

@@ -7,6 +7,9 @@ from typing import Any, TypeAlias, cast
 
 import numpy as np
 from numpy.typing import NDArray
+from PIL import Image, ImageFile
+
+from tdnet.support.threads import Workers
 
 Pixels: TypeAlias = NDArray[np.uint8]
 
@@ -59,3 +62,20 @@ def bands(array: NDArray[Any]) -> Iterator[slice]:
     """Runs of rows to work on in turn, which keeps a large picture's memory flat."""
     rows = max(_BAND_PIXELS // array.shape[1], 1)
     return (slice(top, top + rows) for top in range(0, len(array), rows))
+
+
+def rgb_image(rgb: Pixels, workers: Workers) -> Image.Image:
+    """Pillow needs its own copy, of four bytes a pixel. The threads share a large picture's."""
+    height, width, _ = rgb.shape
+    image = Image.new("RGB", (width, height), None)  # fromarray would first clear it
+    parts = list(bands(rgb))
+    left = iter(parts)
+
+    def copy() -> None:
+        writer = ImageFile.PyDecoder("RGB")
+        for rows in left:
+            writer.setimage(image.im, (0, rows.start, width, min(rows.stop, height)))
+            writer.set_as_raw(cast(bytes, np.ascontiguousarray(rgb[rows]).data))
+
+    workers.together(copy, len(parts))
+    return image
