@@ -91,7 +91,7 @@ def every_feature(codec):
     inner = Packed.as_it_is(codec.encode(small[..., 1], quality=30))
     return {
         "plain": plain,
-        "version 1": with_header(plain, version=1),
+        "version 1": with_header(plain, version=1, colours=None),
         "one pixel": codec.encode(small[:1, :1], quality=50),
         "one column": codec.encode(photo(331, 1), quality=50),
         "tiles": codec.encode(photo(333, 401), quality=30),
@@ -100,6 +100,9 @@ def every_feature(codec):
         "group 6": codec.encode(photo(40, 350), group=6),
         "grey": codec.encode(small[..., 0], quality=50),
         "turned": codec.encode(Image.open(turned), quality=50),
+        "colour factor": with_header(
+            plain, colours=np.int8([50, 9, -7, -12, 47, 6, 3, -8, 52, 5, -20, 31]).tobytes()
+        ),
         "alpha": codec.encode(np.dstack([small, ramp]), quality=50),
         "grey and alpha": codec.encode(np.dstack([small[..., 0], drips]), quality=50),
         "unfiltered alpha": with_parts(plain, {Part.ALPHA: pack_alpha(speck)}),
