@@ -31,6 +31,19 @@ class Piece(NamedTuple):
         return self.held == self.box.width * self.box.height
 
 
+class LearnedArea(NamedTuple):
+    in_picture: Box
+    in_window: Box
+
+
+def learned_area(window: Box, box: Box, pieces: Sequence[Piece]) -> LearnedArea | None:
+    """What `box` needs of the learned layer, if the pieces that touch it leave any to be seen."""
+    shared = window.overlap(box)
+    if shared.is_empty or all(piece.is_full for piece in pieces):
+        return None
+    return LearnedArea(shared, shared.moved(-window.left, -window.top))
+
+
 def cut(width: int, height: int, side: int) -> list[Box]:
     """Pieces of about one size, row by row, each of at most `side` squared pixels."""
 

@@ -64,6 +64,7 @@ class Decoder:
         header = container.header
         if header.window is None:
             return self._learned(container, box, preview)
+        from tdnet.bitstream.exact_layer import learned_area
         from tdnet.coding.canvas import PIECES_AT_ONCE, Canvas, in_its_own_mode, mixed_pixels
 
         if Part.MODE in container.parts:
@@ -71,18 +72,18 @@ class Decoder:
         mode = ("L" if header.grey else "RGB") + ("A" if header.exact_alpha else "")
         canvas = Canvas(mode, box, preview, self._workers)
         pieces = canvas.pieces_of(container, Part.EXACT)
-        window, learned = header.window, header.window.overlap(box)
-        if not learned.is_empty and not all(piece.is_full for piece in pieces):
+        if learned := learned_area(header.window, box, pieces):
             if mode == "RGB" and not preview and len(pieces) <= PIECES_AT_ONCE:
                 inner = container.learned()
                 decode = partial(self._pipeline_for(inner.header).decode, inner)
-                return self._rgb_image(mixed_pixels(pieces, box, window, decode, self._workers))
-            inside = learned.moved(-window.left, -window.top)
-            image = self._learned(container.learned(), inside, preview)
-            if learned == box:
+                return self._rgb_image(
+                    mixed_pixels(pieces, box, header.window, decode, self._workers)
+                )
+            image = self._learned(container.learned(), learned.in_window, preview)
+            if learned.in_picture == box:
                 canvas.image = image
             else:
-                canvas.paste(image, learned)
+                canvas.paste(image, learned.in_picture)
         canvas.paste_pieces(pieces, alpha_is_mask=not header.exact_alpha)
         return canvas.image
 

@@ -10,6 +10,7 @@ from tdnet.backends.gpu.arrays import DeviceArray
 from tdnet.backends.gpu.views import View
 from tdnet.bitstream.alpha import lossy_alpha
 from tdnet.bitstream.container import ALPHA_PARTS, Container, Header, Part
+from tdnet.bitstream.exact_layer import learned_area
 from tdnet.bitstream.modes import image_mode
 from tdnet.bitstream.tiling import Box
 from tdnet.coding.canvas import Canvas
@@ -50,17 +51,13 @@ class DeviceDecoder:
         # The canvas's own alpha comes to be the opacity of the exact layer.
         canvas = Canvas("LA" if header.grey else "RGBA", box, False, self._workers)
         pieces = canvas.pieces_of(container, Part.EXACT)
-        window, learned = header.window, header.window.overlap(box)
-        if learned.is_empty or all(piece.is_full for piece in pieces):
+        learned = learned_area(header.window, box, pieces)
+        if learned is None:
             target.upload(as_array(self._on_host.layers(container, box)))
             return
-        if learned != box:
+        if learned.in_picture != box:
             target.clear()
-        self._layers(
-            container.learned(),
-            learned.moved(-window.left, -window.top),
-            target[learned.within(box)],
-        )
+        self._layers(container.learned(), learned.in_window, target[learned.in_picture.within(box)])
         canvas.paste_pieces(pieces, alpha_is_mask=True, blend=False)
         if bounds := canvas.image.getbbox():
             area = Box(*bounds).within(Box(0, 0, box.width, box.height))

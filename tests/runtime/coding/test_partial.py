@@ -71,7 +71,8 @@ def test_the_heads_give_the_picture_softly_and_each_tail_sharpens_it(shipped_cod
     stages = [shown(shipped_codec, data[:end]) for end in (*heads, *tails)]
     assert (np.diff([psnr(WIDE, np.asarray(stage)) for stage in stages]) > 0).all()
     assert stages[-1] == shipped_codec.decode(data)
-    assert levels_apart(np.asarray(stages[0])[:, 400:], 128) <= 2
+    offsets = np.frombuffer(unpack(data, tdnet.Limits()).header.colours or bytes(12), np.int8)[9:]
+    assert levels_apart(np.asarray(stages[0])[:, 400:], 128 + offsets.astype(int)) <= 2
     folder = shipped_codec.models.default.folder
     assert levels_apart(stages[2], reference_decoder.decode(data, folder, "heads")[1]) <= 2
     with pytest.warns(tdnet.TDNetWarning):
