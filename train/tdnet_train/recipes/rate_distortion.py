@@ -1,6 +1,7 @@
 """What the recipes with a rate term share: bits plus priced error, at a step for each crop."""
 
 from abc import abstractmethod
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -27,7 +28,7 @@ class RateDistortionRecipe(Recipe):
     default_budget = Budget(iterations=50_000)
     timetable = Timetable(pretrain=0.9, decoder=0.01, longest_epoch=SHORT_EPOCH)
     gradient_limit = 3
-    validation_steps = (0.035, 0.07, 0.13, 0.24, 0.45, 0.8)
+    validation_steps: ClassVar[tuple[float, ...]] = (0.035, 0.07, 0.13, 0.24, 0.45, 0.8)
     final_calibration_tiles = 300
 
     @abstractmethod
