@@ -15,7 +15,7 @@ TABLE_II += [(320, 64)] * 5 + [(320, 3)]
 def disturbed(arch):
     """A network in which no weight has its starting value, so that every path counts."""
     torch.manual_seed(0)
-    network = build_network(arch, "aligned", 0.1)
+    network = build_network(arch, "aligned", 0.1, smooths_edges=True)
     for weight in network.parameters():
         weight.data += 0.03 * torch.randn_like(weight)
     return network

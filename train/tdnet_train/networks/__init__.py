@@ -8,9 +8,11 @@ from tdnet_train.networks.paper import PaperNetwork
 __all__ = ["Network", "build_network"]
 
 
-def build_network(arch: str, layer: str, width: float, centred: bool = False) -> Network:
+def build_network(
+    arch: str, layer: str, width: float, centred: bool = False, smooths_edges: bool = False
+) -> Network:
     if arch == "light":
-        return LightNetwork(width)
+        return LightNetwork(width, smooths_edges)
     if arch == "compact":
         return CompactNetwork(width)
     return PaperNetwork(width, aligned=layer == "aligned", centred=centred)

@@ -21,6 +21,7 @@ from tdnet_train.trainable import Output, TrainableCodec
 # SSIMULACRA 2 hardly sees the finest scale: with much less MSE, training gives fine detail away.
 _MSE_SHARE, _MS_SSIM_SHARE, _SSIMULACRA_SHARE = 0.30, 0.12, 0.38
 _BLOTCH_WEIGHT, _FADING_WEIGHT = 0.9, 0.9  # on top of those, at the price of MSE
+_RAGGEDNESS_WEIGHT = 8  # likewise
 # In squared steps. With this value the gradients of the step map and of the dead zone agree best
 # with finite differences of the real loss.
 _CURVATURE = 0.7
@@ -54,10 +55,11 @@ class LightRecipe(RateDistortionRecipe):
         decoded = _without_overshoot(decoded, pictures)
         if kind != "looks":
             return super().error_bits(decoded, pictures, steps, kind)
-        ssimulacra, ms_ssim, blotches, fading = perceived_errors(decoded, pictures)
+        ssimulacra, ms_ssim, blotches, fading, raggedness = perceived_errors(decoded, pictures)
         mse = _MSE_SHARE * distortion(decoded, pictures, "mse")
         mse = mse + _MS_SSIM_SHARE * MSE_PER_MS_SSIM * ms_ssim
         mse = mse + _BLOTCH_WEIGHT * blotches + _FADING_WEIGHT * fading
+        mse = mse + _RAGGEDNESS_WEIGHT * raggedness
         return mse_bits(mse, steps) + _SSIMULACRA_SHARE * ssimulacra_price(steps) * ssimulacra
 
     def start_from(self, source: TrainableCodec, settings: ModelSettings) -> TrainableCodec | None:

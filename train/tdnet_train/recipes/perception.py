@@ -1,4 +1,4 @@
-"""SSIMULACRA 2, MS-SSIM, blotches and lost texture as errors with gradients, for crops.
+"""SSIMULACRA 2, MS-SSIM, blotches, lost texture and ragged edges as errors with gradients.
 
 A crop is nearly all border, so blurs here take the mean of what lies inside it.
 """
@@ -11,11 +11,13 @@ from torch import Tensor
 
 from tdnet.images import perception as defined
 from tdnet_train.fusion import fused
+from tdnet_train.networks.edge_smoother import Structure
 
 _LUMA = 1  # of X, Y and B
 _LEAST_SIDE = 8
 _BLOTCH_SCALE = 2  # means of 4 x 4 pixels
 _FLAT = (0.5 / 255) ** 2  # a variance below this is no texture
+_FAINT_EDGE = (1 / 255) ** 2  # a squared slope, a pixel
 _TINY = 1e-16  # under a fourth root, whose slope at zero is infinite
 
 
@@ -30,6 +32,8 @@ class PerceivedErrors(NamedTuple):
     # The part of the finest scale's squared error that fades the picture's own texture. Eyes mind
     # it more than noise of the same size, and texture that is made up does nothing to lower it.
     fading: Tensor
+    # The squared slope of the error in brightness along the picture's straight edges.
+    raggedness: Tensor
 
 
 def perceived_errors(decoded: Tensor, pictures: Tensor) -> PerceivedErrors:
@@ -37,7 +41,7 @@ def perceived_errors(decoded: Tensor, pictures: Tensor) -> PerceivedErrors:
     decoded, pictures = decoded.contiguous(), pictures.contiguous()
     visible = decoded + (decoded.clamp(0, 1) - decoded).detach()
     rgb, linear = [visible, pictures], [_linear(visible), _linear(pictures)]
-    ssimulacra = ms_ssim = blotches = fading = decoded.new_zeros(len(decoded))
+    ssimulacra = ms_ssim = blotches = fading = raggedness = decoded.new_zeros(len(decoded))
     for scale, exponent in enumerate(defined.MS_SSIM_EXPONENTS):
         if min(rgb[0].shape[2:]) < _LEAST_SIDE:
             break
@@ -48,6 +52,7 @@ def perceived_errors(decoded: Tensor, pictures: Tensor) -> PerceivedErrors:
         ssimulacra = ssimulacra + (norms * weights[planes, scale]).sum((1, 2))
         if scale == 0:
             structure, fading = norms[:, 0, 0], _fading(ours, theirs)
+            raggedness = _raggedness(ours, theirs)
         else:
             structure = _structure_error(*rgb)[0].mean((1, 2, 3))
         ms_ssim = ms_ssim + exponent * structure
@@ -55,7 +60,7 @@ def perceived_errors(decoded: Tensor, pictures: Tensor) -> PerceivedErrors:
             local = _blur((ours - theirs)[:, _LUMA, None].square())
             blotches = (local.square().mean((1, 2, 3)) + _TINY).sqrt()
         rgb, linear = ([_halved(picture) for picture in pair] for pair in (rgb, linear))
-    return PerceivedErrors(ssimulacra, ms_ssim, blotches, fading)
+    return PerceivedErrors(ssimulacra, ms_ssim, blotches, fading, raggedness)
 
 
 @fused
@@ -125,3 +130,11 @@ def _fading(ours: Tensor, theirs: Tensor) -> Tensor:
     variance = _blur(texture.square())
     lost = _blur(texture * (error - _blur(error))).square() / (variance + _FLAT)
     return (lost / (1 + variance / defined.SSIM_FLOOR).sqrt()).mean((1, 2, 3))
+
+
+def _raggedness(ours: Tensor, theirs: Tensor) -> Tensor:
+    edges, error = Structure.of_cells(theirs).blurred().blurred(), Structure.of_cells(ours - theirs)
+    directed = edges.directed_energy()
+    across_edge = (error.difference * edges.difference + error.product * edges.product) / directed
+    straightness = (directed / (edges.energy + _FAINT_EDGE)) ** 4
+    return (straightness * (error.energy - across_edge) / 2).mean((1, 2, 3))
