@@ -1,12 +1,14 @@
 """What the colour factor saves: python benchmarks/colour_factor.py TUNE DATA RESULT.json
 
 Each picture is encoded at four qualities, with the factor allowed and without it. The result has
-each picture's BD-rate between the two, and their mean. The factor is allowed for either tune here,
-to show why the encoder sends it with only one.
+each picture's BD-rate between the two, and what the factor does to the time of an encode. The
+factor is allowed for either tune here, to show why the encoder sends it with only one.
 """
 
 import json
 import sys
+import time
+from functools import partial
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -22,22 +24,38 @@ from tdnet_bench.metrics.measures import Scorer
 from tdnet_bench.samples import find_samples, set_digest
 
 QUALITIES = (15, 40, 65, 90)
+BOTH = ("compact", "light")
+TIMED_QUALITY = 70
 MEASURES = {"psnr": ("psnr",), "looks": ("psnr", "ssimulacra2")}
+
+
+def encode_with(
+    codec: tdnet.Codec, rgb: Pixels, tune: str, quality: int, networks: tuple[str, ...]
+) -> bytes:
+    with mock.patch.object(colour_factor, "NETWORKS", networks):
+        return codec.encode(rgb, quality=quality, tune=tune)
+
+
+def time_ratio(codec: tdnet.Codec, rgb: Pixels, tune: str) -> float:
+    """Processor time to encode with the factor allowed, over that without it."""
+    times = [time.process_time()]
+    for networks in (BOTH, ()):
+        encode_with(codec, rgb, tune, TIMED_QUALITY, networks)
+        times.append(time.process_time())
+    return round((times[1] - times[0]) / (times[2] - times[1]), 2)
 
 
 def compare(codec: tdnet.Codec, rgb: Pixels, tune: str) -> dict[str, Any]:
     scorer = Scorer(rgb)
 
-    def encode(quality: int, networks: tuple[str, ...]) -> bytes:
-        with mock.patch.object(colour_factor, "NETWORKS", networks):
-            return codec.encode(rgb, quality=quality, tune=tune)
+    encode = partial(encode_with, codec, rgb, tune)
 
     def point(data: bytes) -> Point:
         decoded = codec.decode_array(data)
         scores = {name: scorer.score(name, decoded) for name in MEASURES[tune]}
         return {"bpp": tdnet.info(data).bpp, **scores}
 
-    files = {quality: encode(quality, ("compact", "light")) for quality in QUALITIES}
+    files = {quality: encode(quality, BOTH) for quality in QUALITIES}
     sent = [quality for quality, data in files.items() if tdnet.info(data).colour_factor]
     if not sent:  # the files are then those without it
         return {"sent_at": sent, "percent": dict.fromkeys(MEASURES[tune], 0.0)}
@@ -55,10 +73,16 @@ def compare(codec: tdnet.Codec, rgb: Pixels, tune: str) -> dict[str, Any]:
 def main(tune: str, data: Path, output: Path) -> None:
     samples = find_samples(data)
     with tdnet.Codec(threads=1, backend="cpu") as codec:
-        rows = {each.name: compare(codec, np.asarray(each.load()), tune) for each in samples}
+        rows = {}
+        for sample in samples:
+            rgb = np.asarray(sample.load())
+            rows[sample.name] = compare(codec, rgb, tune)
+            rows[sample.name]["time_ratio"] = time_ratio(codec, rgb, tune)
         setting = {"environment": environment(codec, tune), "set": set_digest(samples)}
     summary: dict[str, Any] = {"pictures": len(rows)}
     summary["with_a_factor"] = sum(bool(row["sent_at"]) for row in rows.values())
+    ratios = [row["time_ratio"] for row in rows.values()]
+    summary["time_ratio"] = {"mean": round(float(np.mean(ratios)), 2), "median": np.median(ratios)}
     for name in MEASURES[tune]:
         percents = [row["percent"][name] for row in rows.values()]
         mean = round(float(np.mean(percents)), 2)

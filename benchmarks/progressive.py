@@ -6,13 +6,14 @@ at what PSNR, and how much larger it is than the same tiles in the order of vers
 
 import json
 import sys
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import tdnet
-from tdnet.bitstream.container import ABSENT, Part, pack, unpack
+from tdnet.bitstream.container import ABSENT, NothingYetError, Part, pack, unpack
 from tdnet.errors import notices_to
 from tdnet.images.pixels import Pixels
 from tdnet.images.psnr import psnr
@@ -29,7 +30,8 @@ def measure(codec: tdnet.Codec, rgb: Pixels) -> dict[str, Any]:
     parts = {kind: part for kind, part in file.parts.items() if kind != Part.SKETCH}
     in_turn = pack(file._replace(header=file.header._replace(version=1), parts=parts))
     after_heads = sum(len(tile) - head_size(tile) for tile in file.tiles)
-    with notices_to(lambda _: None):
+    soft = np.full_like(rgb, 128)
+    with notices_to(lambda _: None), suppress(NothingYetError):
         soft = codec.decode_array(prefix, partial=True)
     return {
         "bytes": len(data),

@@ -21,8 +21,8 @@ from tdnet_kernels.tucker.colours import contrast, fitted_factor
 # With the light network a factor raises PSNR too, but lowers SSIMULACRA 2 about as often as not.
 NETWORKS = ("compact",)
 # Savings are shares of the file, at equal PSNR. On validation pictures the forecast is up to
-# 0.04 too hopeful.
-_WORTH_A_TRIAL, _SURE = 0.001, 0.06
+# 0.04 too hopeful, and below the first of these the gain is too small for a trial's time.
+_WORTH_A_TRIAL, _SURE = 0.01, 0.06
 _BLOCKS_TO_JUDGE, _BLOCKS_TO_FIT = 256, 1024
 _LEAST_ON_THE_WHOLE, _LEAST_ON_PATCHES = 0.003, 0.01
 _DOUBT = 0.25  # of what the forecast takes a decibel to be worth
