@@ -16,7 +16,7 @@ from tdnet.coding import sketch
 from tdnet.errors import notices_to
 from tdnet.images.psnr import psnr
 from tests import reference_decoder
-from tests.support import drawing, levels_apart, outside_data, page, photo
+from tests.support import ROOT, drawing, levels_apart, outside_data, page, photo
 
 WIDE = photo(40, 700)  # three tiles
 
@@ -257,3 +257,13 @@ def test_a_gpu_shows_what_the_cpu_shows(gpu, codec, backend):
                 levels_apart(on_gpu.decode_array(prefix, partial=True).view().download(), expected)
                 <= 1
             )
+
+
+def test_a_model_without_means_has_no_heads_and_gives_its_whole_tiles():
+    folder = ROOT / "tests" / "frozen" / "v1" / "paper"
+    with tdnet.Codec(folder, threads=1, backend="cpu") as codec:
+        old = (folder.parent / "paper-tiles.tdn").read_bytes()
+        data, whole = in_version_2(codec, old), np.asarray(codec.decode(old))
+        assert (len(data), tdnet.info(data).version) == (len(old), 2)
+        assert levels_apart(reference_decoder.decode(data, folder)[1], whole) <= 1
+        assert levels_apart(np.asarray(shown(codec, data[:-5]))[:, :200], whole[:, :200]) <= 1
