@@ -2,6 +2,7 @@
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from scipy.ndimage import map_coordinates
 
 COLOURS = np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]])
 
@@ -74,6 +75,41 @@ def preview(weights, latent, step):
     return to_bytes(mean_planes(weights, latent, step) / 8, step)
 
 
+def smoothed(weights, planes, step):
+    first, full = weights["smoother.steps"].tolist()
+    height, width, _ = planes.shape
+
+    def blurred(a, side, axis):
+        return sliding_window_view(a, 3, axis) @ np.array([side, 1 - 2 * side, side])
+
+    def of_cells(a):
+        means = bordered(a.reshape(height // 4, 4, -1, 4, 1).mean((1, 3)), "edge")
+        return blurred(blurred(means, 1 / 4, 0), 1 / 4, 1).repeat(4, 0).repeat(4, 1)
+
+    def layer(name, a):
+        return a @ weights[f"smoother.{name}.weight"].T + weights[f"smoother.{name}.bias"]
+
+    luma = bordered(planes[..., :1], "edge")
+    gx = blurred(luma[:, 2:] - luma[:, :-2], 3 / 16, 0) / 2
+    gy = blurred(luma[2:] - luma[:-2], 3 / 16, 1) / 2
+    d, p, e = of_cells(gx**2 - gy**2), of_cells(2 * gx * gy), of_cells(gx**2 + gy**2)
+    r = np.sqrt(d**2 + p**2 + 1e-16)
+    c, t = r / (e + 1e-4), np.full_like(e, step_feature(weights, step))
+    inputs = np.dstack([2 * c, np.log(e + 1e-4) / 3 + 2, np.log(relu(e - r) + 1e-4) / 3 + 2, t])
+    o = layer("last", relu(layer("first", inputs)))
+    strictness = np.exp(2 * np.clip(o[..., :1], -4, 4) + 2)
+    gates = np.clip((step - first) / (full - first), 0, 1) * c**2 * (1 + soft(2 * o)) / 8
+
+    angle, result = np.arctan2(p, d)[..., 0] / 2, planes.copy()
+    rows, columns = np.indices((height, width))
+    for distance, outputs in ((3, [1, 2, 2]), (-3, [1, 2, 2]), (7, [3, 4, 4]), (-7, [3, 4, 4])):
+        place = rows + distance * np.cos(angle), columns - distance * np.sin(angle)
+        there = [map_coordinates(planes[..., n], place, order=1, mode="nearest") for n in range(3)]
+        change = np.dstack(there) - planes
+        result += gates[..., outputs] * change / (1 + strictness * (change**2).sum(2)[..., None])
+    return result
+
+
 def picture(weights, latent, step):
     def layer(name, a):
         weight = weights[f"{name}.weight"]
@@ -104,4 +140,7 @@ def picture(weights, latent, step):
     correction = layer("filter.colour_out", u)
     correction[..., :16] += layer("filter.luma_out", v)
     trust = min(step / weights["trained_steps"][0], 1)
-    return to_bytes(from_blocks(cells[1:-1, 1:-1] + trust * correction), step)
+    filtered = from_blocks(cells[1:-1, 1:-1] + trust * correction)
+    if "smoother.steps" in weights:
+        filtered = smoothed(weights, filtered, step)
+    return to_bytes(filtered, step)

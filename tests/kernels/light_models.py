@@ -49,6 +49,9 @@ def random_weights(hidden=16, colour=16, luma=48, width=16):
         "synthesis": bank(192, 16),
         "mean_synthesis": bank(48, 8),
     }
+    # Rings give edges of every slant. In noise alone, the smoother would find none.
+    radii = np.hypot(*np.mgrid[-7.5:8, -7.5:8])
+    weights["synthesis"][0, 0] += 1.2 * np.cos(0.9 * radii) * np.exp(-((radii / 7) ** 2))
     layers = {
         "step_map.first": (hidden, 7, 3),
         "step_map.second": (hidden, hidden, 1),
@@ -77,7 +80,18 @@ def random_weights(hidden=16, colour=16, luma=48, width=16):
         "filter.gates.step_bias": width,
     }
     weights |= {name: random.normal(0, 0.3, count) for name, count in lists.items()}
+    weights |= {
+        "smoother.steps": [0.11, 0.16],
+        "smoother.first.weight": random.normal(0, 0.5, (16, 4)),
+        "smoother.first.bias": random.normal(0, 0.3, 16),
+        "smoother.last.weight": random.normal(0, 0.15, (5, 16)),
+        "smoother.last.bias": [-3, 0.8, 0.3, 0.5, 1],  # lenient, since these pictures are noisy
+    }
     return {name: np.asarray(array, np.float32) for name, array in weights.items()}
+
+
+def without_smoother(weights):
+    return {name: array for name, array in weights.items() if not name.startswith("smoother.")}
 
 
 def coded_picture(coder, size, step, truncation=None, strength=3.0):

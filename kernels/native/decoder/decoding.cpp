@@ -49,6 +49,7 @@ Decoding::Decoding(const TileCoder& coder, const SynthesisWeights& weights,
       canvas_(canvas),
       preview_(preview),
       threads_(std::clamp(threads, 1, 1 << 16)),
+      margin_(preview ? 0 : weights.step(shape.step).margin()),
       latent_{shape.height, shape.width, {}, nullptr} {
   const int scale = preview ? 1 : kStride;
   check(coder.tables(), shape, canvas.box, scale);
@@ -71,22 +72,22 @@ void Decoding::keep_to(const std::vector<Box>& areas) {
 }
 
 void Decoding::cut_into_strips(const Box& area) {
+  const int width = kStripWidth - 2 * margin_;
   int bands = divide_up(area.height(), kTallestStrip);
   if (threads_ > 1) {
-    const int wanted =
-        divide_up(kStripsEachThread * threads_, divide_up(area.width(), kStripWidth));
+    const int wanted = divide_up(kStripsEachThread * threads_, divide_up(area.width(), width));
     bands = std::max(bands, std::min(wanted, area.height() / kShortestStrip));
   }
   const int height = divide_up(area.height(), bands);
   for (int top = area.top; top < area.bottom; top += height) {
-    for (int left = area.left; left < area.right; left += kStripWidth) {
-      strips_.push_back(area.overlap({left, top, left + kStripWidth, top + height}));
+    for (int left = area.left; left < area.right; left += width) {
+      strips_.push_back(area.overlap({left, top, left + width, top + height}));
     }
   }
 }
 
 Box Decoding::tiles_reaching(const Box& positions) const {
-  return positions.grown(kMeanReach).overlap(latent_.grid()).in_squares(kMaxTileSide);
+  return positions.grown(kMeanReach + margin_).overlap(latent_.grid()).in_squares(kMaxTileSide);
 }
 
 template <class Visit>

@@ -73,6 +73,7 @@ class Decoding {
   const Canvas canvas_;
   const bool preview_;
   const int threads_;
+  const int margin_;  // positions that the smoother needs around a strip
   Latent latent_;
   std::vector<Box> strips_;
   std::vector<LatentTile> tiles_;  // each is held only from its parse until its last strip is done

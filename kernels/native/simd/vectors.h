@@ -22,6 +22,7 @@ using Floats = Vector<float>;
 using Ints = Vector<int32_t>;
 using Sums = Vector<uint32_t>;  // unsigned, since the context model's sums wrap
 using Shorts = Vector<int16_t>;
+using Quad = Vector<float, 4>;
 
 template <class Result, class Value>
 TDNET_INLINE Result load_as(const Value* from) {
@@ -33,6 +34,23 @@ TDNET_INLINE Result load_as(const Value* from) {
 template <class Value>
 TDNET_INLINE Vector<Value> load(const Value* from) {
   return load_as<Vector<Value>>(from);
+}
+
+// Four floats from `x` on, of each of `Count` rows. That is one row, or as many as fill the vector.
+template <int Count = kWords / 4>
+TDNET_INLINE Floats load_quads(const float* const* rows, size_t x) {
+  const Quad first = load_as<Quad>(rows[0] + x);
+#if TDNET_VECTOR_BYTES == 64
+  if constexpr (Count == 1) return _mm512_zextps128_ps512(first);
+  Floats lanes = _mm512_insertf32x4(_mm512_castps128_ps512(first), load_as<Quad>(rows[1] + x), 1);
+  lanes = _mm512_insertf32x4(lanes, load_as<Quad>(rows[2] + x), 2);
+  return _mm512_insertf32x4(lanes, load_as<Quad>(rows[3] + x), 3);
+#elif TDNET_VECTOR_BYTES == 32
+  if constexpr (Count == 1) return _mm256_zextps128_ps256(first);
+  return _mm256_set_m128(load_as<Quad>(rows[1] + x), first);
+#else
+  return first;
+#endif
 }
 
 // Unlike memcpy, this tells the compiler that only a Value can change.
@@ -155,6 +173,23 @@ TDNET_INLINE Floats magnitude(Floats lanes) {
   return (Floats)wasm_f32x4_abs((v128_t)lanes);
 #else
   return (Floats)((Ints)lanes & INT32_MAX);
+#endif
+}
+
+TDNET_INLINE Floats square_root(Floats lanes) {
+#if TDNET_VECTOR_BYTES == 64
+  return _mm512_maskz_sqrt_ps(0xFFFF, lanes);
+#elif TDNET_VECTOR_BYTES == 32
+  return _mm256_sqrt_ps(lanes);
+#elif defined(__wasm_simd128__)
+  return (Floats)wasm_f32x4_sqrt((v128_t)lanes);
+#elif defined(__SSE2__)
+  return _mm_sqrt_ps(lanes);
+#elif defined(__aarch64__)
+  return (Floats)vsqrtq_f32((float32x4_t)lanes);
+#else
+  for (int i = 0; i < kWords; ++i) lanes[i] = std::sqrt(lanes[i]);
+  return lanes;
 #endif
 }
 

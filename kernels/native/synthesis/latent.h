@@ -32,7 +32,8 @@ struct Latent {
   const LatentTile* tiles;
 };
 
-// A position's pixels depend on detail this far away, and on mean blocks that come this near.
+// A position's filtered pixels depend on detail this far away, and on mean blocks that come this
+// near. The smoother adds Step::margin to each. The network's `decoder_halo` covers the largest sum.
 constexpr int kDetailReach = 2;
 constexpr int kPlaneReach = kDetailReach + 3;
 constexpr int kMeanReach = kPlaneReach + kMeanBlock / 2;

@@ -11,6 +11,7 @@
 #include "step_map.h"
 #include "sparse_transform.h"
 #include "light_filter.h"
+#include "edge_smoother.h"
 #include "pixels.h"
 
 namespace tdnet::TDNET_SET {
@@ -18,25 +19,37 @@ namespace tdnet::TDNET_SET {
 inline void synthesise_strip(const SynthesisWeights& weights, const Latent& latent,
                              const Step& step, const Box& strip, const Canvas& canvas,
                              RowsLeft& rows_left) {
-  const Box area = strip.grown(kDetailReach), wanted = canvas.box.overlap(strip.times(kStride));
-  const Planes means = mean_planes(weights, latent, step, strip.grown(kPlaneReach));
+  const Box filtered = strip.grown(step.margin()).overlap(latent.grid());
+  const Box area = filtered.grown(kDetailReach), wanted = canvas.box.overlap(strip.times(kStride));
+  const Planes means = mean_planes(weights, latent, step, filtered.grown(kPlaneReach));
   StepMap map(weights, means, latent.grid(), area, step);
   SparseTransform transform(weights, latent, means, area);
-  LightFilter filter(weights, latent.grid(), strip, step);
+  LightFilter filter(weights, latent.grid(), filtered, step);
   PositionRow hints(area.width(), weights.mix.output_bundles()), hints_above = hints;
+  std::optional<EdgeSmoother> smoother;
+  if (step.margin()) smoother.emplace(weights.smoother, latent.grid(), strip, step);
 
   // Each pass trails the one that feeds it by as many rows as it looks ahead.
-  for (int row = 0; row < 4 || rows_left.take_first(); ++row) {
-    std::swap(hints, hints_above);
-    map.start_row(area.top + row, hints);
-    transform.add_row(area.top + row, map, filter.cells());
-    if (row >= 2) filter.respond(row - 2, hints_above, hints);
-    if (row >= 3) filter.gate(row - 3);
-    for (int n = 0; row >= 4 && n < strip.width(); n += kChunk) {
-      const int top = (strip.top + row - 4) * kStride, left = (strip.left + n) * kStride;
-      const Box chunk{left, top, left + kChunk * kStride, top + kStride};
+  for (int row = 0;; ++row) {
+    const int corrected = filtered.top + row - 4, finished = corrected - step.margin();
+    if (finished >= strip.top && !rows_left.take_first()) break;
+    if (corrected < filtered.bottom) {
+      std::swap(hints, hints_above);
+      map.start_row(area.top + row, hints);
+      transform.add_row(area.top + row, map, filter.cells());
+      if (row >= 2) filter.respond(row - 2, hints_above, hints);
+      if (row >= 3) filter.gate(row - 3);
+      for (int n = 0; smoother && row >= 4 && n < filtered.width(); n += kChunk)
+        smoother->take(filter.correct(row - 4, n), corrected, filtered.left + n);
+    }
+    if (finished < strip.top) continue;
+    if (smoother) smoother->smooth(finished);
+    for (int n = 0; n < strip.width(); n += kChunk) {
+      const int left = strip.left + n;
+      const Box chunk = Box{left, finished, left + kChunk, finished + 1}.times(kStride);
       fetch_for_writing(wanted.overlap(chunk), canvas);
-      write_chunk(filter.correct(row - 4, n), 255 * step.size, chunk, wanted, canvas);
+      const Bundles cells = smoother ? smoother->chunk_from(n) : filter.correct(row - 4, n);
+      write_chunk(cells, 255 * step.size, chunk, wanted, canvas);
     }
   }
 }

@@ -192,6 +192,23 @@ void read_filter(SynthesisWeights& weights, const Reader& read) {
   weights.gate_bias = read.bias("filter.gates.last.bias", colour + luma);
 }
 
+void read_smoother(SmootherWeights& weights, const Reader& read) {
+  const float* steps = read.values("smoother.steps", {2});
+  weights.first_step = steps[0];
+  weights.full_step = steps[1];
+  require(0 <= steps[0] && steps[0] < steps[1], "smoother.steps", "is not in order");
+  const float* first = read.values("smoother.first.weight", {kSmootherUnits, kSmootherFeatures + 1});
+  const float* last = read.values("smoother.last.weight", {kSmootherOutputs, kSmootherUnits});
+  weights.first_bias = read.bias("smoother.first.bias", kSmootherUnits);
+  weights.last_bias = read.bias("smoother.last.bias", kSmootherOutputs).bias;
+  for (int unit = 0; unit < kSmootherUnits; ++unit) {
+    for (float& weight : weights.first[unit]) weight = flushed(*first++);
+    weights.first_bias.slope[unit] = *first++;
+    for (int output = 0; output < kSmootherOutputs; ++output)
+      weights.last[unit][output] = flushed(last[output * kSmootherUnits + unit]);
+  }
+}
+
 }  // namespace
 
 Aligned<float> Bias::at(float step_feature) const {
@@ -210,11 +227,15 @@ SynthesisWeights::SynthesisWeights(const NamedArrays<float>& arrays) {
   read_step_map(*this, read);
   read_transform(*this, read);
   read_filter(*this, read);
+  const auto is_smoothers = [](const auto& array) { return array.first.find("smoother.") == 0; };
+  if (std::any_of(arrays.begin(), arrays.end(), is_smoothers)) read_smoother(smoother, read);
 }
 
 Step SynthesisWeights::step(float size) const {
+  const float fade = smoother.full_step - smoother.first_step;  // 0 without a smoother
+  const float smoothing = fade > 0 ? std::clamp((size - smoother.first_step) / fade, 0.0f, 1.0f) : 0;
   return {size, std::log2(std::clamp(size, finest_step, coarsest_step)) + 2,
-          std::min(size / finest_step, 1.0f)};
+          std::min(size / finest_step, 1.0f), smoothing};
 }
 
 }  // namespace tdnet

@@ -34,11 +34,26 @@ struct Bias {
   Aligned<float> bias, slope;
 };
 
+constexpr int kSmootherReach = 1;  // in positions
+constexpr int kSmootherFeatures = 3, kSmootherUnits = 16;  // the step's feature joins the bias
+constexpr int kSmootherDistances = 2, kSmootherOutputs = 1 + 2 * kSmootherDistances;
+
+struct SmootherWeights {
+  float first_step, full_step;  // it fades in between these
+  float first[kSmootherUnits][kSmootherFeatures], last[kSmootherUnits][kSmootherOutputs];
+  Bias first_bias;
+  Aligned<float> last_bias;
+};
+
 // What a file's step means to a network that was trained on a range of steps.
 struct Step {
+  // How many positions around its own a strip has to filter.
+  int margin() const { return smoothing > 0 ? kSmootherReach : 0; }
+
   float size;
-  float feature;  // log2 of the step, within the trained range, plus 2
-  float trust;    // the filter fades out below the trained range
+  float feature;    // log2 of the step, within the trained range, plus 2
+  float trust;      // the filter fades out below the trained range
+  float smoothing;  // from 0, where the smoother is left out, to 1
 };
 
 struct SynthesisWeights {
@@ -66,6 +81,8 @@ struct SynthesisWeights {
   Convolution<3> mix;
   Layer squeeze, gates;
   Bias mix_bias, gate_bias;
+
+  SmootherWeights smoother = {};
 };
 
 }  // namespace tdnet

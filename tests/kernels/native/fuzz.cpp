@@ -57,7 +57,7 @@ OwnedTables extreme(OwnedTables tables) {
 // Likewise, so that sums become infinite and then not numbers.
 OwnedWeights extreme(OwnedWeights weights) {
   for (auto& [name, array] : weights.arrays) {
-    if (name == "trained_steps") continue;
+    if (name == "trained_steps" || name == "smoother.steps") continue;
     for (float& value : array.values) value = std::copysign(1e6f, value);
   }
   return weights;

@@ -86,7 +86,7 @@ def test_aarch64_reads_the_same_symbols_and_writes_the_same_bytes():
     tables, weights = banded_tables(), random_weights()
     coder = TileCoder(tables)
     cases = [
-        coded_picture(coder, (8, 52), 0.1),
+        coded_picture(coder, (8, 52), 0.15),  # with the smoother
         coded_picture(coder, (12, 8), 0.05, Truncation((20, 25, 9), 2, BASE, True), strength=12),
         coded_picture(coder, (4, 4), 2**-10, strength=3000),  # sums wrap, and inputs are clipped
     ]

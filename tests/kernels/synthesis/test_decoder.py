@@ -13,10 +13,18 @@ from tdnet_kernels.entropy.coder import TileCoder
 from tdnet_kernels.synthesis.decoder import LightDecoder
 from tdnet_kernels.tiles import Truncation
 from tests import reference_synthesis
-from tests.kernels.light_models import banded_tables, coded_picture, decoded, random_weights
+from tests.kernels.light_models import (
+    banded_tables,
+    coded_picture,
+    decoded,
+    random_weights,
+    without_smoother,
+)
 from tests.support import BASE, levels_apart
 
 WEIGHTS = random_weights()
+PLAIN, SMOOTHED = 0.1, 0.15  # steps on either side of where the smoother begins
+BOTH_STEPS = pytest.mark.parametrize("step", [PLAIN, SMOOTHED])
 CODERS = [TileCoder(banded_tables(), name) for name in instruction_sets()]
 DECODERS = [LightDecoder(coder, WEIGHTS) for coder in CODERS]
 
@@ -28,12 +36,12 @@ def assert_matches(pixels, expected):
 
 
 @cache
-def large():
+def large(step=PLAIN):
     """Three tiles by two, and more than one strip."""
-    return coded_picture(CODERS[0], (44, 100), 0.1)
+    return coded_picture(CODERS[0], (44, 100), step)
 
 
-# Widths on either side of a chunk (10), a tile (40) and a strip (48); a height past a strip's 80.
+# Widths on either side of a chunk (10), a tile (40) and a strip (46, 48); a height past a strip's 80.
 @pytest.mark.parametrize("size", [(4, 4), (4, 8), (12, 20), (8, 44), (4, 48), (8, 52), (84, 4)])
 @pytest.mark.parametrize("step", [0.02, 0.15])  # the first is below the trained range
 def test_every_instruction_set_gives_the_manuals_pixels(size, step):
@@ -46,6 +54,16 @@ def test_every_instruction_set_gives_the_manuals_pixels(size, step):
             levels_apart(decoded(decoder, picture, Box(0, 0, *size[::-1]), preview=True), small)
             <= 1
         )
+
+
+def test_the_smoother_works_only_above_its_first_step_and_only_with_its_weights():
+    plain = LightDecoder(CODERS[0], without_smoother(WEIGHTS))
+    picture, _, latent = coded_picture(CODERS[0], (8, 12), SMOOTHED)
+    expected = reference_synthesis.picture(without_smoother(WEIGHTS), latent, SMOOTHED)
+    assert_matches(decoded(plain, picture), expected)
+    assert np.mean(abs(decoded(DECODERS[0], picture) - expected) > 1) > 0.05
+    picture = picture._replace(step=float(WEIGHTS["smoother.steps"][0]))
+    assert_array_equal(decoded(DECODERS[0], picture), decoded(plain, picture))
 
 
 def test_wider_networks_run_too():
@@ -65,10 +83,11 @@ def test_wider_networks_run_too():
         Truncation((34, 30, 22), 3, BASE, False, (0.5, 3.0), revision=2),
     ],
 )
-def test_groups_are_expanded_as_the_tucker_layer_does_it(truncation):
-    picture, codes, latent = coded_picture(CODERS[0], (12, 44), 0.05, truncation, strength=12)
+@pytest.mark.parametrize(("step", "strength"), [(0.05, 12), (SMOOTHED, 5)])
+def test_groups_are_expanded_as_the_tucker_layer_does_it(truncation, step, strength):
+    picture, codes, latent = coded_picture(CODERS[0], (12, 44), step, truncation, strength)
     assert any(np.count_nonzero(factor - np.diag(np.diag(factor))) for factor in codes[0].factors)
-    expected = reference_synthesis.picture(WEIGHTS, latent, 0.05)
+    expected = reference_synthesis.picture(WEIGHTS, latent, step)
     for decoder in DECODERS:
         pixels = decoded(decoder, picture)
         assert_matches(pixels, expected)
@@ -76,28 +95,46 @@ def test_groups_are_expanded_as_the_tucker_layer_does_it(truncation):
 
 
 @cache
-def whole(decoder):
-    return decoded(decoder, large()[0])
+def whole(decoder, step):
+    return decoded(decoder, large(step)[0])
 
 
+@BOTH_STEPS
 @given(
     corner=st.tuples(st.integers(0, 799), st.integers(0, 351)),
     size=st.tuples(st.integers(1, 500), st.integers(1, 60)),
 )
-def test_a_region_has_the_very_bytes_of_the_whole(corner, size):
+def test_a_region_has_the_very_bytes_of_the_whole(step, corner, size):
     frame = Box(0, 0, 800, 352)
     box = Box(*corner, corner[0] + size[0], corner[1] + size[1]).overlap(frame)
     for decoder in DECODERS:
-        assert_array_equal(decoded(decoder, large()[0], box), whole(decoder)[box.within(frame)])
+        expected = whole(decoder, step)[box.within(frame)]
+        assert_array_equal(decoded(decoder, large(step)[0], box), expected)
 
 
-def test_a_region_needs_only_the_tiles_that_reach_it():
-    picture, codes, _ = large()
-    box = Box(0, 0, 264, 264)  # 33 positions, and the means reach 7 further
+@BOTH_STEPS
+def test_areas_that_are_kept_have_the_bytes_of_the_whole_and_the_rest_is_untouched(step):
+    frame, areas = Box(0, 0, 800, 352), [Box(1, 1, 2, 2), Box(2, 0, 51, 9), Box(60, 39, 99, 43)]
+    pixels, expected = np.zeros((2, 352, 800, 3), np.uint8)
+    for area in areas:
+        kept = area.to_pixels().within(frame)
+        expected[kept] = whole(DECODERS[0], step)[kept]
+    decoding = DECODERS[0].start(large(step)[0], pixels)
+    decoding.keep_to(areas)
+    assert not decoding.work(1000)
+    assert_array_equal(pixels, expected)
+
+
+# The means reach 7 positions, and the smoother one more. That is all of the decoder's halo.
+@pytest.mark.parametrize(("step", "reach"), [(PLAIN, 7), (SMOOTHED, 8)])
+def test_a_region_needs_only_the_tiles_that_reach_it(step, reach):
+    picture, codes, _ = large(step)
+    side = 8 * (40 - reach)
+    box = Box(0, 0, side, side)
     alone = picture._replace(tiles={0: codes[0]})
-    assert_array_equal(decoded(DECODERS[0], alone, box), whole(DECODERS[0])[:264, :264])
+    assert_array_equal(decoded(DECODERS[0], alone, box), whole(DECODERS[0], step)[:side, :side])
     with pytest.raises(ValueError, match="code is missing"):
-        decoded(DECODERS[0], alone, box._replace(right=265))
+        decoded(DECODERS[0], alone, box._replace(right=side + 1))
 
 
 def work_together(picture, threads):
@@ -107,11 +144,12 @@ def work_together(picture, threads):
         return pixels, [pool.submit(decoding.work, 1000) for _ in range(threads)]
 
 
+@BOTH_STEPS
 @pytest.mark.parametrize("threads", [2, 7])
-def test_threads_leave_no_trace(threads):
-    pixels, calls = work_together(large()[0], threads)
+def test_threads_leave_no_trace(threads, step):
+    pixels, calls = work_together(large(step)[0], threads)
     assert not any(call.result() for call in calls)
-    assert_array_equal(pixels, whole(DECODERS[0]))
+    assert_array_equal(pixels, whole(DECODERS[0], step))
 
 
 def test_a_damaged_tile_stops_every_thread():
@@ -136,6 +174,12 @@ def test_each_array_is_checked_and_named(name):
     refused({key: array for key, array in WEIGHTS.items() if key != name}, "is missing")
     refused(WEIGHTS | {name: WEIGHTS[name][:-1]}, "has the wrong shape")
     refused(WEIGHTS | {name: WEIGHTS[name] * np.nan}, "has a value out of range")
+
+
+@pytest.mark.parametrize("steps", [(0.2, 0.2), (0.3, 0.2), (-1, 0.2)])
+def test_a_smoother_whose_steps_are_out_of_order_is_refused(steps):
+    with pytest.raises(ValueError, match=r"smoother\.steps is not in order"):
+        LightDecoder(CODERS[0], WEIGHTS | {"smoother.steps": np.array(steps)})
 
 
 def test_a_lopsided_filter_is_refused():

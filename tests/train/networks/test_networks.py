@@ -65,6 +65,22 @@ def test_nothing_reaches_further_than_the_stated_halo(arch):
         assert_allclose(part, network.decode(latent, step)[1][..., 8 * start :], atol=1e-5)
 
 
+@pytest.mark.parametrize("axis", [2, 3])
+@torch.no_grad()
+def test_nothing_beyond_the_light_decoders_halo_changes_a_bit_on_any_side(axis):
+    network, step = disturbed("light"), torch.full((1, 1, 1, 1), 0.5)
+    latent = torch.randn(1, network.channels, 28, 28)
+
+    def middle_block(halo):
+        changed = 100 * torch.randn_like(latent)
+        kept = axis, 12 - halo, 4 + 2 * halo
+        changed.narrow(*kept).copy_(latent.narrow(*kept))
+        return network.decode(changed, step)[1].narrow(axis, 8 * 12, 8 * 4)
+
+    assert torch.equal(middle_block(network.decoder_halo), middle_block(12))
+    assert not torch.equal(middle_block(network.decoder_halo - 4), middle_block(12))
+
+
 @torch.no_grad()
 def test_the_light_network_is_inverse_whatever_its_weights():
     network, step = disturbed("light"), torch.full((1, 1, 1, 1), 1e-3)
@@ -87,4 +103,7 @@ def test_the_light_network_gives_a_flat_colour_no_detail_and_no_pattern():
 
 def test_the_light_decoder_takes_under_one_and_a_half_thousand_macs_beyond_its_synthesis():
     dense_synthesis = 192 * 16 * 16 * 3 // 64
-    assert decoder_macs(build_network("light", "aligned", 1)) - dense_synthesis < 1500
+    assert (
+        decoder_macs(build_network("light", "aligned", 1, smooths_edges=True)) - dense_synthesis
+        < 1500
+    )

@@ -108,10 +108,12 @@ def _slope_products(padded: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def _tangents(structure: Structure) -> tuple[Tensor, Tensor]:
-    """The unit vector along each cell's edge, from the cosine of twice the slope's angle."""
-    cosine = (structure.difference / structure.directed_energy()).clamp(-1, 1)[:, 0]
-    across, down = torch.sqrt((1 - cosine) / 2), torch.sqrt((1 + cosine) / 2)
-    return torch.where(structure.product[:, 0] < 0, across, -across), down
+    """The unit vector along each cell's edge, either way, in a form in which nothing cancels."""
+    larger = structure.directed_energy() + structure.difference.abs()
+    length = torch.sqrt(larger.square() + structure.product.square())
+    major, minor = (larger / length)[:, 0], (-structure.product / length)[:, 0]
+    lies_flat = structure.difference[:, 0] < 0
+    return torch.where(lies_flat, major, minor), torch.where(lies_flat, minor, major)
 
 
 def _patches(pixels: Tensor, across: Tensor, down: Tensor) -> tuple[Tensor, Tensor, Tensor]:
