@@ -41,7 +41,7 @@ def large(step=PLAIN):
     return coded_picture(CODERS[0], (44, 100), step)
 
 
-# Widths on either side of a chunk (10), a tile (40) and a strip (46, 48); a height past a strip's 80.
+# Widths on either side of a chunk (10), a tile (40) and a strip (46, 48), and a tall one.
 @pytest.mark.parametrize("size", [(4, 4), (4, 8), (12, 20), (8, 44), (4, 48), (8, 52), (84, 4)])
 @pytest.mark.parametrize("step", [0.02, 0.15])  # the first is below the trained range
 def test_every_instruction_set_gives_the_manuals_pixels(size, step):
