@@ -9,9 +9,6 @@ namespace {
 
 constexpr int kLargestSide = 1 << 27;  // positions; their pixels still fit an int
 constexpr int kReferenceChannels = 32;
-// A strip this wide keeps its rows and the weights in a second-level cache of 512 KB. With the two
-// squares that it works on beyond its own, it is a whole number of chunks.
-constexpr int kStripWidth = 48;
 constexpr int kTallestStrip = 96, kShortestStrip = 8;  // each also pays for two more rows
 constexpr int kStripsEachThread = 2;        // so that some can begin before the last tile
 constexpr float kNegligibleLevels = 0.01f;  // a coefficient that is worth no more is left out

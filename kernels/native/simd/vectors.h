@@ -36,18 +36,18 @@ TDNET_INLINE Vector<Value> load(const Value* from) {
   return load_as<Vector<Value>>(from);
 }
 
-// Four floats from `x` on, of each of `Count` rows. That is one row, or as many as fill the vector.
+// Four floats from each of `Count` rows. That is one row, or as many as fill the vector.
 template <int Count = kWords / 4>
-TDNET_INLINE Floats load_quads(const float* const* rows, size_t x) {
-  const Quad first = load_as<Quad>(rows[0] + x);
+TDNET_INLINE Floats load_quads(const float* row, size_t pitch) {
+  const Quad first = load_as<Quad>(row);
 #if TDNET_VECTOR_BYTES == 64
   if constexpr (Count == 1) return _mm512_zextps128_ps512(first);
-  Floats lanes = _mm512_insertf32x4(_mm512_castps128_ps512(first), load_as<Quad>(rows[1] + x), 1);
-  lanes = _mm512_insertf32x4(lanes, load_as<Quad>(rows[2] + x), 2);
-  return _mm512_insertf32x4(lanes, load_as<Quad>(rows[3] + x), 3);
+  Floats lanes = _mm512_insertf32x4(_mm512_castps128_ps512(first), load_as<Quad>(row + pitch), 1);
+  lanes = _mm512_insertf32x4(lanes, load_as<Quad>(row + 2 * pitch), 2);
+  return _mm512_insertf32x4(lanes, load_as<Quad>(row + 3 * pitch), 3);
 #elif TDNET_VECTOR_BYTES == 32
   if constexpr (Count == 1) return _mm256_zextps128_ps256(first);
-  return _mm256_set_m128(load_as<Quad>(rows[1] + x), first);
+  return _mm256_set_m128(load_as<Quad>(row + pitch), first);
 #else
   return first;
 #endif

@@ -16,12 +16,9 @@ class EdgeSmoother {
         strength_(step.smoothing),
         first_bias_(weights.first_bias.at(step.feature)),
         cells_(2 * strip.width()),
-        // With room for whole vectors of cells. An odd number of cache lines spreads the rows.
-        pitch_(round_up(kCell * (cells_ + kWords) + 2 * kMargin, kBundle) | kBundle),
-        structure_pitch_(round_up(cells_, kWords) + kWords),
         next_structure_(std::max(2 * strip.top - 1, 0)),
-        pixels_(kRows * kMeanPlanes * pitch_),
-        structures_(kStructureRows * kParts * structure_pitch_),
+        pixels_((kRows + kCell) * kRowPitch),
+        structures_(kStructureRows * kParts * kStructurePitch),
         smoothed_(divide_up(strip.width(), kChunk) * kChunkBundles) {}
 
   // Takes the filter's chunk of positions from (y, x) on. Those of a row come from left to right.
@@ -29,7 +26,7 @@ class EdgeSmoother {
     const int count = std::min(kChunk, std::min(strip_.right + 1, grid_.right) - x);
     for (int row = 0; row < kStride; ++row) {
       for (int p = 0; p < kMeanPlanes; ++p) {
-        float* out = pixel_row(y * kStride + row) + p * pitch_ + (x - strip_.left + 1) * kStride;
+        float* out = pixel_row(y * kStride + row) + p * kPitch + (x - strip_.left + 1) * kStride;
         const float* left = chunk[row / kCell * 2 * kMeanPlanes + p] + row % kCell * kCell;
         const float* right = left + kMeanPlanes * chunk.pitch;
         for (int n = 0; n < count; ++n) {
@@ -46,17 +43,25 @@ class EdgeSmoother {
 
   // Smooths the strip's row `y`. The row below it, if the picture has one, was the last taken.
   void smooth(int y) {
-    const float* rows[kRows];
-    for (int i = 0; i < kRows; ++i) rows[i] = pixel_row(y * kStride - kMargin + i);
+    for (int i = 1; i <= kMargin; ++i) {
+      const int last = grid_.bottom * kStride - 1;
+      if (y == 0) std::copy_n(pixel_row(0), kRowPitch, pixel_row(-i));
+      if (y == grid_.bottom - 1) std::copy_n(pixel_row(last), kRowPitch, pixel_row(last + i));
+    }
+    // The ring's first rows follow its last too, so that no moved cell has to wrap round.
+    if (ring_row(y * kStride - kMargin) != 0)
+      std::copy_n(&pixels_[0], kCell * kRowPitch, &pixels_[kRows * kRowPitch]);
     for (; next_structure_ < std::min(2 * y + 3, 2 * grid_.bottom); ++next_structure_)
       measure(next_structure_);
     for (int half = 0; half < 2; ++half) {
+      const int top = y * kStride + half * kCell;
+      const float* const own = pixel_row(top) + kMargin;
       for (int first = 0; first < cells_; first += kWords) {
         Moves moves;
-        plan(blurred_structure(2 * y + half, first), moves);
+        plan(blurred_structure(2 * y + half, first), top, moves);
         for (int cell = first; cell < std::min(first + kWords, cells_); ++cell) {
           float* out = chunk_from(cell / 2)[(2 * half + cell % 2) * kMeanPlanes];
-          move_cell(rows + half * kCell, cell * kCell, moves, cell - first,
+          move_cell(own + cell * kCell, &pixels_[cell * kCell], moves, cell - first,
                     out + cell / 2 % kChunk * kBundle);
         }
       }
@@ -72,9 +77,15 @@ class EdgeSmoother {
   static constexpr int kMargin = kSmootherReach * kStride, kRows = kStride + 2 * kMargin;
   static constexpr int kChunkBundles = 4 * kMeanPlanes;
   static constexpr int kStructureRows = 4, kParts = 3;
+  // From one plane of a row to the next. Whole vectors of cells fit, and an odd number of cache
+  // lines spreads the rows over the cache.
+  static constexpr int kPitch = (kStripWidth * kStride + 2 * kMargin) | kBundle;
+  static constexpr int kRowPitch = kMeanPlanes * kPitch;
+  static constexpr int kStructurePitch = 2 * kStripWidth + kWords;
   static constexpr int kVectorRows = kWords / kCell;  // of a cell
   static constexpr float kEnergyFloor = 1e-4f;
   static_assert(kDistances[kSmootherDistances - 1] < kMargin && kSmootherReach == 1);
+  static_assert(2 * kStripWidth % kWords == 0);
 
   // Of kWords cells, as are the moves.
   struct Structure {
@@ -82,8 +93,8 @@ class EdgeSmoother {
   };
 
   struct Moves {
-    // In whole pixels from kMargin before the cell, and the fractions beyond those.
-    alignas(64) int32_t left[kMoves][kWords], top[kMoves][kWords];
+    // The whole pixels, as an index into `pixels_` less the cell's column, and then the fractions.
+    alignas(64) uint32_t starts[kMoves][kWords];
     alignas(64) float across[kMoves][kWords], down[kMoves][kWords];
     alignas(64) float strictness[kWords], gates[kSmootherDistances][2][kWords];
   };
@@ -93,15 +104,13 @@ class EdgeSmoother {
     static constexpr int source(int lane) { return First + Spacing * lane; }
   };
 
-  // Beyond the picture, its edge repeats. The planes of a row are `pitch_` apart.
-  float* pixel_row(int y) {
-    return &pixels_[std::clamp(y, 0, grid_.bottom * kStride - 1) % kRows * kMeanPlanes * pitch_];
-  }
+  static int ring_row(int y) { return (y + kMargin) % kRows; }
+  float* pixel_row(int y) { return &pixels_[ring_row(y) * kRowPitch]; }
 
-  // It starts one cell left of the strip. The parts of a row are `structure_pitch_` apart.
+  // It starts one cell left of the strip. The parts of a row are kStructurePitch apart.
   float* structure_row(int row) {
     const int slot = std::clamp(row, 0, 2 * grid_.bottom - 1) % kStructureRows;
-    return &structures_[slot * kParts * structure_pitch_];
+    return &structures_[slot * kParts * kStructurePitch];
   }
 
   static TDNET_INLINE Floats pair_sums(Floats first, Floats second) {
@@ -136,12 +145,12 @@ class EdgeSmoother {
       }
       for (int part = 0; part < kParts; ++part) {
         const Floats* sums = columns[part];
-        store(out + part * structure_pitch_ + first,
+        store(out + part * kStructurePitch + first,
               pair_sums(pair_sums(sums[0], sums[1]), pair_sums(sums[2], sums[3])));
       }
     }
     for (int part = 0; part < kParts; ++part) {
-      float* cells = out + part * structure_pitch_;
+      float* cells = out + part * kStructurePitch;
       if (strip_.left == 0) cells[0] = cells[1];
       if (strip_.right == grid_.right) cells[cells_ + 1] = cells[cells_];
     }
@@ -156,7 +165,7 @@ class EdgeSmoother {
     for (int part = 0; part < kParts; ++part) {
       Floats columns[3];
       for (int x = 0; x < 3; ++x) {
-        const int at = part * structure_pitch_ + first + x;
+        const int at = part * kStructurePitch + first + x;
         columns[x] = (load(above + at) + load(below + at)) + 2 * load(own + at);
       }
       parts[part] = kScale * ((columns[0] + columns[2]) + 2 * columns[1]);
@@ -164,7 +173,7 @@ class EdgeSmoother {
     return {parts[0], parts[1], parts[2]};
   }
 
-  TDNET_INLINE void plan(const Structure& structure, Moves& moves) const {
+  TDNET_INLINE void plan(const Structure& structure, int top, Moves& moves) const {
     constexpr float kLeastSquare = kEnergyFloor * kEnergyFloor * kEnergyFloor * kEnergyFloor;
     const auto& [difference, product, energy] = structure;
     const Floats directed = square_root(difference * difference + product * product + kLeastSquare);
@@ -176,17 +185,19 @@ class EdgeSmoother {
     const Floats down = scale * (difference < 0 ? -product : larger);
     for (int move = 0; move < kMoves; ++move) {
       const float distance = static_cast<float>(kDistances[move / 2] * (move % 2 ? -1 : 1));
-      split(distance * across, moves.left[move], moves.across[move]);
-      split(distance * down, moves.top[move], moves.down[move]);
+      const Ints columns = split(distance * across, moves.across[move]);
+      const Ints rows = split(distance * down, moves.down[move]) + ring_row(top - kMargin);
+      store(moves.starts[move], (rows < kRows ? rows : rows - kRows) * kRowPitch + columns);
     }
   }
 
-  // The clamp keeps every index in its buffer, even for a move that is not a number.
-  static TDNET_INLINE void split(Floats move, int32_t* whole, float* fraction) {
+  // Whole pixels, from kMargin before the cell. The clamp keeps every index in its buffer, even for
+  // a move that is not a number.
+  static TDNET_INLINE Ints split(Floats move, float* fraction) {
     const Floats place = clamped(move + float{kMargin}, 1.0f, 2.0f * kMargin - 1);
     const Ints pixels = truncated(place);
-    store(whole, pixels);
     store(fraction, place - __builtin_convertvector(pixels, Floats));
+    return pixels;
   }
 
   TDNET_INLINE void set_gates(Floats energy, Floats directed, Moves& moves) const {
@@ -211,34 +222,33 @@ class EdgeSmoother {
       store(moves.gates[i / 2][i % 2], most * (1 + softsign(2 * outputs[1 + i])));
   }
 
-  // `rows` and `x` start kMargin before the cell. The planes of `out` are a chunk apart.
-  TDNET_INLINE void move_cell(const float* const* rows, size_t x, const Moves& moves, int lane,
-                              float* out) const {
-    const size_t pitch = pitch_;
+  // The planes of `out` are a chunk apart.
+  static TDNET_INLINE void move_cell(const float* own, const float* column, const Moves& moves,
+                                     int lane, float* out) {
     Floats centres[kMeanPlanes][kBundleVectors], sums[kMeanPlanes][kBundleVectors];
 #pragma GCC unroll 12
     for (int i = 0; i < kMeanPlanes * kBundleVectors; ++i) {
       const int p = i / kBundleVectors, v = i % kBundleVectors;
-      sums[p][v] = centres[p][v] =
-          load_quads(rows + kMargin + v * kVectorRows, x + kMargin + p * pitch);
+      centres[p][v] = load_quads(own + (v * kVectorRows * kRowPitch + p * kPitch), kRowPitch);
+      sums[p][v] = centres[p][v];
     }
     const Floats strictness = moves.strictness[lane] - Floats{};
+#pragma GCC unroll 4
     for (int move = 0; move < kMoves; ++move) {
-      const float* const* from = rows + moves.top[move][lane];
-      const size_t left = x + moves.left[move][lane];
+      const float* const from = column + moves.starts[move][lane];
       const Floats across = moves.across[move][lane] - Floats{};
       const Floats down = moves.down[move][lane] - Floats{}, up = 1 - down;
       Floats upper[kMeanPlanes];
 #pragma GCC unroll 3
-      for (int p = 0; p < kMeanPlanes; ++p) upper[p] = between(from, left + p * pitch, across);
+      for (int p = 0; p < kMeanPlanes; ++p) upper[p] = between(from + p * kPitch, across);
 #pragma GCC unroll 4
       for (int v = 0; v < kBundleVectors; ++v) {
-        from += kVectorRows;
         Floats differences[kMeanPlanes], distance = {};
 #pragma GCC unroll 3
         for (int p = 0; p < kMeanPlanes; ++p) {
-          const Floats next = v + 1 < kBundleVectors ? between(from, left + p * pitch, across)
-                                                     : between<1>(from, left + p * pitch, across);
+          const float* below = from + ((v + 1) * kVectorRows * kRowPitch + p * kPitch);
+          const Floats next =
+              v + 1 < kBundleVectors ? between(below, across) : between<1>(below, across);
           const Floats lower = shuffled<LanesFrom<kCell, 1>>(upper[p], next);
           differences[p] = (up * upper[p] - centres[p][v]) + down * lower;
           distance += differences[p] * differences[p];
@@ -257,11 +267,11 @@ class EdgeSmoother {
     }
   }
 
-  // Four pixels of each row, from a fraction of a pixel past `x`.
+  // Four pixels of each row, from a fraction of a pixel further on.
   template <int Count = kVectorRows>
-  static TDNET_INLINE Floats between(const float* const* rows, size_t x, Floats fraction) {
-    const Floats before = load_quads<Count>(rows, x);
-    return before + fraction * (load_quads<Count>(rows, x + 1) - before);
+  static TDNET_INLINE Floats between(const float* row, Floats fraction) {
+    const Floats before = load_quads<Count>(row, kRowPitch);
+    return before + fraction * (load_quads<Count>(row + 1, kRowPitch) - before);
   }
 
   const SmootherWeights& weights_;
@@ -269,9 +279,8 @@ class EdgeSmoother {
   const float strength_;
   const Aligned<float> first_bias_;
   const int cells_;  // in a row of the strip
-  const int pitch_, structure_pitch_;
   int next_structure_;  // the first row of cells not yet measured
-  Aligned<float> pixels_, structures_;
+  Aligned<float> pixels_, structures_;  // rings of rows
   Scratch smoothed_;
 };
 

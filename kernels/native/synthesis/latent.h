@@ -33,10 +33,14 @@ struct Latent {
 };
 
 // A position's filtered pixels depend on detail this far away, and on mean blocks that come this
-// near. The smoother adds Step::margin to each. The network's `decoder_halo` covers the largest sum.
+// near. The smoother adds Step::margin to each, and the network's `decoder_halo` covers them all.
 constexpr int kDetailReach = 2;
 constexpr int kPlaneReach = kDetailReach + 3;
 constexpr int kMeanReach = kPlaneReach + kMeanBlock / 2;
+
+// A strip this wide keeps its rows and the weights in a second-level cache of 512 KB. With the two
+// squares that it works on beyond its own, it is a whole number of chunks.
+constexpr int kStripWidth = 48;  // with its margins
 
 // RGB bytes, row by row, for one box of a picture or of its preview.
 struct Canvas {

@@ -197,7 +197,8 @@ void read_smoother(SmootherWeights& weights, const Reader& read) {
   weights.first_step = steps[0];
   weights.full_step = steps[1];
   require(0 <= steps[0] && steps[0] < steps[1], "smoother.steps", "is not in order");
-  const float* first = read.values("smoother.first.weight", {kSmootherUnits, kSmootherFeatures + 1});
+  const float* first =
+      read.values("smoother.first.weight", {kSmootherUnits, kSmootherFeatures + 1});
   const float* last = read.values("smoother.last.weight", {kSmootherOutputs, kSmootherUnits});
   weights.first_bias = read.bias("smoother.first.bias", kSmootherUnits);
   weights.last_bias = read.bias("smoother.last.bias", kSmootherOutputs).bias;
@@ -233,9 +234,9 @@ SynthesisWeights::SynthesisWeights(const NamedArrays<float>& arrays) {
 
 Step SynthesisWeights::step(float size) const {
   const float fade = smoother.full_step - smoother.first_step;  // 0 without a smoother
-  const float smoothing = fade > 0 ? std::clamp((size - smoother.first_step) / fade, 0.0f, 1.0f) : 0;
+  const float smoothing = fade > 0 ? (size - smoother.first_step) / fade : 0;
   return {size, std::log2(std::clamp(size, finest_step, coarsest_step)) + 2,
-          std::min(size / finest_step, 1.0f), smoothing};
+          std::min(size / finest_step, 1.0f), std::clamp(smoothing, 0.0f, 1.0f)};
 }
 
 }  // namespace tdnet
