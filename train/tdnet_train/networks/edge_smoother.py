@@ -20,6 +20,7 @@ ENERGY_FLOOR = 1e-4  # squared steps a squared pixel: a smaller slope is as good
 # It fades in between these steps. Finer ones leave no ragged edge, and their parse no spare time.
 FADE_STEPS = (0.17, 0.25)
 _FEATURES, _HIDDEN = 4, 16
+_MARGIN = max(DISTANCES) + 1
 
 
 class Structure(NamedTuple):
@@ -57,12 +58,11 @@ class EdgeSmoother(nn.Module):
         strictness, gates = self._gates(structure, step)
         across, down = _tangents(structure)
         centres = cells.reshape(-1, PLANES * CELL**2).T.reshape(PLANES, CELL, CELL, -1)
-        pixels = planes.transpose(0, 1).reshape(PLANES, -1)
-        moves = []
+        patches, moves = _Patches(planes), []
         for distance, gate in zip(DISTANCES, gates, strict=True):
             for signed in (distance, -distance):
-                patches = _patches(pixels, signed * across, signed * down)
-                moves.append(_move(*patches, centres, strictness, gate))
+                moved = patches.moved(signed * across, signed * down)
+                moves.append(_move(*moved, centres, strictness, gate))
         return sum(moves[1:], moves[0]).reshape(PLANES * CELL**2, -1).T.reshape_as(cells)
 
     def _gates(self, structure: Structure, step: Tensor) -> tuple[Tensor, list[Tensor]]:
@@ -111,29 +111,31 @@ def _tangents(structure: Structure) -> tuple[Tensor, Tensor]:
     """The unit vector along each cell's edge, either way, in a form in which nothing cancels."""
     larger = structure.directed_energy() + structure.difference.abs()
     length = torch.sqrt(larger.square() + structure.product.square())
-    major, minor = (larger / length)[:, 0], (-structure.product / length)[:, 0]
-    lies_flat = structure.difference[:, 0] < 0
+    major, minor = (larger / length).reshape(-1), (-structure.product / length).reshape(-1)
+    lies_flat = structure.difference.reshape(-1) < 0
     return torch.where(lies_flat, major, minor), torch.where(lies_flat, minor, major)
 
 
-def _patches(pixels: Tensor, across: Tensor, down: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The 5 x 5 pixels under each cell once moved, (plane, 5, 5, cells), and the move's fractions.
+class _Patches:
+    """Cuts moved cells from planes (B, plane, height, width), whose border repeats."""
 
-    The moves are (B, rows, columns), in pixels. Past the picture's border, its last pixel repeats.
-    """
-    batch, rows, columns = across.shape
-    height, width = CELL * rows, CELL * columns
+    def __init__(self, planes: Tensor) -> None:
+        padded = F.pad(planes, (_MARGIN,) * 4, "replicate")
+        self._pixels = padded.transpose(0, 1).reshape(PLANES, -1)
+        # Every index is cut from this. A size used as a number would be copied to a GPU each run.
+        numbers = torch.arange(self._pixels.shape[1], device=planes.device).view_as(padded[:, 0])
+        self._corners = numbers[:, : -2 * _MARGIN : CELL, : -2 * _MARGIN : CELL].reshape(-1)
+        self._within = numbers[:1, : CELL + 1, : CELL + 1].reshape(-1, 1)
+        self._pitch = numbers[:1, 1:2, :1].reshape(1)
 
-    def places(count: int) -> Tensor:
-        return torch.arange(count, dtype=torch.int32, device=pixels.device)
-
-    within = places(CELL + 1).view(-1, 1, 1, 1)
-    left, top = across.floor(), down.floor()
-    x = (left.int() + CELL * places(columns) + within).clamp(0, width - 1)
-    y = (top.int() + CELL * places(rows).view(-1, 1) + within).clamp(0, height - 1)
-    numbers = ((y + height * places(batch).view(-1, 1, 1)) * width)[:, None] + x
-    patches = pixels.index_select(1, numbers.reshape(-1)).reshape(PLANES, CELL + 1, CELL + 1, -1)
-    return patches, (across - left).reshape(-1), (down - top).reshape(-1)
+    def moved(self, across: Tensor, down: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The 5 x 5 pixels under each cell, (plane, 5, 5, cells), and the moves' fractions."""
+        left, top = across.floor(), down.floor()
+        # Clamped as integers, so that even a move that is not a number stays within the margin.
+        x, y = ((whole + _MARGIN).long().clamp(0, 2 * _MARGIN - 1) for whole in (left, top))
+        numbers = self._within + (self._corners + y * self._pitch + x)
+        patches = self._pixels.index_select(1, numbers.reshape(-1))
+        return patches.reshape(PLANES, CELL + 1, CELL + 1, -1), across - left, down - top
 
 
 @fused
