@@ -113,9 +113,11 @@ template <int Columns, int Pairs, int Pitch = 1, class WeightsOf>
 TDNET_INLINE void multiply(int32_t* out, const int32_t* start, const uint32_t* inputs,
                            WeightsOf weights_of) {
   constexpr int kVectors = Columns / kWords;
-  Sums totals[kVectors];
+  // A single total would make each addition wait for the one before.
+  constexpr int kChains = kVectors == 1 ? 2 : 1;
+  Sums totals[kChains][kVectors] = {};
 #pragma GCC unroll 8
-  for (int i = 0; i < kVectors; ++i) totals[i] = load_as<Sums>(start + i * kWords);
+  for (int i = 0; i < kVectors; ++i) totals[0][i] = load_as<Sums>(start + i * kWords);
 #pragma GCC unroll 16
   for (int pair = 0; pair < Pairs; ++pair) {
     const Shorts factors = repeated(inputs[pair * Pitch]);
@@ -124,11 +126,13 @@ TDNET_INLINE void multiply(int32_t* out, const int32_t* start, const uint32_t* i
     for (int i = 0; i < kVectors; ++i) {
       // Unless the totals are held, compilers make all the products first, and run out of
       // registers.
-      totals[i] = held(totals[i] + dot_pairs(factors, load(weights + i * kShorts)));
+      Sums& total = totals[pair % kChains][i];
+      total = held(total + dot_pairs(factors, load(weights + i * kShorts)));
     }
   }
+  if constexpr (kChains == 2) totals[0][0] += totals[1][0];
 #pragma GCC unroll 8
-  for (int i = 0; i < kVectors; ++i) store(out + i * kWords, totals[i]);
+  for (int i = 0; i < kVectors; ++i) store(out + i * kWords, totals[0][i]);
 }
 
 // out = start + the product of a run of hidden units and their weights, [pair][Columns][2]. A unit
