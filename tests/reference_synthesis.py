@@ -141,6 +141,4 @@ def picture(weights, latent, step):
     correction[..., :16] += layer("filter.luma_out", v)
     trust = min(step / weights["trained_steps"][0], 1)
     filtered = from_blocks(cells[1:-1, 1:-1] + trust * correction)
-    if "smoother.steps" in weights:
-        filtered = smoothed(weights, filtered, step)
-    return to_bytes(filtered, step)
+    return to_bytes(smoothed(weights, filtered, step), step)

@@ -85,9 +85,7 @@ def export_graph(network: Network, name: str) -> bytes:
 def frozen_network(codec: TrainableCodec, precision: str) -> Network:
     """A copy with plain weights, of which those that can bear it are at this precision."""
     settings = codec.settings
-    network = build_network(
-        settings.arch, settings.layer, settings.width, settings.centred, settings.smooths_edges
-    )
+    network = build_network(settings.arch, settings.layer, settings.width, settings.centred)
     network.load_state_dict(codec.network.state_dict())
     network.freeze()
     if precision == "fp16":

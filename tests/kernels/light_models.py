@@ -90,8 +90,8 @@ def random_weights(hidden=16, colour=16, luma=48, width=16):
     return {name: np.asarray(array, np.float32) for name, array in weights.items()}
 
 
-def without_smoother(weights):
-    return {name: array for name, array in weights.items() if not name.startswith("smoother.")}
+def with_idle_smoother(weights):
+    return weights | {"smoother.steps": np.array([8, 9], np.float32)}
 
 
 def coded_picture(coder, size, step, truncation=None, strength=3.0):

@@ -36,7 +36,6 @@ class ModelSettings:
     layer_revision: int = LAYER_REVISION
     # The paper's network only: its pictures and its latent lie around zero. A new run's do.
     centred: bool = False
-    smooths_edges: bool = False  # the light network only
 
     def __post_init__(self) -> None:
         _check_choice("--arch", self.arch, ARCHS)

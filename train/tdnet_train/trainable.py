@@ -27,7 +27,7 @@ class TrainableCodec(nn.Module):
         super().__init__()
         self.settings = settings
         self.network = build_network(
-            settings.arch, settings.layer, settings.width, settings.centred, settings.smooths_edges
+            settings.arch, settings.layer, settings.width, settings.centred
         )
         self.bits = TileBits(self.network)
         # What CABAC's contexts saw on training crops; it refines their start states.

@@ -228,13 +228,11 @@ SynthesisWeights::SynthesisWeights(const NamedArrays<float>& arrays) {
   read_step_map(*this, read);
   read_transform(*this, read);
   read_filter(*this, read);
-  const auto is_smoothers = [](const auto& array) { return array.first.find("smoother.") == 0; };
-  if (std::any_of(arrays.begin(), arrays.end(), is_smoothers)) read_smoother(smoother, read);
+  read_smoother(smoother, read);
 }
 
 Step SynthesisWeights::step(float size) const {
-  const float fade = smoother.full_step - smoother.first_step;  // 0 without a smoother
-  const float smoothing = fade > 0 ? (size - smoother.first_step) / fade : 0;
+  const float smoothing = (size - smoother.first_step) / (smoother.full_step - smoother.first_step);
   return {size, std::log2(std::clamp(size, finest_step, coarsest_step)) + 2,
           std::min(size / finest_step, 1.0f), std::clamp(smoothing, 0.0f, 1.0f)};
 }

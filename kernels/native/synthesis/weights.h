@@ -82,7 +82,7 @@ struct SynthesisWeights {
   Layer squeeze, gates;
   Bias mix_bias, gate_bias;
 
-  SmootherWeights smoother = {};
+  SmootherWeights smoother;
 };
 
 }  // namespace tdnet

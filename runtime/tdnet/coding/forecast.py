@@ -43,7 +43,7 @@ class Response(NamedTuple):
 # and its slope a twentieth. Other networks take the compact one's.
 _RESPONSES = {
     "compact": Response(1.31, 0.84, 1.68, 0.832, 1.37, 0.363, 2.18),
-    "light": Response(2.1, 1.47, 1.32, 0.683, 0.967, 0.602, 2.29),
+    "light": Response(2.01, 1.19, 1.48, 0.613, 1.08, 0.509, 2.37),
 }
 
 

@@ -18,7 +18,7 @@ from tests.kernels.light_models import (
     coded_picture,
     decoded,
     random_weights,
-    without_smoother,
+    with_idle_smoother,
 )
 from tests.support import BASE, levels_apart
 
@@ -56,10 +56,10 @@ def test_every_instruction_set_gives_the_manuals_pixels(size, step):
         )
 
 
-def test_the_smoother_works_only_above_its_first_step_and_only_with_its_weights():
-    plain = LightDecoder(CODERS[0], without_smoother(WEIGHTS))
+def test_the_smoother_works_only_above_its_first_step():
+    plain = LightDecoder(CODERS[0], with_idle_smoother(WEIGHTS))
     picture, _, latent = coded_picture(CODERS[0], (8, 12), SMOOTHED)
-    expected = reference_synthesis.picture(without_smoother(WEIGHTS), latent, SMOOTHED)
+    expected = reference_synthesis.picture(with_idle_smoother(WEIGHTS), latent, SMOOTHED)
     assert_matches(decoded(plain, picture), expected)
     assert np.mean(abs(decoded(DECODERS[0], picture) - expected) > 1) > 0.05
     picture = picture._replace(step=float(WEIGHTS["smoother.steps"][0]))

@@ -10,7 +10,7 @@ from tests.support import levels_apart
 
 def test_the_native_decoder_is_the_light_network_whatever_its_weights():
     torch.manual_seed(0)
-    network = build_network("light", "aligned", 2, smooths_edges=True)
+    network = build_network("light", "aligned", 2)
     for weight in network.parameters():
         weight.data += 0.1 * torch.randn_like(weight)
     network.freeze()

@@ -15,7 +15,7 @@ TABLE_II += [(320, 64)] * 5 + [(320, 3)]
 def disturbed(arch):
     """A network in which no weight has its starting value, so that every path counts."""
     torch.manual_seed(0)
-    network = build_network(arch, "aligned", 0.1, smooths_edges=True)
+    network = build_network(arch, "aligned", 0.1)
     for weight in network.parameters():
         weight.data += 0.03 * torch.randn_like(weight)
     return network
@@ -103,7 +103,4 @@ def test_the_light_network_gives_a_flat_colour_no_detail_and_no_pattern():
 
 def test_the_light_decoder_takes_under_one_and_a_half_thousand_macs_beyond_its_synthesis():
     dense_synthesis = 192 * 16 * 16 * 3 // 64
-    assert (
-        decoder_macs(build_network("light", "aligned", 1, smooths_edges=True)) - dense_synthesis
-        < 1500
-    )
+    assert decoder_macs(build_network("light", "aligned", 1)) - dense_synthesis < 1500

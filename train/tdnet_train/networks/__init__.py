@@ -8,11 +8,9 @@ from tdnet_train.networks.paper import PaperNetwork
 __all__ = ["Network", "build_network"]
 
 
-def build_network(
-    arch: str, layer: str, width: float, centred: bool = False, smooths_edges: bool = False
-) -> Network:
+def build_network(arch: str, layer: str, width: float, centred: bool = False) -> Network:
     if arch == "light":
-        return LightNetwork(width, smooths_edges)
+        return LightNetwork(width)
     if arch == "compact":
         return CompactNetwork(width)
     return PaperNetwork(width, aligned=layer == "aligned", centred=centred)

@@ -55,9 +55,9 @@ class LightNetwork(Network):
     decoder_halo = 8
     piece_tiles = 4
     context = ContextShape(summary=64, state=32, band=32)  # a band of one run of the coder's sums
-    quality_steps = ((0, 1.0), (5, 0.525), (50, 0.159), (95, 0.041), (100, 0.008))
+    quality_steps = ((0, 1.0), (5, 0.535), (50, 0.17), (95, 0.046), (100, 0.008))
 
-    def __init__(self, width: float, smooths_edges: bool) -> None:
+    def __init__(self, width: float) -> None:
         super().__init__()
 
         def wide(channels: int) -> int:
@@ -69,7 +69,7 @@ class LightNetwork(Network):
         self.shaper = Shaper(CHANNELS, wide(80), 3, hints=wide(16))
         self.mean_shaper = Shaper(MEAN_CHANNELS, wide(48), 1)
         self.filter = LightFilter(colour=wide(16), luma=wide(48), width=wide(16), hints=wide(16))
-        self.smoother = EdgeSmoother() if smooths_edges else None
+        self.smoother = EdgeSmoother()
         self.colours = nn.Buffer(lapped.opponent_colours(), persistent=False)
         self.varying = nn.Buffer(lapped.varying_means(), persistent=False)
         to_rgb = torch.einsum("pc,ij->pijc", self.colours, torch.eye(CELL_AREA))
@@ -112,7 +112,7 @@ class LightNetwork(Network):
         return to_bytes(to_interleaved(planes) @ self.colours * (255 / STRIDE * step) + 128)
 
     def decoder_parts(self) -> list[nn.Module]:
-        return [*self.shared_parts(), self.filter, *([self.smoother] if self.smoother else [])]
+        return [*self.shared_parts(), self.filter, self.smoother]
 
     def shared_parts(self) -> list[nn.Module]:
         return [self.mean_scale, self.mean_transform, self.step_map, self.transform]
@@ -135,12 +135,9 @@ class LightNetwork(Network):
             "trained_steps": torch.tensor(TRAINED_STEPS),
             "synthesis": self.transform.synthesis(),
             "mean_synthesis": self.mean_transform.synthesis(),
+            "smoother.steps": torch.tensor(FADE_STEPS),
         }
-        parts = ["mean_scale", "step_map", "filter"]
-        if self.smoother:
-            parts.append("smoother")
-            weights["smoother.steps"] = torch.tensor(FADE_STEPS)
-        for part in parts:
+        for part in ("mean_scale", "step_map", "filter", "smoother"):
             for name, weight in self.get_submodule(part).named_parameters():
                 weights[f"{part}.{name}"] = weight.flatten() if weight.ndim == 3 else weight
         return weights
@@ -188,9 +185,7 @@ class LightNetwork(Network):
         bordered = lapped.synthesise(coefficients, filters, signs, STRIDE, CELL, "plane y x")
         cells = bordered[:, 1:-1, 1:-1] + _trust(step) * self.filter(bordered, hints, log_step)
         with torch.autocast(latent.device.type, enabled=False):
-            if self.smoother:
-                cells = cells + self.smoother(cells, step)
-            return torch.matmul(cells, self.cell_to_rgb)
+            return torch.matmul(cells + self.smoother(cells, step), self.cell_to_rgb)
 
 
 def _trust(step: Tensor) -> Tensor:
