@@ -1,8 +1,7 @@
 """Writes the files that a release must open for good: python -m tests.frozen.freeze FOLDER
 
-Run it once for each new format version, into a new folder beside this file. With --model it writes
-the default model's files and one for each feature of version 2, and replaces the folder if it
-exists. Never change or remove a folder that has been released.
+Run it once for each release, into a new folder beside this file, after adding a case for each new
+feature of the format. Never change or remove a folder that has been released.
 """
 
 import hashlib
@@ -25,10 +24,16 @@ from tdnet.coding import sketch
 from tdnet.engine.steps import log_step_of
 from tdnet_train.data.generated import generated_picture
 from tests import support
+from tests.runtime.images.support import dataset, xmp_with
 from tests.support import command_line
 
-RELEASED = ("v1",)
-METADATA_KEYS = ("icc_profile", "exif", "xmp")
+BINARY_KEYS = ("icc_profile", "exif", "xmp", "extended_xmp", "comment")
+OTHER_KEYS = ("dpi", "photoshop", "Title")
+MODES = ("1", "P", "PA", "La", "RGBa", "YCbCr", "HSV", "LAB", "CMYK", "RGBX")
+TINY_NETWORKS = {
+    "paper": ("--arch", "paper", "--layer", "paper", "--width", 0.05, "--crop", 48, "--lr", 3e-3),
+    "light": ("--arch", "light", "--width", 0.05, "--crop", 64),
+}
 
 
 def drawing(side, seed=0):
@@ -60,14 +65,28 @@ def parsed_symbols(codec, data):
 
 
 def metadata_of(image):
-    return {key: image.info[key].hex() for key in METADATA_KEYS if key in image.info}
+    info = image.info
+    found = {key: info[key].hex() for key in BINARY_KEYS if key in info}
+    return found | {key: str(info[key]) for key in OTHER_KEYS if key in info}
 
 
 def with_metadata(picture):
     image, tags = Image.fromarray(picture), Image.Exif()
     tags[270] = "a generated drawing"
     profile = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
-    image.info.update(icc_profile=profile, exif=tags.tobytes(), xmp=b"<x:xmpmeta/>")
+    extension = xmp_with('dc:format="drawing"')
+    xmp = xmp_with(f'xmpNote:HasExtendedXMP="{hashlib.md5(extension).hexdigest().upper()}"')
+    image.info.update(icc_profile=profile, exif=tags.tobytes(), xmp=xmp, extended_xmp=extension)
+    image.info.update(dpi=(300, 150), comment=b"ripples", Title="Ripples")
+    image.info["photoshop"] = {0x0404: dataset(116, b"no rights reserved")}
+    return image
+
+
+def in_mode(mode):
+    values = np.random.default_rng(0).bytes(len(Image.new(mode, (8, 6)).tobytes()))
+    image = Image.frombytes(mode, (8, 6), values)
+    if mode.startswith("P"):
+        image.putpalette(np.random.default_rng(1).bytes(768))
     return image
 
 
@@ -97,28 +116,29 @@ def shipped_model_cases():
     }
 
 
-def tiny_training(data):
+def tiny_training(data, network):
     """Fills the folder `data` with pictures, and gives the command that trains on them."""
     data.mkdir()
     for seed in range(4):
         Image.fromarray(drawing(96, seed)).save(data / f"{seed}.png")
-    model = ("--arch", "paper", "--layer", "paper", "--width", 0.05)
-    sizes = ("--steps", 40, "--validate-every", 30, "--crop", 48, "--batch", 2, "--lr", 3e-3)
-    return "tdnet-train", data, *model, *sizes
+    sizes = ("--steps", 40, "--validate-every", 30, "--batch", 2)
+    return "tdnet-train", data, *TINY_NETWORKS[network], *sizes
 
 
-def train_tiny_paper_model(folder):
+def train_tiny_model(folder, network):
+    """Stores a stopped run, the checkpoint that it ends with, and that one's engine folder."""
+    checkpoint = folder / f"{network}.pt"
     with tempfile.TemporaryDirectory() as name:
         run = Path(name, "run")
-        train = command_line(*tiny_training(Path(name, "data")), "-o", run)
+        train = command_line(*tiny_training(Path(name, "data"), network), "-o", run)
         with subprocess.Popen(train) as stopped:
             while stopped.poll() is None and not (run / "last.pt").exists():
                 time.sleep(0.005)
             stopped.terminate()
-        shutil.copy(run / "last.pt", folder / "paper-stopped.pt")
+        shutil.copy(run / "last.pt", folder / f"{network}-stopped.pt")
         subprocess.run(train, check=True)
-        shutil.copy(run / "best.pt", folder / "paper.pt")
-    export = ("--ckpt", folder / "paper.pt", "-o", folder / "paper", "--no-tensorrt")
+        shutil.copy(run / "best.pt", checkpoint)
+    export = ("--ckpt", checkpoint, "-o", folder / network, "--no-tensorrt")
     subprocess.run(command_line("tdnet-export", *export), check=True)
 
 
@@ -142,21 +162,13 @@ def store(folder, cases_by_engine):
     (folder / "index.json").write_text(json.dumps(index, indent=1) + "\n")
 
 
-def freeze(folder):
-    folder.mkdir()
-    train_tiny_paper_model(folder)
-    paper_cases = {f"paper-{number}": (drawing(61)[:43], {"group": number}) for number in (1, 6)}
-    paper_cases["paper-tiles"] = (drawing(330, 2)[:20], {"group": 3})
-    paper_cases["paper-full-rank"] = (drawing(61)[:43], {"quality": 50})
-    store(folder, {None: shipped_model_cases(), "paper": paper_cases})
-
-
 def version_2_cases(grainy):
     """Each is named for the feature that it must have; test_frozen.py checks that it does."""
     lettering = support.drawing(43, 61)
     mixed = support.drawing(96, 200)
     mixed[16:80, 104:184] = grainy_drawing(80)[:64]
-    return {
+    modes = {f"mode-{n}": (in_mode(mode), {"lossless": True}) for n, mode in enumerate(MODES)}
+    return modes | {
         "exact": (lettering, {}),
         "window": (mixed, {"quality": 30}),
         "blended": (support.on_a_gradient(64, 200), {}),
@@ -167,8 +179,7 @@ def version_2_cases(grainy):
         ),
         "lossy-alpha": (np.dstack([grainy, grainy[..., 1]]), {"quality": 10, "alpha_quality": 30}),
         "palette": (Image.fromarray(grainy).quantize(9), {"lossless": True}),
-        "cmyk": (Image.fromarray(grainy[:8, :8]).convert("CMYK"), {"lossless": True}),
-        "metadata": (with_metadata(grainy), {"quality": 30}),
+        "psnr": (grainy, {"tune": "psnr", "quality": 50}),
         "colour-factor": (
             (grainy[..., :1] * [1, 0.5, 0.1]).astype(np.uint8),
             {"tune": "psnr", "group": 2},
@@ -194,21 +205,25 @@ def late_means():
     raise AssertionError("no quality gives this picture a sketch")
 
 
-def freeze_model(folder):
-    if folder.name in RELEASED:
-        sys.exit(f"{folder} has been released, and must stay as it is.")
-    if (folder / "index.json").exists():
-        shutil.rmtree(folder)
+def freeze(folder):
     folder.mkdir()
-    cases = {name: case for name, case in shipped_model_cases().items() if "group" in case[1]}
     grainy = grainy_drawing(61)[:43]
-    cases |= {f"quality-{quality}": (grainy, {"quality": quality}) for quality in (10, 90)}
-    cases |= version_2_cases(grainy)
+    for network in TINY_NETWORKS:
+        train_tiny_model(folder, network)
+    cases = {None: shipped_model_cases() | version_2_cases(grainy)}
+    cases[None] |= {f"quality-{quality}": (grainy, {"quality": quality}) for quality in (10, 90)}
+    for network in TINY_NETWORKS:
+        cases[network] = {
+            f"{network}-1": (grainy, {"group": 1}),
+            f"{network}-6": (grainy, {"group": 6}),
+            f"{network}-tiles": (drawing(330, 2)[:20], {"group": 3}),
+            f"{network}-full-rank": (grainy, {"quality": 50}),
+        }
     # A file large enough to afford a sketch would be slow to test with.
     with mock.patch.object(sketch, "_MOST_COST", 0.1):
-        cases["sketch"] = late_means()
-        store(folder, {None: cases})
+        cases[None]["sketch"] = late_means()
+        store(folder, cases)
 
 
 if __name__ == "__main__":
-    (freeze_model if "--model" in sys.argv else freeze)(Path(sys.argv[-1]))
+    freeze(Path(sys.argv[1]))

@@ -20,6 +20,7 @@ from tdnet_export.tables import integer_tables
 from tdnet_train.checkpoint import load_checkpoint
 from tests import reference_decoder
 from tests.frozen.freeze import (
+    MODES,
     metadata_of,
     parsed_symbols,
     parsed_tiles,
@@ -28,12 +29,18 @@ from tests.frozen.freeze import (
 )
 from tests.support import CHECKPOINT, COMPACT_CHECKPOINT, levels_apart, photo
 
-FOLDERS = sorted(index.parent for index in Path(__file__).parent.glob("*/index.json"))
-RELEASES = [folder for folder in FOLDERS if (folder / "paper.pt").exists()]
+RELEASES = sorted(index.parent for index in Path(__file__).parent.glob("*/index.json"))
+V1, V2 = (Path(__file__).with_name(name) for name in ("v1", "v2"))
+STOPPED_RUNS = sorted(Path(__file__).parent.glob("*/*-stopped.pt"))
 FILES = [
     pytest.param(release / f"{name}.tdn", entry, id=f"{release.name}/{name}")
-    for release in FOLDERS
+    for release in RELEASES
     for name, entry in json.loads((release / "index.json").read_text()).items()
+]
+MODELS = [
+    pytest.param(run.parent, network, id=f"{run.parent.name}/{network}")
+    for run in STOPPED_RUNS
+    for network in [run.stem.removesuffix("-stopped")]
 ]
 SHIPPED_IDS = {Model(folder).manifest.model_id for folder in SHIPPED_MODELS.iterdir()}
 
@@ -55,32 +62,28 @@ def test_every_shipped_model_has_a_checkpoint_that_still_loads():
     assert {model_id(codec, integer_tables(codec)) for codec in codecs} == SHIPPED_IDS
 
 
-@pytest.mark.parametrize("release", RELEASES, ids=lambda release: release.name)
-def test_the_files_use_the_rare_parts_of_the_format(codec, release):
-    (sloped,) = parsed_tiles(codec, (release / "slopes.tdn").read_bytes())
+def test_the_files_use_the_rare_parts_of_version_1(codec):
+    (sloped,) = parsed_tiles(codec, (V1 / "slopes.tdn").read_bytes())
     assert all(np.count_nonzero(factor - np.diag(np.diag(factor))) for factor in sloped.factors[:2])
-    (stretched,) = parsed_tiles(codec, (release / "stretched.tdn").read_bytes())
+    (stretched,) = parsed_tiles(codec, (V1 / "stretched.tdn").read_bytes())
     assert stretched.ranges[-1, 1] > 256 * 6  # where the second of two even chunks would end
-    assert parsed_symbols(codec, (release / "noise.tdn").read_bytes())[0][..., -1].any()
-    parts = [
-        unpack(file.read_bytes(), tdnet.Limits()).parts for file in release.glob("*alpha*.tdn")
-    ]
+    assert parsed_symbols(codec, (V1 / "noise.tdn").read_bytes())[0][..., -1].any()
+    parts = [unpack(file.read_bytes(), tdnet.Limits()).parts for file in V1.glob("*alpha*.tdn")]
     assert {part[Part.ALPHA].unpack()[0] for part in parts} == {0, 1, 2}
 
 
 def test_the_files_use_every_feature_of_version_2(codec):
-    folder = Path(__file__).with_name("light")
-    files = {path.stem: unpack(path.read_bytes(), codec.limits) for path in folder.glob("*.tdn")}
-    assert {file.header.version for file in files.values()} == {2}
-    parts = {"exact": Part.EXACT, "webp-alpha": Part.WEBP_ALPHA, "lossy-alpha": Part.LOSSY_ALPHA}
-    parts |= {"palette": Part.MODE, "cmyk": Part.MODE, "metadata": Part.ICC, "sketch": Part.SKETCH}
-    assert [name for name, kind in parts.items() if kind not in files[name].parts] == []
+    files = {path.stem: unpack(path.read_bytes(), codec.limits) for path in V2.glob("*.tdn")}
+    files = {name: file for name, file in files.items() if file.header.version == 2}
+    assert {kind for file in files.values() for kind in file.parts} == set(Part)
+    modes = {codec.decode(path.read_bytes()).mode for path in V2.glob("mode-*.tdn")}
+    assert modes == set(MODES)
     assert files["window"].header.window.left > 0
     assert files["exact-alpha"].header.exact_alpha
     assert files["colour-factor"].header.colours
     (piece,) = read_pieces(files["blended"], Part.EXACT)
     assert len(np.unique(webp.decompress(piece.stream)[..., 3])) > 2
-    data = (folder / "sketch.tdn").read_bytes()
+    data = (V2 / "sketch.tdn").read_bytes()
     with pytest.warns(tdnet.TDNetWarning):
         early = codec.decode(data[: len(data) * 3 // 10], partial=True)
     _, expected, _ = reference_decoder.decode(data, codec.models.default.folder, "sketch")
@@ -107,41 +110,45 @@ def test_the_decoder_written_from_the_manual_reads_it_too(file, entry):
         folder = file.parent / entry["engine"]
     else:
         folder = Catalogue().for_decoding(tdnet.info(data).model_id).folder
-    tiles, pixels, _ = reference_decoder.decode(data, folder)
+    tiles, pixels, parts = reference_decoder.decode(data, folder)
     assert symbols_digest(tiles) == entry["symbols"]
-    assert levels_apart(pixels, np.atleast_3d(Image.open(file.with_suffix(".png")))) <= tolerance(
-        data
-    )
+    if Part.MODE in parts:
+        _, pixels, _ = reference_decoder.read_mode(parts[Part.MODE], pixels)
+    expected = Image.open(file.with_suffix(".png"))
+    expected = expected.convert("L") if expected.mode == "1" else expected
+    assert levels_apart(pixels, np.atleast_3d(expected)) <= tolerance(data)
 
 
-@pytest.mark.parametrize("release", RELEASES, ids=lambda release: release.name)
-def test_a_stored_checkpoint_exports_the_same_model_and_trains_on(cli, pictures, release):
-    assert cli("tdnet-export", "--ckpt", release / "paper.pt", "--no-tensorrt").code == 0
-    with tdnet.Codec("engine", 1, "cpu") as new, tdnet.Codec(release / "paper", 1, "cpu") as old:
+@pytest.mark.parametrize(("release", "network"), MODELS)
+def test_a_stored_checkpoint_exports_the_same_model_and_trains_on(cli, pictures, release, network):
+    checkpoint = release / f"{network}.pt"
+    assert cli("tdnet-export", "--ckpt", checkpoint, "--no-tensorrt").code == 0
+    with tdnet.Codec("engine", 1, "cpu") as new, tdnet.Codec(release / network, 1, "cpu") as old:
         data = old.encode(photo(), group=2)
         assert levels_apart(new.decode(data), old.decode(data)) <= 1
-    short = ("--steps", 2, "--crop", 32, "--batch", 1)
-    assert cli("tdnet-train", pictures, "--init", release / "paper.pt", *short).code == 0
+    short = ("--steps", 2, "--crop", 64, "--batch", 1)
+    assert cli("tdnet-train", pictures, "--init", checkpoint, *short).code == 0
     assert load_checkpoint(Path("run/best.pt"))[0].settings.layer_revision == 2
 
 
-@pytest.mark.parametrize("release", RELEASES, ids=lambda release: release.name)
-def test_a_stopped_run_resumes(cli, release):
+@pytest.mark.parametrize(("release", "network"), MODELS)
+def test_a_stopped_run_resumes(cli, release, network):
     Path("run").mkdir()
-    shutil.copy(release / "paper-stopped.pt", "run/last.pt")
-    done = cli(*tiny_training(Path("data")))
+    shutil.copy(release / f"{network}-stopped.pt", "run/last.pt")
+    done = cli(*tiny_training(Path("data"), network))
     assert (done.code, "resuming at step 3" in done.err) == (0, True), done.err
-    assert load_checkpoint(Path("run/last.pt"))[1]["trained"]["steps"] == 40
-    assert load_checkpoint(Path("run/last.pt"))[0].settings.layer_revision == 1
+    resumed, record = load_checkpoint(Path("run/last.pt"))
+    assert record["trained"]["steps"] == 40
+    assert resumed.settings.layer_revision == (1 if release == V1 else 2)
 
 
 def test_the_layers_revision_is_a_stored_models_own_and_is_part_of_its_id(trained):
-    old, _ = load_checkpoint(RELEASES[0] / "paper.pt")
+    old, _ = load_checkpoint(V1 / "paper.pt")
     assert not old.truncation(1).levels_at_maxima
     tables = integer_tables(old)
-    assert model_id(old, tables) == Model(RELEASES[0] / "paper").manifest.model_id
+    assert model_id(old, tables) == Model(V1 / "paper").manifest.model_id
     old.settings = replace(old.settings, layer_revision=2)
-    assert model_id(old, tables) != Model(RELEASES[0] / "paper").manifest.model_id
+    assert model_id(old, tables) != Model(V1 / "paper").manifest.model_id
     new = trained("paper", "paper")
     assert load_checkpoint(new / "best.pt")[0].truncation(1).levels_at_maxima
     assert Model(new / "engine").manifest.layer_revision == 2
