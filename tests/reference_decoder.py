@@ -2,8 +2,10 @@
 
 import io
 import json
+import struct
 import zlib
-from math import ceil, prod
+from math import ceil, inf
+from types import SimpleNamespace
 
 import numpy as np
 import onnxruntime
@@ -14,6 +16,12 @@ from tests import reference_synthesis
 TILE = 40
 HALF = 1 << 31
 NEIGHBOURS = [(0, -1), (-1, 0), (-1, -1), (-1, 1), (0, -2), (-2, 0)]  # W, N, NW, NE, WW, NN
+GREY, GROUP, BLOCKS, EXACT, EXACT_ALPHA, LOSSLESS, COLOUR_FACTOR = (1 << i for i in range(7))
+KINDS = {1: {1, 2, 3, 5, 21, 23, 25, 27, 29}}
+KINDS[2] = KINDS[1] | {4, 6, 7, 8, 12}
+ALPHA_KINDS = {2, 6, 8}
+MODES = ["1", "P", "PA", "La", "YCbCr", "HSV", "LAB", "CMYK", "RGBa", "RGBX"]
+MODE_PLANES = [1, 1, 2, 2, 3, 3, 3, 4, 4, 4]
 
 
 def require(condition, problem):
@@ -44,97 +52,115 @@ class Fields(io.BytesIO):
         raise ValueError("a varint has more than 6 bytes")
 
 
-def read_table_of_parts(fields, version):
-    """Yield each part's kind, unpacked size and stored size."""
+def cut(height, width, down, across):
+    return [
+        (slice(y, min(y + down, height)), slice(x, min(x + across, width)))
+        for y in range(0, height, down)
+        for x in range(0, width, across)
+    ]
+
+
+def read_header(fields):
+    version, model_id, flags, code = struct.unpack("<B4sBh", fields.take(8))
+    require(flags < (8 if version == 1 else 128), "unknown flags")
+    require(-10240 <= code <= 4096, "the step code is out of range")
+    width, height = fields.varint(), fields.varint()
+    require(width and height, "the picture is empty")
+    group = [fields.varint() for _ in range(5)] if flags & GROUP else []
+    for value, most in zip(group[1:], (40, 40, 32, 8), strict=False):
+        require(1 <= value <= most, "the group is out of range")
+    window = [fields.varint() for _ in range(4)] if flags & EXACT else [0, 0, width, height]
+    left, top, across, down = window
+    require((across and down) or not any(window), "an empty window is not all zeros")
+    for start, end, size in (left, left + across, width), (top, top + down, height):
+        require(end <= size, "the window is outside the picture")
+        require(start % 8 == 0 and (end % 8 == 0 or end == size), "the window is not aligned")
+    require(not (across and flags & (EXACT_ALPHA | LOSSLESS)), "the flags need an empty window")
+    colour_factor = None
+    if flags & COLOUR_FACTOR:
+        require(across and not flags & GREY, "a colour factor needs a learned layer in colour")
+        colour_factor = np.frombuffer(fields.take(12), np.int8).astype(np.int64).reshape(4, 3)
+    block = 4 if flags & BLOCKS else 1
+    return SimpleNamespace(
+        version=version,
+        model_id=model_id.hex(),
+        flags=flags,
+        code=code,
+        shape=(height, width),
+        group=group,
+        window=window,
+        colour_factor=colour_factor,
+        latent_shape=[ceil(size / (8 * block)) * block for size in (down, across)],
+    )
+
+
+def read_entries(fields, version):
     previous = 0
     while kind := fields.varint():
         require(kind > previous, "the parts are out of order")
-        require(
-            kind % 2 or kind in ((2,) if version == 1 else (2, 4, 6, 8, 12)),
-            f"unknown part kind {kind}",
-        )
+        require(kind % 2 or kind in KINDS[version], f"unknown part kind {kind}")
         previous = kind
         yield kind, fields.varint(), fields.varint()
 
 
-def read_version_1(fields, count):
-    """Return the parts as (unpacked size, stored bytes) by kind, and each tile's head and tail."""
-    parts = {kind: (size, fields.take(n)) for kind, size, n in read_table_of_parts(fields, 1)}
-    sizes = [fields.varint() for _ in range(count)]
-    return parts, [b""] * count, [fields.take(size) for size in sizes]
+def unpack(kind, size, content):
+    if kind not in (4, 6, 7, 8):
+        inflater = zlib.decompressobj(-15)
+        try:
+            content = inflater.decompress(content, size + 1)
+        except zlib.error as error:
+            raise ValueError("a part is not deflate data") from error
+        require(inflater.eof and not inflater.unused_data, "a part is not one deflate stream")
+    require(len(content) == size, "a part has the wrong size")
+    return content
 
 
-def read_version_2(fields, count, has_heads):
-    table = list(read_table_of_parts(fields, 2))
-    sizes = [(fields.varint() if has_heads else 0, fields.varint()) for _ in range(count)]
-    parts = {}
-
-    def take_parts(is_here):
-        for kind, size, stored in table:
-            if kind not in parts and is_here(kind):
-                parts[kind] = size, fields.take(stored)
-
-    take_parts(lambda kind: kind in (1, 7, 12))
-    heads = [fields.take(head) for head, _ in sizes]
-    take_parts(lambda kind: kind % 2 == 0)
-    tails = [fields.take(tail) for _, tail in sizes]
-    take_parts(lambda kind: True)
-    return parts, heads, tails
+def check_parts(flags, parts):
+    require((4 in parts) == bool(flags & EXACT), "part 4 and flag 8 go together")
+    alphas = len(ALPHA_KINDS & parts.keys())
+    require(alphas + bool(flags & EXACT_ALPHA) <= 1, "there is more than one alpha")
+    require(not (alphas and 12 in parts), "another mode has an alpha part")
+    if 21 in parts:
+        require(len(parts[21]) == 17, "the resolution has the wrong size")
+        across, down, unit = struct.unpack("<ddB", parts[21])
+        require(0 < across < inf and 0 < down < inf and unit <= 1, "the resolution is damaged")
+    if 23 in parts:
+        *strings, rest = parts[23].split(b"\0")
+        require(len(strings) % 4 == 0 and not rest, "a text is incomplete")
+        require(parts[23].decode(errors="ignore").encode() == parts[23], "a text is not UTF-8")
 
 
-def unpacked(stored_parts, version):
-    parts = {}
-    for kind, (size, stored) in stored_parts.items():
-        if kind in (1, 2, 3, 5, 12):
-            try:
-                parts[kind] = zlib.decompress(stored, -15)
-            except zlib.error as error:
-                raise ValueError("a part is not deflate data") from error
-        elif kind in (4, 6, 7, 8) and version == 2:
-            parts[kind] = stored
-        require(kind not in parts or len(parts[kind]) == size, "a part has the wrong size")
-    return parts
+def read_container(data):
+    """Return the header, the unpacked parts by kind, and each tile's head and tail."""
+    fields = Fields(data[:-4])
+    require(fields.take(4) == b"\x89TDN", "not a .tdn file")
+    require(data[4] in KINDS, f"unknown format version {data[4]}")
+    require(zlib.crc32(data[:-4]) == int.from_bytes(data[-4:], "little"), "wrong checksum")
+    header = read_header(fields)
+    sizes, stored_sizes, contents = {}, {}, {}
+    for kind, size, stored_size in read_entries(fields, header.version):
+        sizes[kind], stored_sizes[kind] = size, stored_size
+        if header.version == 1:
+            contents[kind] = fields.take(stored_size)
 
+    def take_contents(is_due):
+        for kind, size in stored_sizes.items():
+            if kind not in contents and is_due(kind):
+                contents[kind] = fields.take(size)
 
-def read_sketch(part, count):
-    """Return its scale, and a stream or None for each tile."""
-    fields = Fields(part)
-    scale, n = fields.varint(), fields.varint()
-    require(2 <= scale <= 1024 and n <= count, "the sketch is out of range")
-    streams = [fields.take(size) for size in [fields.varint() for _ in range(n)]]
-    require(not fields.read(1), "there are bytes after the sketch")
-    return scale, [None] * (count - n) + streams
-
-
-def read_pieces(part, width, height):
-    """Yield each piece's rows and columns, its count, and its RGBA if it has a stream."""
-    fields = Fields(part)
-    w, h = fields.varint(), fields.varint()
-    require(min(w, h) > 0 and max(w, h) <= 8192 and w * h <= 1 << 23, "the pieces are too large")
-    require(w % 8 == h % 8 == 0, "the pieces are off the grid")
-    corners = [(y, x) for y in range(0, height, h) for x in range(0, width, w)]
-    table = [(fields.varint(), fields.varint()) for _ in corners]
-    for (y, x), (count, size) in zip(corners, table, strict=True):
-        require((count == 0) == (size == 0), "a piece's count does not match its stream")
-        stream, rows, columns = fields.take(size), min(h, height - y), min(w, width - x)
-        rgba = np.zeros((rows, columns, 4), np.uint8)
-        if stream:
-            sides = int.from_bytes(stream[1:5], "little")
-            declared = (sides & 0x3FFF) + 1, (sides >> 14 & 0x3FFF) + 1
-            require(stream[0] == 0x2F and declared == (columns, rows), "a piece has a wrong size")
-            chunk = b"WEBPVP8L" + size.to_bytes(4, "little") + stream + bytes(size % 2)
-            file = io.BytesIO(b"RIFF" + len(chunk).to_bytes(4, "little") + chunk)
-            rgba = np.asarray(Image.open(file).convert("RGBA"))
-        yield np.s_[y : y + h, x : x + w], count, rgba
-    require(not fields.read(1), "there are bytes after the last piece")
-
-
-def read_full_pieces(part, width, height):
-    whole = np.zeros((height, width, 4), np.uint8)
-    for area, count, rgba in read_pieces(part, width, height):
-        require(count == rgba[..., 0].size, "a piece lacks pixels")
-        whole[area] = rgba
-    return whole
+    has_heads = header.version == 2 and header.flags & BLOCKS
+    rows, columns = (ceil(size / TILE) for size in header.latent_shape)
+    runs = [(fields.varint() if has_heads else 0, fields.varint()) for _ in range(rows * columns)]
+    take_contents(lambda kind: kind in (1, 7, 12))
+    heads = [fields.take(size) for size, _ in runs]
+    take_contents(lambda kind: kind % 2 == 0)
+    tails = [fields.take(size) for _, size in runs]
+    take_contents(lambda kind: kind % 2 == 1)
+    require(not fields.read(1), "there are bytes before the checksum that belong to nothing")
+    known = sorted(KINDS[header.version] & contents.keys())
+    parts = {kind: unpack(kind, sizes[kind], contents[kind]) for kind in known}
+    check_parts(header.flags, parts)
+    return header, parts, heads, tails
 
 
 class ArithmeticDecoder:
@@ -194,7 +220,7 @@ def read_grid(coder, tables, prefix, rate, side, wanted):
     width = ceil(channels / 16) * 16
     table = {k.removeprefix(prefix): a for k, a in tables.items() if k.startswith(prefix)}
     states, escape = table["start_states"] << 16, [HALF] * 24
-    ends = [int(chance) << 16 for chance in tables.get("end_states", [0xFF00] * 11)]
+    ends = tables.get("end_states", np.full(11, 0xFF00)) << 16
 
     def inputs(s):
         v = np.clip(s, -8191, 8191)
@@ -234,10 +260,10 @@ def read_grid(coder, tables, prefix, rate, side, wanted):
                     require(abs(symbol) <= 32767, "a symbol is too large")
                     own[c] = symbol
                     all_v[c - width], all_m[c - width], _ = inputs(symbol)
-            after = 8 * t + 8
-            if own[8 * t : after].any():
+            later = 8 * t + 8
+            if own[8 * t : later].any():
                 may_end = True
-            elif may_end and top < len(ends) and last >= after and not v[:4, after:].any():
+            elif may_end and top < len(ends) and last >= later and not v[:4, later:].any():
                 if not coder.bit(ends, top, 7):
                     break
                 may_end = False
@@ -253,6 +279,11 @@ def read_means(coder, tables, rate, h, w):
         blocks[y, x, :3] += sum(known) // max(len(known), 1)
     require(abs(blocks).max() <= 16383, "a mean is too large")
     return blocks
+
+
+def place_means(blocks, symbols):
+    for c in range(48):
+        symbols[c // 3 // 4 :: 4, c // 3 % 4 :: 4, c % 3] = blocks[:, :, c]
 
 
 def side_inputs(blocks, mean_synthesis, h, w):
@@ -307,20 +338,15 @@ def read_ranges(coder, layer, chunks):
     return np.reshape(ranges, (chunks, 2))
 
 
-def read_tile(stream, tables, layer, rate, group, h, w, scale=0):
-    """With a scale, only the means are read: 1 is for a head, and more for a sketch."""
+def read_tile(stream, tables, layer, rate, group, h, w):
     channels, base, planes = tables["layout"].tolist()
     coder = ArithmeticDecoder(stream)
     symbols, wanted = np.zeros((h, w, channels), np.int64), np.ones((h, w, channels), bool)
     side, factors, ranges = np.zeros((h, w, 0), np.int64), None, None
     if planes:
-        blocks = read_means(coder, tables, tables["rate_range"][1] if scale > 1 else rate, h, w)
-        blocks *= max(scale, 1)
-        for c in range(48):
-            symbols[c // 3 // 4 :: 4, c // 3 % 4 :: 4, c % 3] = blocks[:, :, c]
+        blocks = read_means(coder, tables, rate, h, w)
+        place_means(blocks, symbols)
         side = side_inputs(blocks, tables["mean_synthesis"], h, w)
-    if scale:
-        return symbols, factors, ranges
     if group:
         read_factor = read_aligned_factor if layer == "aligned" else read_paper_factor
         modes = zip((h, w, channels - base), group[1:4], (TILE, TILE, 32), strict=True)
@@ -333,10 +359,29 @@ def read_tile(stream, tables, layer, rate, group, h, w, scale=0):
     return symbols, factors, ranges
 
 
+def read_means_alone(stream, tables, rate, h, w, scale=1):
+    channels, _, planes = tables["layout"].tolist()
+    symbols = np.zeros((h, w, channels), np.int64)
+    if planes:
+        place_means(scale * read_means(ArithmeticDecoder(stream), tables, rate, h, w), symbols)
+    require(abs(symbols).max() <= 16383, "a mean of the sketch is too large")
+    return symbols
+
+
+def read_sketch(content, tile_count):
+    """Return the scale, and the streams by the number of their tile."""
+    fields = Fields(content)
+    scale, count = fields.varint(), fields.varint()
+    require(2 <= scale <= 1024 and count <= tile_count, "the sketch is out of range")
+    sizes = [fields.varint() for _ in range(count)]
+    streams = [fields.take(size) for size in sizes]
+    require(not fields.read(1), "there are bytes after the sketch")
+    return scale, dict(enumerate(streams, tile_count - count))
+
+
 def expand_core(symbols, factors, ranges, manifest):
-    chunks = [np.linspace(*ends, 2**m + 1) for m, ends in enumerate(ranges, 1)]
-    if manifest["layer"] == "aligned" or manifest.get("layer_revision", 1) == 1:
-        chunks = [chunk[:-1] for chunk in chunks]
+    closed = manifest["layer"] == "paper" and manifest.get("layer_revision", 1) == 2
+    chunks = [np.linspace(*ends, 2**m + closed, closed) for m, ends in enumerate(ranges, 1)]
     levels = np.concatenate(chunks) / 256
     core = np.sign(symbols) * levels[np.minimum(abs(symbols), len(levels) - 1)]
     bases = []
@@ -356,58 +401,110 @@ def run_decoder(path, latent, step):
     return session.run(["image"], feed)[0][0].astype(np.int64)
 
 
-def latent_size(block, width, height):
-    return tuple(ceil(size / (8 * block)) * block for size in (height, width))
+def synthesize(folder, manifest, latent, step):
+    if "synthesis.npz" not in manifest["sha256"]:
+        return run_decoder(folder / "decoder.onnx", latent, step)
+    with np.load(folder / "synthesis.npz") as archive:
+        return reference_synthesis.picture(dict(archive), latent, step)
 
 
-def read_learned_layer(streams, folder, model_id, block, code, group, width, height):
-    """Return each tile's symbols, and the RGB pixels."""
+def decode_learned_layer(header, parts, heads, tails, folder, stage):
+    require(folder is not None, "the file needs a model")
     manifest = json.loads((folder / "manifest.json").read_bytes())
+    require(header.model_id == manifest["model_id"], "the file needs another model")
     with np.load(folder / "tables.npz") as archive:
         tables = {name: archive[name].astype(np.int64) for name in archive}
     channels, base, planes = tables["layout"].tolist()
-    require(model_id == manifest["model_id"], "the file needs another model")
-    require(block == 4 or not planes, "mean planes need a block of 4")
-    rows, columns = latent_size(block, width, height)
+    require(bool(header.flags & BLOCKS) == bool(planes), "flag 4 does not suit the model")
+    lowest, highest = tables["rate_range"].tolist()
+    rate = min(max(header.code >> 4, lowest), highest)
+    scale, sketches = 1, {}
+    if stage == "sketch" and 7 in parts:
+        scale, sketches = read_sketch(parts[7], len(tails))
 
-    rate = int(np.clip(code >> 4, *tables["rate_range"]))
-    tiles, latent = [], np.zeros((rows, columns, channels), np.float32)
-    corners = [(y, x) for y in range(0, rows, TILE) for x in range(0, columns, TILE)]
-    for (y, x), (stream, scale) in zip(corners, streams, strict=True):
-        area = latent[y : y + TILE, x : x + TILE]
-        h, w, _ = area.shape
-        symbols, factors, ranges = read_tile(
-            stream, tables, manifest["layer"], rate, group, h, w, scale
-        )
+    tiles, latent = [], np.zeros((*header.latent_shape, channels), np.float32)
+    for i, area in enumerate(cut(*header.latent_shape, TILE, TILE)):
+        h, w, _ = latent[area].shape
+        factors = None
+        if i in sketches:
+            symbols = read_means_alone(sketches[i], tables, highest, h, w, scale)
+        elif stage != "whole" and tails[i]:  # With an empty tail, the head is the whole stream.
+            symbols = read_means_alone(heads[i], tables, rate, h, w)
+        else:
+            stream, layer = heads[i] + tails[i], manifest["layer"]
+            symbols, factors, ranges = read_tile(stream, tables, layer, rate, header.group, h, w)
         tiles.append(symbols)
-        area[:] = symbols
+        latent[area] = symbols
         if factors:
-            area[:, :, base:] = expand_core(symbols[:, :, base:], factors, ranges, manifest)
+            latent[area][:, :, base:] = expand_core(symbols[:, :, base:], factors, ranges, manifest)
 
-    step = 2 ** (code / 1024)
-    if "synthesis.npz" in manifest["sha256"]:
-        with np.load(folder / "synthesis.npz") as archive:
-            return tiles, reference_synthesis.picture(dict(archive), latent, step)[:height, :width]
-    return tiles, run_decoder(folder / "decoder.onnx", latent, step)[:height, :width]
-
-
-def read_window(fields, width, height):
-    left, top, w, h = (fields.varint() for _ in range(4))
-    if left or top or w or h:
-        for start, length, size in ((left, w, width), (top, h, height)):
-            end = start + length
-            require(length and end <= size, "the window is outside the picture")
-            require(start % 8 == 0 and (end % 8 == 0 or end == size), "the window is off the grid")
-    return left, top, w, h
+    _, _, width, height = header.window
+    pixels = synthesize(folder, manifest, latent, 2 ** (header.code / 1024))[:height, :width]
+    if header.flags & COLOUR_FACTOR:
+        matrix, offsets = header.colour_factor[:3], header.colour_factor[3]
+        pixels = np.clip((((pixels - 128) @ matrix.T + 32) >> 6) + 128 + offsets, 0, 255)
+    if header.flags & GREY:
+        pixels = (pixels.sum(axis=2, keepdims=True) + 1) // 3
+    return tiles, pixels
 
 
-def read_alpha(parts, width, height, folder):
+def read_webp(stream, width, height):
+    require(len(stream) >= 5 and stream[0] == 0x2F, "a piece is not lossless WebP")
+    bits = int.from_bytes(stream[1:5], "little")
+    size = (bits & 0x3FFF) + 1, (bits >> 14 & 0x3FFF) + 1
+    require(size == (width, height), "a piece has the wrong size")
+    n = len(stream)
+    start = struct.pack("<4sI8sI", b"RIFF", 12 + n + n % 2, b"WEBPVP8L", n)
+    try:
+        with Image.open(io.BytesIO(start + stream + bytes(n % 2))) as image:
+            rgba = np.array(image.convert("RGBA"))
+    except (OSError, EOFError) as error:
+        raise ValueError("a piece is damaged") from error
+    if not bits >> 28 & 1:
+        rgba[:, :, 3] = 255
+    return rgba
+
+
+def read_pieces(content, width, height):
+    """Yield each piece's rows and columns, its count, and its RGBA pixels."""
+    fields = Fields(content)
+    across, down = fields.varint(), fields.varint()
+    require(all(8 <= n <= 8192 and n % 8 == 0 for n in (across, down)), "a bad side of a piece")
+    require(across * down <= 1 << 23, "the pieces are too large")
+    piece_count = ceil(height / down) * ceil(width / across)
+    entries = [(fields.varint(), fields.varint()) for _ in range(piece_count)]
+    streams = [fields.take(size) for _, size in entries]
+    require(not fields.read(1), "there are bytes after the last piece")
+    areas = cut(height, width, down, across)
+    for area, (count, size), stream in zip(areas, entries, streams, strict=True):
+        require(bool(count) == bool(size), "only one of a piece's count and size is 0")
+        h, w = (span.stop - span.start for span in area)
+        yield area, count, read_webp(stream, w, h) if size else np.zeros((h, w, 4), np.uint8)
+
+
+def join_pieces(content, shape, must_be_full, alpha_is_a_plane=False):
+    layer = np.zeros((*shape, 4), np.int64)
+    for area, count, rgba in read_pieces(content, shape[1], shape[0]):
+        layer[area], alpha = rgba, rgba[:, :, 3]
+        require(count == alpha.size or not must_be_full, "a piece must hold all its pixels")
+        if not alpha_is_a_plane:
+            require(count == np.count_nonzero(alpha), "a piece has the wrong count")
+            require(count < alpha.size or alpha.min() == 255, "a full piece is not opaque")
+    return layer
+
+
+def read_alpha(header, parts, folder):
     if 6 in parts:
-        return read_full_pieces(parts[6], width, height)[..., 1]
+        return join_pieces(parts[6], header.shape, must_be_full=True)[:, :, 1]
     if 8 in parts:
-        _, alpha, _ = decode(parts[8], folder)
-        require(alpha.shape == (height, width, 1), "the alpha is not a grey picture of this size")
-        return alpha
+        inner, inner_parts, _, _ = read_container(parts[8])
+        require(inner.flags & GREY and 12 not in inner_parts, "the alpha's file is not grey")
+        has_alpha = inner.flags & EXACT_ALPHA or ALPHA_KINDS & inner_parts.keys()
+        require(not has_alpha, "the alpha's file has alpha")
+        require(inner.shape == header.shape, "the alpha's file has another size")
+        require(inner.model_id == header.model_id, "the alpha's file has another model")
+        return decode(parts[8], folder)[1]
+    height, width = header.shape
     require(len(parts[2]) == 1 + height * width and parts[2][0] <= 2, "the alpha is damaged")
     alpha = np.frombuffer(parts[2], np.uint8, offset=1).reshape(height, width)
     for axis in range(parts[2][0]):
@@ -415,74 +512,49 @@ def read_alpha(parts, width, height, folder):
     return alpha
 
 
-def read_mode(part, planes):
-    """Return the mode's name, its values, and its palette as RGBA."""
-    name = ["1", "P", "PA", "La", "YCbCr", "HSV", "LAB", "CMYK", "RGBa", "RGBX"][part[0]]
-    green, red, blue, alpha = np.frombuffer(part[1:], np.uint8).reshape(4, len(part) // 4)
-    values = (planes - [0, 128, 128]) % 256 if name == "LAB" else planes
-    return name, values, np.column_stack([red + green, green, blue + green, alpha])
+def read_mode(content, planes):
+    """Return the mode's name, its values as numpy has them from Pillow, and its RGBA palette."""
+    require(content and content[0] < len(MODES), "unknown mode")
+    mode, rows = MODES[content[0]], np.frombuffer(content, np.uint8, offset=1)
+    require(planes.shape[2] == MODE_PLANES[content[0]], "the mode has another number of planes")
+    most = 4 * 256 if mode in ("P", "PA") else 0
+    require(len(rows) <= most and len(rows) % 4 == 0, "the palette has the wrong size")
+    green, red_less_green, blue_less_green, alpha = rows.reshape(4, -1)
+    if mode == "PA":
+        alpha = np.full_like(alpha, 255)
+    palette = np.stack([red_less_green + green, green, blue_less_green + green, alpha], axis=1)
+    values = planes.astype(np.uint8)
+    if mode == "1":
+        values[values > 0] = 255
+    if mode == "LAB":
+        values[:, :, 1:] ^= 128
+    return mode, values[:, :, 0] if values.shape[2] == 1 else values, palette
 
 
 def decode(data, folder, stage="whole"):
     """Return each tile's symbols, the (height, width, planes) pixels, and the parts by kind.
 
-    At the stage "heads" the tails are left out, and at "sketch" also the heads that it stands for.
+    At the stage "heads" no tile has its tail. At "sketch", the sketch also replaces its tiles.
     """
-    fields = Fields(data[:-4])
-    require(fields.take(4) == b"\x89TDN", "not a .tdn file")
-    (version,) = fields.take(1)
-    require(version in (1, 2), f"unknown format version {version}")
-    require(zlib.crc32(data[:-4]) == int.from_bytes(data[-4:], "little"), "wrong checksum")
-    model_id = fields.take(4).hex()
-    (flags,) = fields.take(1)
-    require(flags < (8 if version == 1 else 128), "unknown flags")
-    block = 4 if flags & 4 else 1
-    code = int.from_bytes(fields.take(2), "little", signed=True)
-    require(-10240 <= code <= 4096, "the step code is out of range")
-    width, height = fields.varint(), fields.varint()
-    require(width and height, "the picture is empty")
-    group = [fields.varint() for _ in range(5)] if flags & 2 else []
-    for value, most in zip(group[1:], (40, 40, 32, 8), strict=False):
-        require(1 <= value <= most, "the group is out of range")
-    left, top, w, h = read_window(fields, width, height) if flags & 8 else (0, 0, width, height)
-    factor = np.frombuffer(fields.take(12 if flags & 64 else 0), np.int8).astype(np.int64)
-    require(not flags & 64 or (w and not flags & 1), "the colour factor has no colours")
-    count = prod(ceil(size / TILE) for size in latent_size(block, w, h))
-    stored, heads, tails = (
-        read_version_1(fields, count) if version == 1 else read_version_2(fields, count, flags & 4)
-    )
-    require(not fields.read(1), "there are bytes before the checksum")
-    parts = unpacked(stored, version)
-    streams = [(head + tail, 0) for head, tail in zip(heads, tails, strict=True)]
-    if stage != "whole":
-        streams = [(head, 1) for head in heads]
-    if stage == "sketch":
-        scale, sketches = read_sketch(parts[7], count)
-        streams = [streams[i] if s is None else (s, scale) for i, s in enumerate(sketches)]
-    require(bool(flags & 8) == (4 in parts) and not (flags & 48 and w), "the flags do not match")
-    alphas = parts.keys() & {2, 6, 8}
-    require(12 not in parts or not (w or alphas), "the mode does not match")
-    require(len(alphas) + bool(flags & 16) <= 1, "there is more than one alpha")
-
-    tiles, pixels = [], np.zeros((height, width, 1 if flags & 1 else 3), np.int64)
-    if w:
-        tiles, rgb = read_learned_layer(streams, folder, model_id, block, code, group, w, h)
-        if flags & 64:
-            turned = (rgb.astype(np.int64) - 128) @ factor[:9].reshape(3, 3).T
-            rgb = np.clip((turned + 32 >> 6) + 128 + factor[9:], 0, 255)
-        grey = (rgb.sum(axis=2, keepdims=True) + 1) // 3
-        pixels[top : top + h, left : left + w] = grey if flags & 1 else rgb
-
-    colours = [1] if flags & 1 else [0, 1, 2]
-    if flags & 16:
-        pixels = read_full_pieces(parts[4], width, height)[..., [*colours, 3]]
-    elif flags & 8:
-        for area, count, rgba in read_pieces(parts[4], width, height):
-            alpha = rgba[..., 3:].astype(np.int64)
-            require(count == np.count_nonzero(alpha), "a wrong count")
-            require(count < alpha.size or (alpha == 255).all(), "a full piece blends")
-            require(count == alpha.size or not (flags & 32 or 12 in parts), "a piece lacks pixels")
-            pixels[area] = (rgba[..., colours] * alpha + pixels[area] * (255 - alpha) + 127) // 255
-    if alphas:
-        pixels = np.dstack([pixels, read_alpha(parts, width, height, folder)])
+    require(stage in ("whole", "heads", "sketch"), f"unknown stage {stage}")
+    header, parts, heads, tails = read_container(data)
+    flags, (left, top, width, height) = header.flags, header.window
+    require(not (width and 12 in parts), "another mode needs an empty window")
+    tiles, pixels = [], np.zeros((*header.shape, 1 if flags & GREY else 3), np.int64)
+    if width:
+        tiles, learned = decode_learned_layer(header, parts, heads, tails, folder, stage)
+        pixels[top : top + height, left : left + width] = learned
+    if flags & EXACT:
+        must_be_full = flags & (EXACT_ALPHA | LOSSLESS) or 12 in parts
+        layer = join_pieces(parts[4], header.shape, must_be_full, flags & EXACT_ALPHA)
+        colours, alpha = layer[:, :, [1] if flags & GREY else [0, 1, 2]], layer[:, :, 3:]
+        if flags & EXACT_ALPHA:
+            pixels = np.dstack([colours, alpha])
+        else:
+            pixels = (colours * alpha + pixels * (255 - alpha) + 127) // 255
+    if ALPHA_KINDS & parts.keys():
+        pixels = np.dstack([pixels, read_alpha(header, parts, folder)])
+    if 12 in parts:
+        mode, _, _ = read_mode(parts[12], pixels)
+        require(flags & LOSSLESS or mode in ("P", "PA"), "the mode needs a lossless file")
     return tiles, pixels, parts

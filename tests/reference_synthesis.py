@@ -1,10 +1,9 @@
-"""The light network's synthesis as docs/format.md gives it: dense, in float64, channels last."""
+"""The light network of docs/format.md in dense float64. Arrays are (rows, columns, channels)."""
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
-from scipy.ndimage import map_coordinates
+from scipy.ndimage import correlate1d, map_coordinates
 
-COLOURS = np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]])
+COLOUR_AXES = np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]])
 
 
 def gain(a):
@@ -19,126 +18,151 @@ def relu(a):
     return np.maximum(a, 0)
 
 
-def bordered(a, mode, size=1):
+def bordered(a, size, mode):
     return np.pad(a, ((size, size), (size, size), (0, 0)), mode)
 
 
-def window_means(a, side):
-    return sliding_window_view(bordered(a, "edge"), (side, side), (0, 1)).mean((3, 4))
+def along(a, axis, taps):
+    return correlate1d(a, taps, axis, mode="nearest")
 
 
-def to_blocks(planes):
-    """Channel 16p + 4i + j of a block is its plane p, row i and column j."""
-    h, w, _ = planes.shape
-    return planes.reshape(h // 4, 4, w // 4, 4, 3).transpose(0, 2, 4, 1, 3).reshape(h // 4, -1, 48)
+def averaged(a, taps):
+    return along(along(a, 0, taps), 1, taps)
 
 
-def from_blocks(blocks):
+def around(a):
+    return averaged(a, np.ones(3) / 3)
+
+
+def repeated(a, times):
+    return a.repeat(times, 0).repeat(times, 1)
+
+
+def to_cells(planes):
+    h, w = planes.shape[0] // 4, planes.shape[1] // 4
+    return planes.reshape(h, 4, w, 4, 3).transpose(0, 2, 4, 1, 3).reshape(h, w, 48)
+
+
+def from_cells(cells):
+    h, w, _ = cells.shape
+    return cells.reshape(h, w, 3, 4, 4).transpose(0, 3, 1, 4, 2).reshape(4 * h, 4 * w, 3)
+
+
+def layer(weights, name, a):
+    weight = weights[f"{name}.weight"]
+    taps = weight.shape[2]
+    h, w = a.shape[0] - taps + 1, a.shape[1] - taps + 1
+    terms = (a[i : i + h, j : j + w] @ weight[:, :, i, j].T for i, j in np.ndindex(taps, taps))
+    return sum(terms) + weights.get(f"{name}.bias", 0)
+
+
+def lap(blocks, bank):
     h, w, _ = blocks.shape
-    return blocks.reshape(h, w, 3, 4, 4).transpose(0, 3, 1, 4, 2).reshape(4 * h, 4 * w, 3)
-
-
-def lap(coefficients, bank):
-    (h, w, _), b = coefficients.shape, bank.shape[2] // 2
-    patches = np.tensordot(coefficients, bank.transpose(0, 2, 3, 1), 1)
-    planes = np.zeros((b * h + b, b * w + b, 3))
-    for y, x in np.ndindex(h, w):
-        planes[b * y : b * y + 2 * b, b * x : b * x + 2 * b] += patches[y, x]
-    for _ in range(2):
-        before, planes, after = np.split(planes, [b // 2, len(planes) - b // 2])
-        planes[: b // 2] += before[::-1]
-        planes[-(b // 2) :] += after[::-1]
-        planes = planes.swapaxes(0, 1)
+    side = bank.shape[2] // 2
+    rows, columns = (
+        np.pad(np.arange(side * n), side // 2, "symmetric")[
+            side * np.arange(n)[:, None] + np.arange(2 * side)
+        ]
+        for n in (h, w)
+    )
+    planes = np.zeros((side * h, side * w, 3))
+    patches = np.tensordot(blocks, bank, 1).transpose(0, 1, 3, 4, 2)
+    # Indices repeat, and a plain += would count them once.
+    np.add.at(planes, (rows[:, None, :, None], columns[None, :, None, :]), patches)
     return planes
 
 
-def step_feature(weights, step):
-    return np.log2(np.clip(step, *weights["trained_steps"].tolist())) + 2
+def step_input(weights, step):
+    return np.log2(np.clip(step, *weights["trained_steps"])) + 2
 
 
 def mean_planes(weights, latent, step):
-    t = step_feature(weights, step)
-    blocks = to_blocks(latent[..., :3].astype(np.float64))
+    t = step_input(weights, step)
+    blocks = to_cells(latent[:, :, :3].astype(np.float64))
     growth = np.exp(weights["mean_scale.growth_bias"] + weights["mean_scale.growth_slope"] * t)
     for p in range(3):
-        varying = blocks[..., 16 * p + 1 : 16 * p + 16]
-        varying *= 1 + np.sqrt(0.0001 + (varying**2).sum(2, keepdims=True)) * step * growth[p]
+        rest = blocks[:, :, 16 * p + 1 : 16 * p + 16]
+        rest *= 1 + np.sqrt(0.0001 + (rest**2).sum(2, keepdims=True)) * step * growth[p]
     blocks *= gain(weights["mean_scale.bias"] + weights["mean_scale.slope"] * t)
     return lap(blocks, weights["mean_synthesis"])
 
 
-def to_bytes(planes, step):
-    return np.clip(255 * step * (planes @ COLOURS) + 128, 0, 255).astype(np.int64)
+def step_map(weights, planes, step):
+    t, d = step_input(weights, step), abs(planes - around(planes))
+    inputs = np.dstack([np.log(0.3 + d), np.log(0.3 + around(d[:, :, 0])), planes * step / 8])
+    first = layer(weights, "step_map.first", bordered(inputs, 1, "edge"))
+    first = relu(first + weights["step_map.step_bias"] * t)
+    hidden = relu(layer(weights, "step_map.second", first))
+    return hidden, gain(layer(weights, "step_map.last", hidden) + weights["step_map.slope"] * t)
 
 
-def preview(weights, latent, step):
-    return to_bytes(mean_planes(weights, latent, step) / 8, step)
+def filtered(weights, planes, hidden, step):
+    def run(name, a):
+        return layer(weights, f"filter.{name}", a)
+
+    cells = to_cells(bordered(planes, 4, "symmetric"))
+    hint = run("gates.hint", hidden) + weights["filter.gates.step_bias"] * step_input(weights, step)
+    hint = bordered(repeated(hint, 2), 1, "edge")
+    hints = (hint[:-1, :-1] + hint[:-1, 1:] + hint[1:, :-1] + hint[1:, 1:]) / 4
+    r = soft(np.dstack([run("colour_in", cells), run("luma_in", cells[:, :, :16])]))
+    a = relu(run("gates.squeeze", r * r) + hints)
+    a = a + relu(run("gates.mix", bordered(a, 1, "constant")))
+    gated = r * (1 + soft(run("gates.last", a)))
+    u, v = np.split(gated, [len(weights["filter.colour_in.weight"])], axis=2)
+    correction = run("colour_out", u)
+    correction[:, :, :16] += run("luma_out", v)
+    return planes + from_cells(correction) * min(step / weights["trained_steps"][0], 1)
+
+
+def edge_structure(plane):
+    difference, across = [-0.5, 0, 0.5], np.array([3, 10, 3]) / 16
+    gx, gy = (along(along(plane, axis, difference), 1 - axis, across) for axis in (1, 0))
+    cells = to_cells(np.dstack([gx * gx - gy * gy, 2 * gx * gy, gx * gx + gy * gy]))
+    means = cells.reshape(*cells.shape[:2], 3, 16).mean(3)
+    return averaged(means, [0.25, 0.5, 0.25]).transpose(2, 0, 1)
 
 
 def smoothed(weights, planes, step):
-    first, full = weights["smoother.steps"].tolist()
-    height, width, _ = planes.shape
-
-    def blurred(a, side, axis):
-        return sliding_window_view(a, 3, axis) @ np.array([side, 1 - 2 * side, side])
-
-    def of_cells(a):
-        means = bordered(a.reshape(height // 4, 4, -1, 4, 1).mean((1, 3)), "edge")
-        return blurred(blurred(means, 1 / 4, 0), 1 / 4, 1).repeat(4, 0).repeat(4, 1)
-
-    def layer(name, a):
-        return a @ weights[f"smoother.{name}.weight"].T + weights[f"smoother.{name}.bias"]
-
-    luma = bordered(planes[..., :1], "edge")
-    gx = blurred(luma[:, 2:] - luma[:, :-2], 3 / 16, 0) / 2
-    gy = blurred(luma[2:] - luma[:-2], 3 / 16, 1) / 2
-    d, p, e = of_cells(gx**2 - gy**2), of_cells(2 * gx * gy), of_cells(gx**2 + gy**2)
-    r = np.sqrt(d**2 + p**2 + 1e-16)
-    c, t = r / (e + 1e-4), np.full_like(e, step_feature(weights, step))
-    inputs = np.dstack([2 * c, np.log(e + 1e-4) / 3 + 2, np.log(relu(e - r) + 1e-4) / 3 + 2, t])
-    o = layer("last", relu(layer("first", inputs)))
-    strictness = np.exp(2 * np.clip(o[..., :1], -4, 4) + 2)
-    gates = np.clip((step - first) / (full - first), 0, 1) * c**2 * (1 + soft(2 * o)) / 8
-
-    angle, result = np.arctan2(p, d)[..., 0] / 2, planes.copy()
-    rows, columns = np.indices((height, width))
-    for distance, outputs in ((3, [1, 2, 2]), (-3, [1, 2, 2]), (7, [3, 4, 4]), (-7, [3, 4, 4])):
-        place = rows + distance * np.cos(angle), columns - distance * np.sin(angle)
-        there = [map_coordinates(planes[..., n], place, order=1, mode="nearest") for n in range(3)]
-        change = np.dstack(there) - planes
-        result += gates[..., outputs] * change / (1 + strictness * (change**2).sum(2)[..., None])
+    start, full = weights["smoother.steps"]
+    if step <= start:
+        return planes
+    d, q, energy = edge_structure(planes[:, :, 0])
+    r = np.sqrt(d * d + q * q + 1e-16)
+    c = r / (energy + 0.0001)
+    logs = [np.log(a + 0.0001) / 3 + 2 for a in (energy, relu(energy - r))]
+    inputs = np.dstack([2 * c, *logs, np.full_like(c, step_input(weights, step))])
+    hidden = relu(inputs @ weights["smoother.first.weight"].T + weights["smoother.first.bias"])
+    o = hidden @ weights["smoother.last.weight"].T + weights["smoother.last.bias"]
+    strictness = repeated(np.exp(2 * np.clip(o[:, :, :1], -4, 4) + 2), 4)
+    strength = min((step - start) / (full - start), 1)
+    gates = repeated(strength * (c * c)[:, :, None] * (1 + soft(2 * o)) / 8, 4)
+    angle = repeated(np.arctan2(q, d) / 2, 4)
+    y, x = np.indices(angle.shape)
+    result = planes.copy()
+    for n in (3, -3, 7, -7):
+        places = [y + n * np.cos(angle), x - n * np.sin(angle)]
+        found = [map_coordinates(planes[..., p], places, order=1, mode="nearest") for p in range(3)]
+        e = np.dstack(found) - planes
+        gate = gates[:, :, [1, 2, 2] if abs(n) == 3 else [3, 4, 4]]
+        result += gate * e / (1 + strictness * (e * e).sum(2, keepdims=True))
     return result
 
 
+def to_bytes(planes, step):
+    return np.clip(255 * step * (planes @ COLOUR_AXES) + 128, 0, 255).astype(np.int64)
+
+
+def in_float64(weights):
+    return {name: array.astype(np.float64) for name, array in weights.items()}
+
+
 def picture(weights, latent, step):
-    def layer(name, a):
-        weight = weights[f"{name}.weight"]
-        windows = sliding_window_view(a, weight.shape[2:], (0, 1))
-        return np.tensordot(windows, weight.transpose(1, 2, 3, 0), 3) + weights.get(
-            f"{name}.bias", 0
-        )
+    weights = in_float64(weights)
+    means = mean_planes(weights, latent, step)
+    hidden, gains = step_map(weights, means, step)
+    planes = lap(np.dstack([means, latent[:, :, 3:] * gains]), weights["synthesis"])
+    return to_bytes(smoothed(weights, filtered(weights, planes, hidden, step), step), step)
 
-    t, planes = step_feature(weights, step), mean_planes(weights, latent, step)
-    d = abs(planes - window_means(planes, 3))
-    inputs = np.dstack(
-        [np.log(0.3 + d), np.log(0.3 + window_means(d, 3)[..., 0]), planes * step / 8]
-    )
-    first = layer("step_map.first", bordered(inputs, "edge")) + weights["step_map.step_bias"] * t
-    hidden = relu(layer("step_map.second", relu(first)))
-    detail = latent[..., 3:] * gain(layer("step_map.last", hidden) + weights["step_map.slope"] * t)
 
-    samples = lap(np.dstack([planes, detail]), weights["synthesis"])
-    cells = to_blocks(bordered(samples, "symmetric", 4))
-
-    hints = layer("filter.gates.hint", hidden) + weights["filter.gates.step_bias"] * t
-    hints = window_means(hints.repeat(2, 0).repeat(2, 1), 2)
-    colour, luma = layer("filter.colour_in", cells), layer("filter.luma_in", cells[..., :16])
-    r = soft(np.dstack([colour, luma]))
-    a = relu(layer("filter.gates.squeeze", r * r) + hints)
-    a = a + relu(layer("filter.gates.mix", bordered(a, "constant")))
-    u, v = np.dsplit(r * (1 + soft(layer("filter.gates.last", a))), [colour.shape[2]])
-    correction = layer("filter.colour_out", u)
-    correction[..., :16] += layer("filter.luma_out", v)
-    trust = min(step / weights["trained_steps"][0], 1)
-    filtered = from_blocks(cells[1:-1, 1:-1] + trust * correction)
-    return to_bytes(smoothed(weights, filtered, step), step)
+def preview(weights, latent, step):
+    return to_bytes(mean_planes(in_float64(weights), latent, step) / 8, step)

@@ -116,7 +116,7 @@ def test_the_decoder_written_from_the_manual_reads_it_too(file, entry):
         _, pixels, _ = reference_decoder.read_mode(parts[Part.MODE], pixels)
     expected = Image.open(file.with_suffix(".png"))
     expected = expected.convert("L") if expected.mode == "1" else expected
-    assert levels_apart(pixels, np.atleast_3d(expected)) <= tolerance(data)
+    assert levels_apart(*np.atleast_3d(pixels, expected)) <= tolerance(data)
 
 
 @pytest.mark.parametrize(("release", "network"), MODELS)

@@ -43,9 +43,9 @@ def test_it_agrees_on_grey_alpha_and_metadata(codec):
     image = Image.fromarray(photo(20, 30)[..., 1])
     image.putalpha(Image.linear_gradient("L").crop((0, 0, 30, 20)))  # deflate suits this best
     image.info["xmp"] = b"<x/>"
-    image.info.update(dpi=(300, 300), comment=b"skipped", Title="by a reader of parts 1 to 5")
+    image.info.update(dpi=(300, 300), comment=b"a comment", Title="a title")
     parts = assert_the_manual_decodes(codec, image, quality=30)
-    assert (parts.keys(), parts[5]) == ({2, 5}, b"<x/>")
+    assert (parts.keys(), parts[5], parts[25]) == ({2, 5, 21, 23, 25}, b"<x/>", b"a comment")
 
 
 def test_it_agrees_on_the_papers_layer(trained):

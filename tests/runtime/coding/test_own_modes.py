@@ -60,7 +60,7 @@ def test_it_comes_back_by_every_way(codec, mode):
     _, planes, parts = reference_decoder.decode(data, None)
     found, values, palette = reference_decoder.read_mode(parts[12], planes)
     assert (found, palette[:, :3].ravel().tolist()) == (mode, image.getpalette() or [])
-    assert np.array_equal(values, levels)
+    assert np.array_equal(np.atleast_3d(values), levels)
 
 
 @pytest.mark.parametrize("mode", MODES)
