@@ -7,10 +7,15 @@ import argparse
 import json
 import sys
 from pathlib import Path
+from typing import Any
 
 from reproduction import measure, plot, runs
 from tdnet.errors import TDNetError
 from tdnet.support.files import write_atomically
+
+
+def write_json(path: Path, content: object) -> None:
+    write_atomically(path, f"{json.dumps(content, indent=1)}\n".encode())
 
 
 def main() -> None:
@@ -30,12 +35,13 @@ def main() -> None:
     asked = parser.parse_args()
 
     study = runs.Study(asked.train, asked.work, runs.PLANS[asked.size])
-    widths = study.width_trials()
-    networks = study.networks(asked.checkpoint)
-    result = {"size": asked.size, "widths": widths}
-    result |= measure.measure_networks(networks, asked.kodak, asked.mcmaster, asked.work)
     asked.out.mkdir(parents=True, exist_ok=True)
-    write_atomically(asked.out / "study.json", f"{json.dumps(result, indent=1)}\n".encode())
+    if not asked.checkpoint:
+        write_json(asked.out / "widths.json", study.width_trials())
+    networks = study.networks(asked.checkpoint or study.all_in_one())
+    result: dict[str, Any] = {"size": asked.size}
+    result |= measure.measure_networks(networks, asked.kodak, asked.mcmaster, asked.work)
+    write_json(asked.out / "study.json", result)
     write_atomically(asked.out / "study.png", plot.curves_png(result))
 
 

@@ -14,34 +14,34 @@ from tdnet_train.settings import PAPER_GROUPS
 
 _NEW = "--arch paper --layer paper"
 _QUICK = "--loss mse+rate --validate-every 100000"
-_LINEAR = f"{_NEW} --init linear {_QUICK}"
+_ONE_CORE = "--compile --threads 1"
 
 
 class Plan(NamedTuple):
     """Options of `tdnet-train`."""
 
-    stages: tuple[str, ...]  # of the all-in-one network; each later one starts from the last
+    first_stage: str  # of the all-in-one network; it is run at each of the widths
+    widths: tuple[float, ...]
+    later_stages: tuple[str, ...]  # each starts from the last, and the first from the best width
     single_rate: str
     from_all_in_one: bool  # whether the single-rate networks start from it
     literal: str | None = None  # goes on from it with the paper's own recipe
-    widths: tuple[float, ...] = ()
-    width_trial: str = ""
     context_steps: int = 600  # for each variant of the layer
 
 
 PLANS = {
     "small": Plan(
-        stages=(
-            f"{_LINEAR} --width 0.25 --minutes 90 --crop 256 --lr 7e-4 --compile",
-            f"{_QUICK} --minutes 90 --lr 4e-4 --seed 1 --compile",
+        first_stage=f"{_NEW} --init linear {_QUICK} --minutes 30 --crop 256 --lr 7e-4 {_ONE_CORE}",
+        widths=(0.125, 0.25, 0.5),
+        later_stages=(
+            "--loss mse+rate --validate-every 2000 --minutes 80 --lr 5e-4 --seed 1 --compile "
+            "--threads 2",
         ),
         single_rate=f"{_QUICK} --minutes 3 --lr 1e-4 --seed 2",
         from_all_in_one=True,
         literal="--loss mse --pretrain 0 --batch 1 --minutes 10 --validate-every 100000 --seed 2",
-        widths=(0.125, 0.25, 0.5),
-        width_trial=f"{_LINEAR} --minutes 6 --crop 192",
     ),
-    "paper": Plan(stages=(_NEW,), single_rate=_NEW, from_all_in_one=False, context_steps=10_000),
+    "paper": Plan(_NEW, (1,), (), single_rate=_NEW, from_all_in_one=False, context_steps=10_000),
 }
 
 
@@ -60,19 +60,21 @@ class Study:
     def width_trials(self) -> list[dict[str, Any]]:
         trials = []
         for width in self._plan.widths:
-            best = self._train(f"width-{width}", f"{self._plan.width_trial} --width {width}")
-            position = load_checkpoint(best.with_name(LAST))[1]["position"]
+            position = load_checkpoint(self._first_stage(width).with_name(LAST))[1]["position"]
             trials.append(
                 {"width": width, "steps": position["step"], "held-out loss": position["best_score"]}
             )
         return trials
 
-    def networks(self, all_in_one: Path | None) -> Networks:
+    def all_in_one(self) -> Path:
+        best = min(self.width_trials(), key=lambda trial: trial["held-out loss"])
+        checkpoint = self._first_stage(best["width"])
+        for number, options in enumerate(self._plan.later_stages, start=2):
+            checkpoint = self._train(f"stage-{number}", options, checkpoint)
+        return checkpoint
+
+    def networks(self, all_in_one: Path) -> Networks:
         plan = self._plan
-        if all_in_one is None:
-            for number, options in enumerate(plan.stages, start=1):
-                all_in_one = self._train(f"stage-{number}", options, all_in_one)
-        assert all_in_one is not None
         start = all_in_one if plan.from_all_in_one else None
         single_rate = [
             self._train(f"group-{number}", f"{plan.single_rate} --only-group {number}", start)
@@ -83,6 +85,9 @@ class Study:
             others["Lloyd's boundaries"] = self._with_layer(all_in_one, "paper")
             others["the paper's recipe"] = self._train("literal", plan.literal, all_in_one)
         return Networks(all_in_one, single_rate, others)
+
+    def _first_stage(self, width: float) -> Path:
+        return self._train(f"width-{width}", f"{self._plan.first_stage} --width {width}")
 
     def _with_layer(self, source: Path, layer: str) -> Path:
         path = self._work / f"layer-{layer}" / BEST

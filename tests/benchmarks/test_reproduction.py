@@ -21,7 +21,7 @@ def test_the_whole_study_runs_and_repeats_no_finished_run(cli, pictures, tmp_pat
     Image.fromarray(photo(168, 176)).save("set/a.png")
     tiny = "--steps 1 --crop 32 --batch 1 --quiet"
     new = f"--arch paper --layer paper --init linear --loss mse+rate {tiny}"
-    plan = runs.Plan((f"{new} --width 0.125",), tiny, True, tiny, (0.125,), new, context_steps=6)
+    plan = runs.Plan(new, (0.125,), (tiny,), tiny, True, tiny, context_steps=6)
     monkeypatch.setitem(runs.PLANS, "small", plan)
     monkeypatch.setattr(sys, "argv", ["study", str(pictures), "set", "set"])
 
@@ -39,4 +39,5 @@ def test_the_whole_study_runs_and_repeats_no_finished_run(cli, pictures, tmp_pat
     assert Image.open("out/paper/study.png").format == "PNG"
 
     monkeypatch.setattr(runs, "subprocess", None)
-    runs.Study(pictures, tmp_path / "run/paper", plan).networks(None)
+    study = runs.Study(pictures, tmp_path / "run/paper", plan)
+    assert study.networks(study.all_in_one()).all_in_one.parent.name == "stage-2"
