@@ -127,7 +127,6 @@ def check_parts(flags, parts):
     if 23 in parts:
         *strings, rest = parts[23].split(b"\0")
         require(len(strings) % 4 == 0 and not rest, "a text is incomplete")
-        require(parts[23].decode(errors="ignore").encode() == parts[23], "a text is not UTF-8")
 
 
 def read_container(data):

@@ -12,7 +12,7 @@ from tdnet.bitstream.container import Container, Part, damaged
 from tdnet.bitstream.exact_layer import Piece, read_pieces
 from tdnet.bitstream.modes import image_mode, own_mode
 from tdnet.bitstream.tiling import STRIDE, Box
-from tdnet.exact.cover import covering_boxes
+from tdnet.coding.cover import covering_boxes
 from tdnet.images.own_values import give_palette, restored
 from tdnet.images.pixels import Pixels
 from tdnet.support import timing

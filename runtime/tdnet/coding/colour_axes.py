@@ -29,9 +29,8 @@ def best_turn(rgb: Pixels, step: float, blocks: int) -> tuple[Matrix, float]:
         return np.eye(3), 0
     every = -(-busy.shape[1] // (_COEFFICIENTS_A_BLOCK * blocks))
     axes = _best_axes(busy[:, ::every].copy())
-    return OPPONENT_COLOURS.T @ _GAINS @ axes @ OPPONENT_COLOURS, 1 - _bits(busy, axes) / _bits(
-        busy
-    )
+    saved = 1 - _bits(busy, axes) / _bits(busy)
+    return OPPONENT_COLOURS.T @ _GAINS @ axes @ OPPONENT_COLOURS, saved
 
 
 def _best_axes(detail: Detail) -> Matrix:

@@ -203,9 +203,8 @@ class Pipeline:
         if len(remaining) == 1:  # a small picture, beside which loading the graph takes long
             _ = self.model.coder  # first, since that loading holds the GIL
             self.backend.prepare_to_synthesise()
-        at_once = min(
-            4 * self._workers.available, _MOST_PIECES_PARSED
-        )  # bounds the symbols held, yet fills the threads
+        # This bounds the symbols held, yet fills the threads.
+        at_once = min(4 * self._workers.available, _MOST_PIECES_PARSED)
         while remaining:
             batch, remaining = remaining[:at_once], remaining[at_once:]
             top = window_of(batch[0]).top

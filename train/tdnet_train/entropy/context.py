@@ -109,9 +109,8 @@ class ContextNet(nn.Module):
 
         corrections = self._corrections(F.relu(summary) @ self.state, squashed, sizes)
         mean, scale = _corrected(mean, scale, self.scale_bias, corrections)
-        return mean[..., : self.channels].view_as(symbols), scale[..., : self.channels].view_as(
-            symbols
-        )
+        mean, scale = (part[..., : self.channels].view_as(symbols) for part in (mean, scale))
+        return mean, scale
 
     def linear_weights(self) -> tuple[Tensor, Tensor]:
         """For mean and scale. Rows: side inputs, near neighbours, own earlier channels."""

@@ -9,7 +9,13 @@ from tdnet_kernels.tiles import MEAN_BLOCK
 from tdnet_train.entropy.context import ContextNet, logistic_bits
 from tdnet_train.entropy.rounding import Rounding
 from tdnet_train.fusion import fused
-from tdnet_train.networks.base import ContextShape, Network, step_feature, to_interleaved
+from tdnet_train.networks.base import (
+    ContextShape,
+    Network,
+    edge_padded,
+    step_feature,
+    to_interleaved,
+)
 from tdnet_train.networks.lapped import synthesise_means
 
 _MEANS_CONTEXT = ContextShape(summary=48, state=32)
@@ -70,7 +76,7 @@ def mean_slopes(network: Network, symbols: Tensor) -> Tensor:
     packed = F.pixel_unshuffle(symbols[:, : network.mean_planes], MEAN_BLOCK)
     means = synthesise_means(packed, network.mean_filters())
     height, width = means.shape[2:]
-    padded = F.pad(means, (1, 1, 1, 1), "replicate")
+    padded = edge_padded(means)
     around = [divmod(n, 3) for n in range(9) if n != 4]
     slopes = torch.cat([padded[:, :, y : y + height, x : x + width] - means for y, x in around], 1)
     return (2 * slopes).round()

@@ -127,8 +127,9 @@ def _starting_model(init: str | None, options: dict[str, Any]) -> TrainableCodec
 
 
 def _shipped_checkpoint(arch: str | None) -> Path:
-    """That of the network asked for, if it has one of its own; else the default model's."""
-    paths = [folder / name for name in (f"{arch}.pt", BEST) for folder in _SHIPPED_FOLDERS]
+    """The compact model's if that network is asked for, and otherwise the default model's."""
+    name = "compact.pt" if arch == "compact" else BEST
+    paths = [folder / name for folder in _SHIPPED_FOLDERS]
     return next((path for path in paths if path.exists()), paths[-1])
 
 

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
@@ -93,6 +94,11 @@ def step_feature(step: Tensor) -> Tensor:
 def squash(values: Tensor) -> Tensor:
     """Linear near zero, a square root far from it."""
     return values / torch.sqrt(1 + 0.5 * values.abs())
+
+
+def edge_padded(planes: Tensor) -> Tensor:
+    """With a border of one that repeats the edge."""
+    return F.pad(planes, (1, 1, 1, 1), "replicate")
 
 
 def to_planar(array: Tensor) -> Tensor:

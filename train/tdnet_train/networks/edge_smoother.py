@@ -12,7 +12,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from tdnet_train.fusion import fused
-from tdnet_train.networks.base import CELL, step_feature
+from tdnet_train.networks.base import CELL, edge_padded, step_feature
 from tdnet_train.networks.lapped import PLANES
 
 DISTANCES = (3, 7)  # pixels along the edge, on both sides
@@ -32,10 +32,10 @@ class Structure(NamedTuple):
 
     @classmethod
     def of_cells(cls, plane: Tensor) -> "Structure":
-        return cls(*(F.avg_pool2d(part, CELL) for part in _slope_products(_edge_padded(plane))))
+        return cls(*(F.avg_pool2d(part, CELL) for part in _slope_products(edge_padded(plane))))
 
     def blurred(self) -> "Structure":
-        return Structure(*(_blur(_edge_padded(part), 0.25) for part in self))
+        return Structure(*(_blur(edge_padded(part), 0.25) for part in self))
 
     def directed_energy(self) -> Tensor:
         """All of the energy beside a straight edge, and none where no direction stands out."""
@@ -81,10 +81,6 @@ class EdgeSmoother(nn.Module):
             torch.cat([pair, pair[1:]])[:, None, None] for pair in gates.chunk(len(DISTANCES))
         ]
         return torch.exp(2 * outputs[0].clamp(-4, 4) + 2), by_plane
-
-
-def _edge_padded(plane: Tensor) -> Tensor:
-    return F.pad(plane, (1, 1, 1, 1), "replicate")
 
 
 def _down_blur(plane: Tensor, side: float) -> Tensor:

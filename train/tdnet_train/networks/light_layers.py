@@ -8,7 +8,14 @@ from torch.nn.utils import parametrize
 from tdnet.bitstream.tiling import STRIDE
 from tdnet_kernels.tiles import MEAN_BLOCK
 from tdnet_train.fusion import fused
-from tdnet_train.networks.base import CELL, Scaled, channels_last, to_interleaved, to_planar
+from tdnet_train.networks.base import (
+    CELL,
+    Scaled,
+    channels_last,
+    edge_padded,
+    to_interleaved,
+    to_planar,
+)
 from tdnet_train.networks.lapped import CHANNELS, MEAN_CHANNELS, PLANES, varying_means
 
 CELL_AREA = CELL**2
@@ -19,12 +26,8 @@ _FIRST_GROWTH = 0.1
 _MAP_INPUTS = 2 * PLANES + 1
 
 
-def _edge_padded(planes: Tensor) -> Tensor:
-    return F.pad(planes, (1, 1, 1, 1), "replicate")
-
-
 def _local_mean(planes: Tensor) -> Tensor:
-    return F.avg_pool2d(_edge_padded(planes), 3, 1)
+    return F.avg_pool2d(edge_padded(planes), 3, 1)
 
 
 def relative(planes: Tensor) -> Tensor:
@@ -102,7 +105,7 @@ class StepMap(nn.Module):
         activity = relative(planes).abs()
         activity = torch.cat([activity, _local_mean(activity[:, :1])], 1)
         colour = planes * (step / STRIDE)
-        inputs = _edge_padded(torch.cat([torch.log(activity + ACTIVITY_FLOOR), colour], 1))
+        inputs = edge_padded(torch.cat([torch.log(activity + ACTIVITY_FLOOR), colour], 1))
         with torch.autocast(planes.device.type, enabled=False):
             hidden = F.relu(self.first(channels_last(inputs)) + self.step_bias * log_step)
             hidden = F.relu(self.second(hidden))
@@ -131,7 +134,7 @@ class Gates(nn.Module):
         dtype = self.step_bias.dtype
         hint = self.hint(hints.to(dtype)) + self.step_bias * log_step.to(dtype)
         # From positions to the corners of cells: each takes the mean of the four that it touches.
-        hint = F.avg_pool2d(_edge_padded(F.interpolate(hint, scale_factor=STRIDE // CELL)), 2, 1)
+        hint = F.avg_pool2d(edge_padded(F.interpolate(hint, scale_factor=STRIDE // CELL)), 2, 1)
         activity = F.relu(self.squeeze(squares.to(dtype)) + hint)
         activity = activity + F.relu(self.mix(activity))
         gates: Tensor = self.last(activity)

@@ -65,9 +65,8 @@ def examine(image: Image.Image, file: IO[bytes], findings: Findings) -> None:
                     findings.add("exif", findings.file_exif)
                 elif has_offset and findings.info.get("exif") == plain:
                     findings.info["exif"] = findings.file_exif
-    if image.mode in ("RGB", "RGBA", "L", "LA") and b"_\0L\0i\0n" in findings.info.get(
-        "icc_profile", b""
-    ):
+    is_linear = b"_\0L\0i\0n" in (findings.info.get("icc_profile") or b"")  # "_Lin", in its name
+    if image.mode in ("RGB", "RGBA", "L", "LA") and is_linear:
         notify("the JPEG XL plugin gives it as 8 bits of linear light, which coarsens the shadows.")
 
 

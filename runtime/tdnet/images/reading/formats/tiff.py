@@ -53,9 +53,8 @@ def read_image(image: Image.Image, file: IO[bytes] | None, limits: Limits) -> Fi
         return _without_its_file(image)
     findings = Findings(dict(image.info))
     tags, exif = getattr(image, "tag_v2", {}), image.getexif()
-    if getattr(
-        getattr(exif, "fp", None), "closed", False
-    ):  # it reads the inner directories only when asked
+    # It reads the inner directories only when asked.
+    if getattr(getattr(exif, "fp", None), "closed", False):
         exif.fp = file
     page = tiff_pages.page_shown(_open(file), image.tell())
     _check_size(page, limits)

@@ -4,13 +4,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tdnet.bitstream.tiling import Box
-from tdnet.exact.neighbours import Mask
 
 _LEAST_GAP = 5  # positions; the synthesis of each box begins with about four rows of margin
 _MOST_DEPTH = 4
 
 
-def covering_boxes(mask: Mask, depth: int = _MOST_DEPTH) -> list[Box]:
+def covering_boxes(mask: NDArray[np.bool_], depth: int = _MOST_DEPTH) -> list[Box]:
     """They do not overlap. It cuts along empty rows, then along empty columns, and so on."""
     boxes = []
     for top, bottom in _spans(np.flatnonzero(mask.any(axis=1))):
