@@ -74,7 +74,9 @@ def train(
     device: Annotated[
         str | None, typer.Option(metavar="cpu|cuda[:N]", help="Default: a GPU.")
     ] = None,
-    amp: Annotated[bool, flag("--amp/--no-amp", help="Mixed precision on CUDA.")] = True,
+    amp: Annotated[
+        bool | None, flag("--amp/--no-amp", help="Mixed precision. Default: on a GPU only.")
+    ] = None,
     compiles: Annotated[
         bool, flag("--compile", help="Take minutes to start, then train faster.")
     ] = False,

@@ -10,9 +10,11 @@ import torch
 from torch import distributed, nn
 from torch.nn.parallel import DistributedDataParallel
 
-from tdnet.errors import TDNetError
+from tdnet.errors import TDNetError, notify
 
 Value = TypeVar("Value")
+
+_BFLOAT16_INSTRUCTIONS = ("avx512_bf16", "amx_bf16", "bf16")  # x86's two, and ARM's
 
 
 @dataclass(frozen=True)
@@ -63,11 +65,17 @@ class Machine:
         return self.processes.leads and not self.quiet
 
 
-def mixed_precision(device: torch.device, wanted: bool) -> torch.dtype | None:
-    if device.type != "cuda" or not wanted:
+def mixed_precision(device: torch.device, wanted: bool | None) -> torch.dtype | None:
+    """If nothing was asked for, a GPU has it and a CPU does not."""
+    if device.type == "cuda" and wanted is not False:
+        native = torch.cuda.is_bf16_supported(including_emulation=False)
+        return torch.bfloat16 if native else torch.float16
+    if not wanted:
         return None
-    native = torch.cuda.is_bf16_supported(including_emulation=False)
-    return torch.bfloat16 if native else torch.float16
+    if any(map(torch.cpu.get_capabilities().get, _BFLOAT16_INSTRUCTIONS)):
+        return torch.bfloat16
+    notify("this CPU has no instructions for bfloat16, so --amp is not used; training is in FP32.")
+    return None
 
 
 @contextmanager
