@@ -47,6 +47,8 @@ def kernel_source(channels: int, base_channels: int) -> str:
         "SLOPE_ROUNDING": f"{factors.SLOPE_ROUNDING}f",
         "PRINCIPAL_PRECISION": f"{factors.PRINCIPAL_PRECISION}f",
         "MOST_SCALE": f"{factors.MOST_SCALE}f",
+        "PRINCIPAL_ROUNDING": f"{factors.PRINCIPAL_ROUNDING}f",
+        "LEAST_NORM": f"{factors.LEAST_NORM}f",
         "LEAST_ERROR": f"{factors.LEAST_ERROR}f",
         "MAP_BITS": colours.MAP_BITS,
         "RIDGE": f"{factors.RIDGE}f",

@@ -66,9 +66,12 @@ KERNEL principal_factor(const Tile* __restrict__ tiles, const float* __restrict_
   const float energy = energies[(blockIdx.z * 3 + mode) * PITCH + column];
   const float norm = sqrtf(energy / (core_errors[blockIdx.z] + LEAST_ERROR));
   const float scale = fminf(fmaxf(PRINCIPAL_PRECISION * norm, sqrtf(size)), MOST_SCALE);
-  const float gain = column < tiles[blockIdx.z].rank[mode] ? copysignf(scale, peak) : 0.0f;
+  const bool is_sent = column < tiles[blockIdx.z].rank[mode] && norm > LEAST_NORM * sqrtf(size);
+  const float gain = is_sent ? copysignf(scale, peak) : 0.0f;
   for (int row = 0; row < size; ++row) {
-    factors[matrix_at(mode) + row * PITCH + column] = (short)rintf(basis[row * PITCH] * gain);
+    const float scaled = basis[row * PITCH] * gain;
+    const float rounded = floorf(fabsf(scaled) + PRINCIPAL_ROUNDING);
+    factors[matrix_at(mode) + row * PITCH + column] = (short)copysignf(rounded, scaled);
   }
 }
 

@@ -11,7 +11,10 @@ SLOPE_ROUNDING = 0.1  # below a half: a dead zone, since most small slopes cost 
 PIVOT_PREFERENCE = 1e-5  # for late rows: it settles ties the same way on every device
 # A principal column is scaled by this times its slice's norm, in units of the quantizer's RMS
 # error. It can be coarse: the core is computed with the rounded columns, which makes up for most.
-PRINCIPAL_PRECISION = 1 / 6
+PRINCIPAL_PRECISION = 1 / 9
+PRINCIPAL_ROUNDING = 0.35  # a dead zone, as for the slopes
+# In those units, and times the root of its length: a column with less is not worth its bits.
+LEAST_NORM = 4.0
 MOST_SCALE = 2048.0  # a sent entry has at most 12 bits
 LEAST_ERROR = 1e-6  # mean squared, in steps: about what rounding the chunk ranges leaves
 RIDGE = 1e-4  # keeps a zero or repeated column harmless
@@ -56,8 +59,9 @@ def principal_factor(basis: Array, energies: Array, rank: int, core_error: Array
     # An error e in a column puts an error e * sqrt(energy) in the tile.
     norms = xp.sqrt(xp.abs(energies) / (core_error[..., None] + LEAST_ERROR))
     scales = xp.clip(PRINCIPAL_PRECISION * norms, size**0.5, MOST_SCALE)  # least: entries near 1
+    scales = xp.where(norms > LEAST_NORM * size**0.5, scales, 0.0)
     scaled = leading_columns(basis, rank) * xp.sign(peaks) * scales[..., None, :]
-    return xp.astype(xp.round(scaled), xp.int16)
+    return xp.astype(xp.sign(scaled) * xp.floor(xp.abs(scaled) + PRINCIPAL_ROUNDING), xp.int16)
 
 
 def leading_columns(basis: Array, rank: int) -> Array:

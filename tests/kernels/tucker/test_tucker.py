@@ -66,6 +66,14 @@ def test_principal_factors_are_finer_for_stronger_slices(random):
     assert (factor.max(axis=0) >= -factor.min(axis=0)).all()  # signs are fixed
 
 
+def test_a_column_that_is_not_worth_its_bits_is_not_sent(random):
+    basis = np.linalg.qr(random.normal(size=(16, 16)))[0]
+    # Of 16 entries, with a mean squared error of 0.5: the limit is an energy of 4^2 x 16 x 0.5.
+    energies = np.array([1000, 130, 126, *[0] * 13])
+    factor = factors.principal_factor(basis, energies, 12, np.array(0.5))
+    assert_array_equal(np.flatnonzero(factor.any(axis=0)), [0, 1])
+
+
 def test_a_coarser_quantizer_gets_coarser_factors_whatever_the_step(random):
     tile = sparse_tile(random, 20, 20, 32, size=100)
 
