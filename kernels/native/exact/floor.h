@@ -1,7 +1,8 @@
 // A low estimate of a picture's bytes as lossless WebP, in a small share of WebP's time.
 //
-// Nothing can be copied from further down, so the top of a picture costs what it would alone. The
-// estimate therefore goes down the picture, and stops as soon as it has found enough.
+// Any part of a picture costs at least what it would alone: what it copies from elsewhere has to be
+// paid for there. The estimate therefore takes the busiest bands of rows first, and stops as soon as
+// it has found enough.
 #pragma once
 
 #include <memory>
@@ -31,6 +32,7 @@ class LosslessEstimate {
  private:
   static constexpr size_t kPalette = 256, kPackedPalette = 16;
   static constexpr double kCopiesForEachFound = 6;
+  static constexpr int kSampleSpacing = 3;  // pixels
 
   // Marks the greys, and counts other colours until they are too many for a palette.
   size_t count_colours(std::array<bool, 256>& greys) {
@@ -56,6 +58,25 @@ class LosslessEstimate {
     return others.size();
   }
 
+  // The first row of each band. A band is judged by the bits of some steps down from its middle row.
+  std::vector<int> busiest_first() const {
+    std::vector<std::pair<int64_t, int>> bands;
+    for (int top = 0; top < picture_.height; top += kBlock) {
+      const int height = std::min(kBlock, picture_.height - top);
+      const int y = top + height / 2, above = std::max(y - 1, 0);
+      int64_t bits = 0;
+      for (int x = 0; x < picture_.width; x += kSampleSpacing) {
+        if (alpha_ && !*alpha_->at(y, x)) continue;
+        bits += bit_length(std::abs(*picture_.at(y, x) - *picture_.at(above, x)));
+      }
+      bands.emplace_back(-bits, top);
+    }
+    std::sort(bands.begin(), bands.end());
+    std::vector<int> tops;
+    for (const auto& [_, top] : bands) tops.push_back(top);
+    return tops;
+  }
+
   template <int kPlanes, class Step>
   double bits(double enough) {
     const ptrdiff_t width = picture_.width, pitch = width + kBlock + 2;
@@ -66,19 +87,21 @@ class LosslessEstimate {
     // WebP copies what prediction leaves, so a copy need not be as bright as its source. Pixels are
     // therefore compared by their steps from the left. Greys are so few that WebP gains by copies
     // too short to show in the steps, so those are sought in the greys themselves.
-    const size_t area = picture_.height * width;  // left unwritten, as most need only the top
+    const size_t area = picture_.height * width;  // left unwritten, as most need only a part
     const std::unique_ptr<Step[]> history(new Step[kPlanes == 1 ? 2 * area : area]);
     Step *steps = history.get(), *values = kPlanes == 1 ? steps + area : steps;
     Copies<Step, LongWords> long_copies(steps, picture_.height, width);
     Copies<Step, ShortWords> short_copies(values, picture_.height, width);
     double total = 0, saved = 0;
-    for (int top = 0; top < picture_.height && less_copies(total, saved) < enough; top += kBlock) {
+    for (const int top : busiest_first()) {
+      if (less_copies(total, saved) >= enough) break;
       const int height = std::min(kBlock, picture_.height - top);
       uint8_t* first = &band[pitch + 1];
-      for (int y = -1; y < height; ++y) {
-        const int row = std::max(top + y, 0);
-        read_row<kPlanes>(row, first + y * pitch, plane_pitch, steps + row * width);
-        if (kPlanes == 1) std::copy_n(first + y * pitch, width, values + row * width);
+      // The history has the bands in the order of their turns. The row above only predicts.
+      read_row<kPlanes>(std::max(top - 1, 0), first - pitch, plane_pitch, steps);
+      for (int y = 0; y < height; ++y, steps += width, values += width) {
+        read_row<kPlanes>(top + y, first + y * pitch, plane_pitch, steps);
+        if (kPlanes == 1) std::copy_n(first + y * pitch, width, values);
       }
       std::fill(own.begin(), own.end(), 0.0f);
       for (int left = 0; left < width; left += kBlock) {
