@@ -312,7 +312,7 @@ def test_a_small_picture_on_a_wide_backdrop_is_learned_alone(codec):
 
 def test_a_picture_is_surveyed_once(codec):
     with mock.patch.object(_native, "finds_graphics", wraps=_native.finds_graphics) as survey:
-        assert tdnet.info(codec.encode(PATTERNS["tiled photograph"], quality=100)).lossless
+        assert tdnet.info(codec.encode(PATTERNS["sprites"], quality=100)).lossless
     assert survey.call_count == 1
 
 
