@@ -13,7 +13,8 @@ from numpy.typing import NDArray
 from scipy.optimize import least_squares
 
 import tdnet
-from tdnet.bitstream.container import Container, Header
+from tdnet.bitstream.container import Container
+from tdnet.bitstream.header import Header
 from tdnet.bitstream.tiling import Box
 from tdnet.coding.forecast import Forecast, Response
 from tdnet.coding.pipeline import Pipeline

@@ -13,7 +13,8 @@ from typing import Any
 import numpy as np
 
 import tdnet
-from tdnet.bitstream.container import ABSENT, NothingYetError, Part, pack, unpack
+from tdnet.bitstream.container import ABSENT, Part, pack, unpack
+from tdnet.bitstream.fields import NothingYetError
 from tdnet.errors import notices_to
 from tdnet.images.pixels import Pixels
 from tdnet.images.psnr import psnr
@@ -27,7 +28,8 @@ SHARE = 0.3
 def measure(codec: tdnet.Codec, rgb: Pixels) -> dict[str, Any]:
     data = codec.encode(rgb)
     file, prefix = unpack(data, codec.limits), data[: int(SHARE * len(data))]
-    parts = {kind: part for kind, part in file.parts.items() if kind != Part.SKETCH}
+    parts = dict(file.parts)
+    parts.pop(Part.SKETCH, None)
     in_turn = pack(file._replace(header=file.header._replace(version=1), parts=parts))
     after_heads = sum(len(tile) - head_size(tile) for tile in file.tiles)
     soft = np.full_like(rgb, 128)

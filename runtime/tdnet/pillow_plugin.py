@@ -6,7 +6,8 @@ from typing import IO, Any
 
 from PIL import Image, ImageFile
 
-from tdnet.bitstream.container import MAGIC, unpack
+from tdnet.bitstream.container import unpack
+from tdnet.bitstream.header import MAGIC
 from tdnet.bitstream.modes import image_mode, own_mode
 from tdnet.coding import default_codec
 from tdnet.errors import TDNetError, notify

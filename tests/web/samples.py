@@ -10,8 +10,10 @@ from PIL import Image, ImageCms
 import tdnet
 from tdnet.bitstream import webp
 from tdnet.bitstream.alpha import pack_alpha
-from tdnet.bitstream.container import NO_WINDOW, Container, Header, Packed, Part, pack, unpack
+from tdnet.bitstream.container import Container, Part, pack, unpack
 from tdnet.bitstream.exact_layer import Piece, cut, pack_pieces
+from tdnet.bitstream.fields import Packed
+from tdnet.bitstream.header import NO_WINDOW, Header
 from tests.support import drawing, on_a_gradient, page, photo
 
 

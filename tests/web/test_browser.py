@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from tdnet.bitstream.container import Packed, Part
+from tdnet.bitstream.container import Part
+from tdnet.bitstream.fields import Packed
 from tdnet.images.colour import icc, spaces
 from tdnet.images.colour.convert import to_srgb
 from tests.support import levels_apart, photo

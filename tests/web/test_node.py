@@ -14,8 +14,9 @@ import pytest
 from PIL import Image
 
 import tdnet
-from tdnet.bitstream.container import Container, Packed, Part, pack, varints
+from tdnet.bitstream.container import Container, Part, pack
 from tdnet.bitstream.exact_layer import Piece, pack_pieces
+from tdnet.bitstream.fields import Packed, varints
 from tdnet.bitstream.tiling import Box
 from tests.support import ROOT, drawing, levels_apart, on_a_gradient, photo
 from tests.web import samples

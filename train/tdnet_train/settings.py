@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 
-from tdnet.bitstream.container import ranks_fit
+from tdnet.bitstream.header import ranks_fit
 from tdnet.bitstream.tiling import STRIDE
 from tdnet.engine.manifest import Group
 from tdnet.errors import TDNetError

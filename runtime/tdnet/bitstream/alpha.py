@@ -3,8 +3,9 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from tdnet.bitstream.container import Container, Packed, Part, damaged, unpack
+from tdnet.bitstream.container import Container, Part, unpack
 from tdnet.bitstream.exact_layer import read_pieces
+from tdnet.bitstream.fields import Packed, damaged
 from tdnet.errors import TDNetError
 from tdnet.limits import Limits
 

@@ -1,28 +1,26 @@
-"""The .tdn container: header, optional parts, tiles and checksum. docs/format.md specifies it."""
+"""The .tdn container: where the header, parts, tiles and checksum lie. See docs/format.md."""
 
-import struct
 import zlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from enum import IntEnum
 from typing import NamedTuple, TypeVar
 
-from tdnet.bitstream.tiling import STRIDE, Box, latent_grid
+from tdnet.bitstream.fields import NothingYetError, Packed, PrefixReader, Reader, damaged, varints
+from tdnet.bitstream.header import (
+    FIXED_FIELDS,
+    MAGIC,
+    NO_WINDOW,
+    VERSION,
+    Header,
+    header_bytes,
+    read_header,
+)
+from tdnet.bitstream.tiling import latent_grid
 from tdnet.errors import TDNetError
 from tdnet.limits import Limits
-from tdnet_kernels._native import MAX_CHUNKS, MAX_MEANS_SCALE, TILE
+from tdnet_kernels._native import MAX_MEANS_SCALE, TILE
 from tdnet_kernels.entropy.streams import MeansStream, TileStream, head_size
-from tdnet_kernels.tiles import MEAN_BLOCK, REFERENCE_CHANNELS
 
-MAGIC = b"\x89TDN"
-VERSION = 2
-STEP_CODES_PER_OCTAVE = 1024
-STEP_CODE_RANGE = (-10 * STEP_CODES_PER_OCTAVE, 4 * STEP_CODES_PER_OCTAVE)
-COLOUR_FACTOR_SIZE = 12
-_GREY, _TRUNCATED, _BLOCKED, _WINDOW, _EXACT_ALPHA, _LOSSLESS = 1, 2, 4, 8, 16, 32
-_COLOURS = 64
-_FIRST_FLAGS = _GREY | _TRUNCATED | _BLOCKED  # those of version 1
-_KNOWN_FLAGS = {1: _FIRST_FLAGS, 2: _FIRST_FLAGS | _WINDOW | _EXACT_ALPHA | _LOSSLESS | _COLOURS}
-_FIXED = struct.Struct("<4sB4sBh")  # magic, version, model id, flags, step code
 _CHECKSUM_SIZE = 4
 
 Kind = TypeVar("Kind", bound=int)
@@ -53,62 +51,6 @@ _NOT_DEFLATED = (Part.EXACT, Part.WEBP_ALPHA, Part.SKETCH, Part.LOSSY_ALPHA)
 _SECOND_PARTS = (*_NOT_DEFLATED, Part.MODE)  # those of version 2
 _LEADING_PARTS = (Part.ICC, Part.SKETCH, Part.MODE)  # the first pixels cannot do without these
 ABSENT = MeansStream()  # a tile of which a cut file holds nothing
-NO_WINDOW = Box(0, 0, 0, 0)
-
-
-class GroupHeader(NamedTuple):
-    number: int
-    ranks: tuple[int, int, int]
-    chunks: int
-
-
-class Header(NamedTuple):
-    model_id: str
-    width: int
-    height: int
-    grey: bool
-    block: int  # the latent is padded to multiples of this many positions
-    step_code: int
-    group: GroupHeader | None
-    # The rest is for files with an exact layer.
-    window: Box | None = None  # the pixels that the learned layer spans
-    exact_alpha: bool = False  # the exact layer's alpha is the picture's, and not a mask
-    lossless: bool = False
-
-    version: int = 1
-    colours: bytes | None = None  # the colour factor, as `tdnet_kernels.tucker.colours` has it
-
-    def learned(self) -> "Header":
-        """Of the learned layer, which is coded as a picture of its window's size."""
-        if self.window is None:
-            return self
-        return self._replace(width=self.window.width, height=self.window.height, window=None)
-
-
-class Packed(NamedTuple):
-    """A part as it is stored, mostly as raw deflate, and the size that it must unpack to."""
-
-    size: int
-    data: bytes
-    is_cut: bool = False  # the file ends before the part does
-
-    @classmethod
-    def of(cls, content: bytes) -> "Packed":
-        return cls(len(content), zlib.compress(content, wbits=-15))
-
-    @classmethod
-    def as_it_is(cls, content: bytes) -> "Packed":
-        return cls(len(content), content)
-
-    def unpack(self) -> bytes:
-        inflater = zlib.decompressobj(wbits=-15)
-        try:
-            content = inflater.decompress(self.data, self.size + 1)
-        except zlib.error as error:
-            raise damaged("a part does not unpack") from error
-        if len(content) != self.size or not inflater.eof or inflater.unused_data:
-            raise damaged("a part does not have its stated size")
-        return content
 
 
 class Container(NamedTuple):
@@ -137,19 +79,6 @@ class Container(NamedTuple):
         return Container(self.header.learned(), {}, self.tiles)
 
 
-def step_of(code: int) -> float:
-    return float(2 ** (code / STEP_CODES_PER_OCTAVE))
-
-
-def damaged(fault: str) -> TDNetError:
-    return TDNetError(f"the .tdn file is damaged ({fault}); restore it from another copy.")
-
-
-class NothingYetError(TDNetError):
-    def __str__(self) -> str:
-        return "the .tdn file is cut short before its first pixels; get more of it."
-
-
 def pack(container: Container) -> bytes:
     body = b"".join(_fields_and_contents(container))
     return body + zlib.crc32(body).to_bytes(_CHECKSUM_SIZE, "little")
@@ -160,7 +89,7 @@ def _fields_and_contents(container: Container) -> list[bytes]:
     entries = [varints(kind, part.size, len(part.data)) for kind, part in parts]
     if container.version == 1:
         inline = [entry + part.data for entry, (_, part) in zip(entries, parts, strict=True)]
-        return [_header_bytes(header), *inline, varints(0, *map(len, tiles)), *tiles]
+        return [header_bytes(header), *inline, varints(0, *map(len, tiles)), *tiles]
     has_means = header.block > 1
     heads = [tile[: head_size(tile) * has_means] for tile in tiles]
     tails = [tile[len(head) :] for tile, head in zip(tiles, heads, strict=True)]
@@ -169,7 +98,7 @@ def _fields_and_contents(container: Container) -> list[bytes]:
     leading, between, trailing = (
         [container.parts[kind].data for kind in kinds] for kinds in _by_place(container.parts)
     )
-    tables = [_header_bytes(header._replace(version=2)), *entries, varints(0, *sizes)]
+    tables = [header_bytes(header._replace(version=2)), *entries, varints(0, *sizes)]
     return [*tables, *leading, *heads, *between, *tails, *trailing]
 
 
@@ -179,28 +108,6 @@ def _by_place(kinds: Iterable[Kind]) -> tuple[list[Kind], list[Kind], list[Kind]
     for kind in sorted(kinds):
         places[0 if kind in _LEADING_PARTS else 1 + kind % 2].append(kind)
     return places
-
-
-def _header_bytes(header: Header) -> bytes:
-    group, window = header.group, header.window
-    is_set = {
-        _GREY: header.grey,
-        _TRUNCATED: group is not None,
-        _BLOCKED: header.block > 1,
-        _WINDOW: window is not None,
-        _EXACT_ALPHA: header.exact_alpha,
-        _LOSSLESS: header.lossless,
-        _COLOURS: header.colours is not None,
-    }
-    flags = sum(flag for flag in is_set if is_set[flag])
-    fields = [
-        _FIXED.pack(MAGIC, header.version, bytes.fromhex(header.model_id), flags, header.step_code),
-        varints(header.width, header.height),
-        varints(group.number, *group.ranks, group.chunks) if group else b"",
-        varints(window.left, window.top, window.width, window.height) if window else b"",
-        header.colours or b"",
-    ]
-    return b"".join(fields)
 
 
 def unpack(data: bytes, limits: Limits, partial: bool = False) -> Container:
@@ -216,7 +123,7 @@ def unpack(data: bytes, limits: Limits, partial: bool = False) -> Container:
             "another copy, or decode what a cut file holds with --partial."
         )
     reader = Reader(view[:-_CHECKSUM_SIZE]) if is_sound else PrefixReader(view)
-    header = _read_header(reader, limits)
+    header = read_header(reader, limits)
     stored, tiles = (_read_in_turn if header.version == 1 else _read_by_place)(reader, header)
     missing = 0 if is_sound else reader.lacking + _CHECKSUM_SIZE - reader.left
     if not is_sound and missing <= 0:
@@ -247,56 +154,12 @@ def _opened(data: bytes) -> tuple[memoryview, bool]:
             "upgrade tdnet."
         )
     body, checksum = view[:-_CHECKSUM_SIZE], view[-_CHECKSUM_SIZE:]
-    return view, len(view) > _FIXED.size and zlib.crc32(body) == int.from_bytes(checksum, "little")
-
-
-def _read_header(reader: "Reader", limits: Limits) -> Header:
-    _, version, model_id, flags, step_code = _FIXED.unpack(reader.take(_FIXED.size))
-    if version == 0:
-        raise damaged("it has no version")
-    if flags & ~_KNOWN_FLAGS[version]:
-        raise TDNetError("the file has flags that this TDNet does not know; upgrade tdnet.")
-    if not STEP_CODE_RANGE[0] <= step_code <= STEP_CODE_RANGE[1]:
-        raise damaged("its step is out of range")
-    width, height = reader.varint(), reader.varint()
-    limits.check_size(width, height)
-    group = None
-    if flags & _TRUNCATED:
-        number, rows, columns, depth, chunks = (reader.varint() for _ in range(5))
-        group = GroupHeader(number, (rows, columns, depth), chunks)
-        if not ranks_fit(group.ranks, chunks):
-            raise damaged("its ranks are out of range")
-    return Header(
-        model_id.hex(),
-        width,
-        height,
-        grey=bool(flags & _GREY),
-        block=MEAN_BLOCK if flags & _BLOCKED else 1,
-        step_code=step_code,
-        group=group,
-        window=_read_window(reader, Box(0, 0, width, height)) if flags & _WINDOW else None,
-        exact_alpha=bool(flags & _EXACT_ALPHA),
-        lossless=bool(flags & _LOSSLESS),
-        version=version,
-        colours=reader.take(COLOUR_FACTOR_SIZE) if flags & _COLOURS else None,
+    return view, len(view) > FIXED_FIELDS.size and zlib.crc32(body) == int.from_bytes(
+        checksum, "little"
     )
 
 
-def _read_window(reader: "Reader", whole: Box) -> Box:
-    left, top, width, height = (reader.varint() for _ in range(4))
-    window = Box(left, top, left + width, top + height)
-    is_on_the_grid = window == window.grown(0, STRIDE).overlap(whole)
-    if window != NO_WINDOW and not (width and height and is_on_the_grid):
-        raise damaged("its learned layer is out of place")
-    return window
-
-
-def ranks_fit(ranks: Sequence[int], chunks: int) -> bool:
-    most = (TILE, TILE, REFERENCE_CHANNELS, MAX_CHUNKS)
-    return all(1 <= value <= top for value, top in zip((*ranks, chunks), most, strict=True))
-
-
-def _part_entries(reader: "Reader") -> Iterator[tuple[int, int, int]]:
+def _part_entries(reader: Reader) -> Iterator[tuple[int, int, int]]:
     """Each part's kind, unpacked size and stored size."""
     previous = 0
     while kind := reader.varint():
@@ -311,7 +174,7 @@ def _tile_count(header: Header) -> int:
     return -(-grid.width // TILE) * -(-grid.height // TILE)
 
 
-def _read_in_turn(reader: "Reader", header: Header) -> tuple[dict[int, Packed], list[bytes]]:
+def _read_in_turn(reader: Reader, header: Header) -> tuple[dict[int, Packed], list[bytes]]:
     """Version 1: each part after its sizes, and then whole tiles."""
     parts = {
         kind: Packed(size, reader.take(stored)) for kind, size, stored in _part_entries(reader)
@@ -320,7 +183,7 @@ def _read_in_turn(reader: "Reader", header: Header) -> tuple[dict[int, Packed], 
     return parts, [ABSENT if tile.is_cut else tile.data for tile in map(reader.content, sizes)]
 
 
-def _read_by_place(reader: "Reader", header: Header) -> tuple[dict[int, Packed], list[bytes]]:
+def _read_by_place(reader: Reader, header: Header) -> tuple[dict[int, Packed], list[bytes]]:
     """Version 2: all the sizes, and then the contents in the order in which they are of use."""
     entries = {kind: (size, stored) for kind, size, stored in _part_entries(reader)}
     has_means = header.block > 1
@@ -394,55 +257,3 @@ def _check_layers(header: Header, parts: Mapping[Part, Packed]) -> None:
         raise damaged("its colour factor has no colours to turn")
     if Part.MODE in parts and (has_learned_layer or alphas):
         raise damaged("its mode does not match its layers")
-
-
-def varints(*values: int) -> bytes:
-    out = bytearray()
-    for value in values:
-        while value > 0x7F:
-            out.append(value & 0x7F | 0x80)
-            value >>= 7
-        out.append(value)
-    return bytes(out)
-
-
-class Reader:
-    def __init__(self, view: memoryview) -> None:
-        self._view = view
-        self.lacking = 0  # bytes of contents that lay past the end
-
-    @property
-    def left(self) -> int:
-        return len(self._view)
-
-    def take(self, size: int) -> bytes:
-        if size > self.left:
-            raise damaged("it is cut short")
-        taken, self._view = self._view[:size], self._view[size:]
-        return bytes(taken)
-
-    def content(self, size: int) -> Packed:
-        return Packed(size, self.take(size))
-
-    def varint(self) -> int:
-        value = 0
-        for shift in range(0, 42, 7):
-            byte = self.take(1)[0]
-            value |= (byte & 0x7F) << shift
-            if byte < 0x80:
-                return value
-        raise damaged("a number is too long")
-
-
-class PrefixReader(Reader):
-    """For a file that may end anywhere in its contents."""
-
-    def take(self, size: int) -> bytes:
-        if size > self.left:
-            raise NothingYetError
-        return super().take(size)
-
-    def content(self, size: int) -> Packed:
-        data = self.take(min(size, self.left))
-        self.lacking += size - len(data)
-        return Packed(size, data, is_cut=len(data) < size)

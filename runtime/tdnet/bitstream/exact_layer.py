@@ -3,16 +3,8 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from tdnet.bitstream.container import (
-    Container,
-    NothingYetError,
-    Packed,
-    Part,
-    PrefixReader,
-    Reader,
-    damaged,
-    varints,
-)
+from tdnet.bitstream.container import Container, Part
+from tdnet.bitstream.fields import NothingYetError, Packed, PrefixReader, Reader, damaged, varints
 from tdnet.bitstream.tiling import STRIDE, Box
 
 MAX_PIECE_PIXELS = 1 << 23  # 32 MB once decoded

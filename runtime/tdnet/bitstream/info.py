@@ -3,8 +3,9 @@
 from dataclasses import dataclass
 
 from tdnet.bitstream.alpha import check_alpha
-from tdnet.bitstream.container import METADATA_PARTS, Part, step_of, unpack
+from tdnet.bitstream.container import METADATA_PARTS, Part, unpack
 from tdnet.bitstream.exact_layer import read_pieces
+from tdnet.bitstream.header import step_of
 from tdnet.bitstream.modes import image_mode
 from tdnet.limits import DEFAULT_LIMITS, Limits
 

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tdnet.bitstream.container import Container, Packed, Part, damaged
+from tdnet.bitstream.container import Container, Part
+from tdnet.bitstream.fields import Packed, damaged
 
 # In the order of their codes, each with the mode that its planes are stored as.
 _STORED_AS = {

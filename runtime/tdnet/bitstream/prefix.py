@@ -1,7 +1,8 @@
 """What the start of a file is good for."""
 
-from tdnet.bitstream.container import ABSENT, Container, NothingYetError, Part
+from tdnet.bitstream.container import ABSENT, Container, Part
 from tdnet.bitstream.exact_layer import read_pieces
+from tdnet.bitstream.fields import NothingYetError
 
 
 def check_holds_pixels(container: Container) -> None:

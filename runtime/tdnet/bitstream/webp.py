@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image, WebPImagePlugin
 
-from tdnet.bitstream.container import damaged
+from tdnet.bitstream.fields import damaged
 from tdnet.errors import TDNetError
 
 # "RIFF", the size of the rest, "WEBP", "VP8L", the stream's size

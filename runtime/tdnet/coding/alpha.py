@@ -1,7 +1,8 @@
 """Choosing the smallest coding of a picture's alpha."""
 
 from tdnet.bitstream.alpha import pack_alpha
-from tdnet.bitstream.container import Packed, Part, pack
+from tdnet.bitstream.container import Part, pack
+from tdnet.bitstream.fields import Packed
 from tdnet.bitstream.tiling import Box
 from tdnet.coding.layers import LayerEncoder
 from tdnet.coding.pieces import code_pieces, piece_boxes

@@ -8,8 +8,9 @@ from numpy.typing import NDArray
 from PIL import Image
 
 from tdnet.bitstream import webp
-from tdnet.bitstream.container import Container, Part, damaged
+from tdnet.bitstream.container import Container, Part
 from tdnet.bitstream.exact_layer import Piece, read_pieces
+from tdnet.bitstream.fields import damaged
 from tdnet.bitstream.modes import image_mode, own_mode
 from tdnet.bitstream.tiling import STRIDE, Box
 from tdnet.coding.cover import covering_boxes

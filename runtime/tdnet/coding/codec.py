@@ -11,7 +11,9 @@ from typing import TYPE_CHECKING, Any, Self
 from PIL import Image
 
 from tdnet.backends.base import DeviceBackend
-from tdnet.bitstream.container import Container, Header, damaged, unpack
+from tdnet.bitstream.container import Container, unpack
+from tdnet.bitstream.fields import damaged
+from tdnet.bitstream.header import Header
 from tdnet.bitstream.modes import image_mode
 from tdnet.coding.decoding import Decoder, Region, as_array, checked_region
 from tdnet.coding.effort import DEFAULT_EFFORT

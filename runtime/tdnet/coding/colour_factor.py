@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from tdnet.bitstream.container import COLOUR_FACTOR_SIZE, STEP_CODES_PER_OCTAVE, Header, step_of
+from tdnet.bitstream.header import COLOUR_FACTOR_SIZE, STEP_CODES_PER_OCTAVE, Header, step_of
 from tdnet.bitstream.tiling import Box
 from tdnet.coding.colour_axes import best_turn
 from tdnet.coding.forecast import Forecast

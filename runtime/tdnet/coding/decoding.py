@@ -6,7 +6,8 @@ from functools import partial
 import numpy as np
 from PIL import Image
 
-from tdnet.bitstream.container import ALPHA_PARTS, Container, Header, Part
+from tdnet.bitstream.container import ALPHA_PARTS, Container, Part
+from tdnet.bitstream.header import Header
 from tdnet.bitstream.tiling import STRIDE, Box
 from tdnet.coding.pipeline import Pipeline
 from tdnet.errors import TDNetError

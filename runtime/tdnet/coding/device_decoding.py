@@ -9,8 +9,9 @@ from tdnet.backends.base import DeviceBackend
 from tdnet.backends.gpu.arrays import DeviceArray
 from tdnet.backends.gpu.views import View
 from tdnet.bitstream.alpha import lossy_alpha
-from tdnet.bitstream.container import ALPHA_PARTS, Container, Header, Part
+from tdnet.bitstream.container import ALPHA_PARTS, Container, Part
 from tdnet.bitstream.exact_layer import learned_area
+from tdnet.bitstream.header import Header
 from tdnet.bitstream.modes import image_mode
 from tdnet.bitstream.tiling import Box
 from tdnet.coding.canvas import Canvas

@@ -5,7 +5,9 @@ from functools import cache
 
 import numpy as np
 
-from tdnet.bitstream.container import Container, GroupHeader, Packed, Part, pack, unpack
+from tdnet.bitstream.container import Container, Part, pack, unpack
+from tdnet.bitstream.fields import Packed
+from tdnet.bitstream.header import GroupHeader
 from tdnet.bitstream.tiling import Box
 from tdnet.coding.alpha import encode_alpha
 from tdnet.coding.decoding import Decoder

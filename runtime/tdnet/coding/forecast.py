@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from tdnet.bitstream.container import STEP_CODES_PER_OCTAVE
+from tdnet.bitstream.header import STEP_CODES_PER_OCTAVE
 from tdnet.images.pixels import DistantPixels, Pixels
 
 _SIDE = 16  # of a block; a lapped transform of 8 x 8 compacts about as well

@@ -4,7 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tdnet.bitstream.container import NO_WINDOW, Container, GroupHeader, Header, Packed, Part
+from tdnet.bitstream.container import Container, Part
+from tdnet.bitstream.fields import Packed
+from tdnet.bitstream.header import NO_WINDOW, GroupHeader, Header
 from tdnet.bitstream.tiling import STRIDE, Box
 from tdnet.coding.colour_factor import ColourChoice
 from tdnet.coding.decoding import as_grey

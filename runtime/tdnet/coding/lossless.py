@@ -5,7 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from tdnet.bitstream.container import NO_WINDOW, Container, Header, Part
+from tdnet.bitstream.container import Container, Part
+from tdnet.bitstream.header import NO_WINDOW, Header
 from tdnet.bitstream.modes import pack_mode
 from tdnet.bitstream.tiling import Box
 from tdnet.coding.pieces import Content, code_pieces, piece_boxes, with_alpha

@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from tdnet.bitstream import webp
-from tdnet.bitstream.container import Packed
 from tdnet.bitstream.exact_layer import Piece, cut, pack_pieces
+from tdnet.bitstream.fields import Packed
 from tdnet.bitstream.tiling import Box
 from tdnet.images.pixels import Pixels
 from tdnet.support import timing

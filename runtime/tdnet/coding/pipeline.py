@@ -11,7 +11,9 @@ import numpy as np
 from tdnet.backends.base import Backend, Destination, DeviceBackend
 from tdnet.backends.cpu.backend import CpuGraph
 from tdnet.backends.cpu.native import decode_natively, turned_back
-from tdnet.bitstream.container import Container, Header, damaged, step_of
+from tdnet.bitstream.container import Container
+from tdnet.bitstream.fields import damaged
+from tdnet.bitstream.header import Header, step_of
 from tdnet.bitstream.tiling import Box, latent_grid, pieces, tile_number, tiles_touching
 from tdnet.engine.folder import Model
 from tdnet.engine.steps import log_step_of

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from tdnet.bitstream.container import STEP_CODES_PER_OCTAVE
+from tdnet.bitstream.header import STEP_CODES_PER_OCTAVE
 from tdnet.coding.forecast import Forecast
 from tdnet.errors import TDNetError, notify
 

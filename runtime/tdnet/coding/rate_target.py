@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Protocol
 
-from tdnet.bitstream.container import GroupHeader
+from tdnet.bitstream.header import GroupHeader
 from tdnet.coding.forecast import Forecast
 from tdnet.coding.rate_control import StepRange, meet_psnr, meet_size
 from tdnet.engine.folder import Model

@@ -6,15 +6,9 @@ from itertools import accumulate
 import numpy as np
 from numpy.typing import NDArray
 
-from tdnet.bitstream.container import (
-    STEP_CODE_RANGE,
-    Container,
-    Packed,
-    Part,
-    pack_sketch,
-    step_of,
-    varints,
-)
+from tdnet.bitstream.container import Container, Part, pack_sketch
+from tdnet.bitstream.fields import Packed, varints
+from tdnet.bitstream.header import STEP_CODE_RANGE, step_of
 from tdnet.bitstream.tiling import latent_grid, tiles_touching
 from tdnet.engine.folder import Model
 from tdnet.engine.steps import log_step_of

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from tdnet.bitstream.container import GroupHeader
+from tdnet.bitstream.header import GroupHeader
 from tdnet.engine import quick_read
 from tdnet.engine.manifest import (
     MANIFEST,

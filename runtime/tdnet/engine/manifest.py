@@ -5,7 +5,7 @@ import re
 from dataclasses import asdict, dataclass
 from typing import TypedDict
 
-from tdnet.bitstream.container import STEP_CODE_RANGE, ranks_fit
+from tdnet.bitstream.header import STEP_CODE_RANGE, ranks_fit
 from tdnet.engine.steps import step_code
 from tdnet_kernels._native import TILE
 from tdnet_kernels.tiles import LAYER_REVISION, block_side

@@ -3,7 +3,7 @@
 import math
 from typing import Any, TypeVar
 
-from tdnet.bitstream.container import STEP_CODES_PER_OCTAVE
+from tdnet.bitstream.header import STEP_CODES_PER_OCTAVE
 
 _LOG_STEPS_PER_OCTAVE = 64
 

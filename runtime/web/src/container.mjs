@@ -1,4 +1,4 @@
-// Where everything is in a .tdn file. The twin of bitstream/container.py; see docs/format.md.
+// Where everything is in a .tdn file. The twin of the Python in bitstream/; see docs/format.md.
 import { crc32, inflate, RanOut, Reader, viewOf } from "./bytes.mjs";
 import { damaged, TDNetError } from "./errors.mjs";
 import { checkMetadata, checkSize } from "./limits.mjs";

@@ -8,7 +8,8 @@ from PIL import Image
 
 import tdnet
 from tdnet.bitstream import container
-from tdnet.bitstream.container import Packed, Part
+from tdnet.bitstream.container import Part
+from tdnet.bitstream.fields import Packed
 from tests.support import photo
 
 

@@ -8,8 +8,10 @@ from hypothesis import strategies as st
 
 import tdnet
 from tdnet.bitstream import webp
-from tdnet.bitstream.container import NO_WINDOW, Container, Header, Packed, Part, pack, varints
+from tdnet.bitstream.container import Container, Part, pack
 from tdnet.bitstream.exact_layer import MAX_PIECE_PIXELS, MAX_PIECE_SIDE, cut
+from tdnet.bitstream.fields import Packed, varints
+from tdnet.bitstream.header import NO_WINDOW, Header
 from tdnet.bitstream.tiling import Box
 from tdnet.coding.pieces import piece_boxes
 from tests import reference_decoder

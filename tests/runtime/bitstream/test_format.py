@@ -5,7 +5,8 @@ import pytest
 from PIL import Image
 
 import tdnet
-from tdnet.bitstream.container import STEP_CODE_RANGE, Container, GroupHeader, Header, pack, unpack
+from tdnet.bitstream.container import Container, pack, unpack
+from tdnet.bitstream.header import STEP_CODE_RANGE, GroupHeader, Header
 from tdnet.engine.steps import log_step_of
 from tdnet_kernels._native import MAX_SYMBOL
 from tdnet_kernels.tucker import layer

@@ -10,7 +10,8 @@ import tifffile
 from PIL import Image, ImageCms, ImageOps
 
 import tdnet
-from tdnet.bitstream.container import Packed, Part, pack, unpack
+from tdnet.bitstream.container import Part, pack, unpack
+from tdnet.bitstream.fields import Packed
 from tdnet.images.write import save_picture
 from tdnet.limits import DEFAULT_LIMITS
 from tests import reference_decoder

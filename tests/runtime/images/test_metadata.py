@@ -10,7 +10,8 @@ import pytest
 from PIL import Image, IptcImagePlugin, PngImagePlugin
 
 import tdnet
-from tdnet.bitstream.container import Packed, Part, pack, unpack
+from tdnet.bitstream.container import Part, pack, unpack
+from tdnet.bitstream.fields import Packed
 from tdnet.images.sources import register_optional_plugins
 from tdnet.images.write import save_picture
 from tests.runtime.images.support import (

@@ -4,7 +4,8 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from tdnet.bitstream.container import Header, damaged, step_of
+from tdnet.bitstream.fields import damaged
+from tdnet.bitstream.header import Header, step_of
 from tdnet.bitstream.tiling import Box, latent_grid
 from tdnet.engine.folder import Model
 from tdnet.engine.steps import log_step_of

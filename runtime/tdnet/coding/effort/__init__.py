@@ -1,6 +1,6 @@
 """The slow efforts: passes that try other roundings against the real decoder and the real coder."""
 
-from tdnet.bitstream.container import Header
+from tdnet.bitstream.header import Header
 from tdnet.coding.pipeline import Pipeline
 from tdnet.engine.manifest import Manifest
 from tdnet.errors import TDNetError

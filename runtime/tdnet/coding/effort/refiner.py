@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from typing import TypeAlias
 
-from tdnet.bitstream.container import Header, step_of
+from tdnet.bitstream.header import Header, step_of
 from tdnet.bitstream.tiling import Box
 from tdnet.coding.pipeline import Pipeline
 from tdnet.engine.steps import log_step_of

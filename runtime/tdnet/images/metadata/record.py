@@ -6,7 +6,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
-from tdnet.bitstream.container import METADATA_PARTS, Container, Part, damaged
+from tdnet.bitstream.container import METADATA_PARTS, Container, Part
+from tdnet.bitstream.fields import damaged
 
 _RESOLUTION = struct.Struct("<dd?")
 _PLAIN_PARTS = {

@@ -10,7 +10,8 @@ from numpy.testing import assert_array_equal
 
 import tdnet
 from tdnet.backends.cpu.backend import CpuGraph
-from tdnet.bitstream.container import pack, step_of, unpack
+from tdnet.bitstream.container import pack, unpack
+from tdnet.bitstream.header import step_of
 from tdnet.bitstream.tiling import Box, latent_grid, tiles_touching
 from tdnet.engine.catalogue import DEFAULT_MODEL
 from tdnet.engine.folder import SYNTHESIS, TABLES, Model
