@@ -27,8 +27,9 @@ _TOLERANCES = {0: 27, 30: 19, 50: 14, 70: 9, 90: 4, 100: 0}  # levels, by qualit
 # Pixels are classed by their contrast. Each class bears this share of the tolerance.
 _CONTRAST_LIMITS = (4, 12, 32, 80)
 _SHARES = np.array([0.04, 0.15, 0.4, 0.7, 1.0], np.float32)
-# RGB to luma and two colour differences, scaled by how much each shows.
-AXES = np.array([[0.3, 0.55, 0.15], [0.5, -0.5, 0], [-0.14, -0.14, 0.28]], np.float32).T
+# RGB to luma and two colour differences. Those weigh more than in a photograph: merging moves all
+# the pixels of a word or an icon the same way, which shows as a change of its hue.
+AXES = np.array([[0.3, 0.55, 0.15], [0.75, -0.75, 0], [-0.3, -0.3, 0.6]], np.float32).T
 _PALETTE = 256  # the most that WebP codes as indices
 _SEEDS = 400
 _ROUNDS = 3

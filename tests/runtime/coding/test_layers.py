@@ -331,3 +331,13 @@ def test_a_pale_patch_in_a_frame_is_not_taken_for_the_gradient(codec):
     data = codec.encode(pixels)
     assert tdnet.info(data).exact < 0.7
     assert levels_apart(np.asarray(codec.decode(data))[117:123, 101:159], pale) <= 4
+
+
+def test_black_letters_do_not_take_the_hue_of_a_dark_panel(codec):
+    image = Image.new("RGB", (240, 120), "white")
+    draw = ImageDraw.Draw(image)
+    draw.rectangle((0, 0, 119, 119), fill=(0, 0, 32))
+    draw.text((130, 40), "Places", fill="black", font_size=16)
+    letters = np.asarray(codec.decode(codec.encode(image)))[:, 125:].astype(int)
+    assert letters.min() < 20
+    assert np.ptp(letters, axis=2).max() <= 10  # they are still grey
