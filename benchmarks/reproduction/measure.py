@@ -1,5 +1,6 @@
 """The study's figures, from real files."""
 
+import hashlib
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -37,6 +38,7 @@ def measure_networks(networks: Networks, kodak: Path, mcmaster: Path, work: Path
         single_rate.append(point | {"lead": lead(point, on_kodak["curves"][ALL_IN_ONE])})
     codec, identity = load_checkpoint(networks.all_in_one)[0], networks.all_in_one.read_bytes()
     return {
+        "checkpoint sha256": hashlib.sha256(identity).hexdigest(),
         "kodak": on_kodak,
         "mcmaster": _measure_set(main, find_samples(mcmaster), work, journal),
         "single rate": single_rate,

@@ -15,6 +15,7 @@ from tdnet_train.settings import PAPER_GROUPS
 _NEW = "--arch paper --layer paper"
 _QUICK = "--loss mse+rate --validate-every 100000"
 _ONE_CORE = "--compile --threads 1"
+_BRIEFLY = "--validate-every 100000 --seed 2 --amp --threads 1"
 
 
 class Plan(NamedTuple):
@@ -34,12 +35,12 @@ PLANS = {
         first_stage=f"{_NEW} --init linear {_QUICK} --minutes 30 --crop 256 --lr 7e-4 {_ONE_CORE}",
         widths=(0.125, 0.25, 0.5),
         later_stages=(
-            "--loss mse+rate --validate-every 2000 --minutes 80 --lr 5e-4 --seed 1 --compile "
-            "--threads 2",
+            "--loss mse+rate --validate-every 2000 --minutes 150 --lr 5e-4 --seed 1 --amp "
+            f"{_ONE_CORE}",
         ),
-        single_rate=f"{_QUICK} --minutes 3 --lr 1e-4 --seed 2",
+        single_rate=f"--loss mse+rate --minutes 3 --lr 1e-4 {_BRIEFLY}",
         from_all_in_one=True,
-        literal="--loss mse --pretrain 0 --batch 1 --minutes 10 --validate-every 100000 --seed 2",
+        literal=f"--loss mse --pretrain 0 --batch 1 --minutes 10 {_BRIEFLY}",
     ),
     "paper": Plan(_NEW, (1,), (), single_rate=_NEW, from_all_in_one=False, context_steps=10_000),
 }
