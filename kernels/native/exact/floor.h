@@ -119,7 +119,7 @@ class LosslessEstimate {
 
   // Where some copies are found, there may be others that are too short to find.
   static double less_copies(double total, double saved) {
-    return std::max(total - kCopiesForEachFound * saved, (total - saved) / 2);
+    return std::max(total - kCopiesForEachFound * saved, (total - saved) / 3);
   }
 
   // As WebP does, it takes green from the other two, or turns greys into indices.

@@ -40,6 +40,11 @@ def test_no_floor_is_above_the_real_size(name):
         assert has_graphics(pixels) or sampled_floor(pixels, whole(pixels)) < size
 
 
+def test_nor_where_many_short_copies_have_room_to_recur():
+    pixels = awkward_pictures(photo(256, 300), np.random.default_rng(9))["noisy sprites of 4"]
+    assert floor_of(pixels) < len(webp.compress(pixels))
+
+
 @pytest.mark.parametrize("name", ["false colour", "posterised", "bilinear", "sprites of 2"])
 def test_nor_above_that_of_the_highest_effort(name):
     for pixels in (AWKWARD[name][:64], as_grey(AWKWARD[name])):
