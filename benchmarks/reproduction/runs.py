@@ -38,7 +38,7 @@ PLANS = {
             "--loss mse+rate --validate-every 2000 --minutes 150 --lr 5e-4 --seed 1 --amp "
             f"{_ONE_CORE}",
         ),
-        single_rate=f"--loss mse+rate --minutes 3 --lr 1e-4 {_BRIEFLY}",
+        single_rate=f"--loss mse+rate --steps 400 --lr 1e-4 {_BRIEFLY}",
         from_all_in_one=True,
         literal=f"--loss mse --pretrain 0 --batch 1 --minutes 10 {_BRIEFLY}",
     ),
