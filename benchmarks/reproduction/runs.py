@@ -15,7 +15,7 @@ from tdnet_train.settings import PAPER_GROUPS
 _NEW = "--arch paper --layer paper"
 _QUICK = "--loss mse+rate --validate-every 100000"
 _ONE_CORE = "--compile --threads 1"
-_BRIEFLY = "--validate-every 100000 --seed 2 --amp --threads 1"
+_BRIEFLY = "--validate-every 100000 --seed 2 --threads 1"
 
 
 class Plan(NamedTuple):
