@@ -29,7 +29,7 @@ def main() -> None:
         "--size",
         choices=runs.PLANS,
         default="small",
-        help="small takes about five hours of one core; paper takes weeks of a GPU",
+        help="small takes about six hours of one core; paper takes weeks of a GPU",
     )
     parser.add_argument("--checkpoint", type=Path, help="an all-in-one network that is trained")
     asked = parser.parse_args()
