@@ -6,6 +6,7 @@ import torch
 from numpy.testing import assert_allclose
 
 from tdnet.bitstream import container
+from tdnet.bitstream.header import step_of
 from tdnet.limits import DEFAULT_LIMITS
 from tdnet_kernels.tucker import layer
 from tdnet_train.checkpoint import load_checkpoint
@@ -52,7 +53,7 @@ def test_narrow_rounding_passes_large_values_straight_through():
 def test_the_real_stream_is_as_long_as_training_estimates(codec, quality):
     picture = photo(320, 320)
     file = container.unpack(codec.encode(picture, quality=quality), DEFAULT_LIMITS)
-    step = torch.tensor([container.step_of(file.header.step_code)])
+    step = torch.tensor([step_of(file.header.step_code)])
     trainable = load_checkpoint(CHECKPOINT)[0]
     send = partial(RECIPES[trainable.settings.arch].send, truncation=None)
     with torch.no_grad():
