@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Sequence
 from functools import partial
 from statistics import fmean, geometric_mean, median
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 from PIL import Image
@@ -16,13 +16,12 @@ from tdnet_bench.metrics.measures import Scorer, version_of
 from tdnet_bench.peers import DEFAULT_AVIF
 from tdnet_bench.samples import Sample, set_digest
 
-Result = TypeVar("Result")
 Row = dict[str, Any]
 
 AVIF_QUALITY = 65
 HIGH_QUALITIES = (90, 100)  # where a file is likeliest to outgrow the lossless one
 _MEASURE = "ssimulacra2"
-_DECODES = 3
+_TURNS = 3
 # Each is the geometric mean of one column over another.
 _SIZE_RATIOS = {
     "default / AVIF": ("bytes", "avif_bytes"),
@@ -70,8 +69,9 @@ def _measure(
 ) -> Row:
     image, encode = sample.load(), partial(codec.encode, tune=tune)
     scorer = Scorer(np.asarray(image))
-    data, encode_ms = _timed(lambda: encode(image))
-    avif, avif_encode_ms = _timed(lambda: DEFAULT_AVIF.encode(image, AVIF_QUALITY))
+    encoders = partial(encode, image), partial(DEFAULT_AVIF.encode, image, AVIF_QUALITY)
+    data, avif = (encoder() for encoder in encoders)
+    encode_ms, avif_encode_ms = _median_times(encoders)
 
     def peers_figures() -> Row:
         return {
@@ -80,10 +80,8 @@ def _measure(
             "webp_bytes": _saved_size(image, "WEBP", lossless=True),
         }
 
-    # The two take turns, so that a change in the machine's pace meets both.
     files = [data] + ([] if photo is None else [_photograph(codec, tune, photo, image.size)])
-    turns = [[_timed(partial(codec.decode, file))[1] for file in files] for _ in range(_DECODES)]
-    decode_ms = [median(times) for times in zip(*turns, strict=True)]
+    decode_ms = _median_times([partial(codec.decode, file) for file in files])
 
     identity = "screens", sample.digest, AVIF_QUALITY, DEFAULT_AVIF.version, version_of(_MEASURE)
     return {
@@ -111,10 +109,17 @@ def _photograph(
     return codec.encode(np.pad(np.asarray(photo), missing, "symmetric")[:height, :width], tune=tune)
 
 
-def _timed(work: Callable[[], Result]) -> tuple[Result, float]:
+def _median_times(rivals: Sequence[Callable[[], object]]) -> list[float]:
+    """They take turns, so that a change in the machine's pace meets them all."""
+    turns = [[_time_of(work) for work in rivals] for _ in range(_TURNS)]
+    return [median(times) for times in zip(*turns, strict=True)]
+
+
+def _time_of(work: Callable[[], object]) -> float:
     """In milliseconds of processor time, which a busy machine disturbs least."""
     start = time.process_time()
-    return work(), 1000 * (time.process_time() - start)
+    work()
+    return 1000 * (time.process_time() - start)
 
 
 def _saved_size(image: Image.Image, name: str, **options: Any) -> int:
