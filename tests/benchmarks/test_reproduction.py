@@ -10,18 +10,18 @@ from PIL import Image
 import reproduce_paper
 import tdnet
 from reproduction import measure, runs
-from tests.support import ROOT, photo, size_and_psnr
+from tests.support import CHECKPOINT, ROOT, photo, size_and_psnr
 
-CHECKPOINT = ROOT / "train" / "checkpoints" / "paper.pt"
+PAPER_CHECKPOINT = CHECKPOINT.with_name("paper.pt")
 
 
 def test_the_committed_results_are_those_of_the_committed_checkpoint():
     result = json.loads((ROOT / "benchmarks" / "results" / "paper" / "study.json").read_text())
-    assert result["checkpoint sha256"] == hashlib.sha256(CHECKPOINT.read_bytes()).hexdigest()
+    assert result["checkpoint sha256"] == hashlib.sha256(PAPER_CHECKPOINT.read_bytes()).hexdigest()
 
 
 def test_the_checkpoint_exports_and_its_groups_are_ordered(cli):
-    assert cli("tdnet-export", "--ckpt", CHECKPOINT, "--no-tensorrt").code == 0
+    assert cli("tdnet-export", "--ckpt", PAPER_CHECKPOINT, "--no-tensorrt").code == 0
     with tdnet.Codec("engine") as codec:
         points = [size_and_psnr(codec, photo(256, 256), group=group) for group in range(1, 7)]
     assert (np.diff(points, axis=0) < 0).all()
