@@ -9,7 +9,7 @@ GPU_PYTHON ?=
 BIN := $(VENV)/bin
 BUILD_INPUTS := pyproject.toml kernels/CMakeLists.txt $(wildcard kernels/native/*.* kernels/native/*/*)
 WEB_INPUTS := $(wildcard runtime/web/*.py runtime/web/src/* runtime/web/native/* kernels/native/*.h \
-	kernels/native/*/* runtime/tdnet/engine/shipped/*/manifest.json)
+	kernels/native/*/* runtime/tdnet/model/shipped/*/manifest.json)
 
 # The test install leaves bytecode to first use; without it, each process would compile torch anew.
 unexport PYTHONDONTWRITEBYTECODE

@@ -16,7 +16,7 @@ from unittest import mock
 import numpy as np
 
 import tdnet
-from tdnet.coding import colour_factor
+from tdnet.encoding import colour_factor
 from tdnet.images.pixels import Pixels
 from tdnet_bench.environment import environment
 from tdnet_bench.metrics.bd_rate import Point, bd_rate

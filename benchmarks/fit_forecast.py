@@ -1,6 +1,6 @@
 """The size and PSNR forecast's constants: python benchmarks/fit_forecast.py ENGINE DATA
 
-It prints a row for `tdnet.coding.forecast`, fitted to the model's real files for the central tile
+It prints a row for `tdnet.encoding.rate.forecast`, fitted to the model's real files for the central tile
 of every third picture.
 """
 
@@ -16,10 +16,10 @@ import tdnet
 from tdnet.bitstream.container import Container
 from tdnet.bitstream.header import Header
 from tdnet.bitstream.tiling import Box
-from tdnet.coding.forecast import Forecast, Response
-from tdnet.coding.pipeline import Pipeline
+from tdnet.encoding.rate.forecast import Forecast, Response
 from tdnet.images.pixels import Pixels
-from tdnet.images.psnr import psnr
+from tdnet.learned.pipeline import Pipeline
+from tdnet.metrics.psnr import psnr
 from tdnet_bench.samples import find_samples
 
 Values = NDArray[np.floating]

@@ -18,7 +18,7 @@ REPORT = Path("out/gpu-report.txt")
 CARD_FACTS = "--query-gpu=name,compute_cap,driver_version,memory.total,pcie.link.gen.max"
 _FIND_A_GPU = """
 from tdnet import TDNetError
-from tdnet.backends.gpu.device import Device
+from tdnet.learned.cuda.device import Device
 try:
     print(Device(0).name)
 except TDNetError as error:

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from einops import rearrange
 
-from tdnet.engine.manifest import Group
+from tdnet.model.manifest import Group
 from tdnet.support.files import write_atomically
 from tdnet_bench.samples import find_samples
 from tdnet_kernels.tiles import Array, TileCode, Truncation

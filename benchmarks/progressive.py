@@ -17,7 +17,7 @@ from tdnet.bitstream.container import ABSENT, Part, pack, unpack
 from tdnet.bitstream.fields import NothingYetError
 from tdnet.errors import notices_to
 from tdnet.images.pixels import Pixels
-from tdnet.images.psnr import psnr
+from tdnet.metrics.psnr import psnr
 from tdnet_bench.environment import environment
 from tdnet_bench.samples import find_samples, set_digest
 from tdnet_kernels.entropy.streams import head_size

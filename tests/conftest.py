@@ -14,7 +14,7 @@ from PIL import Image
 
 import tdnet
 from tdnet.cli.app import exit_code
-from tdnet.engine.catalogue import SHIPPED_MODELS
+from tdnet.model.catalogue import SHIPPED_MODELS
 from tests.support import CHECKPOINT, COMPACT_MODEL, photo, skip_outside_ci
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)

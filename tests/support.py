@@ -11,9 +11,9 @@ import pytest
 import skimage.data
 from PIL import Image, ImageDraw, ImageFont
 
-from tdnet.engine.catalogue import DEFAULT_MODEL, SHIPPED_MODELS
-from tdnet.engine.folder import Model
-from tdnet.images.psnr import psnr
+from tdnet.metrics.psnr import psnr
+from tdnet.model.catalogue import DEFAULT_MODEL, SHIPPED_MODELS
+from tdnet.model.folder import Model
 
 ROOT = Path(__file__).parents[1]
 CHECKPOINT = ROOT / "train" / "checkpoints" / "best.pt"

@@ -9,7 +9,7 @@ import pytest
 from PIL import Image
 
 import tdnet
-from tdnet.images.psnr import psnr
+from tdnet.metrics.psnr import psnr
 from tests.support import CHECKPOINT, ROOT, photo
 
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]

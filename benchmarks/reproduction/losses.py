@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from tdnet.bitstream.tiling import STRIDE, latent_grid, tiles_touching
-from tdnet.images.psnr import psnr
+from tdnet.metrics.psnr import psnr
 from tdnet_bench.samples import Sample
 from tdnet_kernels.tiles import Array, Truncation
 from tdnet_kernels.tucker import decomposition, quantizer

@@ -8,8 +8,8 @@ import typer
 from tdnet.cli import options as shared
 from tdnet.cli.app import examples, new_group, require_extra, run_app
 from tdnet.cli.numbers import real, whole
-from tdnet.coding.default_codec import CodecSettings
-from tdnet.coding.effort import DEFAULT_EFFORT
+from tdnet.default_codec import CodecSettings
+from tdnet.encoding.effort import DEFAULT_EFFORT
 from tdnet.errors import TDNetError
 from tdnet.support.terminal import print_message
 from tdnet_bench.journal import Journal

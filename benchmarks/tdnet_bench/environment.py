@@ -6,7 +6,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from tdnet.coding.codec import Codec
+from tdnet.codec import Codec
 from tdnet.support.threads import usable_cores
 from tdnet_bench.peers import PEERS, pillow_codec_versions
 

@@ -4,11 +4,11 @@ from contextlib import nullcontext
 from pathlib import Path
 from typing import Annotated
 
-from tdnet.backends.base import UnavailableError
 from tdnet.cli import options as shared
 from tdnet.cli.app import Version, examples, new_app, require_extra, run_app
-from tdnet.engine.folder import Model
 from tdnet.errors import TDNetError, notices_to
+from tdnet.learned.base import UnavailableError
+from tdnet.model.folder import Model
 from tdnet.support.terminal import print_message
 
 app = new_app()
@@ -59,9 +59,9 @@ def export(
 
 
 def build_engines(model: Model, device_index: int | None) -> None:
-    from tdnet.backends.gpu.device import Device
-    from tdnet.backends.gpu.tensorrt.engines import GRAPHS, library_for, load_engine
-    from tdnet.backends.gpu.tensorrt.libraries import is_rtx
+    from tdnet.learned.cuda.device import Device
+    from tdnet.learned.cuda.tensorrt.engines import GRAPHS, library_for, load_engine
+    from tdnet.learned.cuda.tensorrt.libraries import is_rtx
 
     device = None if device_index is None else Device(device_index)
     library = library_for(model, device)

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from tdnet.engine.folder import GRAPH_PORTS, SYNTHESIS, TABLES, Model
-from tdnet.engine.manifest import MANIFEST, Manifest
 from tdnet.errors import TDNetError
+from tdnet.model.folder import GRAPH_PORTS, SYNTHESIS, TABLES, Model
+from tdnet.model.manifest import MANIFEST, Manifest
 from tdnet_export.graphs import decoder_macs, export_graph, frozen_network, graph_names
 from tdnet_export.install import install
 from tdnet_export.tables import Tables, integer_tables

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch.utils.flop_counter import FlopCounterMode
 
 from tdnet.bitstream.tiling import STRIDE
-from tdnet.engine.folder import GRAPH_PORTS
+from tdnet.model.folder import GRAPH_PORTS
 from tdnet_kernels.tiles import block_side
 from tdnet_train.networks import Network, build_network
 from tdnet_train.trainable import TrainableCodec

@@ -15,9 +15,9 @@ from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from tdnet.engine.folder import GRAPH_PORTS, TABLES, Model
-from tdnet.engine.manifest import MANIFEST
 from tdnet.errors import TDNetError
+from tdnet.model.folder import GRAPH_PORTS, TABLES, Model
+from tdnet.model.manifest import MANIFEST
 from tdnet.support.files import temporary_beside, write_atomically, writing
 from tdnet.support.permissions import FileTraits, traits_of
 

@@ -9,7 +9,7 @@ from einops import rearrange
 from numpy.typing import NDArray
 from torch import Tensor
 
-from tdnet.engine.steps import log_step_of, step_code
+from tdnet.model.steps import log_step_of, step_code
 from tdnet_kernels import _native
 from tdnet_kernels.tiles import MEAN_BLOCK
 from tdnet_train.entropy.context import LEAST_SCALE, OUTPUT_GAIN, ContextNet, scale_of

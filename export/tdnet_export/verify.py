@@ -10,8 +10,8 @@ from polygraphy.backend.onnxrt import OnnxrtRunner, SessionFromOnnx
 from polygraphy.comparator import IterationResult, SimpleCompareFunc
 from polygraphy.logger import G_LOGGER
 
-from tdnet.engine.folder import GRAPH_PORTS
 from tdnet.errors import TDNetError
+from tdnet.model.folder import GRAPH_PORTS
 from tdnet_export.graphs import Graph
 from tdnet_train.data.generated import generated_picture
 from tdnet_train.networks.base import Network

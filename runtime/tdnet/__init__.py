@@ -11,8 +11,8 @@ _was_collecting = _gc.isenabled()
 _gc.disable()
 try:
     from tdnet import pillow_plugin as _pillow_plugin
-    from tdnet.coding.codec import Codec
-    from tdnet.coding.default_codec import decode, encode, preview
+    from tdnet.codec import Codec
+    from tdnet.default_codec import decode, encode, preview
     from tdnet.errors import TDNetError, TDNetWarning
     from tdnet.limits import Limits
 finally:

@@ -6,10 +6,10 @@ from typing import IO, Any
 
 from PIL import Image, ImageFile
 
+from tdnet import default_codec
 from tdnet.bitstream.container import unpack
 from tdnet.bitstream.header import MAGIC
 from tdnet.bitstream.modes import image_mode, own_mode
-from tdnet.coding import default_codec
 from tdnet.errors import TDNetError, notify
 from tdnet.images.metadata.decoded import decoded_info
 from tdnet.images.notices import listed, one_notice

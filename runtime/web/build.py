@@ -15,7 +15,7 @@ from pack_model import pack_model
 
 HERE = Path(__file__).resolve().parent
 NATIVE = HERE.parents[1] / "kernels" / "native"
-SHIPPED = HERE.parent / "tdnet" / "engine" / "shipped"
+SHIPPED = HERE.parent / "tdnet" / "model" / "shipped"
 MODEL = SHIPPED / "light"
 
 # Zig's package holds Clang, a linker, and the C and C++ libraries for WebAssembly.

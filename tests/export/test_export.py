@@ -9,9 +9,9 @@ import pytest
 import torch
 
 import tdnet
-from tdnet.engine.catalogue import DEFAULT_MODEL
-from tdnet.engine.folder import SYNTHESIS, TABLES, Model
-from tdnet.images.psnr import psnr
+from tdnet.metrics.psnr import psnr
+from tdnet.model.catalogue import DEFAULT_MODEL
+from tdnet.model.folder import SYNTHESIS, TABLES, Model
 from tdnet_export.verify import check_graphs
 from tdnet_train.checkpoint import load_checkpoint
 from tdnet_train.data.pictures import to_tensor

@@ -20,8 +20,8 @@ from PIL import Image, ImageCms
 import tdnet
 from tdnet.bitstream.container import Part, unpack
 from tdnet.bitstream.tiling import latent_grid, tiles_touching
-from tdnet.coding import sketch
-from tdnet.engine.steps import log_step_of
+from tdnet.encoding import sketch
+from tdnet.model.steps import log_step_of
 from tdnet_train.data.generated import generated_picture
 from tests import support
 from tests.runtime.images.support import dataset, xmp_with

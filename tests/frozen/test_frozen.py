@@ -13,8 +13,8 @@ import tdnet
 from tdnet.bitstream import webp
 from tdnet.bitstream.container import Part, unpack
 from tdnet.bitstream.exact_layer import read_pieces
-from tdnet.engine.catalogue import SHIPPED_MODELS, Catalogue
-from tdnet.engine.folder import Model
+from tdnet.model.catalogue import SHIPPED_MODELS, Catalogue
+from tdnet.model.folder import Model
 from tdnet_export.folder import model_id
 from tdnet_export.tables import integer_tables
 from tdnet_train.checkpoint import load_checkpoint

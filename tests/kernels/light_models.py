@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from tdnet.bitstream.tiling import Box, tiles_touching
-from tdnet.engine.catalogue import SHIPPED_MODELS
-from tdnet.engine.folder import TABLES
+from tdnet.model.catalogue import SHIPPED_MODELS
+from tdnet.model.folder import TABLES
 from tdnet_kernels.synthesis.decoder import CodedPicture
 from tdnet_kernels.tucker import layer
 from tests.support import sparse_tile

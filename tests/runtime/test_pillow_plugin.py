@@ -4,7 +4,7 @@ import pytest
 from PIL import Image, ImageFile, ImageSequence, PngImagePlugin
 
 import tdnet
-from tdnet.coding import default_codec
+from tdnet import default_codec
 from tests.runtime.images.support import animation, notices, opened, saved
 from tests.support import photo
 

@@ -16,7 +16,7 @@ import numpy as np
 import onnxruntime
 import tensorrt_rtx
 
-from tdnet.backends.gpu.tensorrt import engines
+from tdnet.learned.cuda.tensorrt import engines
 
 CpuSession = onnxruntime.InferenceSession
 _DTYPES = {"tensor(float)": np.float32, "tensor(uint8)": np.uint8}

@@ -53,8 +53,8 @@ def placed(graphs, folder):
 
 
 def main(folder, *graphs):
-    from tdnet.backends.gpu.cuda_provider import CUDA_PROVIDER, provider_settings
-    from tdnet.backends.onnx_runtime import session_options
+    from tdnet.learned.cuda.cuda_provider import CUDA_PROVIDER, provider_settings
+    from tdnet.learned.onnx_runtime import session_options
 
     for index, graph in enumerate(graphs):
         options = session_options(1)

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 
 from tdnet.bitstream.header import ranks_fit
 from tdnet.bitstream.tiling import STRIDE
-from tdnet.engine.manifest import Group
 from tdnet.errors import TDNetError
+from tdnet.model.manifest import Group
 from tdnet_kernels._native import MAX_CHUNKS, TILE
 from tdnet_kernels.tiles import LAYER_REVISION, REFERENCE_CHANNELS
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
-from tdnet.coding.default_codec import CodecSettings
+from tdnet.default_codec import CodecSettings
 from tdnet.images.write import OPTIONS
 from tdnet_bench.latency.plan import QUALITY
 from tdnet_bench.latency.processes import codec_options, run_python

@@ -4,8 +4,8 @@ from collections import Counter
 
 from tdnet.bitstream.container import unpack
 from tdnet.bitstream.tiling import latent_grid, tiles_touching
-from tdnet.coding.codec import Codec
-from tdnet.engine.steps import log_step_of
+from tdnet.codec import Codec
+from tdnet.model.steps import log_step_of
 from tdnet.support import timing
 from tdnet_kernels.entropy.coder import Limit
 

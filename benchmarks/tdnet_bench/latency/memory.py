@@ -11,7 +11,7 @@ from typing import Any
 from PIL import Image
 
 from tdnet.bitstream.info import bits_per_pixel
-from tdnet.coding.default_codec import CodecSettings
+from tdnet.default_codec import CodecSettings
 from tdnet_bench.latency.processes import codec_options, run_python
 from tdnet_bench.samples import Sample
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from tdnet.coding.default_codec import CodecSettings
+from tdnet.default_codec import CodecSettings
 from tdnet.support.terminal import progress
 from tdnet.support.threads import usable_cores
 from tdnet_bench.environment import environment

@@ -6,9 +6,9 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from tdnet.backends.devices import named_devices
-from tdnet.coding.default_codec import CodecSettings
+from tdnet.default_codec import CodecSettings
 from tdnet.errors import TDNetError
+from tdnet.learned.devices import named_devices
 
 
 def run_python(*arguments: object, bytecode: Path | None = None) -> str:

@@ -12,8 +12,8 @@ import numpy as np
 from PIL import Image
 from threadpoolctl import threadpool_limits
 
-from tdnet.coding.codec import Codec
-from tdnet.coding.default_codec import CodecSettings
+from tdnet.codec import Codec
+from tdnet.default_codec import CodecSettings
 from tdnet.support import timing
 from tdnet.support.terminal import progress
 from tdnet.support.threads import usable_cores

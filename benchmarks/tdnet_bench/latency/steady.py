@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from tdnet.backends.devices import named_devices
-from tdnet.backends.gpu.device import Device
-from tdnet.coding.codec import Codec
-from tdnet.coding.default_codec import CodecSettings
+from tdnet.codec import Codec
+from tdnet.default_codec import CodecSettings
+from tdnet.learned.cuda.device import Device
+from tdnet.learned.devices import named_devices
 from tdnet.support import timing
 from tdnet_bench.latency.plan import QUALITY
 from tdnet_bench.samples import Sample

@@ -5,8 +5,8 @@ import time
 from collections.abc import Sequence
 from typing import Any
 
-from tdnet.coding.codec import Codec
-from tdnet.coding.default_codec import CodecSettings
+from tdnet.codec import Codec
+from tdnet.default_codec import CodecSettings
 from tdnet_bench.latency.plan import QUALITY
 from tdnet_bench.samples import Sample
 

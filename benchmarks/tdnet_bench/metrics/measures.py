@@ -9,9 +9,9 @@ import cv2
 import numpy as np
 
 from tdnet.errors import TDNetError
-from tdnet.images import ssimulacra2
 from tdnet.images.pixels import Pixels
-from tdnet.images.psnr import psnr
+from tdnet.metrics import ssimulacra2
+from tdnet.metrics.psnr import psnr
 from tdnet_bench.metrics import butteraugli, ms_ssim
 
 Score = Callable[[Pixels], float]

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import cv2
 import numpy as np
 
-from tdnet.images.perception import BLUR_RADIUS, BLUR_SIGMA, MS_SSIM_EXPONENTS, SSIM_FLOOR
 from tdnet.images.pixels import Pixels
-from tdnet.images.ssimulacra2 import Plane
+from tdnet.metrics.perception import BLUR_RADIUS, BLUR_SIGMA, MS_SSIM_EXPONENTS, SSIM_FLOOR
+from tdnet.metrics.ssimulacra2 import Plane
 
 _WINDOW = cv2.getGaussianKernel(2 * BLUR_RADIUS + 1, BLUR_SIGMA)
 _LUMINANCE_FLOOR = 0.01**2  # added to the squared means

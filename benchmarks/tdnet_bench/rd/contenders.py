@@ -9,9 +9,9 @@ from PIL import Image
 
 from tdnet.bitstream.container import unpack
 from tdnet.bitstream.tiling import latent_grid, tiles_touching
-from tdnet.coding.codec import Codec
-from tdnet.coding.effort import DEFAULT_EFFORT
-from tdnet.engine.steps import log_step_of
+from tdnet.codec import Codec
+from tdnet.encoding.effort import DEFAULT_EFFORT
+from tdnet.model.steps import log_step_of
 from tdnet_bench.journal import Journal
 from tdnet_bench.rd.points import Contender
 

@@ -11,9 +11,9 @@ import numpy as np
 from PIL import Image
 
 from tdnet.bitstream.info import bits_per_pixel
-from tdnet.coding.codec import Codec
+from tdnet.codec import Codec
 from tdnet.errors import TDNetError
-from tdnet.images.psnr import psnr
+from tdnet.metrics.psnr import psnr
 from tdnet_bench.journal import Journal
 from tdnet_bench.peers import DEFAULT_AVIF, Peer, choose_peers
 from tdnet_bench.rd.contenders import OwnFiles, model_name

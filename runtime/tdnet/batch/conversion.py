@@ -8,15 +8,15 @@ from functools import partial
 from pathlib import Path
 from typing import Any, ClassVar
 
-from tdnet.backends.devices import Devices, OneCard, named_devices
 from tdnet.batch.planning import Outcome, OutputPolicy, PathLike, Plan, make_plan
 from tdnet.bitstream.container import Part, unpack
-from tdnet.coding.codec import Codec
-from tdnet.coding.decoding import Region
-from tdnet.coding.default_codec import CodecSettings, shared_codec
+from tdnet.codec import Codec
+from tdnet.decoding.decode import Region
+from tdnet.default_codec import CodecSettings, shared_codec
 from tdnet.errors import TDNetError, notices_to, notify
 from tdnet.images.read import has_picture_suffix, lift_pillow_limit
 from tdnet.images.write import format_for, save_picture
+from tdnet.learned.devices import Devices, OneCard, named_devices
 from tdnet.limits import DEFAULT_LIMITS, Limits
 from tdnet.support.files import read_bytes, write_atomically
 from tdnet.support.permissions import traits_of

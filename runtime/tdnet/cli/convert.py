@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 from tdnet.batch.conversion import Conversion, Encoding, run_plan, run_plan_on
 from tdnet.batch.planning import Outcome, OutputPolicy, Plan, make_plan
 from tdnet.cli.app import require_extra
-from tdnet.coding.codec import Codec
-from tdnet.coding.default_codec import CodecSettings
-from tdnet.coding.rate_target import RateTarget
-from tdnet.coding.request import make_request
+from tdnet.codec import Codec
+from tdnet.default_codec import CodecSettings
+from tdnet.encoding.rate.target import RateTarget
+from tdnet.encoding.request import make_request
 from tdnet.errors import TDNetError, notices_to, reason
 from tdnet.support.files import read_bytes, write_atomically, writing
 from tdnet.support.permissions import FileTraits, traits_of

@@ -8,16 +8,16 @@ from pathlib import Path
 import numpy as np
 
 import tdnet
-from tdnet.backends import BACKENDS
-from tdnet.backends.gpu.device import Device, cuda_driver, driver_version, gpu_module
-from tdnet.backends.gpu.tensorrt.engines import library_for
-from tdnet.backends.onnx_runtime import REINSTALL, onnx_runtime
-from tdnet.coding.codec import Codec
-from tdnet.engine.catalogue import DEFAULT_MODEL
-from tdnet.engine.folder import Model
+from tdnet.codec import Codec
 from tdnet.errors import TDNetError
 from tdnet.images.pixels import Pixels
-from tdnet.images.psnr import psnr
+from tdnet.learned.choice import BACKENDS
+from tdnet.learned.cuda.device import Device, cuda_driver, driver_version, gpu_module
+from tdnet.learned.cuda.tensorrt.engines import library_for
+from tdnet.learned.onnx_runtime import REINSTALL, onnx_runtime
+from tdnet.metrics.psnr import psnr
+from tdnet.model.catalogue import DEFAULT_MODEL
+from tdnet.model.folder import Model
 from tdnet.support.terminal import print_result
 from tdnet_kernels._native import instruction_sets
 

@@ -13,10 +13,10 @@ from tdnet.cli.app import examples, new_group, run_app
 from tdnet.cli.convert import Reporting, convert, read_input
 from tdnet.cli.numbers import real, whole
 from tdnet.cli.options import flag
-from tdnet.coding.decoding import Region
-from tdnet.coding.default_codec import CodecSettings
-from tdnet.coding.effort import DEFAULT_EFFORT
-from tdnet.coding.rate_target import RateTarget
+from tdnet.decoding.decode import Region
+from tdnet.default_codec import CodecSettings
+from tdnet.encoding.effort import DEFAULT_EFFORT
+from tdnet.encoding.rate.target import RateTarget
 from tdnet.errors import TDNetError
 from tdnet.limits import Limits
 from tdnet.support.terminal import print_message, print_result, to_json

@@ -6,9 +6,9 @@ from typing import Annotated, Any
 
 import typer
 
-from tdnet.backends import BACKENDS
 from tdnet.cli.numbers import real, whole, whole_numbers
-from tdnet.engine.catalogue import DEFAULT_TUNE, TUNES
+from tdnet.learned.choice import BACKENDS
+from tdnet.model.catalogue import DEFAULT_TUNE, TUNES
 
 
 def flag(*names: str, help: str) -> Any:

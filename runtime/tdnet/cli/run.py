@@ -12,12 +12,12 @@ from tdnet.bitstream.container import Part, unpack
 from tdnet.bitstream.info import bits_per_pixel
 from tdnet.cli import options as shared
 from tdnet.cli.app import Version, examples, new_app, run_app
-from tdnet.coding.codec import Codec
+from tdnet.codec import Codec
 from tdnet.errors import TDNetError
-from tdnet.images.psnr import psnr
 from tdnet.images.read import lift_pillow_limit, read_picture
 from tdnet.images.write import save_picture
 from tdnet.limits import Limits
+from tdnet.metrics.psnr import psnr
 from tdnet.support import timing
 from tdnet.support.files import write_atomically
 from tdnet.support.permissions import traits_of

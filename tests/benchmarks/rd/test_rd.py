@@ -9,8 +9,8 @@ import pytest
 from PIL import Image
 
 import tdnet
-from tdnet.engine import catalogue
-from tdnet.images.psnr import psnr
+from tdnet.metrics.psnr import psnr
+from tdnet.model import catalogue
 from tdnet_bench import peers
 from tdnet_bench.metrics.measures import Scorer
 from tdnet_bench.samples import find_samples, set_digest

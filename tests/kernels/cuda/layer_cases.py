@@ -9,7 +9,7 @@ import sys
 import numpy as np
 from numpy.testing import assert_allclose, assert_array_equal
 
-from tdnet.backends.gpu.device import Device
+from tdnet.learned.cuda.device import Device
 from tdnet_kernels.cuda import compiler
 from tdnet_kernels.tiles import Truncation
 from tdnet_kernels.tucker import decomposition, layer

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from tdnet import TDNetError
-from tdnet.backends.gpu.device import Device
+from tdnet.learned.cuda.device import Device
 from tdnet_kernels.cuda import compiler
 from tdnet_kernels.tucker import layer
 from tests import standin

@@ -9,7 +9,7 @@ import pytest
 from PIL import Image
 
 import tdnet
-from tdnet.engine.catalogue import DEFAULT_MODEL
+from tdnet.model.catalogue import DEFAULT_MODEL
 from tests.support import photo
 
 ACCESSED, MODIFIED = 1_100_000_000_000_000_000, 1_000_000_000_123_456_000  # nanoseconds

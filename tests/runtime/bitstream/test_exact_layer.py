@@ -13,7 +13,7 @@ from tdnet.bitstream.exact_layer import MAX_PIECE_PIXELS, MAX_PIECE_SIDE, cut
 from tdnet.bitstream.fields import Packed, varints
 from tdnet.bitstream.header import NO_WINDOW, Header
 from tdnet.bitstream.tiling import Box
-from tdnet.coding.pieces import piece_boxes
+from tdnet.exact.pieces import piece_boxes
 from tests import reference_decoder
 from tests.support import drawing, levels_apart, on_a_gradient, page, photo
 
@@ -150,7 +150,7 @@ def with_alpha(pixels):
 )
 def test_a_decoder_written_from_the_manual_agrees(codec, pixels, options, kinds):
     with mock.patch.multiple(
-        "tdnet.coding.pieces", _SIDE_FOR_GRAPHICS=48, _SIDE=48, _SIDE_FOR_SCREENS=48
+        "tdnet.exact.pieces", _SIDE_FOR_GRAPHICS=48, _SIDE=48, _SIDE_FOR_SCREENS=48
     ):
         data = codec.encode(pixels, **options)
     tiles, decoded, parts = reference_decoder.decode(data, codec.models.default.folder)

@@ -7,7 +7,7 @@ from PIL import Image
 import tdnet
 from tdnet.bitstream.container import Container, pack, unpack
 from tdnet.bitstream.header import STEP_CODE_RANGE, GroupHeader, Header
-from tdnet.engine.steps import log_step_of
+from tdnet.model.steps import log_step_of
 from tdnet_kernels._native import MAX_SYMBOL
 from tdnet_kernels.tucker import layer
 from tests import reference_decoder

@@ -8,7 +8,7 @@ import pytest
 
 import tdnet
 from tdnet.cli import app
-from tdnet.engine.catalogue import DEFAULT_MODEL
+from tdnet.model.catalogue import DEFAULT_MODEL
 from tests.runtime.cli.folders import files_here
 from tests.support import run_process
 

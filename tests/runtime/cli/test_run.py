@@ -7,7 +7,7 @@ import pytest
 from PIL import Image
 from skimage.metrics import peak_signal_noise_ratio
 
-from tdnet.engine.catalogue import DEFAULT_MODEL
+from tdnet.model.catalogue import DEFAULT_MODEL
 from tests.runtime.cli.folders import files_here
 from tests.support import COMPACT_MODEL, photo, run_process
 

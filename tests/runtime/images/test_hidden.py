@@ -8,8 +8,8 @@ from PIL import Image
 from skimage.metrics import peak_signal_noise_ratio
 
 import tdnet
-from tdnet.engine.catalogue import Catalogue
 from tdnet.images.write import save_picture
+from tdnet.model.catalogue import Catalogue
 from tests.support import photo
 
 PIXELS = photo(96, 101)

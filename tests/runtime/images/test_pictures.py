@@ -9,8 +9,8 @@ from PIL import Image, ImageCms, ImageOps
 from skimage.color import lab2rgb
 
 import tdnet
-from tdnet.images.psnr import psnr
 from tdnet.images.read import read_picture
+from tdnet.metrics.psnr import psnr
 from tests.runtime.images.support import PRESS_CYAN, animation, press_profile
 from tests.support import outside_data, photo
 

@@ -8,7 +8,7 @@ import pytest
 from PIL import Image
 
 import tdnet
-from tdnet.engine.catalogue import DEFAULT_MODEL
+from tdnet.model.catalogue import DEFAULT_MODEL
 from tdnet.support.files import atomic_file, write_atomically
 from tdnet.support.permissions import traits_of
 from tests.support import photo

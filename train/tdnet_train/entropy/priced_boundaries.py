@@ -11,7 +11,7 @@ from functools import cache
 import numpy as np
 from numpy.typing import NDArray
 
-from tdnet.engine.steps import SQUARED_STEPS_PER_BIT
+from tdnet.model.steps import SQUARED_STEPS_PER_BIT
 from tdnet_kernels.tucker import quantizer
 
 _STRIDES = (1.5, 1.2, 1.06)  # the factors by which the search moves a boundary, in turn

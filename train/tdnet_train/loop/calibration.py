@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tdnet.engine.steps import log_step_of, step_code
+from tdnet.model.steps import log_step_of, step_code
 from tdnet_export.tables import integer_tables
 from tdnet_kernels._native import TILE
 from tdnet_kernels.entropy.coder import COUNTS_SHAPE, TileCoder

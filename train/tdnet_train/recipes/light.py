@@ -6,7 +6,7 @@ from typing import Any, ClassVar, cast
 import torch
 from torch import Tensor
 
-from tdnet.engine.steps import ssimulacra_price
+from tdnet.model.steps import ssimulacra_price
 from tdnet_train.entropy.rounding import Rounding, round_narrowly
 from tdnet_train.fusion import fused
 from tdnet_train.networks.compact import CompactNetwork

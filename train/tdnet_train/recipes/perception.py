@@ -9,7 +9,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from tdnet.images import perception as defined
+from tdnet.metrics import perception as defined
 from tdnet_train.fusion import fused
 from tdnet_train.networks.edge_smoother import Structure
 

@@ -6,7 +6,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from tdnet.engine.steps import SQUARED_STEPS_PER_BIT
+from tdnet.model.steps import SQUARED_STEPS_PER_BIT
 from tdnet_kernels.tiles import Truncation
 from tdnet_train.entropy.bottleneck import Sent, at_full_rank, through_layer
 from tdnet_train.entropy.rounding import Rounding

@@ -1,0 +1,277 @@
+"""The Codec: a model on a backend, with pictures on one side and .tdn bytes on the other."""
+
+import functools
+import os
+import threading
+import weakref
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any, Self
+
+from PIL import Image
+
+from tdnet.bitstream.container import Container, unpack
+from tdnet.bitstream.fields import damaged
+from tdnet.bitstream.header import Header
+from tdnet.bitstream.modes import image_mode
+from tdnet.decoding.decode import Decoder, Region, as_array, checked_region
+from tdnet.encoding.effort import DEFAULT_EFFORT
+from tdnet.errors import TDNetError, notify
+from tdnet.learned.base import DeviceBackend
+from tdnet.learned.pipeline import Pipeline
+from tdnet.learned.pipelines import Pipelines
+from tdnet.limits import DEFAULT_LIMITS, Limits
+from tdnet.model.catalogue import Catalogue
+from tdnet.support import forks, timing
+from tdnet.support.threads import Item, Result, usable_cores
+
+if TYPE_CHECKING:  # decoding loads nothing that only reads or encodes pictures
+    from tdnet.images.picture import Picture
+    from tdnet.images.read import Source
+    from tdnet.learned.devices import Devices, OneCard
+
+
+class Codec:
+    """Encodes and decodes. Safe to share between threads, and on the CPU to carry across a fork.
+
+    `engine_dir` is a folder from tdnet-export, or None for the shipped models. `threads` defaults
+    to all cores. `backend` is "tensorrt", "cuda" or "cpu"; None picks the best that works.
+    `device` is the number of the GPU, or a list of several that share the work.
+
+    `limits`, `models` and `pipelines` serve TDNet's own commands, and may change.
+    """
+
+    def __init__(
+        self,
+        engine_dir: str | os.PathLike[str] | None = None,
+        threads: int | None = None,
+        backend: str | None = None,
+        *,
+        device: "Devices | OneCard" = None,
+        limits: Limits = DEFAULT_LIMITS,
+    ) -> None:
+        if threads is not None and threads < 1:
+            raise TDNetError(f"cannot work with {threads} threads; give 1 or more.")
+        self.limits = limits
+        self.models = Catalogue(engine_dir)
+        self.pipelines = Pipelines(backend, device, threads or usable_cores())
+        self._calls = _Calls(self.pipelines)
+        self._release = weakref.finalize(self, self.pipelines.close_backends)
+        # A GPU that was asked for is proved now, while the caller can still choose another way.
+        # Otherwise a backend waits for the first picture, which says which model it is for.
+        if engine_dir is not None or device is not None or backend not in (None, "cpu"):
+            self.pipelines.of(self.models.default)
+
+    @property
+    def backend(self) -> str:
+        name = self.pipelines.backend_name or self.pipelines.of(self.models.default).backend.name
+        if not self._release.alive:  # closed, so it may have been opened only to be named
+            self.pipelines.close_backends()
+        return name
+
+    @property
+    def model_id(self) -> str:
+        """Of the default model."""
+        return self.models.default.manifest.model_id
+
+    def encode(
+        self,
+        image: "Source | Picture",
+        *,
+        group: int | None = None,
+        quality: float | None = None,
+        bpp: float | None = None,
+        size: int | None = None,
+        psnr: float | None = None,
+        lossless: bool = False,
+        alpha_quality: float | None = None,
+        tune: str | None = None,
+        effort: int = DEFAULT_EFFORT,
+        strip: bool = False,
+        strip_gps: bool = False,
+        frame: int | None = None,
+    ) -> bytes:
+        """Compress a PIL image, a uint8 array or a picture file to the bytes of a .tdn file.
+
+        The array may be any with `__dlpack__` or `__cuda_array_interface__`, on any device.
+        Give at most one of `group`, `quality` (0 to 100), `bpp`, `size` (bytes), `psnr` (dB) and
+        `lossless`. Alpha is kept exactly unless `alpha_quality` (0 to 100) is below 100.
+        `tune` is "looks" or "psnr", and chooses among the shipped models.
+        An `effort` of 2 or 3 takes longer and compresses a little better.
+        `strip` leaves out all metadata but a profile that the colours need, and `strip_gps` only
+        the location. `frame` picks from an animation, counting from 0.
+        """
+        with self._calls.one():
+            from tdnet.encoding.arrays import readable
+            from tdnet.encoding.encode import encode_picture
+            from tdnet.encoding.rate.target import RateTarget
+            from tdnet.encoding.request import make_request
+            from tdnet.images.read import read_picture
+
+            target = RateTarget(group, quality, bpp, size, psnr, bool(lossless))
+            request = make_request(self.models, target, tune, effort, alpha_quality)
+            with timing.stage("read"):
+                image = readable(image, self.limits)
+                picture = read_picture(
+                    image, self.limits, frame, strip=strip, strip_gps=strip_gps, lossless=lossless
+                )
+            return encode_picture(self.pipelines, picture, request, self.limits)
+
+    def decode(
+        self, data: bytes | Container, *, region: Region | None = None, partial: bool = False
+    ) -> Image.Image:
+        """Restore the picture, or only its `region`: (left, top, right, bottom) in pixels.
+
+        With `partial`, a file that is cut short gives what it holds, and a notice.
+        """
+        with self._decoding(data, partial) as container:
+            return self._decoder().image(container, checked_region(region, container.header))
+
+    def decode_array(
+        self, data: bytes, *, region: Region | None = None, partial: bool = False
+    ) -> Any:
+        """The pixels of `decode` as uint8 (height, width, channels), on the backend's device.
+
+        On the CPU it is a NumPy array. On a GPU, torch and CuPy take it through DLPack.
+        """
+        with self._decoding(data, partial) as container:
+            header, box = container.header, checked_region(region, container.header)
+            pipeline = self._pipeline_for(header) if header.window is None else None
+            if self.backend != "cpu":
+                from tdnet.decoding.device_decoding import DeviceDecoder
+
+                backend = (pipeline or self.pipelines.of(self.models.default)).backend
+                assert isinstance(backend, DeviceBackend)
+                decoder = DeviceDecoder(self._pipeline_for, self.pipelines.workers, self.limits)
+                return decoder.array(container, box, backend)
+            if pipeline and image_mode(container) == "RGB":
+                return pipeline.decode(container, box)
+            return as_array(self._decoder().image(container, box))
+
+    def preview(self, data: bytes | Container, *, partial: bool = False) -> Image.Image:
+        """The picture at an eighth of its size, from the mean channels alone."""
+        with self._decoding(data, partial) as container:
+            return self._decoder().preview(container)
+
+    def encode_many(self, images: Iterable["Source"], **options: Any) -> Iterator[bytes]:
+        """`encode` with these options on each image, in order, several at a time.
+
+        Each is taken as it is when `images` gives it, so an iterator may reuse its buffer.
+        """
+        names = options.keys() & {"frame", "strip", "strip_gps", "lossless"}
+        with forks.held_back():  # a fork in the middle of an import would leave it locked
+            from tdnet.encoding.arrays import readable
+            from tdnet.images.read import read_picture
+            from tdnet.images.snapshot import snapshot
+
+        reading = {name: options[name] for name in names}
+        read = functools.partial(read_picture, limits=self.limits, **reading)
+
+        def take(image: "Source") -> "Source | Picture | TDNetError":
+            try:
+                return snapshot(readable(image, self.limits, copy=True), read)
+            except TDNetError as refusal:
+                return refusal
+
+        def encode(taken: "Source | Picture | TDNetError") -> bytes:
+            if isinstance(taken, TDNetError):
+                raise taken
+            return self.encode(taken, **options)
+
+        return self._stream(encode, map(take, images))
+
+    def decode_many(
+        self, files: Iterable[bytes], *, partial: bool = False
+    ) -> Iterator[Image.Image]:
+        """`decode` on each file's bytes, in order, several at a time."""
+        copies = (
+            bytes(data) if isinstance(data, bytearray | memoryview) else data for data in files
+        )
+        return self._stream(functools.partial(self.decode, partial=partial), copies)
+
+    def close(self) -> None:
+        """Wait for calls under way, then free the threads and the device."""
+        self._calls.close()
+        self.pipelines.workers.close()
+        self._release()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def _stream(self, work: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+        def while_open() -> Iterator[Item]:
+            for item in items:
+                self._calls.check_open()
+                yield item
+
+        process = os.getpid()
+        for result in self.pipelines.stream(work, while_open()):
+            yield result
+            if os.getpid() != process:
+                raise TDNetError(
+                    "the pictures under way stayed in the parent process at a fork; "
+                    "call encode_many or decode_many again in the child."
+                )
+
+    @contextmanager
+    def _decoding(self, data: bytes | Container, partial: bool) -> Iterator[Container]:
+        with self._calls.one():
+            container = data if isinstance(data, Container) else unpack(data, self.limits, partial)
+            if not container.missing:
+                yield container
+                return
+            from tdnet.bitstream.prefix import check_holds_pixels, notice_of_cut
+
+            check_holds_pixels(container)
+            yield container
+            notify(notice_of_cut(container))
+
+    def _decoder(self) -> Decoder:
+        return Decoder(self._pipeline_for, self.pipelines.workers, self.limits)
+
+    def _pipeline_for(self, header: Header) -> Pipeline:
+        model = self.models.for_decoding(header.model_id)
+        if header.block != model.manifest.block:
+            raise damaged("its padding is not that of its model")
+        return self.pipelines.of(model)
+
+
+class _Calls:
+    """The calls under way in one Codec, for which closing it waits."""
+
+    def __init__(self, pipelines: Pipelines) -> None:
+        self._pipelines = pipelines
+        self._state = threading.Condition()
+        self._under_way: set[object] = set()
+        self._closed = False
+        forks.renew_in_children(self)
+
+    def check_open(self) -> None:
+        if self._closed:
+            raise TDNetError("this Codec is closed; make a new one.")
+
+    @contextmanager
+    def one(self) -> Iterator[None]:
+        call = object()
+        with forks.held_back(uses_pool=self._pipelines.workers.available > 1):
+            try:
+                with self._state:
+                    self.check_open()
+                    self._under_way.add(call)
+                yield
+            finally:
+                with self._state:
+                    self._under_way.discard(call)
+                    self._state.notify_all()
+
+    def close(self) -> None:
+        with self._state:
+            self._closed = True
+            self._state.wait_for(lambda: not self._under_way)
+
+    def renew_after_fork(self) -> None:
+        self._state = threading.Condition()
+        self._under_way.clear()

@@ -1,1 +1,0 @@
-"""From pixels to bytes and back, on any backend."""

@@ -1,0 +1,1 @@
+"""The bytes of a file become pixels here. Start at decode.py."""

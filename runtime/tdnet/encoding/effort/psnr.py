@@ -1,0 +1,82 @@
+"""Rounding again for PSNR, once the error that the real decoder leaves is known.
+
+The compact encoder is nearly linear at a fine step, so it turns the picture's error into the
+latent's. A symbol plus its error is where it should lie; the coder then weighs that against bits.
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tdnet.bitstream.tiling import Box
+from tdnet.encoding.effort.refiner import Codes, Refiner
+from tdnet.images.pixels import Pixels
+from tdnet.metrics.psnr import psnr
+from tdnet.model.steps import SQUARED_STEPS_PER_BIT
+from tdnet.support.threads import serial_blas
+from tdnet_kernels._native import OFFSET_UNIT
+from tdnet_kernels.tiles import TileCode, Truncation
+from tdnet_kernels.tucker import decomposition, layer, quantizer
+from tdnet_kernels.tucker.colours import contrast, without_offset
+from tdnet_kernels.tucker.factors import orthonormalise
+
+_FINENESS = 16  # the error is encoded with a step this many times smaller
+_SHARE = 0.9  # of the error that is corrected at once, since all symbols move together
+_ROUNDING_PRICES = (0.105, 0.08, 0.055)  # squared steps a bit
+
+
+class PsnrRefiner(Refiner):
+    def error_bits(self, codes: Codes) -> float:
+        decoded, colours = self.decoded(codes, self.whole), self.header.colours
+        step = self.step / (contrast(colours) if colours else 1)  # in the picture's own levels
+        squared = self.rgb.size * math.pow(10, -psnr(self.rgb, decoded) / 10)
+        return squared / step**2 / SQUARED_STEPS_PER_BIT
+
+    def proposals(self, codes: Codes, number: int) -> Iterator[Codes]:
+        model, truncation = self.pipeline.model, self.truncation
+        picture = _error_picture(self.rgb, self.decoded(codes, self.whole))
+        colours = self.header.colours and without_offset(self.header.colours)
+        errors = self.analyse(
+            picture, self.header._replace(colours=colours), self.step / _FINENESS, None
+        )
+
+        def round_again(tile: Box, price: float) -> TileCode:
+            planes = model.manifest.mean_planes
+            code, offsets = _corrected(codes[tile], errors[tile], planes, truncation)
+            return model.coder.choose_rounding(code, self.log_step, truncation, offsets, price)
+
+        for price in _ROUNDING_PRICES:
+            with serial_blas.held():
+                proposal = {tile: round_again(tile, price) for tile in codes}
+            yield proposal
+
+
+def _error_picture(original: Pixels, decoded: Pixels) -> Pixels:
+    """Their difference, around mid-grey."""
+    errors = np.empty_like(decoded)
+    for wanted, found, row in zip(original, decoded, errors, strict=True):
+        row[:] = np.clip(wanted.astype(np.int16) - found + 128, 0, 255)
+    return errors
+
+
+def _corrected(
+    code: TileCode, error: TileCode, planes: int, truncation: Truncation | None
+) -> tuple[TileCode, NDArray[np.int8]]:
+    """The symbols nearest to where they should lie, and how far off each still is."""
+    move = error.symbols * np.float32(_SHARE / _FINENESS)
+    move[..., :planes] = 0  # the means are rounded well enough, and mid-grey is not quite zero
+    parts = layer.dequantize(code, truncation)
+    base = parts.base.shape[-1]
+    wanted = parts.base + move[..., :base]
+    symbols = quantizer.round_uniformly(wanted)
+    offsets = wanted - symbols
+    if code.factors:
+        bases = [orthonormalise(factor) for factor in code.factors]
+        wanted = parts.core + decomposition.project(move[..., base:], bases)
+        core = quantizer.quantize(wanted, code.ranges)
+        symbols = np.dstack([symbols, core])
+        offsets = np.dstack([offsets, wanted - quantizer.dequantize(core, code.ranges)])
+    fixed = np.clip(offsets * OFFSET_UNIT, -127, 127).astype(np.int8)
+    return TileCode(symbols, code.factors, code.ranges), fixed

@@ -1,0 +1,117 @@
+"""A whole picture in the exact layer: when that is asked for, and when it is the smaller file."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from tdnet.bitstream.container import Container, Part
+from tdnet.bitstream.header import NO_WINDOW, Header
+from tdnet.bitstream.modes import pack_mode
+from tdnet.bitstream.tiling import Box
+from tdnet.encoding.request import Request
+from tdnet.exact.floor import lossless_floor
+from tdnet.exact.pieces import Content, code_pieces, piece_boxes, with_alpha
+from tdnet.exact.survey import has_graphics
+from tdnet.images.picture import Picture
+from tdnet.support import timing
+from tdnet.support.threads import Workers
+
+
+def lossless_container(
+    picture: Picture,
+    request: Request,
+    workers: Workers,
+    is_drawn: bool | None = None,
+    keep_hidden: bool = True,
+) -> Container:
+    """`is_drawn` is the survey's verdict on these pixels, if they have been surveyed."""
+    pixels, alpha = picture.pixels, picture.alpha
+    height, width, _ = pixels.shape
+    whole = Box(0, 0, width, height)
+
+    def content_of(box: Box) -> Content:
+        area = box.within(whole)
+        if alpha is None:
+            return pixels[area], None
+        if keep_hidden:
+            return np.dstack([pixels[area], alpha[area]]), None
+        return with_alpha(pixels[area], alpha[area]), None
+
+    is_drawn = has_graphics(pixels) if is_drawn is None else is_drawn
+    boxes = piece_boxes(width, height, is_drawn, lossless=True)
+    parts = {Part.EXACT: code_pieces(boxes, content_of, request.effort, workers, keep_hidden)}
+    if picture.mode is not None:
+        parts[Part.MODE] = pack_mode(picture.mode)
+    header = header_for(picture, request)._replace(
+        window=NO_WINDOW, exact_alpha=alpha is not None, lossless=keep_hidden
+    )
+    return Container(header, parts, [])
+
+
+def header_for(picture: Picture, request: Request) -> Header:
+    """With no step yet, and no exact layer."""
+    (height, width, planes), manifest = picture.pixels.shape, request.model.manifest
+    header = Header(manifest.model_id, width, height, planes == 1, manifest.block, 0, None)
+    # Release 1 can read the other networks' files, as long as they stay in its version.
+    return header._replace(version=2) if request.model.is_light else header
+
+
+class LosslessCeiling:
+    """Keeps one picture's files from being larger than its lossless one.
+
+    `filled` is the picture with its hidden colour replaced, and `is_drawn` is the survey's verdict
+    on that. `file_of` adds the metadata.
+    """
+
+    def __init__(
+        self,
+        picture: Picture,
+        filled: Picture,
+        is_drawn: bool,
+        request: Request,
+        workers: Workers,
+        file_of: Callable[[Container], bytes],
+    ) -> None:
+        self._picture = picture
+        self._filled = filled
+        self._is_drawn = is_drawn
+        self._request = request
+        self._workers = workers
+        self._file_of = file_of
+        self._floor = 0.0
+        self._is_whole_floor = picture.indexed is not None  # none is made for indices
+
+    def applied_to(self, data: bytes, metadata_size: int) -> bytes:
+        if self._lossless_is_larger(len(data) - metadata_size):
+            return data
+        return min(self._smallest_file, data, key=len)
+
+    def _lossless_is_larger(self, size: int) -> bool:
+        """False if that is in doubt."""
+        if size >= self._floor and not self._is_whole_floor:
+            height, width, _ = self._filled.pixels.shape
+            is_drawn, effort = self._is_drawn or self._own_is_drawn, self._request.effort
+            boxes = piece_boxes(width, height, is_drawn, lossless=True)
+            with timing.stage("exact"):
+                self._floor = lossless_floor(self._filled, boxes, size + 1, is_drawn, effort)
+            self._is_whole_floor = size >= self._floor
+        return size < self._floor
+
+    @cached_property
+    def _own_is_drawn(self) -> bool:
+        """Indices and hidden colour are other pixels than those that were surveyed."""
+        own = self._picture.indexed or self._picture
+        return self._is_drawn if own is self._filled else has_graphics(own.pixels)
+
+    @cached_property
+    def _smallest_file(self) -> bytes:
+        """Hidden colour is kept only if that takes fewer bytes than leaving it to WebP."""
+        picture, request, workers = self._picture, self._request, self._workers
+        own = lossless_container(picture.indexed or picture, request, workers, self._own_is_drawn)
+        if picture.indexed is not None:  # without this flag, it is decoded to its colours
+            own = own._replace(header=own.header._replace(lossless=False))
+        if picture.alpha is None or not picture.pixels[picture.alpha == 0].any():
+            return self._file_of(own)
+        blanked = lossless_container(picture, request, workers, self._is_drawn, keep_hidden=False)
+        return min(self._file_of(blanked), self._file_of(own), key=len)

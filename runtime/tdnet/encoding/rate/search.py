@@ -1,0 +1,135 @@
+"""The search for the step that meets a target. Each trial is a real file, and there are few."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tdnet.bitstream.header import STEP_CODES_PER_OCTAVE
+from tdnet.encoding.rate.forecast import Forecast
+from tdnet.errors import TDNetError, notify
+
+SIZE_TOLERANCE = 0.03
+PSNR_TOLERANCE = 0.3  # dB
+_MAX_TRIALS = 24
+_AIM = 0.4  # of the tolerance: nearly its middle, on the side of the better file
+_FORECAST_POINTS = 48
+_LEAST_SLOPE = 0.02  # slack an octave; it gives even a flat picture's forecast an inverse
+
+
+class StepRange(NamedTuple):
+    finest: int
+    coarsest: int
+
+    def points(self) -> NDArray[np.floating]:
+        return np.linspace(self.finest, self.coarsest, _FORECAST_POINTS)
+
+
+class _Trial(NamedTuple):
+    code: int
+    expected: float  # the forecast's slack
+    data: bytes
+    slack: float  # how far inside the target, in the goal's unit; negative is a miss
+
+
+def meet_size(
+    encode: Callable[[int], bytes], forecast: Forecast, steps: StepRange, size: int
+) -> bytes:
+    """The best file of at most `size` bytes."""
+    allowed = max(size, 0.5)
+    best, landed = _search(
+        encode,
+        lambda data: math.log2(allowed / len(data)),
+        tolerance=-math.log2(1 - SIZE_TOLERANCE),
+        expected=np.log2(allowed / forecast.size(steps.points())),
+        direction=1,
+        steps=steps,
+    )
+    found = f"{len(best.data):,} bytes ({8 * len(best.data) / forecast.pixels:.4g} bpp)"
+    if best.slack < 0:
+        raise TDNetError(
+            f"{size:,} bytes is impossible for this picture: the smallest file takes {found}; "
+            "ask for at least that."
+        )
+    if not landed:
+        limit = "the best quality takes" if best.code == steps.finest else "the nearest file has"
+        notify(f"{limit} only {found} of the {size:,} allowed.")
+    return best.data
+
+
+def meet_psnr(
+    encode: Callable[[int], bytes],
+    measure: Callable[[bytes], float],
+    forecast: Forecast,
+    steps: StepRange,
+    psnr: float,
+) -> bytes:
+    """The smallest file of at least `psnr` dB."""
+    best, landed = _search(
+        encode,
+        lambda data: measure(data) - psnr,
+        tolerance=PSNR_TOLERANCE,
+        expected=forecast.psnr(steps.points()) - psnr,
+        direction=-1,
+        steps=steps,
+    )
+    if best.slack < 0:
+        raise TDNetError(
+            f"{psnr:g} dB is impossible for this picture: the best quality gives "
+            f"{math.floor((psnr + best.slack) * 100) / 100:.2f} dB; ask for at most that."
+        )
+    if not landed:
+        limit = "even the lowest quality" if best.code == steps.coarsest else "the nearest file"
+        notify(f"{limit} gives {psnr + best.slack:.2f} dB, more than the {psnr:g} asked for.")
+    return best.data
+
+
+def _search(
+    encode: Callable[[int], bytes],
+    slack_of: Callable[[bytes], float],
+    tolerance: float,
+    expected: NDArray[np.floating],
+    direction: int,
+    steps: StepRange,
+) -> tuple[_Trial, bool]:
+    """Secant steps along the forecast, kept inside a shrinking bracket, until one lands.
+
+    `expected` is the forecast's slack at the range's points. `direction` is 1 if slack rises with
+    the step, and -1 if it falls.
+    """
+    codes = steps.points()
+    expected = expected + direction * _LEAST_SLOPE * (codes - codes.mean()) / STEP_CODES_PER_OCTAVE
+
+    def code_expected_to_give(slack: float) -> float:
+        return float(np.interp(direction * slack, direction * expected, codes))
+
+    low, high = steps
+    code = round(code_expected_to_give(_AIM * tolerance))
+    gain = 1.0  # real slack for each unit of expected slack
+    trials: list[_Trial] = []
+    while low <= high and len(trials) < _MAX_TRIALS:
+        data = encode(code)
+        trial = _Trial(code, float(np.interp(code, codes, expected)), data, slack_of(data))
+        if 0 <= trial.slack <= tolerance:
+            return trial, True
+        if trials and 0 < (secant := _secant(trials[-1], trial)) < math.inf:
+            gain = secant
+        trials.append(trial)
+        missing = _AIM * tolerance - trial.slack
+        move = code_expected_to_give(trial.expected + missing / gain) - code
+        low, high = (code + 1, high) if direction * missing > 0 else (low, code - 1)
+        bracketed = low > steps.finest and high < steps.coarsest
+        if bracketed and (len(trials) > 5 or not low <= code + move <= high):
+            code = (low + high) // 2
+        else:  # a picture that hardly responds is sent to the end of the range
+            code = round(min(max(code + move * 2 ** max(len(trials) - 4, 0), low), high))
+    met = [trial for trial in trials if trial.slack >= 0]
+    if not met:
+        return max(trials, key=lambda trial: trial.slack), False
+    return min(met, key=lambda trial: (trial.slack, trial.code * direction)), False
+
+
+def _secant(first: _Trial, second: _Trial) -> float:
+    return (second.slack - first.slack) / (second.expected - first.expected)

@@ -1,0 +1,78 @@
+"""Where the graphs and the Tucker layer run. A backend does nothing else."""
+
+from importlib.util import find_spec
+from typing import TYPE_CHECKING
+
+from tdnet.errors import TDNetError, notify
+from tdnet.learned.base import Backend, UnavailableError
+from tdnet.model.folder import Model
+from tdnet.support.threads import Workers
+
+if TYPE_CHECKING:
+    from tdnet.learned.devices import Devices, OneCard
+
+BACKENDS = ("tensorrt", "cuda", "cpu")  # best first
+
+
+def check_choice(name: str | None, device: "Devices | OneCard") -> None:
+    if name is not None and name not in BACKENDS:
+        raise TDNetError(f"there is no backend {name!r}; choose from {', '.join(BACKENDS)}.")
+    if _named(device) and name == "cpu":
+        raise TDNetError("the cpu backend has no device to pick; drop --device.")
+
+
+def open_backend(
+    name: str | None,
+    model: Model,
+    workers: Workers,
+    device: "Devices | OneCard",
+    first_graph: str = "decoder",
+) -> Backend:
+    """The backend asked for, or with None the best that works. Asking for a device means a GPU.
+
+    Where only a run can show that a GPU backend works, it is `first_graph` that runs.
+    """
+    check_choice(name, device)
+    if name == "cpu":
+        from tdnet.learned.cpu import CpuBackend
+
+        return CpuBackend(model, workers)
+    if name is not None:
+        return _open_gpu(name, model, device, None if name == "tensorrt" else first_graph)
+    *preferred, last = BACKENDS if _named(device) is None else BACKENDS[:-1]
+    missing = None
+    for candidate in preferred if find_spec("pycuda") else ():  # spares a CPU install the imports
+        try:
+            return _open_gpu(candidate, model, device, first_graph)
+        except UnavailableError as error:
+            missing = error
+        except TDNetError as error:
+            notify(f"the {candidate} backend is installed but was passed over: {error}")
+    if missing and last == "cpu" and device is not None:  # a worker: no summary names its backend
+        from platform import node
+
+        notify(f"a worker on {node()} has the GPU packages but uses the CPU: {missing}")
+    return open_backend(last, model, workers, device, first_graph)
+
+
+def _named(device: "Devices | OneCard") -> tuple[int, ...] | None:
+    if device is None:
+        return None
+    from tdnet.learned.devices import named_devices
+
+    return named_devices(device)
+
+
+def _open_gpu(name: str, model: Model, device: "Devices | OneCard", proof: str | None) -> Backend:
+    from tdnet.learned.cuda.device import cuda_driver, driver_version
+
+    driver_version()  # with no driver, fail before the slow imports
+    from tdnet.learned.cuda.backend import GpuBackend
+    from tdnet.learned.cuda.seats import seat
+    from tdnet.learned.devices import OneCard
+
+    cards = _named(device)
+    if isinstance(device, OneCard):
+        cards = cards or tuple(range(max(cuda_driver().Device.count(), 1)))
+        cards = (cards[seat(cards) % len(cards)],)
+    return GpuBackend(name, model, cards or (0,), proof)

@@ -1,0 +1,161 @@
+"""Building TensorRT engines through polygraphy, and keeping them. Export uses this too."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from pathlib import Path
+from typing import Any
+
+from tdnet.bitstream.tiling import STRIDE
+from tdnet.errors import TDNetError, notify
+from tdnet.learned.cuda.cache import Loaded, cache_key, cached, keep, recall, user_cache
+from tdnet.learned.cuda.device import Device, OutOfMemoryError, driver_version, failure, gpu_module
+from tdnet.learned.cuda.tensorrt.libraries import (
+    RTX,
+    Release,
+    is_rtx,
+    tensorrt_library,
+    tensorrt_logger,
+)
+from tdnet.model.catalogue import SHIPPED_MODELS
+from tdnet.model.folder import GRAPH_PORTS, Model
+
+ENGINE_CACHE = "tensorrt"
+GRAPHS = ("encoder", "decoder")
+_TYPICAL_WINDOW = (64, 96)  # positions: a 768 x 512 picture
+# Release 1 shipped these graphs with other names for their outputs' sizes. Its engines still fit.
+_HASH_IN_RELEASE_1 = {
+    "66a4d2b7af83a443fc2136ae918c5c14b8e6d1f9726b8f54fed501b23624b6fe": (
+        "651e7ebb74f40c5be04c3d3e463328eb402488d74f8bbb0d5817722cff846b15"
+    ),
+    "7da4dcdb4e8ee26d67af40d987d1a5ef51e3508e6e3801d393b1b5fc1d26e1a0": (
+        "7025b2e850872e2bb3d4bfceae2b737236bb44fe1d908fb15e87cf5dd82f96f8"
+    ),
+}
+
+
+class BuildError(TDNetError):
+    """TensorRT refused a graph, and would do so again."""
+
+
+def library_for(model: Model, device: Device | None) -> Any:
+    return tensorrt_library(
+        device, lambda release: any(has_engine(release, model, graph, device) for graph in GRAPHS)
+    )
+
+
+def profile_shapes(model: Model, graph: str) -> list[tuple[int, ...]]:
+    """The smallest, typical and largest input. The pipeline never makes a larger one."""
+    manifest = model.manifest
+    scale, depth = (STRIDE, 3) if graph == "encoder" else (1, manifest.channels)
+    largest = manifest.largest_window
+    typical = tuple(min(side, largest) for side in _TYPICAL_WINDOW)
+    windows = ((manifest.block,) * 2, typical, (largest,) * 2)
+    return [(1, height * scale, width * scale, depth) for height, width in windows]
+
+
+def engine_name(release: Release, model: Model, graph: str, device: Device | None) -> str:
+    manifest = model.manifest
+    graph_hash = manifest.sha256.get(f"{graph}.onnx", "")
+    key = cache_key(
+        _HASH_IN_RELEASE_1.get(graph_hash, graph_hash),
+        *release,
+        device and (device.name, device.architecture),
+        manifest.precision,
+        profile_shapes(model, graph),
+    )
+    return f"{graph}-{key}.engine"
+
+
+def has_engine(release: Release, model: Model, graph: str, device: Device | None) -> bool:
+    names = _names(release, model, graph, device)
+    return any((folder / name).is_file() for folder in _folders(model) for name in names)
+
+
+def load_engine(
+    library: Any,
+    model: Model,
+    graph: str,
+    device: Device | None,
+    load: Callable[[bytes], Loaded | None],
+) -> Loaded | None:
+    """From the cache, or newly built. Only TensorRT-RTX builds with no device, for many GPUs."""
+    release = Release.of(library)
+
+    def build() -> bytes:
+        if device:
+            refuse_failed_build(release, model, graph, device)
+        try:
+            return build_engine(library, model, graph, device)
+        except BuildError as error:
+            if device:
+                keep(_failure_name(release, model, graph, device), str(error).encode())
+            raise
+
+    return cached(_folders(model), _names(release, model, graph, device), build, load)
+
+
+def refuse_failed_build(release: Release, model: Model, graph: str, device: Device) -> None:
+    """A build can take minutes to fail, which no later start should spend again."""
+    name = _failure_name(release, model, graph, device)
+    if message := recall(name):
+        raise TDNetError(
+            f"{message.decode()} That was an earlier try; delete {user_cache() / name} for another."
+        )
+
+
+def _failure_name(release: Release, model: Model, graph: str, device: Device) -> str:
+    return f"{engine_name(release, model, graph, device)}.failed-on-{driver_version()}"
+
+
+def _names(release: Release, model: Model, graph: str, device: Device | None) -> list[str]:
+    targets = [device, None] if device and release.name == RTX else [device]
+    return [engine_name(release, model, graph, target) for target in targets]
+
+
+def _folders(model: Model) -> list[Path]:
+    packaged = model.folder.resolve().parent == SHIPPED_MODELS.resolve()  # never written to
+    return [user_cache()] if packaged else [model.folder / ENGINE_CACHE, user_cache()]
+
+
+def build_engine(library: Any, model: Model, graph: str, device: Device | None) -> bytes:
+    gpu_module("polygraphy.config").USE_TENSORRT_RTX = is_rtx(library)  # before the next import
+    polygraphy = gpu_module("polygraphy.backend.trt")
+    logger = gpu_module("polygraphy.logger").G_LOGGER
+    # TensorRT keeps the first logger that it is given, so polygraphy gets ours.
+    errors = gpu_module("polygraphy.backend.trt.util").TRT_LOGGER = tensorrt_logger(library)
+    errors.last_error = ""
+    target = device.name if device else "any RTX GPU"
+    notify(
+        f"building the TensorRT {graph} for {target}: no cached engine fits; it may take minutes."
+    )
+    profile = polygraphy.Profile().add(GRAPH_PORTS[graph][0], *profile_shapes(model, graph))
+    onnx = model.graph(graph)
+    try:
+        with logger.verbosity(logger.CRITICAL + 1):
+            # Strong typing takes the precision from the graph, in every version of TensorRT.
+            parsed = polygraphy.network_from_onnx_bytes(onnx, strongly_typed=True)
+            config = polygraphy.create_config(*parsed[:2], profiles=[profile])
+            if is_rtx(library) and device and device.architecture == 75:  # not a default target
+                config.num_compute_capabilities = 1
+                config.set_compute_capability(library.ComputeCapability.SM75, 0)
+            with nullcontext() if is_rtx(library) else kept_timings(config, library, device):
+                return bytes(polygraphy.engine_bytes_from_network(parsed, config=config))
+    except Exception as error:  # polygraphy's own, or whatever the bindings raise
+        cause = errors.last_error or error
+        cure = ", or use --backend cuda"
+        refusal = failure(f"TensorRT cannot build the {graph}", cause, cure)
+        passing = isinstance(refusal, OutOfMemoryError) or isinstance(error, MemoryError | OSError)
+        raise (refusal if passing else BuildError(str(refusal))) from None
+
+
+@contextmanager
+def kept_timings(config: Any, library: Any, device: Device | None) -> Iterator[None]:
+    """Classic TensorRT times kernels while it builds; later builds on this card reuse the times."""
+    card = device and (device.name, device.architecture)
+    name = f"timings-{cache_key(*Release.of(library), card)}.cache"
+    timings = config.create_timing_cache(recall(name))
+    if timings is None or not config.set_timing_cache(timings, ignore_mismatch=False):
+        timings = config.create_timing_cache(b"")
+        config.set_timing_cache(timings, ignore_mismatch=False)
+    yield
+    keep(name, bytes(config.get_timing_cache().serialize()))

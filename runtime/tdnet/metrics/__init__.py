@@ -1,0 +1,1 @@
+"""These measures compare a decoded picture with its original."""

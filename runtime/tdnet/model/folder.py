@@ -1,0 +1,167 @@
+"""A model is data: an engine folder with two graphs, integer tables and a manifest."""
+
+import io
+import os
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tdnet.bitstream.header import GroupHeader
+from tdnet.errors import TDNetError, reason
+from tdnet.model import quick_read
+from tdnet.model.manifest import (
+    MANIFEST,
+    MANIFEST_VERSION,
+    Group,
+    NewerManifestError,
+    parse_manifest,
+)
+from tdnet.model.steps import step_code
+from tdnet_kernels._native import LIGHT_CHANNELS
+from tdnet_kernels.entropy.coder import TileCoder
+from tdnet_kernels.synthesis.decoder import LightDecoder
+from tdnet_kernels.tiles import Truncation
+
+if TYPE_CHECKING:
+    from pathlib import Path
+
+TABLES = "tables.npz"
+SYNTHESIS = "synthesis.npz"  # the weights of a light network, for the native decoder
+# Each graph's input and output. All of them also take "step".
+GRAPH_PORTS = {
+    "encoder": ("image", "latent"),
+    "decoder": ("latent", "image"),
+    "preview": ("means", "image"),
+}
+
+
+class Model:
+    """An engine folder, checked as its parts are first needed."""
+
+    def __init__(self, folder: str | os.PathLike[str], shipped: bool = False) -> None:
+        self._shipped = shipped
+        self._as_given = folder
+        # Parts load late, perhaps after a chdir.
+        self.location = os.fspath(folder if os.path.isabs(folder) else self.folder.absolute())
+        self._coder: TileCoder | None = None
+        self._light_decoder: LightDecoder | None = None
+        read = quick_read.read_manifest if shipped else parse_manifest
+        try:
+            self.manifest = read(self._read(MANIFEST))
+        except NewerManifestError as newer:
+            raise TDNetError(
+                f"{self.folder} is an engine folder of version {newer.version} and this "
+                f"TDNet reads up to {MANIFEST_VERSION}; upgrade tdnet."
+            ) from None
+        except (ValueError, KeyError, TypeError) as error:
+            raise self.broken(f"{MANIFEST} is not valid: {reason(error)}") from error
+
+    @property
+    def folder(self) -> "Path":
+        from pathlib import Path  # slow to load, and decoding does without it
+
+        return Path(self._as_given)
+
+    def graph(self, name: str) -> bytes:
+        """The ONNX file of "encoder", "decoder" or "preview"."""
+        return self._verified(f"{name}.onnx")
+
+    @property
+    def coder(self) -> TileCoder:
+        # Python 3.11's cached_property has one lock for all objects, which a fork can leave held.
+        if self._coder is None:
+            self._coder = self._load_coder()
+        return self._coder
+
+    @property
+    def is_light(self) -> bool:
+        """Whether the native decoder can run it."""
+        return SYNTHESIS in self.manifest.sha256
+
+    @property
+    def light_decoder(self) -> LightDecoder:
+        if self._light_decoder is None:
+            self._light_decoder = self._load_light_decoder()
+        return self._light_decoder
+
+    def group(self, number: int) -> Group:
+        groups = self.manifest.groups
+        if not isinstance(number, int | np.integer) or not 1 <= number <= len(groups):
+            raise TDNetError(
+                f"there is no group {number}: this model has groups 1 to {len(groups)}; "
+                "pick one of those."
+            )
+        return groups[number - 1]
+
+    def truncation(
+        self, group: GroupHeader | None, boundaries: tuple[float, ...] = ()
+    ) -> Truncation | None:
+        if group is None:
+            return None
+        aligned = self.manifest.layer == "aligned"
+        base, revision = self.manifest.base_channels, self.manifest.layer_revision
+        return Truncation(group.ranks, group.chunks, base, aligned, boundaries, revision)
+
+    def quality_code(self, quality: float) -> int:
+        qualities, steps = zip(*self.manifest.quality_steps, strict=True)
+        return step_code(float(np.exp(np.interp(quality, qualities, np.log(steps)))))
+
+    def quality_of(self, code: int) -> float:
+        """The inverse of `quality_code`."""
+        qualities = [quality for quality, _ in reversed(self.manifest.quality_steps)]
+        return float(np.interp(code, [self.quality_code(each) for each in qualities], qualities))
+
+    def broken(self, fault: str) -> TDNetError:
+        return TDNetError(
+            f"{self.folder} is not a usable engine folder ({fault}); make one with tdnet-export."
+        )
+
+    def _load_coder(self) -> TileCoder:
+        manifest = self.manifest
+        tables = self._arrays(TABLES)
+        try:
+            layout = [manifest.channels, manifest.base_channels, manifest.mean_planes]
+            if tables["layout"].tolist() != layout:
+                raise ValueError(f"its channels are not those of {MANIFEST}")
+            return TileCoder(tables)
+        except (ValueError, KeyError) as error:
+            raise self.broken(f"{TABLES} is not valid: {reason(error)}") from error
+
+    def _load_light_decoder(self) -> LightDecoder:
+        manifest = self.manifest
+        if manifest.channels != LIGHT_CHANNELS or not manifest.mean_planes:
+            raise self.broken(f"it has {SYNTHESIS} but not the channels of a light network")
+        coder, weights = self.coder, self._arrays(SYNTHESIS)
+        try:
+            return LightDecoder(coder, weights)
+        except ValueError as error:
+            raise self.broken(f"{SYNTHESIS} is not valid: {reason(error)}") from error
+
+    def _arrays(self, name: str) -> dict[str, NDArray[Any]]:
+        data = self._read(name) if self._shipped else self._verified(name)
+        try:
+            if self._shipped:
+                return quick_read.read_arrays(data)
+            with np.load(io.BytesIO(data), allow_pickle=False) as archive:
+                arrays = dict(archive)
+            if any(array.dtype.kind not in "iuf" for array in arrays.values()):
+                raise ValueError("it holds more than numbers")
+        except Exception as error:  # zipfile, zlib and NumPy each have errors of their own
+            raise self.broken(f"{name} is not valid: {reason(error)}") from error
+        return arrays
+
+    def _read(self, name: str) -> bytes:
+        try:
+            with open(os.path.join(self.location, name), "rb") as file:
+                return file.read()
+        except OSError as error:
+            raise self.broken(f"{name}: {reason(error)}") from error
+
+    def _verified(self, name: str) -> bytes:
+        import hashlib
+
+        data = self._read(name)
+        if hashlib.sha256(data).hexdigest() != self.manifest.sha256.get(name):
+            raise self.broken(f"{name} is damaged or from another export")
+        return data
