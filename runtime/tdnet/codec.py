@@ -2,7 +2,6 @@
 
 import functools
 import os
-import threading
 import weakref
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -23,6 +22,7 @@ from tdnet.learned.pipelines import Pipelines
 from tdnet.limits import DEFAULT_LIMITS, Limits
 from tdnet.model.catalogue import Catalogue
 from tdnet.support import forks, timing
+from tdnet.support.calls import Calls
 from tdnet.support.threads import Item, Result, usable_cores
 
 if TYPE_CHECKING:  # decoding loads nothing that only reads or encodes pictures
@@ -55,7 +55,7 @@ class Codec:
         self.limits = limits
         self.models = Catalogue(engine_dir)
         self.pipelines = Pipelines(backend, device, threads or usable_cores())
-        self._calls = _Calls(self.pipelines)
+        self._calls = Calls(self.pipelines.workers)
         self._release = weakref.finalize(self, self.pipelines.close_backends)
         # A GPU that was asked for is proved now, while the caller can still choose another way.
         # Otherwise a backend waits for the first picture, which says which model it is for.
@@ -191,15 +191,17 @@ class Codec:
 
     def close(self) -> None:
         """Wait for calls under way, then free the threads and the device."""
-        self._calls.close()
-        self.pipelines.workers.close()
-        self._release()
+        self._calls.close(then=self._free)
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *exception: object) -> None:
         self.close()
+
+    def _free(self) -> None:
+        self.pipelines.workers.close()
+        self._release()
 
     def _stream(self, work: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
         def while_open() -> Iterator[Item]:
@@ -237,41 +239,3 @@ class Codec:
         if header.block != model.manifest.block:
             raise damaged("its padding is not that of its model")
         return self.pipelines.of(model)
-
-
-class _Calls:
-    """The calls under way in one Codec, for which closing it waits."""
-
-    def __init__(self, pipelines: Pipelines) -> None:
-        self._pipelines = pipelines
-        self._state = threading.Condition()
-        self._under_way: set[object] = set()
-        self._closed = False
-        forks.renew_in_children(self)
-
-    def check_open(self) -> None:
-        if self._closed:
-            raise TDNetError("this Codec is closed; make a new one.")
-
-    @contextmanager
-    def one(self) -> Iterator[None]:
-        call = object()
-        with forks.held_back(uses_pool=self._pipelines.workers.available > 1):
-            try:
-                with self._state:
-                    self.check_open()
-                    self._under_way.add(call)
-                yield
-            finally:
-                with self._state:
-                    self._under_way.discard(call)
-                    self._state.notify_all()
-
-    def close(self) -> None:
-        with self._state:
-            self._closed = True
-            self._state.wait_for(lambda: not self._under_way)
-
-    def renew_after_fork(self) -> None:
-        self._state = threading.Condition()
-        self._under_way.clear()

@@ -1,0 +1,49 @@
+"""A Codec keeps count of its calls here, so that closing it frees nothing that is in use."""
+
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from tdnet.errors import TDNetError
+from tdnet.support import forks
+from tdnet.support.threads import Workers
+
+
+class Calls:
+    """These are the calls under way in one Codec."""
+
+    def __init__(self, workers: Workers) -> None:
+        self._workers = workers
+        self._state = threading.Condition()
+        self._under_way: set[object] = set()
+        self._closed = False
+        forks.renew_in_children(self)
+
+    def check_open(self) -> None:
+        if self._closed:
+            raise TDNetError("this Codec is closed; make a new one.")
+
+    @contextmanager
+    def one(self) -> Iterator[None]:
+        call = object()
+        with forks.held_back(uses_pool=self._workers.available > 1):
+            try:
+                with self._state:
+                    self.check_open()
+                    self._under_way.add(call)
+                yield
+            finally:
+                with self._state:
+                    self._under_way.discard(call)
+                    self._state.notify_all()
+
+    def close(self, then: Callable[[], object]) -> None:
+        """New calls are refused, and `then` runs once those under way have ended."""
+        with self._state:
+            self._closed = True
+            self._state.wait_for(lambda: not self._under_way)
+        then()
+
+    def renew_after_fork(self) -> None:
+        self._state = threading.Condition()
+        self._under_way.clear()
