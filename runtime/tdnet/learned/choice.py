@@ -1,21 +1,46 @@
 """Where the graphs and the Tucker layer run. A backend does nothing else."""
 
+from functools import partial
 from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
-from tdnet.errors import TDNetError, notify
+from tdnet.errors import TDNetError, notify, reason
 from tdnet.learned.base import Backend, UnavailableError
 from tdnet.model.folder import Model
 from tdnet.support.threads import Workers
 
 if TYPE_CHECKING:
+    from pathlib import Path
+
+    from tdnet.learned.cuda.runner import OpenRunners
     from tdnet.learned.devices import Devices, OneCard
 
 BACKENDS = ("tensorrt", "cuda", "cpu")  # best first
+PLUGGED_BACKENDS = ("torch",)  # never chosen unasked
+_PLUGGED_RUNNERS = "tdnet.runners"  # the group of their entry points
+
+
+class PluggedBackend(str):
+    """The name of a GPU backend whose networks another package runs, with their checkpoint."""
+
+    checkpoint: "Path"
+
+
+def with_checkpoint(name: str | None, checkpoint: "Path | None") -> str | None:
+    """The commands' --backend and --ckpt, as the one value that a Codec takes."""
+    if name not in PLUGGED_BACKENDS:
+        if checkpoint is not None:
+            raise TDNetError("only --backend torch reads a checkpoint; add that, or drop --ckpt.")
+        return name
+    if checkpoint is None:
+        raise TDNetError(f"the {name} backend runs a checkpoint; give the model's with --ckpt.")
+    backend = PluggedBackend(name)
+    backend.checkpoint = checkpoint
+    return backend
 
 
 def check_choice(name: str | None, device: "Devices | OneCard") -> None:
-    if name is not None and name not in BACKENDS:
+    if name is not None and name not in BACKENDS and not isinstance(name, PluggedBackend):
         raise TDNetError(f"there is no backend {name!r}; choose from {', '.join(BACKENDS)}.")
     if _named(device) and name == "cpu":
         raise TDNetError("the cpu backend has no device to pick; drop --device.")
@@ -75,4 +100,20 @@ def _open_gpu(name: str, model: Model, device: "Devices | OneCard", proof: str |
     if isinstance(device, OneCard):
         cards = cards or tuple(range(max(cuda_driver().Device.count(), 1)))
         cards = (cards[seat(cards) % len(cards)],)
-    return GpuBackend(name, model, cards or (0,), proof)
+    return GpuBackend(str(name), _runners(name), model, cards or (0,), proof)
+
+
+def _runners(name: str) -> "OpenRunners":
+    if isinstance(name, PluggedBackend):
+        from importlib.metadata import entry_points
+
+        try:
+            return partial(entry_points(group=_PLUGGED_RUNNERS)[name].load(), name.checkpoint)
+        except ImportError as error:
+            raise UnavailableError(
+                f"the {name} backend does not load ({reason(error)}); install the export extra."
+            ) from None
+    from tdnet.learned.cuda.cuda_provider import CudaProviderRunners
+    from tdnet.learned.cuda.tensorrt.runner import TensorRtRunners
+
+    return TensorRtRunners if name == "tensorrt" else CudaProviderRunners

@@ -18,7 +18,8 @@ if TYPE_CHECKING:
 class Pipelines:
     def __init__(self, backend: str | None, device: "Devices | OneCard", threads: int) -> None:
         check_choice(backend, device)
-        self.backend_name = backend  # if None, the first model to be opened settles it
+        self.backend_name = backend and str(backend)  # if None, the first model opened settles it
+        self._asked_for = backend  # a PluggedBackend is more than its name
         self.workers = Workers(threads)
         self._device = device
         self._opened: dict[str, Pipeline] = {}
@@ -36,9 +37,8 @@ class Pipelines:
         if model.location not in self._opened:
             with forks.held_back(), self._lock:
                 if model.location not in self._opened:
-                    backend = open_backend(
-                        self.backend_name, model, self.workers, self._device, first_graph
-                    )
+                    choice = self._asked_for or self.backend_name
+                    backend = open_backend(choice, model, self.workers, self._device, first_graph)
                     self.backend_name = backend.name
                     self._opened[model.location] = Pipeline(model, backend, self.workers)
         return self._opened[model.location]

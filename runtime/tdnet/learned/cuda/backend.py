@@ -11,6 +11,7 @@ from tdnet.learned.base import Destination
 from tdnet.learned.cuda.arrays import DeviceArray
 from tdnet.learned.cuda.card import LANES, Card
 from tdnet.learned.cuda.pixels import DevicePixels
+from tdnet.learned.cuda.runner import OpenRunners
 from tdnet.model.folder import Model
 from tdnet_kernels.tiles import TileCode, Truncation
 
@@ -21,13 +22,20 @@ if TYPE_CHECKING:
 class GpuBackend:
     """`proof` names a graph to run now, while a failure still lets another backend be chosen."""
 
-    def __init__(self, name: str, model: Model, indices: Sequence[int], proof: str | None) -> None:
+    def __init__(
+        self,
+        name: str,
+        runners: OpenRunners,
+        model: Model,
+        indices: Sequence[int],
+        proof: str | None,
+    ) -> None:
         self.name = name
         self.lanes = LANES * len(indices)
         self._cards: list[Card] = []
         with ExitStack() as resources:
             for index in indices:
-                self._cards.append(card := Card(name, model, index))
+                self._cards.append(card := Card(runners, model, index))
                 resources.callback(card.close)
                 if proof:
                     card.prove(proof)

@@ -11,10 +11,8 @@ import numpy as np
 
 from tdnet.bitstream.tiling import STRIDE, Box
 from tdnet.learned.cuda.cubins import cubin
-from tdnet.learned.cuda.cuda_provider import CudaProviderRunners
 from tdnet.learned.cuda.device import Device, gpu_module
-from tdnet.learned.cuda.runner import Runners
-from tdnet.learned.cuda.tensorrt.runner import TensorRtRunners
+from tdnet.learned.cuda.runner import OpenRunners
 from tdnet.model.folder import Model
 from tdnet.support import timing
 from tdnet_kernels.cuda import compiler
@@ -27,7 +25,7 @@ LANES = 2  # one computes while the other copies
 
 
 class Card:
-    def __init__(self, backend: str, model: Model, index: int) -> None:
+    def __init__(self, open_runners: OpenRunners, model: Model, index: int) -> None:
         self.device = device = Device(index)
         gpu_module("nvtx")
         # These import pycuda, which Device has just shown to work.
@@ -39,8 +37,7 @@ class Card:
         # Last in, first out: a lone thread stays on one lane, and the other costs no memory.
         self._lanes: LifoQueue[Lane] = LifoQueue()
         with device.current(), ExitStack() as resources:
-            kind = TensorRtRunners if backend == "tensorrt" else CudaProviderRunners
-            self._runners: Runners = kind(model, device)
+            self._runners = open_runners(model, device)
             resources.callback(self._runners.close)
             channels = manifest.channels, manifest.base_channels
             source = partial(compiler.kernel_source, *channels)

@@ -1,6 +1,10 @@
 """What runs a model's graphs on a stream. The CUDA context must be current in every call."""
 
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol, TypeAlias
+
+from tdnet.learned.cuda.device import Device
+from tdnet.model.folder import Model
 
 
 class Tensor(NamedTuple):
@@ -24,3 +28,6 @@ class Runners(Protocol):
     def runner(self, graph: str, stream: Any) -> Runner: ...
 
     def close(self) -> None: ...
+
+
+OpenRunners: TypeAlias = Callable[[Model, Device], Runners]
