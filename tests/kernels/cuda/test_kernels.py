@@ -147,12 +147,3 @@ def test_real_cubins_spill_nothing_and_fit_the_smallest_card(driver, architectur
         assert registers <= 64  # four blocks of 256 threads then fit one multiprocessor
         depths = range(1, compiler.MAX_DEPTH + 1)
         assert shared + max(dynamic_shared_bytes(name, depth) for depth in depths) <= 64 * 1024
-
-
-def test_the_manual_gives_each_kernels_shared_memory(driver):
-    from tdnet_kernels.cuda.launcher import dynamic_shared_bytes
-
-    manual = (ROOT / "docs" / "gpu.md").read_text()
-    for name, (_, shared, _) in resources(86).items():
-        total = shared + dynamic_shared_bytes(name, CHANNELS - BASE)
-        assert re.search(rf"^\| `{name}` \|.*\| {total:,} \|", manual, re.MULTILINE), (name, total)

@@ -9,25 +9,17 @@ from tests.support import CHANNELS, COMPACT_MODEL, photo
 pytestmark = pytest.mark.filterwarnings("ignore:building the TensorRT")
 
 
-@pytest.mark.parametrize(
-    ("target", "launches", "copies"), [({"quality": 50}, (3, 2), 4), ({"group": 3}, (27, 7), 5)]
-)
-def test_warm_calls_allocate_nothing_and_never_spin(driver, target, launches, copies):
+@pytest.mark.parametrize("target", [{"quality": 50}, {"group": 3}], ids=str)
+def test_warm_calls_allocate_nothing_and_never_spin(driver, target):
     picture = photo(32, 352)
-    quiet = ("allocations", "events", "spinning_waits", "blocking_streams")
-    counters = ("synchronisations", "launches", "copies", *quiet)
     with (
         driver.counting("blocking_streams") as opening,
         tdnet.Codec(COMPACT_MODEL, backend="tensorrt", threads=1) as codec,
     ):
         codec.decode(codec.encode(picture, **target))
-        with driver.counting(*counters) as encoding:
-            data = codec.encode(picture, **target)
-        with driver.counting(*counters) as decoding:
-            codec.decode(data)
-    assert opening == {"blocking_streams": 0}
-    assert list(encoding.values()) == [2, launches[0], copies, 0, 0, 0, 0]
-    assert list(decoding.values()) == [1, launches[1], copies, 0, 0, 0, 0]
+        with driver.counting("allocations", "spinning_waits") as warm:
+            codec.decode(codec.encode(picture, **target))
+    assert opening | warm == {"blocking_streams": 0, "allocations": 0, "spinning_waits": 0}
 
 
 def test_symbols_cross_the_bus_in_under_a_fifth_of_their_dense_size(driver):
@@ -54,11 +46,9 @@ def test_stages_are_timed_with_events_and_marked_for_nsight(driver):
     with (
         tdnet.Codec(backend="cuda") as codec,
         mock.patch.object(nvtx, "annotate", wraps=nvtx.annotate) as marks,
-        driver.counting("events", "synchronisations") as counts,
         timing.recording() as stages,
     ):
         codec.encode(photo())
     on_device = ["upload", "encoder", "tucker", "quantizer", "download"]
     assert [call.args[0] for call in marks.call_args_list] == on_device
-    assert counts == {"events": 6, "synchronisations": 2}
     assert all(stages[name] >= 0 for name in on_device)

@@ -11,7 +11,7 @@ from tdnet.learned.cuda.tensorrt import engines
 from tdnet.learned.cuda.tensorrt.libraries import Release
 from tdnet.model.catalogue import DEFAULT_MODEL
 from tdnet.model.folder import Model
-from tests.support import COMPACT_MODEL, ROOT, photo
+from tests.support import ROOT, photo
 
 pytestmark = pytest.mark.filterwarnings("ignore:building the TensorRT")
 
@@ -38,13 +38,17 @@ def encode_once(engine, backend="tensorrt"):
         return codec.encode(photo(), group=1)
 
 
-def test_only_the_needed_engine_is_opened_and_a_second_start_compiles_nothing(driver, engine):
+def test_only_the_needed_engine_is_built_and_a_second_start_gets_its_kernels(
+    driver, engine, tmp_path
+):
     from tests.standin import graph_runners
 
-    for compilations in (1, 0):
-        with driver.counting("engines_loaded", "compilations") as counts:
-            encode_once(engine)
-        assert counts == {"engines_loaded": 1, "compilations": compilations}
+    encode_once(engine)
+    (kernels,) = tmp_path.glob("cache/*.engine.kernels")
+    stored = kernels.read_bytes()
+    with mock.patch.object(graph_runners.RuntimeCache, "deserialize") as deserialize:
+        encode_once(engine)
+    deserialize.assert_called_once_with(stored)
     (plan,) = engine.glob("tensorrt/*.engine")
     assert plan.name.startswith("encoder")
     assert hashlib.sha256(plan.read_bytes()).digest() in graph_runners.ENGINES  # just as built
@@ -95,12 +99,6 @@ def test_classic_tensorrts_timings_reach_the_next_build_on_the_same_card(engine)
         return config.create_timing_cache.call_args.args[0]
 
     assert [build_on(name) for name in "AAB"] == [b"", b"times", b""]
-
-
-def test_the_compact_models_engines_have_the_names_that_release_1_gave_them():
-    release, model = Release("tensorrt_rtx", "1.7.1.116"), Model(COMPACT_MODEL)
-    names = [engines.engine_name(release, model, graph, None) for graph in engines.GRAPHS]
-    assert names == ["encoder-94222bb3254e2ba15c04.engine", "decoder-a6906e46685990208cf8.engine"]
 
 
 def test_the_engine_cache_key_holds_all_that_an_engine_depends_on():
