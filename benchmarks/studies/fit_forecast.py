@@ -1,7 +1,9 @@
-"""The size and PSNR forecast's constants: python benchmarks/fit_forecast.py ENGINE DATA
+"""This fits the constants of the size and PSNR forecast.
 
-It prints a row for `tdnet.encoding.rate.forecast`, fitted to the model's real files for the central tile
-of every third picture.
+    python benchmarks/studies/fit_forecast.py ENGINE DATA
+
+It prints a row for `tdnet.encoding.rate.forecast`, fitted to the model's real files for the
+central tile of every third picture.
 """
 
 import sys

@@ -1,4 +1,6 @@
-"""Times the browser decoder beside the native one, on one core: web_speed.py DATA -o web.json
+"""This times the browser decoder beside the native one, on one core.
+
+    python benchmarks/studies/web_speed.py DATA -o web.json
 
 It needs `make web`, Chromium and the playwright package.
 """

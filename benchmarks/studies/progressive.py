@@ -1,7 +1,9 @@
-"""What the progressive order gives and costs: python benchmarks/progressive.py DATA RESULT.json
+"""This measures what the first part of a file shows.
 
-For each picture's default file: where its last head ends, how many tiles its first 30 % shows and
-at what PSNR, and how much larger it is than the same tiles in the order of version 1.
+    python benchmarks/studies/progressive.py DATA RESULT.json
+
+For each picture's default file it gives where the last head ends, and how many tiles the first
+30 % shows, at what PSNR.
 """
 
 import json
@@ -13,7 +15,7 @@ from typing import Any
 import numpy as np
 
 import tdnet
-from tdnet.bitstream.container import ABSENT, Part, pack, unpack
+from tdnet.bitstream.container import ABSENT, unpack
 from tdnet.bitstream.fields import NothingYetError
 from tdnet.errors import notices_to
 from tdnet.images.pixels import Pixels
@@ -28,9 +30,6 @@ SHARE = 0.3
 def measure(codec: tdnet.Codec, rgb: Pixels) -> dict[str, Any]:
     data = codec.encode(rgb)
     file, prefix = unpack(data, codec.limits), data[: int(SHARE * len(data))]
-    parts = dict(file.parts)
-    parts.pop(Part.SKETCH, None)
-    in_turn = pack(file._replace(header=file.header._replace(version=1), parts=parts))
     after_heads = sum(len(tile) - head_size(tile) for tile in file.tiles)
     soft = np.full_like(rgb, 128)
     with notices_to(lambda _: None), suppress(NothingYetError):
@@ -38,10 +37,8 @@ def measure(codec: tdnet.Codec, rgb: Pixels) -> dict[str, Any]:
     return {
         "bytes": len(data),
         "heads_end_percent": round(100 * (1 - after_heads / len(data)), 1),
-        "has_sketch": Part.SKETCH in file.parts,
         "tiles_not_shown": sum(t is ABSENT for t in unpack(prefix, codec.limits, True).tiles),
         "prefix_psnr": round(psnr(rgb, soft), 2),
-        "cost_percent": round(100 * (len(data) / len(in_turn) - 1), 3),
     }
 
 

@@ -1,4 +1,6 @@
-"""Makes the set of large photographs: python benchmarks/make_large_set.py SHARE OUT
+"""This makes the set of large photographs.
+
+    python benchmarks/studies/make_large_set.py SHARE OUT
 
 SHARE is /usr/share with Debian's mate-backgrounds and plasma-workspace-wallpapers installed.
 """

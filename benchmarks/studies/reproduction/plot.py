@@ -1,4 +1,4 @@
-"""The study's curves, with the points that the paper gives in its text."""
+"""The plot has the study's curves, and the points that the paper gives in its text."""
 
 import io
 from typing import Any

@@ -1,4 +1,4 @@
-"""The study's figures, from real files."""
+"""The study's figures are measured on real files."""
 
 import hashlib
 from collections.abc import Sequence

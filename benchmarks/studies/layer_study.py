@@ -1,4 +1,6 @@
-"""What each choice in the paper's layer is worth: python benchmarks/layer_study.py DATA OUT.json
+"""This measures what each choice in the paper's layer is worth.
+
+    python benchmarks/studies/layer_study.py DATA OUT.json
 
 The autoencoder is fixed and linear, so the layer alone decides the figures. It keeps the 32
 principal components of 8 x 8 blocks, and puts them in [0, 1] as the paper's sigmoid would. Each

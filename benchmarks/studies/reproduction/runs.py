@@ -1,4 +1,4 @@
-"""The study's training runs. Each is a `tdnet-train` command, and is not repeated once finished."""
+"""Each training run of the study is a `tdnet-train` command, not repeated once finished."""
 
 import subprocess
 import sys

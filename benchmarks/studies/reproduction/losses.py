@@ -1,4 +1,4 @@
-"""Where the decibels go: the PSNR as each part of the layer joins the network.
+"""This finds where the decibels go, from the PSNR as each part of the layer joins the network.
 
 These pictures are not files, since only the whole layer makes one.
 """

@@ -1,4 +1,6 @@
-"""Makes the README's plot and crops: python benchmarks/readme_pictures.py
+"""This makes the README's plot and crops.
+
+    python benchmarks/studies/readme_pictures.py
 
 Run it after the default model or results/kodak/rd.json has changed. It needs the test extra.
 """
@@ -22,7 +24,7 @@ from tdnet_bench.rd.crops import CROP_SIDE, equal_size_crops
 from tdnet_bench.report.folder import read_json
 from tdnet_bench.samples import find_samples
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 KODAK_RESULT = ROOT / "benchmarks" / "results" / "kodak" / "rd.json"
 IMAGES = ROOT / "docs" / "images"
 

@@ -1,4 +1,6 @@
-"""What photographs pay for the exact layer: python benchmarks/photograph_cost.py DATA OUT.json
+"""This measures what photographs pay for the exact layer.
+
+    python benchmarks/studies/photograph_cost.py DATA OUT.json
 
 It is the share of an encode that goes to the survey, the floor, and any search or lossless file.
 """

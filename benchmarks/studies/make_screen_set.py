@@ -1,4 +1,6 @@
-"""Makes the two sets of screenshots: python benchmarks/make_screen_set.py SET SHARE PHOTOS OUT
+"""This makes the two sets of screenshots.
+
+    python benchmarks/studies/make_screen_set.py SET SHARE PHOTOS OUT
 
 SET is `development`, on which the encoder is tuned, or `report`, which is only ever measured. They
 share no manual, page or plot. SHARE is /usr/share with the Debian packages in MANUALS installed.

@@ -1,5 +1,7 @@
-"""A trained network behind another layer. Its weights stay, and all that depends on the layer is
-fitted again: the boundaries, by Lloyd's algorithm, the context model and CABAC's start states.
+"""A variant is a trained network behind another layer.
+
+Its weights stay, and all that depends on the layer is fitted again: the boundaries, by Lloyd's
+algorithm, the context model and CABAC's start states.
 """
 
 from dataclasses import replace

@@ -1,4 +1,4 @@
-"""The built browser decoder, served from loopback to the system's Chromium. Tests use it too."""
+"""This serves the built browser decoder from loopback to the system's Chromium, for tests too."""
 
 import mimetypes
 import shutil
@@ -12,7 +12,7 @@ from urllib.parse import urlsplit
 
 from playwright.sync_api import Browser, sync_playwright
 
-DIST = Path(__file__).parents[1] / "runtime" / "web" / "dist"
+DIST = Path(__file__).parents[2] / "runtime" / "web" / "dist"
 _CHROMIUMS = ("chromium-headless-shell", "chromium", "chromium-browser", "google-chrome")
 
 # A function's chunks are sent as it gives them.

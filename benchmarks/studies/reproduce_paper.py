@@ -1,4 +1,4 @@
-"""The paper's experiments, from training to the tables and the plot of docs/paper.md.
+"""This runs the paper's experiments, from training to the tables and the plot of docs/paper.md.
 
 Everything that is finished stays in the work folder, so the same command resumes a stopped study.
 """
