@@ -76,7 +76,7 @@ def tile_table(
 
 
 class Layout:
-    """It places each tile's arrays in one buffer, given the table's `room`, and notes that there."""
+    """It places the tiles in one buffer, given their `room`, and notes the places in the table."""
 
     def __init__(self, table: TileTable, channels: Channels) -> None:
         heights, widths = table["height"].astype(np.int64), table["width"].astype(np.int64)
