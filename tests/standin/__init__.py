@@ -86,9 +86,7 @@ def installed():
     driver, folder = _driver(), str(build.pycuda_folder())
     sys.path.insert(0, folder)
     settings = {"devices": 2, "architecture": 86, "version": 13000}
-    for name, value in (
-        settings | {"reversed": 0, "largest_allocation": 0, "capture_ms": 0}
-    ).items():
+    for name, value in (settings | {"reversed": 0, "largest_allocation": 0}).items():
         driver[name] = value
     try:
         with mock.patch.object(compiler, "compile_cubin", driver.compile):

@@ -76,7 +76,6 @@ CUresult copy(void* to, const void* from, size_t size, CUstream stream, bool upw
   if (!stream || !holds(device_memory, device, size) || !holds(pinned_memory, host, size)) {
     return CUDA_ERROR_INVALID_VALUE;
   }
-  ++values["copies"];
   values[upward ? "bytes_up" : "bytes_down"] += size;
   stream->queue.push_back([=] { return std::memcpy(to, from, size), CUDA_SUCCESS; });
   return CUDA_SUCCESS;
@@ -86,7 +85,6 @@ CUresult run_queue(CUstream stream) {
   decltype(stream->queue) queue;
   {
     std::lock_guard<std::recursive_mutex> lock(state_mutex);
-    ++values["synchronisations"];
     queue.swap(stream->queue);
   }
   for (const auto& work : queue) {  // unlocked: a graph's callback takes Python's lock
@@ -146,6 +144,16 @@ CUresult standin_enqueue(CUstream stream, int (*work)()) {
 
 CUresult cuInit(unsigned) { return standin_get("devices") ? CUDA_SUCCESS : CUDA_ERROR_NO_DEVICE; }
 CUresult cuDriverGetVersion(int* version) { return *version = standin_get("version"), CUDA_SUCCESS; }
+// cuda-bindings finds every call through this one. It is given those that pycuda lacks.
+CUresult cuGetProcAddress(const char* name, void** function, int, cuuint64_t,
+                          CUdriverProcAddressQueryResult*) {
+  static const std::map<std::string, void*> calls = {
+      {"cuPointerGetAttribute", reinterpret_cast<void*>(cuPointerGetAttribute)},
+      {"cuStreamSynchronize", reinterpret_cast<void*>(cuStreamSynchronize)}};
+  const auto found = calls.find(name);
+  *function = found == calls.end() ? nullptr : found->second;
+  return *function ? CUDA_SUCCESS : CUDA_ERROR_NOT_FOUND;
+}
 CUresult cuGetErrorString(CUresult error, const char** text) {
   *text = error == CUDA_ERROR_OUT_OF_MEMORY ? "out of memory"
           : error == CUDA_ERROR_NO_DEVICE   ? "no CUDA-capable device is detected"
@@ -272,7 +280,6 @@ CUresult cuEventDestroy(CUevent event) {
 }
 CUresult cuEventRecord(CUevent event, CUstream stream) {
   IN_CONTEXT;
-  values["events"] += !event->sleeps;
   event->stream = stream;
   event->milliseconds = -1;
   stream->queue.push_back([=] {
@@ -333,7 +340,6 @@ CUresult cuLaunchKernel(CUfunction function, unsigned grid_x, unsigned grid_y, u
       shared > static_cast<unsigned>(function->shared_limit)) {
     return CUDA_ERROR_INVALID_VALUE;
   }
-  ++values["launches"];
   ++values["launches_on_" + std::to_string(contexts.back() - primary)];
   const std::string arguments(static_cast<char*>(extra[1]), *static_cast<size_t*>(extra[3]));
   const bool reversed = values["reversed"];

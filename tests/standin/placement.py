@@ -1,18 +1,15 @@
 """Where ONNX Runtime's real CUDA provider puts the nodes of a graph, found on stub libraries.
 
-python -m tests.standin.placement OUTPUT_FOLDER GRAPH... writes the graphs as the provider has them,
-and a file named *.replays beside each that it would replay as a CUDA graph.
+python -m tests.standin.placement OUTPUT_FOLDER GRAPH... writes the graphs as the provider has them.
 """
 
 import os
 import re
 import sys
 from collections import defaultdict
-from contextlib import suppress
 from pathlib import Path
 
 import onnxruntime
-from onnxruntime.capi.onnxruntime_pybind11_state import Fail
 
 from tests.standin import build
 
@@ -62,13 +59,6 @@ def main(folder, *graphs):
         providers = [(CUDA_PROVIDER, provider_settings(0, "fp32"))]
         session = onnxruntime.InferenceSession(graph, options, providers, enable_fallback=0)
         assert CUDA_PROVIDER in session.get_providers()
-        providers = [(CUDA_PROVIDER, provider_settings(0, "fp32", replays=True))]
-        with suppress(Fail):
-            session = onnxruntime.InferenceSession(
-                graph, session_options(1), providers, enable_fallback=0
-            )
-            if session.get_provider_options()[CUDA_PROVIDER]["enable_cuda_graph"] == "1":
-                Path(folder, f"{index}.replays").touch()
 
 
 if __name__ == "__main__":
