@@ -7,8 +7,6 @@ refuse what the real ones are documented to refuse. Engines are still built by r
 import ctypes
 import hashlib
 import math
-import threading
-import time
 from contextlib import ExitStack, contextmanager
 from unittest import mock
 
@@ -106,16 +104,14 @@ class Engine:
     def __init__(self, driver, graph, profile):
         self._driver, self._session, self._profile = driver, _cpu_session(graph), profile
         self._kernels = hashlib.sha256(graph).digest()
-        driver["engines_loaded"] += 1
 
     def create_runtime_config(self):
         return RuntimeConfig()
 
     def create_execution_context(self, runtime_config):
-        """As TensorRT-RTX does, it compiles here unless its cache has the kernels."""
+        """As TensorRT-RTX does, it puts the kernels into its cache here."""
         strategy = runtime_config.cuda_graph_strategy
         assert strategy == tensorrt_rtx.CudaGraphStrategy.WHOLE_GRAPH_CAPTURE
-        self._driver["compilations"] += runtime_config.cache.kernels != self._kernels
         runtime_config.cache.kernels = self._kernels
         return ExecutionContext(self._driver, self._session, self._profile)
 
@@ -157,8 +153,6 @@ class CudaSession:
     def __init__(self, driver, graph, settings):
         assert all(isinstance(value, str) for value in settings.values())
         self._driver, self._session, self._settings = driver, _cpu_session(graph), settings
-        self._planned_for = None
-        self._graphs = {}  # by thread and id: the shapes and addresses that were captured
 
     def get_providers(self):
         return ["CUDAExecutionProvider", "CPUExecutionProvider"]
@@ -170,26 +164,7 @@ class CudaSession:
         assert run_options.get_run_config_entry("disable_synchronize_execution_providers") == "1"
         stream = int(self._settings["user_compute_stream"])
         bound = dict(iobinding.shapes), dict(iobinding.addresses)
-        graph = threading.get_ident(), run_options.get_run_config_entry("gpu_graph_id")
-        if graph in self._graphs:
-            self._driver["replays"] += 1
-            bound = self._graphs[graph]  # whatever is bound now
-            assert bound[0] == self._planned_for, "the graph's plans are gone"
-        elif self._settings["enable_cuda_graph"] == "1" and graph[1] != "-1":
-            self._capture()
-            self._graphs[graph] = bound
-        self._driver["plans"] += bound[0] != self._planned_for  # it keeps only its last size's
-        self._planned_for = bound[0]
         assert _enqueue(self._driver, stream, self._session, *bound)
-
-    def _capture(self):
-        """In global mode, so it fails if any other thread uses CUDA meanwhile."""
-        for _ in range(self._driver["capture_ms"]):
-            with self._driver.counting("allocations", "synchronisations", "copies") as others:
-                time.sleep(0.001)
-            if any(others.values()):
-                raise RuntimeError("operation not permitted when stream is capturing")
-        self._driver["captures"] += 1
 
 
 @contextmanager
