@@ -57,7 +57,7 @@ class Driver:
     def compile(self, source, architecture, sanitizer=None):
         """A real cubin, which the driver will answer with a CPU build of the same source."""
         cubin, report = real_cubin(source, architecture)
-        library = build.kernel_library(source, sanitizer)
+        library = build.kernel_library(source, architecture, sanitizer)
         self.library.standin_register(cubin, len(cubin), str(library).encode())
         return cubin, report
 

@@ -16,6 +16,7 @@ from platformdirs import user_cache_path
 
 HERE = Path(__file__).parent
 CACHE = user_cache_path("tdnet-tests")
+PIP = (sys.executable, "-m", "pip")
 PYCUDA = "pycuda==2026.1"
 SANITIZERS = {
     None: ["-O2"],
@@ -86,32 +87,36 @@ def driver_library():
     return built("driver", sources("driver.cpp", "launch.h"), make) / "libcuda.so.1"
 
 
+def pycuda_source(work, optimisation):
+    """Downloaded into `work`, and set to link to the stand-in, which has the real driver's name."""
+    run(*PIP, "download", "--no-deps", "--no-binary", "pycuda", PYCUDA, "-d", work)
+    with tarfile.open(next(work.glob("pycuda*.tar.gz"))) as archive:
+        archive.extractall(work / "source", filter="data")
+    (source,) = (work / "source").iterdir()
+    settings = {
+        "CUDA_ROOT": str(cuda_root()),
+        "CUDADRV_LIB_DIR": [str(driver_library().parent)],
+        "CUDA_ENABLE_CURAND": False,
+        "CXXFLAGS": [optimisation, "-g0"],
+    }
+    (source / "siteconf.py").write_text("".join(f"{k} = {v!r}\n" for k, v in settings.items()))
+    return source
+
+
 def pycuda_folder():
     """Kept out of the environment, where it would suggest a GPU that is not there."""
 
     def make(folder):
-        pip, work = (sys.executable, "-m", "pip"), folder.parent
-        run(*pip, "download", "--no-deps", "--no-binary", "pycuda", PYCUDA, "-d", work)
-        with tarfile.open(next(work.glob("pycuda*.tar.gz"))) as archive:
-            archive.extractall(work / "source", filter="data")
-        (source,) = (work / "source").iterdir()
-        settings = {
-            "CUDA_ROOT": str(cuda_root()),
-            "CUDADRV_LIB_DIR": [str(driver_library().parent)],
-            "CUDA_ENABLE_CURAND": False,
-            "CXXFLAGS": ["-O0", "-g0"],
-        }
-        (source / "siteconf.py").write_text("".join(f"{k} = {v!r}\n" for k, v in settings.items()))
-        run(*pip, "install", "--no-deps", "--target", folder, source)
+        run(*PIP, "install", "--no-deps", "--target", folder, pycuda_source(folder.parent, "-O0"))
 
     return built("pycuda", (PYCUDA, sys.version), make)
 
 
-def kernel_library(source, sanitizer=None):
-    exports = "".join(
-        f"\nSTANDIN_EXPORT({n})" for n in re.findall(r"^KERNEL (\w+)\(", source, re.M)
-    )
+def kernel_library(source, architecture, sanitizer=None):
+    names = re.findall(r"^KERNEL(?:_OF\(.*?\))?\s+(\w+)\(", source, re.M)
+    exports = "".join(f"\nSTANDIN_EXPORT({name})" for name in names)
     flags = ["-std=c++17", "-shared", "-fPIC", "-fno-gnu-unique", *SANITIZERS[sanitizer]]
+    flags += ["-fno-strict-aliasing", f"-D__CUDA_ARCH__={architecture}0"]
 
     def make(folder):
         run(
@@ -120,7 +125,7 @@ def kernel_library(source, sanitizer=None):
             input=source + exports,
         )
 
-    inputs = (source, flags, sources("cuda_on_cpu.h", "launch.h"))
+    inputs = (source, flags, sources("cuda_on_cpu.h", "intrinsics.h", "launch.h"))
     return built("kernels", inputs, make) / "kernels.so"
 
 

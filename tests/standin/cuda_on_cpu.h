@@ -2,8 +2,6 @@
 // thread. Fibers switch only at barriers and shuffles. x86-64 only.
 #pragma once
 
-#include <math.h>
-
 #include <algorithm>
 #include <cstdint>
 #include <cstdlib>
@@ -22,11 +20,14 @@
 #define ON_TSAN(call)
 #endif
 
+#include "intrinsics.h"
 #include "launch.h"
 
 #define __global__
 #define __device__
 #define __forceinline__ inline
+#define __noinline__
+#define __align__(bytes) __attribute__((aligned(bytes)))
 #define __launch_bounds__(threads, blocks)
 #define __shared__ __attribute__((section("standin_shared"))) static
 #define DYNAMIC_SHARED(name) float* const name = standin::dynamic_shared
@@ -54,15 +55,16 @@ namespace standin {
 struct Index {
   unsigned x, y, z;
 };
-enum State { kReady, kAtBarrier, kAtShuffle, kDone };
-constexpr int kMaxThreads = 256, kWarp = 32;
+enum State { kReady, kAtBarrier, kAtExchange, kDone };
+constexpr int kMaxThreads = 1024, kWarp = 32;
 constexpr size_t kStackSize = 1 << 16;
 
 struct Fiber {
   void* stack_pointer;
   State state;
-  int line, lane_mask;  // of the barrier or shuffle that it waits at
-  float value, received;
+  int line;  // of the barrier or exchange that it waits at
+  uint64_t value;
+  int warp_barriers;  // how many it has passed
   void* watcher;
 };
 
@@ -74,10 +76,12 @@ static const void* scheduler_stack;
 static size_t scheduler_stack_size;
 static int running, barrier_count;
 static bool any_vote;
-static Index block_index;
+static Index block_index, block_size, grid_size;
+static uint64_t exchanged[kWarp];  // by the warp that is running
 static float* dynamic_shared;
 static std::function<void()> body;
-static char block_start, block_end, barriers[2];  // addresses that ThreadSanitizer orders by
+// Addresses that ThreadSanitizer orders by.
+static char block_start, block_end, barriers[2], warp_barriers[kMaxThreads / kWarp][2];
 
 UNWATCHED inline Index thread_index() { return {unsigned(running), 0, 0}; }
 
@@ -123,6 +127,7 @@ UNWATCHED inline void restart(int thread) {
   void** top = reinterpret_cast<void**>(stacks[thread] + kStackSize);
   top[-2] = reinterpret_cast<void*>(fiber_main);  // below it, room for the six saved registers
   fibers[thread].stack_pointer = top - 8;
+  fibers[thread].warp_barriers = 0;
   ON_TSAN(fibers[thread].watcher = __tsan_create_fiber(0));
 }
 
@@ -135,12 +140,41 @@ UNWATCHED inline bool barrier(bool vote, int line) {
   return any_vote;
 }
 
-// As on the device, a shuffle orders no memory.
-UNWATCHED inline float shuffle_xor(float value, int lane_mask, int line) {
+// All 32 threads of the warp must take part. As on the device, this orders no memory.
+UNWATCHED inline void exchange(uint64_t value, int line) {
   fibers[running].value = value;
-  fibers[running].lane_mask = lane_mask;
-  wait_as(kAtShuffle, line);
-  return fibers[running].received;
+  wait_as(kAtExchange, line);
+}
+
+UNWATCHED inline uint64_t given_by(int lane) { return exchanged[lane]; }
+
+UNWATCHED inline void warp_barrier(int line) {
+  [[maybe_unused]] char* order =
+      &warp_barriers[running / kWarp][fibers[running].warp_barriers++ % 2];
+  ON_TSAN(__tsan_release(order));
+  wait_as(kAtExchange, line);
+  ON_TSAN(__tsan_acquire(order));
+}
+
+inline int lane() { return thread_index().x % kWarp; }
+
+// A thread whose source is outside the warp keeps its own value.
+template <class Value>
+Value shuffle(Value value, int source, int line) {
+  static_assert(sizeof value == 4 || sizeof value == 8);
+  uint64_t bits = 0;
+  std::memcpy(&bits, &value, sizeof value);
+  exchange(bits, line);
+  if (source >= 0 && source < kWarp) bits = given_by(source);
+  std::memcpy(&value, &bits, sizeof value);
+  return value;
+}
+
+UNWATCHED inline unsigned ballot(bool vote, int line) {
+  exchange(vote, line);
+  unsigned votes = 0;
+  for (int i = 0; i < kWarp; ++i) votes |= unsigned(exchanged[i]) << i;
+  return votes;
 }
 
 UNWATCHED inline bool all_like_first(const Fiber* first, int count) {
@@ -150,19 +184,19 @@ UNWATCHED inline bool all_like_first(const Fiber* first, int count) {
   return true;
 }
 
-// Runs a warp to its next barrier. False if only some of its threads came to a shuffle.
+// Runs a warp to its next barrier. False if only some of its threads came to an exchange.
 UNWATCHED inline bool run_warp(int first, bool reversed) {
   Fiber* warp = fibers + first;
   for (;;) {
-    bool shuffling = false;
+    bool exchanging = false;
     for (int i = 0; i < kWarp; ++i) {
       const int lane = reversed ? kWarp - 1 - i : i;
       resume(first + lane);
-      shuffling |= warp[lane].state == kAtShuffle;
+      exchanging |= warp[lane].state == kAtExchange;
     }
-    if (!shuffling) return true;
+    if (!exchanging) return true;
     if (!all_like_first(warp, kWarp)) return false;
-    for (int i = 0; i < kWarp; ++i) warp[i].received = warp[i ^ warp[i].lane_mask].value;
+    for (int i = 0; i < kWarp; ++i) exchanged[i] = warp[i].value;
   }
 }
 
@@ -185,14 +219,15 @@ UNWATCHED inline void poison_shared_memory() {
 }
 
 inline Status run_grid(const Launch& launch) {
-  static bool started = false;
+  static unsigned started = 0;  // fibers
   if (launch.threads > kMaxThreads || launch.threads % kWarp) return kBadArguments;
-  for (int thread = 0; !started && thread < kMaxThreads; ++thread) restart(thread);
+  while (started < launch.threads) restart(started++);
   ON_TSAN(scheduler_watcher = __tsan_get_current_fiber());
   std::vector<float> shared(launch.shared_bytes / sizeof(float));
   dynamic_shared = shared.data();
   const unsigned blocks = launch.grid[0] * launch.grid[1] * launch.grid[2];
-  started = true;
+  grid_size = {launch.grid[0], launch.grid[1], launch.grid[2]};
+  block_size = {launch.threads, 1, 1};
   barrier_count = 0;
   for (unsigned i = 0; started && i < blocks; ++i) {
     const unsigned block = launch.reversed ? blocks - 1 - i : i;
@@ -201,7 +236,7 @@ inline Status run_grid(const Launch& launch) {
     poison_shared_memory();
     std::fill(shared.begin(), shared.end(), NAN);
     ON_TSAN(__tsan_release(&block_start));
-    started = run_block(launch.threads, launch.reversed);
+    if (!run_block(launch.threads, launch.reversed)) started = 0;
     ON_TSAN(__tsan_acquire(&block_end));
   }
   *launch.barriers = barrier_count;
@@ -228,10 +263,17 @@ Status run(void (*kernel)(Arguments...), const Launch& launch) {
 
 #define threadIdx (standin::thread_index())
 #define blockIdx (standin::block_index)
-#define atomicAdd(address, value) __atomic_fetch_add(address, value, __ATOMIC_RELAXED)
-#define __popc __builtin_popcount
+#define blockDim (standin::block_size)
+#define gridDim (standin::grid_size)
 #define __syncthreads() standin::barrier(false, __LINE__)
 #define __syncthreads_or(vote) standin::barrier(vote, __LINE__)
-#define __shfl_xor_sync(mask, value, lanes) standin::shuffle_xor(value, lanes, __LINE__)
+#define __syncwarp() standin::warp_barrier(__LINE__)
+#define __ballot_sync(mask, vote) standin::ballot(vote, __LINE__)
+#define __any_sync(mask, vote) (standin::ballot(vote, __LINE__) != 0)
+#define __all_sync(mask, vote) (standin::ballot(vote, __LINE__) == ~0u)
+#define __shfl_sync(mask, value, from) standin::shuffle(value, (from) & 31, __LINE__)
+#define __shfl_xor_sync(mask, value, by) standin::shuffle(value, standin::lane() ^ (by), __LINE__)
+#define __shfl_up_sync(mask, value, by) standin::shuffle(value, standin::lane() - (by), __LINE__)
+#define __shfl_down_sync(mask, value, by) standin::shuffle(value, standin::lane() + (by), __LINE__)
 #define STANDIN_EXPORT(kernel) \
   extern "C" Status standin_##kernel(const Launch* launch) { return standin::run(kernel, *launch); }

@@ -36,7 +36,7 @@ struct CUmod_st {
 
 namespace {
 
-constexpr int kSharedOptIn = 64 * 1024;  // sm_75's, the smallest
+constexpr int kMultiprocessors = 2;
 using Allocations = std::map<uintptr_t, size_t>;
 
 std::recursive_mutex state_mutex;
@@ -169,10 +169,22 @@ CUresult cuDeviceGetName(char* name, int size, CUdevice device) {
   std::snprintf(name, size, "Stand-in %d", device);
   return CUDA_SUCCESS;
 }
+CUresult cuDeviceGetPCIBusId(char* id, int size, CUdevice device) {
+  std::snprintf(id, size, "0000:%02x:00.0", device);
+  return CUDA_SUCCESS;
+}
 CUresult cuDeviceComputeCapability(int* major, int* minor, CUdevice) {
   *major = standin_get("architecture") / 10;
   *minor = standin_get("architecture") % 10;
   return CUDA_SUCCESS;
+}
+CUresult cuDeviceGetAttribute(int* value, CUdevice_attribute attribute, CUdevice) {
+  if (attribute != CU_DEVICE_ATTRIBUTE_MULTIPROCESSOR_COUNT) return CUDA_ERROR_NOT_SUPPORTED;
+  return *value = kMultiprocessors, CUDA_SUCCESS;
+}
+CUresult cuCtxGetDevice(CUdevice* device) {
+  IN_CONTEXT;
+  return *device = contexts.back() - primary, CUDA_SUCCESS;
 }
 CUresult cuDevicePrimaryCtxRetain(CUcontext* context, CUdevice device) {
   return *context = &primary[device], CUDA_SUCCESS;
@@ -326,7 +338,9 @@ CUresult cuModuleGetFunction(CUfunction* function, CUmodule module, const char* 
   return *function = &module->functions.back(), CUDA_SUCCESS;
 }
 CUresult cuFuncSetAttribute(CUfunction function, CUfunction_attribute attribute, int value) {
-  if (attribute != CU_FUNC_ATTRIBUTE_MAX_DYNAMIC_SHARED_SIZE_BYTES || value > kSharedOptIn) {
+  const long card = standin_get("architecture");
+  const int most_kib = card == 75 ? 64 : card == 80 ? 163 : card == 90 || card == 100 ? 227 : 99;
+  if (attribute != CU_FUNC_ATTRIBUTE_MAX_DYNAMIC_SHARED_SIZE_BYTES || value > most_kib * 1024) {
     return CUDA_ERROR_INVALID_VALUE;
   }
   return function->shared_limit = value, CUDA_SUCCESS;

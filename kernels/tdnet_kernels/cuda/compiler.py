@@ -1,5 +1,6 @@
 """The kernels' source, and its compilation with NVRTC. Neither nvcc nor a GPU is needed."""
 
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -8,10 +9,17 @@ from tdnet_kernels.tucker import colours, decomposition, factors
 
 THREADS = 256
 MAX_DEPTH = THREADS  # several kernels give a thread to each row
-_WIDEST_SHARED = 124  # the largest square matrix that fits in the 64 KiB of sm_75
+# The shared memory that a block may ask for, in KiB. Every later card has at least 99.
+_SHARED_KIB = {75: 64, 80: 163, 87: 163, 90: 227, 100: 227, 103: 227, 110: 227}
+_USUAL_SHARED_KIB = 99
+_BESIDE_THE_MATRIX = 4000  # bytes of a kernel's other shared arrays
 _SOURCES = ("common.cu", "tucker.cu", "factors.cu", "quantizer.cu", "sparse.cu", "colours.cu")
-# Four blocks to a multiprocessor leave each thread 64 registers.
-_KERNEL = 'extern "C" __global__ void __launch_bounds__(THREADS, 4)'
+_MACROS = {
+    "THREADS": THREADS,
+    "KERNEL_OF(threads, blocks)": 'extern "C" __global__ void __launch_bounds__(threads, blocks)',
+    # Four blocks to a multiprocessor leave each thread 64 registers.
+    "KERNEL": "KERNEL_OF(THREADS, 4)",
+}
 
 
 class CompileError(Exception):
@@ -27,9 +35,21 @@ def column_pitch(depth: int) -> int:
     return -(-matrix_pitch(depth) // 4) * 4 | 4
 
 
-def shared_rows(depth: int) -> int:
+def shared_limit(architecture: int) -> int:
+    """A block on sm_<architecture> may have this many bytes of shared memory."""
+    return 1024 * _SHARED_KIB.get(architecture, _USUAL_SHARED_KIB)
+
+
+def shared_rows(depth: int, architecture: int) -> int:
     """How many rows a kernel keeps in shared memory. A larger matrix spills to global memory."""
-    return matrix_pitch(depth) if depth <= _WIDEST_SHARED else _native.TILE
+    needed = 4 * matrix_pitch(depth) * column_pitch(depth) + _BESIDE_THE_MATRIX
+    return matrix_pitch(depth) if needed <= shared_limit(architecture) else _native.TILE
+
+
+def _shared_rows_by_card(depth: int) -> str:
+    """It is an expression for the compiler, so that one source serves all cards."""
+    known = (f"__CUDA_ARCH__ == {card}0 ? {shared_rows(depth, card)} : " for card in _SHARED_KIB)
+    return f"({''.join(known)}{shared_rows(depth, architecture=0)})"
 
 
 def kernel_source(channels: int, base_channels: int) -> str:
@@ -41,7 +61,7 @@ def kernel_source(channels: int, base_channels: int) -> str:
         "CHANNELS": channels,
         "BASE": base_channels,
         "COLUMN_PITCH": column_pitch(depth),
-        "SHARED_ROWS": shared_rows(depth),
+        "SHARED_ROWS": _shared_rows_by_card(depth),
         "TIE_BREAK": f"{decomposition.TIE_BREAK}f",
         "PIVOT_PREFERENCE": f"{factors.PIVOT_PREFERENCE}f",
         "SLOPE_ROUNDING": f"{factors.SLOPE_ROUNDING}f",
@@ -53,16 +73,16 @@ def kernel_source(channels: int, base_channels: int) -> str:
         "MAP_BITS": colours.MAP_BITS,
         "RIDGE": f"{factors.RIDGE}f",
     }
-    return _joined(constants, _SOURCES)
+    return joined(constants, _SOURCES)
 
 
 def pixel_source() -> str:
-    return _joined({}, ("pixels.cu",))
+    return joined({}, ("pixels.cu",))
 
 
-def _joined(constants: dict[str, object], sources: tuple[str, ...]) -> str:
-    constants = constants | {"THREADS": THREADS, "KERNEL": _KERNEL}
-    lines = [f"#define {name} {value}" for name, value in constants.items()]
+def joined(constants: Mapping[str, object], sources: Sequence[str]) -> str:
+    """One text defines the constants, and then has these files of this folder."""
+    lines = [f"#define {name} {value}" for name, value in {**_MACROS, **constants}.items()]
     for name in sources:
         lines += [f'#line 1 "{name}"', Path(__file__).with_name(name).read_text()]
     return "\n".join(lines)
@@ -79,7 +99,11 @@ def compile_cubin(source: str, architecture: int) -> tuple[bytes, str]:
     """A cubin for sm_<architecture>, and the assembler's report on each kernel."""
     from cuda.bindings import nvrtc
 
-    options = [f"--gpu-architecture=sm_{architecture}".encode(), b"--ptxas-options=-v"]
+    options = [
+        f"--gpu-architecture=sm_{architecture}".encode(),
+        b"--device-as-default-execution-space",  # for the source that is shared with the CPU
+        b"--ptxas-options=-v",
+    ]
     (program,) = _checked(nvrtc.nvrtcCreateProgram(source.encode(), b"tdnet.cu", 0, [], []))
     try:
         (status,) = nvrtc.nvrtcCompileProgram(program, len(options), options)

@@ -57,8 +57,9 @@ _TILE_FIELDS = 9  # the ints in a `Tile` of common.cu
 _FLOAT, _INT, _SHORT = 4, 4, 2  # bytes
 
 
-def dynamic_shared_bytes(kernel: str, depth: int) -> int:
-    return shared_rows(depth) * column_pitch(depth) * _FLOAT if kernel in HOLD_A_MATRIX else 0
+def dynamic_shared_bytes(kernel: str, depth: int, architecture: int) -> int:
+    rows = shared_rows(depth, architecture) if kernel in HOLD_A_MATRIX else 0
+    return rows * column_pitch(depth) * _FLOAT
 
 
 def _levels(truncation: Truncation) -> tuple[int, bool]:
@@ -75,11 +76,23 @@ class Module:
             name: self._module.get_function(name).prepare(signature)
             for name, signature in signatures.items()
         }
-        self._shared_bytes: dict[str, int] = {}
+        self._shapes = dict.fromkeys(signatures, (THREADS, 0))
+        card = driver.Context.get_device()
+        major, minor = card.compute_capability()
+        self.architecture: int = 10 * major + minor
+        self.multiprocessors: int = card.get_attribute(driver.device_attribute.MULTIPROCESSOR_COUNT)
+
+    def shape(self, name: str, threads: int, shared_bytes: int = 0) -> None:
+        """This kernel's blocks get so many threads, and so much dynamic shared memory."""
+        self._shapes[name] = threads, shared_bytes
+        self._functions[name].set_attribute(  # more than 48 KiB must be asked for
+            driver.function_attribute.MAX_DYNAMIC_SHARED_SIZE_BYTES, shared_bytes
+        )
 
     def launch(self, name: str, grid: tuple[int, int, int], stream: Any, *arguments: int) -> None:
+        threads, shared_bytes = self._shapes[name]
         self._functions[name].prepared_async_call(
-            grid, (THREADS, 1, 1), stream, *arguments, shared_size=self._shared_bytes.get(name, 0)
+            grid, (threads, 1, 1), stream, *arguments, shared_size=shared_bytes
         )
 
     def unload(self) -> None:
@@ -94,11 +107,8 @@ class Kernels(Module):
         super().__init__(cubin, SIGNATURES)
         self.channels, self.base_channels = channels, base_channels
         self.depth = channels - base_channels
-        for name in HOLD_A_MATRIX:  # more than 48 KiB must be asked for
-            self._shared_bytes[name] = dynamic_shared_bytes(name, self.depth)
-            self._functions[name].set_attribute(
-                driver.function_attribute.MAX_DYNAMIC_SHARED_SIZE_BYTES, self._shared_bytes[name]
-            )
+        for name in HOLD_A_MATRIX:
+            self.shape(name, THREADS, dynamic_shared_bytes(name, self.depth, self.architecture))
 
 
 class DeviceLayer:

@@ -137,7 +137,7 @@ def resources(architecture):
 
 
 @pytest.mark.parametrize("architecture", [75, 80, 86, 89, 90, 100, 120])
-def test_real_cubins_spill_nothing_and_fit_the_smallest_card(driver, architecture):
+def test_real_cubins_spill_nothing_and_fit_their_card(driver, architecture):
     from tdnet_kernels.cuda.launcher import PIXEL_SIGNATURES, SIGNATURES, dynamic_shared_bytes
 
     found = resources(architecture)
@@ -146,4 +146,5 @@ def test_real_cubins_spill_nothing_and_fit_the_smallest_card(driver, architectur
         assert spilled == 0
         assert registers <= 64  # four blocks of 256 threads then fit one multiprocessor
         depths = range(1, compiler.MAX_DEPTH + 1)
-        assert shared + max(dynamic_shared_bytes(name, depth) for depth in depths) <= 64 * 1024
+        most = max(dynamic_shared_bytes(name, depth, architecture) for depth in depths)
+        assert shared + most <= 1024 * {75: 64, 80: 163, 90: 227, 100: 227}.get(architecture, 99)
