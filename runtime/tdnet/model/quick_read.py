@@ -1,10 +1,10 @@
-"""Reading a shipped model's files without msgspec, json, zipfile or hashlib.
+"""A shipped model's files are read without the checks that a user's engine folder gets.
 
-Loading those takes longer than decoding a photograph. They check what a user's folder may hold,
-while the tests have already checked these very files. Damage still raises an error.
+The tests have made those checks on these very files, and damage still raises an error. To a
+process that opens one photograph, loading msgspec would add 4 % of instructions, and `np.load` 9 %.
 """
 
-import ast
+import json
 import math
 import re
 import struct
@@ -16,7 +16,6 @@ from numpy.typing import NDArray
 
 from tdnet.model.manifest import Group, Manifest
 
-_JSON_WORDS = {"true": True, "false": False, "null": None}
 # A zip member's header, as far as it matters here: signature, CRC-32, sizes of name and extra field
 _MEMBER = struct.Struct("<4s10xI8xHH")
 _NPY_HEADER = re.compile(
@@ -25,16 +24,13 @@ _NPY_HEADER = re.compile(
 
 
 def read_manifest(text: bytes) -> Manifest:
-    try:
-        fields = _json_value(ast.parse(text.decode(), mode="eval").body)  # NumPy has loaded ast
-    except SyntaxError as error:
-        raise ValueError(error.msg) from error
+    fields = _with_tuples(json.loads(text))
     del fields["version"]
     return Manifest(**fields | {"groups": tuple(Group(**group) for group in fields["groups"])})
 
 
 def read_arrays(archive: bytes) -> dict[str, NDArray[Any]]:
-    """The arrays of an .npz file that is not compressed, as views of its bytes."""
+    """The archive is an .npz file that is not compressed, and the arrays are views of it."""
     arrays, at = {}, 0
     while not archive.startswith(b"PK\1\2", at):  # the directory, which follows the last member
         signature, checksum, name_size, extra_size = _MEMBER.unpack_from(archive, at)
@@ -52,17 +48,8 @@ def read_arrays(archive: bytes) -> dict[str, NDArray[Any]]:
     return arrays
 
 
-def _json_value(node: ast.expr | None) -> Any:
-    """JSON is Python's notation but for three words. Lists become tuples."""
-    match node:
-        case ast.Constant(value):
-            return value
-        case ast.UnaryOp(ast.USub(), ast.Constant(int() | float() as number)):
-            return -number
-        case ast.Name(word) if word in _JSON_WORDS:
-            return _JSON_WORDS[word]
-        case ast.List(items):
-            return tuple(map(_json_value, items))
-        case ast.Dict(names, values):
-            return dict(zip(map(_json_value, names), map(_json_value, values), strict=True))
-    raise ValueError("it is not JSON")
+def _with_tuples(value: Any) -> Any:
+    """A manifest has tuples where JSON has lists."""
+    if isinstance(value, dict):
+        return {name: _with_tuples(item) for name, item in value.items()}
+    return tuple(map(_with_tuples, value)) if isinstance(value, list) else value

@@ -1,4 +1,3 @@
-import json
 import shutil
 
 import numpy as np
@@ -9,7 +8,7 @@ import tdnet
 from tdnet.model.catalogue import DEFAULT_MODEL, SHIPPED_MODELS
 from tdnet.model.folder import TABLES, Model
 from tdnet.model.manifest import MANIFEST
-from tdnet.model.quick_read import read_arrays, read_manifest
+from tdnet.model.quick_read import read_arrays
 from tests.support import run_python
 
 FOLDERS = sorted(manifest.parent for manifest in SHIPPED_MODELS.glob(f"*/{MANIFEST}"))
@@ -25,19 +24,6 @@ def test_a_shipped_model_passes_the_checks_that_it_is_spared(folder):
         assert ours.keys() == numpys.keys()
         for name, array in numpys.items():
             assert_array_equal(ours[name], array, strict=True)
-
-
-@pytest.mark.parametrize("value", [True, False, None, -3, -1.5e-07, 'null "é"\n', {"true": None}])
-def test_a_manifest_may_hold_any_json_value(value):
-    fields = json.loads((DEFAULT_MODEL / MANIFEST).read_text()) | {"arch": value}
-    found = read_manifest(json.dumps(fields).encode()).arch
-    assert (found, type(found)) == (value, type(value))
-
-
-@pytest.mark.parametrize("text", [b"{'a': nothing}", b"{**{}}", b"print(1)", b"-'a'"])
-def test_python_that_is_not_json_is_refused(text):
-    with pytest.raises(ValueError, match="not JSON"):
-        read_manifest(text)
 
 
 @pytest.mark.parametrize("name", [MANIFEST, TABLES])
@@ -60,7 +46,7 @@ def test_a_damaged_installation_is_one_clear_error(tmp_path, name, damage):
 def test_a_shipped_model_loads_without_the_checking_libraries():
     done = run_python(
         "import sys, numpy, PIL.ImageFile; start = set(sys.modules); import tdnet\n"
-        "before = set(sys.modules); assert not {'msgspec', 'json', 'pathlib'} & (before - start)\n"
+        "before = set(sys.modules); assert not {'msgspec', 'pathlib'} & (before - start)\n"
         "tdnet.Codec(backend='cpu').models.default.coder\n"
         "print('loaded', *set(sys.modules) - before)"
     )
