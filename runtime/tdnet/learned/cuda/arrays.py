@@ -1,6 +1,5 @@
 """Pictures in device memory: ours, which other libraries take with no copy, and theirs."""
 
-import ctypes
 import math
 import os
 import weakref
@@ -15,12 +14,11 @@ import numpy as np
 from tdnet.errors import TDNetError
 from tdnet.images.pixels import Pixels
 from tdnet.learned.cuda import dlpack
-from tdnet.learned.cuda.device import Device, driver_library
+from tdnet.learned.cuda.device import Device, gpu_module
 from tdnet.learned.cuda.views import View, courier_at
 from tdnet.support import forks
 
 _LEGACY_STREAM = 1  # the default stream's handle
-_DEVICE_ORDINAL = 9  # CU_POINTER_ATTRIBUTE_DEVICE_ORDINAL
 
 ShapeCheck = Callable[[tuple[int, ...], bool], None]  # given a shape, and whether it is of uint8
 
@@ -111,13 +109,14 @@ def from_cuda_array_interface(array: Any, check: ShapeCheck) -> View:
     if described.get("mask") is not None:
         raise TDNetError("cannot encode a masked array; give the mask as an alpha channel.")
     Device(0)  # starts CUDA, or says why it cannot
-    library, index = driver_library(), ctypes.c_int()
-    if library.cuPointerGetAttribute(
-        ctypes.byref(index), _DEVICE_ORDINAL, ctypes.c_void_p(address)
-    ):
+    cuda = gpu_module("cuda.bindings.driver")  # pycuda lacks these two calls
+    ordinal = cuda.CUpointer_attribute.CU_POINTER_ATTRIBUTE_DEVICE_ORDINAL
+    status, index = cuda.cuPointerGetAttribute(ordinal, address)
+    if status != cuda.CUresult.CUDA_SUCCESS:
         raise TDNetError("the array's memory is not on a GPU of this process; give a live array.")
-    with (device := Device(index.value)).current():
-        if library.cuStreamSynchronize(ctypes.c_void_p(described.get("stream") or _LEGACY_STREAM)):
+    with (device := Device(index)).current():
+        (status,) = cuda.cuStreamSynchronize(described.get("stream") or _LEGACY_STREAM)
+        if status != cuda.CUresult.CUDA_SUCCESS:
             raise TDNetError("the work on the array's stream failed; mend what wrote the array.")
     return _view(device, address, shape, described.get("strides"), array)
 

@@ -1,4 +1,4 @@
-"""Build products that can always be made again: TensorRT's engines and caches, and cubins.
+"""The cache holds what can always be built again: TensorRT's engines and caches, and cubins.
 
 Each is a plain file that other tools can load, with its digest beside it as sha256sum writes one.
 """
@@ -17,7 +17,6 @@ from tdnet.errors import TDNetError, notify
 from tdnet.support.files import write_atomically
 
 Loaded = TypeVar("Loaded")
-_DIGEST_SIZE = 32
 
 
 def user_cache() -> Path:
@@ -34,7 +33,7 @@ def cached(
     build: Callable[[], bytes],
     load: Callable[[bytes], Loaded | None],
 ) -> Loaded | None:
-    """Load any of `names` from any folder; failing that, build the first where it can be kept.
+    """It loads any of `names` from any folder, or else builds the first where it can be kept.
 
     `load` gives None for what it cannot use. One process builds while the others wait for it.
     """
@@ -43,17 +42,17 @@ def cached(
     def look() -> Loaded | None:
         for path in (folder / name for folder in folders for name in names):
             try:
-                stored = path.read_bytes()
+                content = path.read_bytes()
             except OSError:
                 continue
-            content = _verified(path, stored)
-            state = hashlib.sha256(stored).digest(), content is None
+            is_whole = _is_whole(path, content)
+            state = hashlib.sha256(content).digest(), is_whole
             if state in rejected:
                 continue
-            if content is not None and (loaded := load(content)) is not None:
+            if is_whole and (loaded := load(content)) is not None:
                 return loaded
             rejected.add(state)
-            fault = "is damaged" if content is None else "is stale"
+            fault = "is stale" if is_whole else "does not match a digest beside it"
             notify(f"{path} {fault}, so it is passed over and rebuilt if need be.")
         return None
 
@@ -74,16 +73,17 @@ def cached(
 
 
 def recall(name: str) -> bytes:
-    """What `keep` was given, or nothing if that is missing or damaged."""
+    """The result is what `keep` was given, or empty if that is missing or damaged."""
     path = user_cache() / name
     try:
-        return _verified(path, path.read_bytes()) or b""
+        content = path.read_bytes()
     except OSError:
         return b""
+    return content if _is_whole(path, content) else b""
 
 
 def keep(name: str, content: bytes) -> None:
-    """For what only saves time, so failing to write it is no error."""
+    """The content only saves time, so failing to write it is no error."""
     path = user_cache() / name
     with ExitStack() as locks, suppress(TDNetError):
         if _lock(locks, path) and content != recall(name):
@@ -101,12 +101,12 @@ def _store(path: Path, content: bytes) -> None:
     write_atomically(path, content)
 
 
-def _verified(path: Path, stored: bytes) -> bytes | None:
-    with suppress(OSError):
-        if _digest_path(path).read_bytes().startswith(hashlib.sha256(stored).hexdigest().encode()):
-            return stored
-    digest, content = stored[:_DIGEST_SIZE], stored[_DIGEST_SIZE:]  # as release 1 wrote them
-    return content if hashlib.sha256(content).digest() == digest else None
+def _is_whole(path: Path, content: bytes) -> bool:
+    try:
+        line = _digest_path(path).read_bytes()
+    except OSError:
+        return False
+    return line.startswith(hashlib.sha256(content).hexdigest().encode())
 
 
 def _lock(locks: ExitStack, path: Path) -> bool:

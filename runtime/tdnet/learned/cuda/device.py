@@ -1,7 +1,5 @@
-"""A GPU, through pycuda and the device's primary context, which TensorRT and torch use too."""
+"""TDNet reaches a GPU through pycuda, in the primary context that TensorRT and torch use too."""
 
-import ctypes
-import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
@@ -10,7 +8,6 @@ from typing import Any
 
 from tdnet.errors import TDNetError, reason
 from tdnet.learned.base import UnavailableError
-from tdnet.learned.cuda.turnstile import TURNSTILE
 
 GPU_EXTRA = 'install the gpu extra: in a checkout, `pip install ".[gpu]"`'
 _OLDEST_ARCHITECTURE = 75
@@ -28,23 +25,20 @@ def gpu_module(name: str) -> Any:
         raise UnavailableError(f"{name} does not load ({reason(error)}); {GPU_EXTRA}.") from None
 
 
-def driver_library() -> ctypes.CDLL:
-    """For the few calls that come before pycuda, or that it lacks."""
-    library = "nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1"
+def _pycuda_driver() -> Any:
+    """The import fails both without pycuda and without the driver, to which pycuda is linked."""
     try:
-        return ctypes.CDLL(library)
-    except OSError:
+        return import_module("pycuda.driver")
+    except ImportError as error:
         raise UnavailableError(
-            f"no NVIDIA GPU driver was found (CUDA's {library} does not load); "
-            "install the driver, or use --backend cpu."
+            f"a GPU needs NVIDIA's driver and pycuda, and one is missing ({reason(error)}); "
+            f"use --backend cpu, or install the driver and {GPU_EXTRA}."
         ) from None
 
 
 def driver_version() -> int:
-    """The newest CUDA that the driver supports, as 1000 x major + 10 x minor."""
-    version = ctypes.c_int()
-    driver_library().cuDriverGetVersion(ctypes.byref(version))
-    return version.value
+    """The result is the newest CUDA that the driver supports, as 1000 x major + 10 x minor."""
+    return int(_pycuda_driver().get_driver_version())
 
 
 def require_driver_for(package: str, cuda_major: int) -> None:
@@ -57,12 +51,12 @@ def require_driver_for(package: str, cuda_major: int) -> None:
 
 
 def cuda_driver() -> Any:
-    """pycuda.driver, started."""
+    """The result is the module pycuda.driver, with CUDA started."""
     if (major := driver_version() // 1000) < _OLDEST_CUDA:
         raise UnavailableError(
             f"the NVIDIA driver supports CUDA {major} and TDNet needs {_OLDEST_CUDA}; update it."
         )
-    driver = gpu_module("pycuda.driver")
+    driver = _pycuda_driver()
     try:
         driver.init()
     except driver.Error as error:
@@ -75,7 +69,7 @@ def cuda_driver() -> Any:
 
 @cache
 def _primary_context(index: int) -> Any:
-    """Kept for good: pycuda's destructor would leave the context pushed on the calling thread."""
+    """It is kept for good, as pycuda's destructor would leave it pushed on the calling thread."""
     return cuda_driver().Device(index).retain_primary_context()
 
 
@@ -87,7 +81,7 @@ class Device:
             raise UnavailableError(
                 f"there is no GPU {index}: CUDA sees {count}, counted from 0; check --device."
             )
-        with TURNSTILE.entered(), self._errors():
+        with self._errors():
             device = self.driver.Device(index)
             major, minor = device.compute_capability()
             self.name: str = device.name()
@@ -101,13 +95,7 @@ class Device:
 
     @contextmanager
     def current(self) -> Iterator[None]:
-        """Make the context current on this thread, whichever thread it is."""
-        with TURNSTILE.entered(), self.current_for_helper():
-            yield
-
-    @contextmanager
-    def current_for_helper(self) -> Iterator[None]:
-        """For a thread that works while another, which is in `current`, waits for it."""
+        """The context is current on this thread while this lasts, whichever thread it is."""
         with self._errors():
             self._context.push()
             try:
@@ -116,7 +104,7 @@ class Device:
                 self.driver.Context.pop()
 
     def memory_in_use(self) -> int:
-        """Bytes, over all processes on the card."""
+        """The count is in bytes, over all processes on the card."""
         with self.current():
             free, total = self.driver.mem_get_info()
         return int(total - free)
@@ -132,7 +120,7 @@ class Device:
 
 
 def failure(what: str, cause: BaseException | str, other_cure: str = "") -> TDNetError:
-    """For TensorRT and ONNX Runtime, which tell of a lack of memory only in their text."""
+    """TensorRT and ONNX Runtime tell of a lack of memory only in their errors' text."""
     detail = reason(cause or "it gives no reason")
     if any(words in detail.lower() for words in ("out of memory", "outofmemory", "to allocate")):
         return _out_of_memory(detail)

@@ -1,4 +1,4 @@
-"""Numbering the worker processes of one host, so that they can take different cards."""
+"""Each worker process of a host takes a seat: a number by which it picks its card."""
 
 import os
 import platform
@@ -12,7 +12,7 @@ from tdnet.support import forks
 
 
 def seat(cards: tuple[int, ...]) -> int:
-    """The lowest number that no living process with these cards has. It lasts until exit."""
+    """A process keeps the lowest number that no living process with these cards had."""
     return _seat(cards, os.getpid())
 
 

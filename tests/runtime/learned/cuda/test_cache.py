@@ -37,7 +37,7 @@ def test_two_processes_at_once_build_one_engine(tmp_path):
 def test_a_damaged_entry_is_rebuilt_with_a_notice(tmp_path):
     cached([tmp_path], ["a"], lambda: b"first", bytes)
     (tmp_path / "a").write_bytes((tmp_path / "a").read_bytes()[:-1])
-    with pytest.warns(TDNetWarning, match="is damaged"):
+    with pytest.warns(TDNetWarning, match="does not match a digest"):
         assert cached([tmp_path], ["a"], lambda: b"second", bytes) == b"second"
     assert cached([tmp_path], ["a"], lambda: b"third", bytes) == b"second"
 
@@ -56,11 +56,6 @@ def test_an_entry_is_a_plain_file_with_its_digest_beside_it(tmp_path):
     assert (tmp_path / "a.engine").read_bytes() == b"plan"
     line = f"{hashlib.sha256(b'plan').hexdigest()}  a.engine\n"
     assert (tmp_path / "a.engine.sha256").read_text() == line
-
-
-def test_an_entry_of_release_1_is_still_read(tmp_path):
-    (tmp_path / "a").write_bytes(hashlib.sha256(b"old").digest() + b"old")
-    assert cached([tmp_path], ["a"], lambda: b"new", bytes) == b"old"
 
 
 def test_what_is_kept_is_recalled_only_if_whole(tmp_path, monkeypatch):

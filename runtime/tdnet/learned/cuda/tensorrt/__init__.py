@@ -1,1 +1,1 @@
-"""Running the graphs in TensorRT: building and keeping engines, and running them."""
+"""This package builds, caches and runs TensorRT's engines."""

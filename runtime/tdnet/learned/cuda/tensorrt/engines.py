@@ -1,4 +1,4 @@
-"""Building TensorRT engines through polygraphy, and keeping them. Export uses this too."""
+"""TensorRT's engines are built through polygraphy and cached, for export as well."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
@@ -22,15 +22,6 @@ from tdnet.model.folder import GRAPH_PORTS, Model
 ENGINE_CACHE = "tensorrt"
 GRAPHS = ("encoder", "decoder")
 _TYPICAL_WINDOW = (64, 96)  # positions: a 768 x 512 picture
-# Release 1 shipped these graphs with other names for their outputs' sizes. Its engines still fit.
-_HASH_IN_RELEASE_1 = {
-    "66a4d2b7af83a443fc2136ae918c5c14b8e6d1f9726b8f54fed501b23624b6fe": (
-        "651e7ebb74f40c5be04c3d3e463328eb402488d74f8bbb0d5817722cff846b15"
-    ),
-    "7da4dcdb4e8ee26d67af40d987d1a5ef51e3508e6e3801d393b1b5fc1d26e1a0": (
-        "7025b2e850872e2bb3d4bfceae2b737236bb44fe1d908fb15e87cf5dd82f96f8"
-    ),
-}
 
 
 class BuildError(TDNetError):
@@ -44,7 +35,7 @@ def library_for(model: Model, device: Device | None) -> Any:
 
 
 def profile_shapes(model: Model, graph: str) -> list[tuple[int, ...]]:
-    """The smallest, typical and largest input. The pipeline never makes a larger one."""
+    """The shapes are those of the smallest, the typical and the largest input that is ever run."""
     manifest = model.manifest
     scale, depth = (STRIDE, 3) if graph == "encoder" else (1, manifest.channels)
     largest = manifest.largest_window
@@ -55,9 +46,8 @@ def profile_shapes(model: Model, graph: str) -> list[tuple[int, ...]]:
 
 def engine_name(release: Release, model: Model, graph: str, device: Device | None) -> str:
     manifest = model.manifest
-    graph_hash = manifest.sha256.get(f"{graph}.onnx", "")
     key = cache_key(
-        _HASH_IN_RELEASE_1.get(graph_hash, graph_hash),
+        manifest.sha256.get(f"{graph}.onnx", ""),
         *release,
         device and (device.name, device.architecture),
         manifest.precision,
@@ -78,7 +68,7 @@ def load_engine(
     device: Device | None,
     load: Callable[[bytes], Loaded | None],
 ) -> Loaded | None:
-    """From the cache, or newly built. Only TensorRT-RTX builds with no device, for many GPUs."""
+    """The engine is cached or newly built. Only TensorRT-RTX builds with no device, for any GPU."""
     release = Release.of(library)
 
     def build() -> bytes:

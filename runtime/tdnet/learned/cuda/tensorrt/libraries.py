@@ -1,4 +1,4 @@
-"""The two TensorRT libraries, classic and RTX: which one to use, and which cards each serves."""
+"""There are two TensorRT libraries, classic and RTX. This module picks one for a card."""
 
 import sys
 from collections.abc import Callable
@@ -17,7 +17,7 @@ _BLACKWELL, _CLASSIC_FOR_BLACKWELL = 100, (10, 8)
 
 
 class Release(NamedTuple):
-    """A library that need not have been imported."""
+    """A release names a library without importing it."""
 
     name: str
     version: str
@@ -36,7 +36,7 @@ class Release(NamedTuple):
 def tensorrt_library(
     device: Device | None = None, has_engines: Callable[[Release], bool] = lambda _: False
 ) -> Any:
-    """Of those that support the card: one that is loaded, one with engines ready, or else RTX.
+    """Of those that support the card, it prefers one that is loaded, one with engines, then RTX.
 
     The choice is made before any import, since polygraphy binds to one library for good.
     """
@@ -77,7 +77,7 @@ def _installed(name: str) -> Release | None:
 
 @cache
 def tensorrt_logger(library: Any) -> Any:
-    """Kept for good, since it must outlive all that uses it. It holds errors for our messages."""
+    """The logger must outlive all that uses it, so it is kept. It holds the last error's text."""
 
     class Logger(library.ILogger):  # type: ignore[misc]
         last_error = ""

@@ -1,4 +1,4 @@
-"""The tensorrt backend's way to run a graph."""
+"""The tensorrt backend runs each graph as an engine."""
 
 from typing import Any
 
@@ -62,7 +62,7 @@ class TensorRtRunners:
 
 
 class _CompiledKernels:
-    """TensorRT-RTX's runtime cache for one engine, shared by its contexts and by later starts."""
+    """An engine's contexts, and later starts, share this runtime cache of TensorRT-RTX."""
 
     def __init__(self, library: Any, engine: Any, name: str) -> None:
         self._name = name

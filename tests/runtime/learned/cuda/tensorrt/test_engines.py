@@ -68,6 +68,18 @@ def test_an_engine_built_ahead_is_used_and_a_stale_one_rebuilt(driver, engine):
         encode_once(engine)
 
 
+def test_an_engine_folder_of_release_1_opens_and_its_engines_are_rebuilt(driver, engine):
+    expected = encode_once(engine)
+    (plan,) = engine.glob("tensorrt/*.engine")
+    # That release put the digest in front of the plan, and none beside it.
+    plan.write_bytes(hashlib.sha256(plan.read_bytes()).digest() + plan.read_bytes())
+    plan.with_suffix(".engine.sha256").unlink()
+    with pytest.warns(tdnet.TDNetWarning, match="passed over and rebuilt"):
+        assert encode_once(engine) == expected
+    with mock.patch.object(engines, "build_engine", side_effect=AssertionError):
+        assert encode_once(engine) == expected
+
+
 def test_a_failed_build_is_not_tried_again_until_its_note_is_deleted(driver, engine, tmp_path):
     import polygraphy.config
 
