@@ -1,4 +1,5 @@
 import os
+import re
 import sys
 from importlib import import_module
 from typing import NamedTuple
@@ -14,12 +15,18 @@ from PIL import Image
 
 import tdnet
 from tdnet.cli.app import exit_code
+from tdnet.learned.base import UnavailableError
+from tdnet.learned.choice import with_checkpoint
 from tdnet.model.catalogue import SHIPPED_MODELS
 from tests.support import CHECKPOINT, COMPACT_MODEL, photo, skip_outside_ci
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 
+_NO_RUNNER = re.compile(
+    "TensorRT.* is not installed|this ONNX Runtime has no CUDA provider"
+    "|PyTorch .* cannot use this GPU"
+)
 _COMMANDS = {
     "tdnet": "tdnet.cli.main",
     "tdnet-run": "tdnet.cli.run",
@@ -45,13 +52,16 @@ def call(name, *arguments):
 
 
 @pytest.fixture
-def cli(capsys, tmp_path, monkeypatch):
+def cli(capsys, tmp_path, monkeypatch, request):
     """Runs a command in this process, in an empty current folder."""
     monkeypatch.chdir(tmp_path)
 
     def run(name, *arguments):
         capsys.readouterr()
-        return Finished(call(name, *arguments), *capsys.readouterr())
+        done = Finished(call(name, *arguments), *capsys.readouterr())
+        if done.code:
+            _skip_if_no_runner(request.node, done.err)
+        return done
 
     return run
 
@@ -130,14 +140,51 @@ def driver():
     from tests import standin
 
     skip_outside_ci(standin.build.what_is_missing())
-    from tests.standin import graph_runners
+    from tests.standin import graph_runners, torch_on_cpu
 
-    with standin.installed() as installed, graph_runners.installed(installed):
+    with (
+        standin.installed() as installed,
+        graph_runners.installed(installed),
+        torch_on_cpu.installed(installed),
+    ):
         yield installed
 
 
 @pytest.fixture(params=["stand-in", pytest.param("real", marks=pytest.mark.gpu)])
 def gpu(request):
-    """Makes a test run on the stand-in, and under `pytest -m gpu` on a real card."""
+    """Makes a test run on the stand-in, and under `pytest -m gpu` on a real card with no double."""
     if request.param == "stand-in":
         request.getfixturevalue("driver")
+
+
+@pytest.fixture(params=["tensorrt", "cuda", "torch"])
+def open_on_gpu(request):
+    """Makes a test run with each GPU backend. `checkpoint` is that of the engine folder's model."""
+
+    def open_codec(engine=None, checkpoint=CHECKPOINT, **options):
+        backend = with_checkpoint(request.param, checkpoint if request.param == "torch" else None)
+        return tdnet.Codec(engine, backend=backend, **options)
+
+    return open_codec
+
+
+def pytest_ignore_collect(collection_path, config):
+    """A GPU host need not have what the other tests import."""
+    if config.option.markexpr == "gpu" and collection_path.match("test_*.py"):
+        return not re.search(r"\bgpu\b", collection_path.read_text()) or None
+    return None
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call(item):
+    try:
+        return (yield)
+    except UnavailableError as missing:
+        _skip_if_no_runner(item, str(missing))
+        raise
+
+
+def _skip_if_no_runner(test, error):
+    """On a real card, the library that should run the networks is named if it is not there."""
+    if test.get_closest_marker("gpu") and (missing := _NO_RUNNER.search(error)):
+        pytest.skip(missing[0])

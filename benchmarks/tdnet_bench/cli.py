@@ -8,9 +8,11 @@ import typer
 from tdnet.cli import options as shared
 from tdnet.cli.app import examples, new_group, require_extra, run_app
 from tdnet.cli.numbers import real, whole
+from tdnet.cli.run import Backend, Checkpoint
 from tdnet.default_codec import CodecSettings
 from tdnet.encoding.effort import DEFAULT_EFFORT
 from tdnet.errors import TDNetError
+from tdnet.learned.choice import with_checkpoint
 from tdnet.support.terminal import print_message
 from tdnet_bench.journal import Journal
 from tdnet_bench.latency.plan import MEGAPIXELS, PARTS, LatencyPlan
@@ -60,7 +62,8 @@ def rd(
     peer: Peers = None,
     engine: shared.Engine = None,
     tune: shared.Tune = None,
-    backend: shared.Backend = None,
+    backend: Backend = None,
+    ckpt: Checkpoint = None,
     device: shared.Devices = None,
     threads: shared.Threads = None,
     crops: Annotated[int, whole(least=0, help="Pictures to show beside the peers.")] = 2,
@@ -91,7 +94,7 @@ def rd(
     measures, skipped_measures = choose_measures(names)
     (peers, skipped_peers), samples = choose_peers(peer or ()), find_samples(data)
     files = OwnFiles(tune, effort, tuple(group or ()))
-    with CodecSettings(engine, threads, backend, device).open() as codec:
+    with CodecSettings(engine, threads, with_checkpoint(backend, ckpt), device).open() as codec:
         result: dict[str, Any] = {"kind": "rd", "environment": environment(codec, tune)}
         journal, peer_journal = Journal(output / "rd.journal"), Journal(output / "peers.journal")
         contenders = own_contenders(codec, files, journal)
@@ -119,7 +122,8 @@ def latency(
     peer: Peers = None,
     engine: shared.Engine = None,
     tune: shared.Tune = None,
-    backend: shared.Backend = None,
+    backend: Backend = None,
+    ckpt: Checkpoint = None,
     device: shared.Devices = None,
     threads: Annotated[int, whole(least=1, help="For TDNet; the peers get one.")] = 1,
     part: Annotated[
@@ -140,7 +144,7 @@ def latency(
     if unknown := set(part or ()) - set(PARTS):
         raise TDNetError(f"there is no part {unknown.pop()}; choose from {', '.join(PARTS)}.")
     (peers, skipped), samples = choose_peers(peer or ()), find_samples(data)
-    settings = CodecSettings(engine, threads, backend, device)
+    settings = CodecSettings(engine, threads, with_checkpoint(backend, ckpt), device)
     with settings.open() as codec:  # a refusal comes before any output
         codec.models.for_encoding(tune)
     journal = Journal(output / "latency.journal")
@@ -159,7 +163,8 @@ def screens(
     ] = None,
     engine: shared.Engine = None,
     tune: shared.Tune = None,
-    backend: shared.Backend = None,
+    backend: Backend = None,
+    ckpt: Checkpoint = None,
     device: shared.Devices = None,
 ) -> None:
     """Measure the exact layer against AVIF, PNG and lossless WebP, on the pictures in DATA."""
@@ -168,7 +173,7 @@ def screens(
     from tdnet_bench.screens import measure_screens
 
     samples, photograph = find_samples(data), None if photo is None else load_rgb(photo)
-    with CodecSettings(engine, 1, backend, device).open() as codec:
+    with CodecSettings(engine, 1, with_checkpoint(backend, ckpt), device).open() as codec:
         result: dict[str, Any] = {"kind": "screens", "environment": environment(codec, tune)}
         journals = Journal(output / "screens.journal"), Journal(output / "peers.journal")
         result |= measure_screens(samples, codec, tune, photograph, journals)

@@ -11,7 +11,7 @@ from tdnet.support.threads import usable_cores
 from tdnet_bench.peers import PEERS, pillow_codec_versions
 
 _PACKAGES = ("tdnet", "numpy", *dict.fromkeys(peer.package for peer in PEERS), "onnxruntime")
-_GPU_PACKAGES = ("onnxruntime-gpu", "pycuda", "tensorrt", "tensorrt-rtx")
+_GPU_PACKAGES = ("onnxruntime-gpu", "pycuda", "tensorrt", "tensorrt-rtx", "torch", "torchvision")
 
 
 def library_versions() -> dict[str, str | None]:

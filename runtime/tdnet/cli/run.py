@@ -16,6 +16,7 @@ from tdnet.codec import Codec
 from tdnet.errors import TDNetError
 from tdnet.images.read import lift_pillow_limit, read_picture
 from tdnet.images.write import save_picture
+from tdnet.learned.choice import BACKENDS, PLUGGED_BACKENDS, with_checkpoint
 from tdnet.limits import Limits
 from tdnet.metrics.psnr import psnr
 from tdnet.support import timing
@@ -24,6 +25,15 @@ from tdnet.support.permissions import traits_of
 from tdnet.support.terminal import print_result, to_json
 
 app = new_app()
+
+# As `tdnet-bench` takes them too.
+Backend = Annotated[
+    str | None,
+    shared.choice(among=(*BACKENDS, *PLUGGED_BACKENDS), help="Default: the best that works."),
+]
+Checkpoint = Annotated[
+    Path | None, shared.path(metavar="FILE", help="The model's checkpoint, for --backend torch.")
+]
 
 
 @app.command(
@@ -43,7 +53,8 @@ def run(
     force: shared.Force = False,
     json: shared.Json = False,
     quiet: shared.Quiet = False,
-    backend: shared.Backend = None,
+    backend: Backend = None,
+    ckpt: Checkpoint = None,
     threads: shared.Threads = None,
     device: shared.Devices = None,
     max_pixels: shared.MaxPixels = Limits.max_pixels,
@@ -55,6 +66,7 @@ def run(
 
     ENGINE is a folder from tdnet-export, and IMAGE a picture.
     """
+    backend = with_checkpoint(backend, ckpt)
     limits = Limits(max_pixels, max_side, max_metadata)
     lift_pillow_limit(limits)
     file, decoded_file = (output / f"{image.stem}{end}" for end in (".tdn", ".decoded.png"))
