@@ -1,5 +1,7 @@
-"""The one exception for every refusal, and the one warning for every notice."""
+"""TDNet has one exception for every refusal, and one warning for every notice."""
 
+import errno
+import re
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -7,7 +9,11 @@ from contextvars import ContextVar
 
 
 class TDNetError(Exception):
-    """A refusal. Its message is one line that names the cause and the cure."""
+    """TDNet refuses something. The message is one line that names the cause and the cure."""
+
+
+class OutOfMemoryError(TDNetError, MemoryError):
+    """The system has refused memory. It is a MemoryError too, for programs that expect one."""
 
 
 class TDNetWarning(UserWarning):
@@ -27,7 +33,7 @@ def notify(message: str) -> None:
 
 @contextmanager
 def notices_to(listener: Callable[[str], None]) -> Iterator[None]:
-    """Send this thread's notices to `listener`; the warnings module cannot do so per thread."""
+    """This thread's notices go to `listener`, which the warnings module cannot arrange."""
     token = _listener.set(listener)
     try:
         yield
@@ -36,6 +42,39 @@ def notices_to(listener: Callable[[str], None]) -> Iterator[None]:
 
 
 def reason(error: BaseException | str) -> str:
-    """Another library's error as a short phrase for one of our lines."""
+    """It shortens another library's error to a phrase for one of our lines."""
     text = getattr(error, "strerror", None) or str(error).strip() or type(error).__name__
     return text.splitlines()[0][:200].rstrip(".")
+
+
+# C++, ONNX Runtime, libwebp, libavif, zlib and the loader of libraries say it only in words.
+_NO_MEMORY = (
+    r"(?i)bad_alloc|(failed to|cannot|unable to) allocate|out of memory|^encoding error [12]$"
+    r"|failed to map segment"
+)
+_NO_THREADS = r"can't start new thread|pthread_create failed"
+
+
+@contextmanager
+def shortages_named() -> Iterator[None]:
+    """A lack of memory or threads becomes a refusal that says so, whatever was blamed for it."""
+    try:
+        yield
+    except Exception as error:
+        if isinstance(error, TDNetError) and re.match(r"[\w ]*out of memory", str(error)):
+            raise  # it may be a GPU's, whose cure is another
+        cause: BaseException | None = error
+        while isinstance(cause, TDNetError):  # ours may quote a file, so only their causes count
+            cause = cause.__cause__ or cause.__context__
+        words = "" if isinstance(cause, OSError) and cause.errno else str(cause)
+        if re.search(_NO_THREADS, words):
+            raise TDNetError(
+                "the system would not start another thread; use fewer --threads, or raise its "
+                "limits on processes and memory."
+            ) from cause
+        is_certain = isinstance(cause, MemoryError) or getattr(cause, "errno", 0) == errno.ENOMEM
+        if is_certain or re.search(_NO_MEMORY, words):
+            raise OutOfMemoryError(
+                "out of memory; use fewer --threads or a larger machine."
+            ) from cause
+        raise

@@ -1,4 +1,4 @@
-"""Bounds on what one file may ask of the machine, checked before anything large is allocated."""
+"""Limits bound what one file may ask of the machine, before anything large is allocated."""
 
 from dataclasses import dataclass
 

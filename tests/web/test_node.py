@@ -125,6 +125,7 @@ def test_each_kind_of_damage_is_named(codec, compact_codec, decode_all):
     area, stream = 43 * 61, samples.webp.compress(photo(8, 8))
     wrong_size = Packed.as_it_is(varints(64, 48, area, len(stream)) + stream)
     bomb = Packed.of(bytes(10**7))
+    crumbs = Packed.as_it_is(varints(8, 8) + bytes(2 * 4097))
     cases = [
         (b"", "not a .tdn file"),
         (b"\x89PNG" + plain[4:], "not a .tdn file"),
@@ -150,6 +151,7 @@ def test_each_kind_of_damage_is_named(codec, compact_codec, decode_all):
         (with_parts(plain, {Part.WEBP_ALPHA: wrong_size}), "its stated size"),
         (with_parts(plain, {Part.LOSSY_ALPHA: Packed.as_it_is(plain)}), "does not suit"),
         (with_parts(files["lossless"], {Part.MODE: Packed.of(b"\x0a")}), "mode is unknown"),
+        (samples.lossless_file(crumbs, 8 * 4097, 8), "too many exact pieces"),
     ]
     *messages, after = decode_all([data for data, _ in cases] + [plain])
     for (_, words), message in zip(cases, messages, strict=True):

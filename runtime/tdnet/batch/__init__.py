@@ -1,1 +1,1 @@
-"""Many files at once."""
+"""This package converts many files at once."""

@@ -1,28 +1,55 @@
-"""Converting many files, on a Codec's own threads or on any executor."""
+"""Many files are converted on this process's threads or on any executor."""
 
+import inspect
 import io
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from concurrent.futures import Executor
+from collections.abc import Iterable, Mapping
+from concurrent.futures import Executor, Future
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, BinaryIO, ClassVar, NamedTuple
 
+from tdnet.batch.following import Cluster, Report, follow
 from tdnet.batch.planning import Outcome, OutputPolicy, PathLike, Plan, make_plan
 from tdnet.bitstream.container import Part, unpack
+from tdnet.bitstream.header import MAGIC
 from tdnet.codec import Codec
 from tdnet.decoding.decode import Region
 from tdnet.default_codec import CodecSettings, shared_codec
-from tdnet.errors import TDNetError, notices_to, notify
+from tdnet.errors import TDNetError, notices_to, notify, shortages_named
 from tdnet.images.read import has_picture_suffix, lift_pillow_limit
 from tdnet.images.write import format_for, save_picture
 from tdnet.learned.devices import Devices, OneCard, named_devices
 from tdnet.limits import DEFAULT_LIMITS, Limits
-from tdnet.support.files import read_bytes, write_atomically
+from tdnet.support.files import reading
 from tdnet.support.permissions import traits_of
-from tdnet.support.threads import in_order
+from tdnet.support.threads import Workers, stop_if_unwanted, usable_cores
 
 _EXECUTOR_BACKLOG = 4096  # paths only, so it can be long enough to keep a cluster busy
+
+
+class Converted(NamedTuple):
+    data: bytes
+    source_size: int
+
+
+@dataclass
+class _Counted:
+    """A pipe's size is known only by what was read from it."""
+
+    file: BinaryIO
+    size: int = 0
+
+    def read(self, size: int = -1, /) -> bytes:
+        data = self.file.read(size)
+        self.size += len(data)
+        return data
+
+
+def read_tdn(file: BinaryIO) -> bytes:
+    """Of any other kind of file, it reads only enough for `unpack` to refuse it."""
+    start = file.read(len(MAGIC))
+    return start + file.read() if start == MAGIC else start
 
 
 @dataclass(frozen=True)
@@ -33,13 +60,15 @@ class Encoding:
     def wants(self, path: Path) -> bool:
         return has_picture_suffix(path)
 
-    def convert(self, codec: Codec, data: bytes, output: Path) -> bytes:
+    def convert(self, codec: Codec, file: BinaryIO, output: Path) -> Converted:
         if has_picture_suffix(output):
             raise TDNetError(f"{output} would not hold what its name says; end it with .tdn.")
         lift_pillow_limit(codec.limits)
-        encoded = codec.encode(io.BytesIO(data), **self.options)
-        notify_if_larger(len(encoded), len(data))
-        return encoded
+        counted, is_whole = _Counted(file), file.seekable() and not file.tell()
+        encoded = codec.encode(file if is_whole else counted, **self.options)
+        size = file.seek(0, io.SEEK_END) if is_whole else counted.size
+        notify_if_larger(len(encoded), size)
+        return Converted(encoded, size)
 
 
 def notify_if_larger(encoded_size: int, source_size: int) -> None:
@@ -60,12 +89,12 @@ class Decoding:
     def wants(self, path: Path) -> bool:
         return path.suffix.lower() == Encoding.suffix
 
-    def convert(self, codec: Codec, data: bytes, output: Path) -> bytes:
-        name, buffer = format_for(output), io.BytesIO()
-        file = unpack(data, codec.limits, self.partial)
-        image = codec.preview(file) if self.preview else codec.decode(file, region=self.region)
-        save_picture(image, buffer, name, has_copies=Part.EXACT in file.parts)
-        return buffer.getvalue()
+    def convert(self, codec: Codec, file: BinaryIO, output: Path) -> Converted:
+        name, buffer, data = format_for(output), io.BytesIO(), read_tdn(file)
+        held = unpack(data, codec.limits, self.partial)
+        image = codec.preview(held) if self.preview else codec.decode(held, region=self.region)
+        save_picture(image, buffer, name, has_copies=Part.EXACT in held.parts)
+        return Converted(buffer.getvalue(), len(data))
 
 
 Conversion = Encoding | Decoding
@@ -86,11 +115,12 @@ def encode_files(
     limits: Limits = DEFAULT_LIMITS,
     **options: Any,
 ) -> list[Outcome]:
-    """`tdnet encode` as a function; `options` are those of `Codec.encode`.
+    """This does what `tdnet encode` does, and `options` are those of `Codec.encode`.
 
     A bad file does not raise: its Outcome has the error. Each of the executor's processes keeps
     one Codec on one of the GPUs, and must see the same paths.
     """
+    inspect.signature(Codec.encode).bind(None, None, **options)  # a misspelt one is no file's fault
     settings = CodecSettings(engine_dir, threads, backend, device, limits)
     policy = OutputPolicy(force, skip_existing, keep_times)
     return _convert(Encoding(options), sources, output, policy, settings, executor)
@@ -111,7 +141,7 @@ def decode_files(
     limits: Limits = DEFAULT_LIMITS,
     partial: bool = False,
 ) -> list[Outcome]:
-    """`tdnet decode` as a function; see `encode_files`."""
+    """This does what `tdnet decode` does, in the manner of `encode_files`."""
     settings = CodecSettings(engine_dir, threads, backend, device, limits)
     policy = OutputPolicy(force, skip_existing, keep_times)
     return _convert(Decoding(partial=partial), sources, output, policy, settings, executor)
@@ -126,24 +156,32 @@ def _convert(
     executor: Executor | None,
 ) -> list[Outcome]:
     plan = make_plan(sources, output, conversion.wants, conversion.suffix, policy)
+    outcomes: list[Outcome] = []
     if executor is not None:
-        return list(run_plan_on(executor, settings, conversion, plan))
-    with settings.open() as codec:
-        return list(run_plan(codec, conversion, plan))
+        run_plan_on(executor, settings, conversion, plan, outcomes.append)
+    else:
+        with settings.open() as codec:
+            run_plan(codec, settings.threads, conversion, plan, outcomes.append)
+    return outcomes
 
 
-def run_plan(codec: Codec, conversion: Conversion, plan: Plan) -> Iterator[Outcome]:
-    work: Callable[[Outcome], Outcome] = partial(
-        _convert_one, codec, conversion, plan.policy, Path()
-    )
-    if len(plan.entries) == 1:  # a lone picture keeps all the threads to itself
-        return map(work, plan.entries)
-    return codec.pipelines.stream(work, plan.entries)
+def run_plan(
+    codec: Codec, threads: int | None, conversion: Conversion, plan: Plan, report: Report
+) -> None:
+    workers = Workers(threads or usable_cores())
+    is_alone = len(plan.entries) == 1  # a lone picture has all the Codec's threads
+
+    def submit(entry: Outcome) -> Future[Outcome]:
+        work = partial(_convert_one, codec, conversion, plan.policy, Path(), entry)
+        return workers.submit(work, is_alone)
+
+    follow(plan.entries, submit, workers.threads + 2, report)
+    workers.close()
 
 
 def run_plan_on(
-    executor: Executor, settings: CodecSettings, conversion: Conversion, plan: Plan
-) -> Iterator[Outcome]:
+    executor: Executor, settings: CodecSettings, conversion: Conversion, plan: Plan, report: Report
+) -> None:
     here = Path.cwd()  # a worker's current folder is its own
     settings = replace(
         settings,
@@ -151,11 +189,12 @@ def run_plan_on(
         threads=settings.threads or 1,  # the executor supplies the parallelism
         device=OneCard(named_devices(settings.device)),
     )
-    futures = (
-        executor.submit(_convert_on_worker, settings, conversion, plan.policy, here, entry)
-        for entry in plan.entries
+    work = partial(_convert_on_worker, settings, conversion, plan.policy, here)
+    is_dask = type(executor).__module__.startswith("distributed.")
+    cluster = Cluster(vars(executor)["_client"]) if is_dask else None
+    follow(
+        plan.entries, lambda entry: executor.submit(work, entry), _EXECUTOR_BACKLOG, report, cluster
     )
-    return in_order(futures, _EXECUTOR_BACKLOG)
 
 
 def _convert_on_worker(
@@ -165,8 +204,6 @@ def _convert_on_worker(
     here: Path,
     entry: Outcome,
 ) -> Outcome:
-    if entry.error or entry.skipped:
-        return entry
     opening: list[str] = []  # such as a fall-back to the CPU
     with notices_to(opening.append):
         codec = shared_codec(settings)
@@ -177,18 +214,16 @@ def _convert_on_worker(
 def _convert_one(
     codec: Codec, conversion: Conversion, policy: OutputPolicy, here: Path, entry: Outcome
 ) -> Outcome:
-    """Safe to repeat, as a cluster does when a worker dies."""
-    if entry.error or entry.skipped:
-        return entry
+    """It is safe to repeat, as a cluster does when a worker dies."""
     notices: list[str] = []
+    path = here / entry.source
     try:
-        source = traits_of(here / entry.source)  # before reading changes its time of access
-        with notices_to(notices.append):
-            data = read_bytes(here / entry.source)
-            converted = conversion.convert(codec, data, entry.output)
-        write_atomically(here / entry.output, converted, [source], policy.times_from(source))
-    except TDNetError as error:
+        source = traits_of(path)  # before reading changes its time of access
+        with shortages_named(), notices_to(notices.append), reading(path), path.open("rb") as file:
+            converted, size = conversion.convert(codec, file, entry.output)
+        stop_if_unwanted()
+        if not policy.write(here / entry.output, converted, source):
+            return replace(entry, skipped=True)
+    except TDNetError as error:  # a cluster would log it as a crash
         return replace(entry, error=str(error))
-    except MemoryError:
-        return replace(entry, error="out of memory; use fewer --threads or a larger machine.")
-    return replace(entry, notices=tuple(notices), source_size=len(data), output_size=len(converted))
+    return replace(entry, notices=tuple(notices), source_size=size, output_size=len(converted))

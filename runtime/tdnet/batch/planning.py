@@ -1,4 +1,4 @@
-"""Which input goes to which output, and which may not be written, settled before work starts."""
+"""A plan says which input goes to which output, and which may not be written."""
 
 import os
 import sys
@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple, TypeAlias
 
-from tdnet.errors import TDNetError
-from tdnet.support.files import walk_files
+from tdnet.errors import TDNetError, reason
+from tdnet.support.files import OutputExistsError, read_bytes, walk_files, write_atomically
 from tdnet.support.permissions import FileTraits
 
 PathLike: TypeAlias = str | os.PathLike[str]
@@ -17,7 +17,7 @@ PathLike: TypeAlias = str | os.PathLike[str]
 
 @dataclass(frozen=True)
 class Outcome:
-    """What became of one input. It was written unless it has an `error` or was `skipped`."""
+    """One input came to this. It was written unless it has an `error` or was `skipped`."""
 
     source: Path
     output: Path
@@ -34,12 +34,24 @@ class OutputPolicy(NamedTuple):
     keep_times: bool = False
 
     def times_from(self, source: FileTraits | None) -> tuple[int, int] | None:
-        """What to give the output, or None to leave it the time of writing."""
+        """The output gets these times, or with None the time of writing."""
         if not self.keep_times:
             return None
         if source is None:
             raise TDNetError("the input is no regular file and has no times; drop --keep-times.")
         return source.times
+
+    def write(self, output: Path, data: bytes, source: FileTraits | None) -> bool:
+        """It returns False if it skips an output that has appeared since the plan was made."""
+        try:
+            write_atomically(output, data, [source], self.times_from(source), self.force)
+        except OutputExistsError:
+            if read_bytes(output) == data:  # as when a worker wrote it and then died
+                return True
+            if self.skip_existing:
+                return False
+            raise
+        return True
 
 
 class Plan(NamedTuple):
@@ -72,29 +84,39 @@ def make_plan(
 
 
 def vet(entries: Sequence[Outcome], policy: OutputPolicy) -> list[Outcome]:
-    """Mark each entry that must not be written."""
+    """It marks each entry that must not be written."""
     inputs = {_identity(entry.source) for entry in entries}
-    claims = defaultdict(list)
+    claims: dict[object, dict[object, Path]] = defaultdict(dict)
     for entry in entries:
-        claims[_identity(entry.output)].append(entry.source)
+        claims[_identity(entry.output)].setdefault(_identity(entry.source), entry.source)
 
     def vetted(entry: Outcome) -> Outcome:
-        target = _identity(entry.output)
-        rivals = [source for source in claims[target] if source != entry.source]
+        own, target = _identity(entry.source), _identity(entry.output)
+        rival = next((name for source, name in claims[target].items() if source != own), None)
         exists = os.path.isfile(entry.output)
-        if not os.path.exists(entry.source):
-            error = "there is no such file; check the path."
+        if problem := entry.error or _problem_with(entry.source):
+            error = problem
         elif target in inputs:
             error = f"{entry.output} is an input and is never overwritten; choose another -o."
-        elif rivals:
-            error = f"{rivals[0]} would also be written to {entry.output}; convert them apart."
+        elif rival:
+            error = f"{rival} would also be written to {entry.output}; convert them apart."
         elif exists and not (policy.force or policy.skip_existing):
-            error = f"{entry.output} exists; give --force to overwrite it."
+            error = str(OutputExistsError(entry.output))
         else:
             return replace(entry, skipped=exists and policy.skip_existing)
         return replace(entry, error=error)
 
     return [vetted(entry) for entry in entries]
+
+
+def _problem_with(source: Path) -> str | None:
+    try:
+        source.stat()
+    except FileNotFoundError:
+        return "there is no such file; check the path."
+    except OSError as error:
+        return f"cannot read {source}: {reason(error)}; check its permissions and its path."
+    return None
 
 
 def _means_folder(output: PathLike, sources: Sequence[Path]) -> bool:
@@ -113,18 +135,26 @@ def _mirror(
     strays = 0
     for path in paths:
         root, files = path.parent, [path]
+        unlisted: dict[Path, str] = {}
         if os.path.isdir(path):
-            found = walk_files(path)
-            root, files = path, [file for file in found if wanted(file)]
+            found = walk_files(path, unlisted.__setitem__)
+            root, files = path, [file for file in found if wanted(file) and not _is_pipe(file)]
             strays += len(found) - len(files)
         for file in files:
             output = ((folder or root) / file.relative_to(root)).with_suffix(suffix)
             entries.setdefault(Path(os.path.abspath(file)), Outcome(file, output))
+        for name, problem in unlisted.items():
+            entries[name] = Outcome(name, (folder or root) / name.relative_to(root), problem)
     return list(entries.values()), strays
 
 
+def _is_pipe(path: Path) -> bool:
+    """Reading a pipe or a device that a folder happens to hold might never end."""
+    return not os.path.isfile(path) and os.path.exists(path)
+
+
 def _identity(path: Path) -> object:
-    """Equal for two names of one file, whether or not it exists yet."""
+    """It is equal for two names of one file, whether or not it exists yet."""
     try:
         status = path.stat()
     except OSError:

@@ -1,4 +1,4 @@
-"""A layer of lossless WebP pieces, as the exact layer and alpha are stored. Boxes are in pixels."""
+"""The exact layer and alpha are stored as pieces of lossless WebP. Boxes are in pixels."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -9,6 +9,8 @@ from tdnet.bitstream.tiling import STRIDE, Box
 
 MAX_PIECE_PIXELS = 1 << 23  # 32 MB once decoded
 MAX_PIECE_SIDE = 8192
+# Each piece costs a reader time and memory, so there are never both many and small ones.
+MAX_SMALL_PIECES, SMALL_PIECE_PIXELS = 4096, 1 << 15
 _SIGNATURE = 0x2F
 _SIDE_BITS = 14
 
@@ -29,7 +31,7 @@ class LearnedArea(NamedTuple):
 
 
 def learned_area(window: Box, box: Box, pieces: Sequence[Piece]) -> LearnedArea | None:
-    """What `box` needs of the learned layer, if the pieces that touch it leave any to be seen."""
+    """`box` needs this of the learned layer, if the pieces that touch it leave any to be seen."""
     shared = window.overlap(box)
     if shared.is_empty or all(piece.is_full for piece in pieces):
         return None
@@ -37,7 +39,7 @@ def learned_area(window: Box, box: Box, pieces: Sequence[Piece]) -> LearnedArea 
 
 
 def cut(width: int, height: int, side: int) -> list[Box]:
-    """Pieces of about one size, row by row, each of at most `side` squared pixels."""
+    """The pieces go row by row. They are of about one size, at most `side` squared pixels."""
 
     def even(length: int, most: int) -> int:
         count = -(-length // (min(most, MAX_PIECE_SIDE) // STRIDE * STRIDE))
@@ -56,7 +58,7 @@ def pack_pieces(pieces: Sequence[Piece]) -> Packed:
 
 
 def read_pieces(container: Container, kind: Part) -> list[Piece]:
-    """Checks all that can be checked without decoding a piece. One that is cut holds nothing."""
+    """It checks all that it can without decoding a piece. One that is cut holds nothing."""
     part, header = container.parts[kind], container.header
     reader = (PrefixReader if part.is_cut else Reader)(memoryview(part.data))
     try:
@@ -73,6 +75,8 @@ def _read_pieces(reader: Reader, container: Container, kind: Part) -> list[Piece
     ):
         raise damaged("its exact pieces' size is out of range")
     count = -(-header.width // width) * -(-header.height // height)
+    if count > MAX_SMALL_PIECES and width * height < SMALL_PIECE_PIXELS:
+        raise damaged("it has too many exact pieces")
     table = [(reader.varint(), reader.varint()) for _ in range(count)]
     boxes = _boxes(header.width, header.height, width, height)
     must_be_full = kind != Part.EXACT or header.exact_alpha or header.lossless

@@ -1,4 +1,4 @@
-"""What a .tdn file says about itself."""
+"""This module reads what a .tdn file says about itself."""
 
 from dataclasses import dataclass
 
@@ -31,7 +31,7 @@ class Info:
 
 
 def info(data: bytes, *, limits: Limits = DEFAULT_LIMITS) -> Info:
-    """Check a .tdn file's checksum and read its header. No model is loaded."""
+    """It checks a .tdn file's checksum and reads its header. No model is loaded."""
     container = unpack(data, limits)
     header = container.header
     check_alpha(container, limits)

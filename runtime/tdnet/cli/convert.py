@@ -1,23 +1,25 @@
-"""Running `tdnet encode` and `tdnet decode` on files or streams, and reporting on it."""
+"""This module runs `tdnet encode` and `tdnet decode` on files or streams, and reports on it."""
 
+import os
 import sys
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import asdict, fields
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, BinaryIO, NamedTuple, TextIO
 
-from tdnet.batch.conversion import Conversion, Encoding, run_plan, run_plan_on
-from tdnet.batch.planning import Outcome, OutputPolicy, Plan, make_plan
+from tdnet.batch.conversion import Conversion, Converted, Encoding, run_plan, run_plan_on
+from tdnet.batch.planning import Outcome, OutputPolicy, make_plan
 from tdnet.cli.app import require_extra
 from tdnet.codec import Codec
 from tdnet.default_codec import CodecSettings
 from tdnet.encoding.rate.target import RateTarget
 from tdnet.encoding.request import make_request
 from tdnet.errors import TDNetError, notices_to, reason
-from tdnet.support.files import read_bytes, write_atomically, writing
+from tdnet.support.files import OutputExistsError, reading, writing
 from tdnet.support.permissions import FileTraits, traits_of
 from tdnet.support.terminal import print_message, print_result, progress, to_json
+from tdnet.support.threads import interruptibly
 
 STREAM = "-"
 
@@ -27,8 +29,21 @@ class Reporting(NamedTuple):
     quiet: bool
 
 
-def read_input(name: str) -> bytes:
-    return sys.stdin.buffer.read() if name == STREAM else read_bytes(Path(name))
+@contextmanager
+def opened_input(name: str) -> Iterator[BinaryIO]:
+    if name == STREAM:
+        with reading(Path("stdin")):
+            yield _blocking(sys.stdin)
+    else:
+        with reading(Path(name)), Path(name).open("rb") as file:
+            yield file
+
+
+def _blocking(stream: TextIO) -> BinaryIO:
+    """A pipe that another program left non-blocking would seem to end whenever it paused."""
+    with suppress(OSError, AttributeError):  # Windows has no such mode for most streams
+        os.set_blocking(stream.fileno(), True)
+    return stream.buffer
 
 
 def _input_traits(name: str) -> FileTraits | None:
@@ -50,7 +65,7 @@ def convert(
     reporting: Reporting,
     scheduler: str | None,
 ) -> int:
-    """Returns the exit code."""
+    """It returns the exit code."""
     if STREAM in (*sources, output):
         if len(sources) > 1 or scheduler:
             raise TDNetError(
@@ -59,17 +74,28 @@ def convert(
         _convert_stream(conversion, sources[0], output or STREAM, settings, policy, reporting)
         return 0
     plan = make_plan(sources, output, conversion.wants, conversion.suffix, policy)
-    with ExitStack() as stack:
-        if scheduler:
-            executor = stack.enter_context(_dask_executor(scheduler))
-            results = run_plan_on(executor, settings, conversion, plan)
-        else:
-            codec = stack.enter_context(_open_codec(settings, conversion))
-            results = run_plan(codec, conversion, plan)
-        outcomes = _follow(stack.enter_context(closing(r for r in results)), plan, reporting)
-        # Last, since naming a backend that no picture has opened loads the default model.
-        backend = f"{settings.backend or 'best'} on Dask" if scheduler else codec.backend
-    _summarise(outcomes, plan.strays, backend, reporting)
+    outcomes: list[Outcome] = []
+    total, backend = len(plan.entries), settings.backend or "best"
+    try:
+        with progress("converting", total, shown=total > 1 and not reporting.quiet) as advance:
+
+            def report(outcome: Outcome) -> None:
+                outcomes.append(outcome)
+                _report(outcome, reporting)
+                advance()
+
+            if scheduler:
+                backend += " on Dask"
+                with _dask_client(scheduler) as client:
+                    run_plan_on(client.get_executor(pure=False), settings, conversion, plan, report)
+            else:
+                with _open_codec(settings, conversion) as codec:
+                    run_plan(codec, settings.threads, conversion, plan, report)
+                    if not all(outcome.error for outcome in outcomes):
+                        backend = codec.backend  # which loads a model, if no picture has
+    finally:
+        if outcomes:  # after Ctrl-C too
+            _summarise(outcomes, plan.strays, backend, reporting)
     return int(any(outcome.error for outcome in outcomes))
 
 
@@ -97,56 +123,40 @@ def _convert_stream(
         raise TDNetError("stdout has no times to set; give -o FILE, or drop --keep-times.")
     if output != STREAM and target.is_file() and not policy.force:
         if not policy.skip_existing:
-            raise TDNetError(f"{target} exists; give --force to overwrite it.")
+            raise OutputExistsError(target)
         _summarise([Outcome(source, target, skipped=True)], 0, "none", reporting)
         return
     traits = _input_traits(name)
-    times = policy.times_from(traits)
+    policy.times_from(traits)  # refuses before the work
     notices: list[str] = []
+
+    def work() -> Converted:
+        with opened_input(name) as file:
+            return conversion.convert(codec, file, target)
+
     with _open_codec(settings, conversion) as codec, notices_to(notices.append):
-        data = read_input(name)
-        converted = conversion.convert(codec, data, target)
+        converted, size = interruptibly(work)
+    outcome = Outcome(source, target, None, False, tuple(notices), size, len(converted))
     if output == STREAM:
         with writing(Path("stdout")):
-            sys.stdout.buffer.write(converted)
+            _blocking(sys.stdout).write(converted)
             sys.stdout.buffer.flush()
-    else:
-        write_atomically(target, converted, [traits], times)
-    outcome = Outcome(source, target, None, False, tuple(notices), len(data), len(converted))
+    elif not policy.write(target, converted, traits):
+        outcome = Outcome(source, target, skipped=True)
     _report(outcome, reporting)
     _summarise([outcome], 0, codec.backend, reporting)
 
 
-@contextmanager
-def _dask_executor(address: str) -> Iterator[Any]:
+def _dask_client(address: str) -> Any:
     require_extra("cluster", "distributed")
-    from distributed import Client, KilledWorker
+    from distributed import Client
 
     try:
-        client = Client(address, timeout="10s", set_as_default=False)
+        return Client(address, timeout="10s", set_as_default=False)
     except (OSError, ValueError) as error:
         raise TDNetError(
             f"no Dask scheduler answers at {address} ({reason(error)}); check the address."
         ) from error
-    with client:
-        try:
-            yield client.get_executor(pure=False)
-        except KilledWorker as error:
-            raise TDNetError(
-                "one picture killed several workers in turn; give them more memory, "
-                "then resume with --skip-existing."
-            ) from error
-
-
-def _follow(results: Iterator[Outcome], plan: Plan, reporting: Reporting) -> list[Outcome]:
-    outcomes = []
-    total = len(plan.entries)
-    with progress("converting", total, shown=total > 1 and not reporting.quiet) as advance:
-        for outcome in results:
-            _report(outcome, reporting)
-            outcomes.append(outcome)
-            advance()
-    return outcomes
 
 
 def _report(outcome: Outcome, reporting: Reporting) -> None:

@@ -1,16 +1,17 @@
-"""The `tdnet` command."""
+"""This module defines the `tdnet` command."""
 
+import logging
 from dataclasses import asdict
 from typing import Annotated
 
 import typer
 
 import tdnet
-from tdnet.batch.conversion import Decoding, Encoding
+from tdnet.batch.conversion import Decoding, Encoding, read_tdn
 from tdnet.batch.planning import OutputPolicy
 from tdnet.cli import options as shared
 from tdnet.cli.app import examples, new_group, run_app
-from tdnet.cli.convert import Reporting, convert, read_input
+from tdnet.cli.convert import Reporting, convert, opened_input
 from tdnet.cli.numbers import real, whole
 from tdnet.cli.options import flag
 from tdnet.decoding.decode import Region
@@ -173,7 +174,8 @@ def info(
     failed = False
     for source in sources:
         try:
-            found = tdnet.info(read_input(source), limits=limits)
+            with opened_input(source) as file:
+                found = tdnet.info(read_tdn(file), limits=limits)
         except TDNetError as error:
             print_message(f"error: {source}: {error}")
             failed = True
@@ -206,4 +208,5 @@ def doctor(engine: shared.Engine = None, device: shared.Device = None) -> int:
 
 
 def main() -> None:
+    logging.disable()  # what Pillow and Dask would log reaches the user as our one line
     run_app(app, leave_at_once=True)

@@ -1,4 +1,4 @@
-"""Options that take a number. Typer's own let NaN through, and do not quote what was given."""
+"""These options take a number. Typer's own let NaN through, and do not quote what was given."""
 
 import math
 from collections.abc import Callable
@@ -45,7 +45,7 @@ def _parse(
 
 
 def whole_numbers(*names: str, least: int, help: str) -> Any:
-    """One or several, with commas between them."""
+    """The option takes one or several, with commas between them."""
 
     def parse(text: str) -> tuple[float, ...]:
         return tuple(_parse(int, "integer", least, None, part) for part in text.split(","))

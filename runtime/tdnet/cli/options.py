@@ -1,4 +1,4 @@
-"""Options that several commands take, as types for their parameters."""
+"""Several commands take these options, which are types for their parameters."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -12,12 +12,12 @@ from tdnet.model.catalogue import DEFAULT_TUNE, TUNES
 
 
 def flag(*names: str, help: str) -> Any:
-    """With no --no-... twin, unless the name is given as "--on/--off"."""
+    """It has no --no-... twin, unless the name is given as "--on/--off"."""
     return typer.Option(*names, help=help)
 
 
 def choice(*names: str, among: Sequence[str], help: str) -> Any:
-    """For the help and the shell's completion. The code that uses it refuses other values."""
+    """`among` serves the help and the shell's completion. Other values are refused where used."""
     return typer.Option(
         *names, metavar="|".join(among), autocompletion=lambda: list(among), help=help
     )
@@ -29,7 +29,7 @@ def path(*names: str, metavar: str, help: str) -> Any:
 
 
 def path_argument(metavar: str) -> Any:
-    """Shown in the usage line alone; the command's own help says what it is."""
+    """It shows in the usage line alone; the command's own help says what it is."""
     return typer.Argument(parser=Path, metavar=metavar, hidden=True)
 
 

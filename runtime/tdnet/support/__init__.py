@@ -1,1 +1,1 @@
-"""Plumbing that knows nothing of pictures: files, threads, timing and the terminal."""
+"""This plumbing knows nothing of pictures: files, threads, timing and the terminal."""

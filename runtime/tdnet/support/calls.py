@@ -1,10 +1,11 @@
 """A Codec keeps count of its calls here, so that closing it frees nothing that is in use."""
 
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from tdnet.errors import TDNetError
+from tdnet.errors import TDNetError, shortages_named
 from tdnet.support import forks
 from tdnet.support.threads import Workers
 
@@ -26,7 +27,7 @@ class Calls:
     @contextmanager
     def one(self) -> Iterator[None]:
         call = object()
-        with forks.held_back(uses_pool=self._workers.available > 1):
+        with shortages_named(), forks.held_back(uses_pool=self._workers.available > 1):
             try:
                 with self._state:
                     self.check_open()
@@ -38,11 +39,22 @@ class Calls:
                     self._state.notify_all()
 
     def close(self, then: Callable[[], object]) -> None:
-        """New calls are refused, and `then` runs once those under way have ended."""
-        with self._state:
-            self._closed = True
-            self._state.wait_for(lambda: not self._under_way)
-        then()
+        """New calls are refused, and `then` runs once those under way have ended.
+
+        Another thread does the waiting if this one is inside a call, as a signal's handler may be,
+        or is on its way out after Ctrl-C.
+        """
+
+        def finish() -> None:
+            with self._state:
+                self._state.wait_for(lambda: not self._under_way)
+            then()
+
+        self._closed = True
+        if forks.is_held_back() or isinstance(sys.exception(), KeyboardInterrupt):
+            Workers(1).start(finish)
+        else:
+            finish()
 
     def renew_after_fork(self) -> None:
         self._state = threading.Condition()

@@ -1,14 +1,15 @@
-"""Surviving a fork. The child has all of its parent's memory, but only the thread that forked.
+"""A forked child has all of its parent's memory, but only the thread that forked.
 
 A lock that another thread held, in our code, in a library or in an import, stays locked in the
 child for good. So a fork first lets the calls under way end, and the child then renews whatever
 owns threads.
 """
 
-# Hooks that are registered last run first. Ours must wait before this module's takes the lock
-# that the calls under way need in order to use their threads.
-import concurrent.futures.thread  # noqa: F401
 import ctypes
+
+# Hooks that are registered last run first. Ours must wait before this module's takes a lock that
+# the calls under way may need.
+import logging  # noqa: F401
 import os
 import threading
 import weakref
@@ -36,14 +37,19 @@ def renew_in_children(renewable: Renewable) -> None:
 
 
 def abandon(inherited: object) -> None:
-    """Never free it, even at exit: its destructor would wait for threads that are not there."""
+    """It is never freed, since its destructor would wait for threads that are not there."""
     ctypes.pythonapi.Py_IncRef(ctypes.py_object(inherited))
+
+
+def is_held_back() -> bool:
+    """It says whether the caller is inside a block of `held_back`."""
+    return _own_call.get() is not None
 
 
 @contextmanager
 def held_back(uses_pool: bool = False) -> Iterator[None]:
     """A fork in another thread waits for this block to end, for at most PATIENCE."""
-    if _own_call.get() is not None:
+    if is_held_back():
         yield
         return
 
@@ -59,10 +65,10 @@ def held_back(uses_pool: bool = False) -> Iterator[None]:
             _calls[call] = uses_pool
         yield
     finally:
-        _own_call.reset(token)
         with _state:
             _calls.pop(call, None)
             _state.notify_all()
+        _own_call.reset(token)
 
 
 def _before() -> None:

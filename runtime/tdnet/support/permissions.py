@@ -1,4 +1,4 @@
-"""Making a file that is never more open than those that it replaces or comes from."""
+"""A file that is made here is never more open than those that it replaces or comes from."""
 
 import os
 import stat
@@ -25,7 +25,7 @@ class FileTraits(NamedTuple):
 
 
 def traits_of(file: Path | int) -> FileTraits | None:
-    """None unless it is a regular file: a pipe's or a device's say nothing of what they carry."""
+    """Only a regular file has them: a pipe's or a device's say nothing of what they carry."""
     try:
         status = os.stat(file)  # noqa: PTH116, since it may be a descriptor
     except OSError:
@@ -37,7 +37,7 @@ def traits_of(file: Path | int) -> FileTraits | None:
 
 
 def create_within(path: Path, bounds: Sequence[FileTraits]) -> BinaryIO:
-    """A new file that admits nobody whom the umask or any of `bounds` keeps out.
+    """The new file admits nobody whom the umask or any of `bounds` keeps out.
 
     That holds before its first byte, since whoever opens a file can read it ever after.
     """
@@ -71,7 +71,7 @@ def _create(path: Path, mode: int) -> BinaryIO:
 
 
 def _fits(made: FileTraits, bounds: Sequence[FileTraits]) -> bool:
-    """Whether each bound has the same group, or gives everyone as much as `made` gives anyone."""
+    """Each bound must have the same group, or give everyone as much as `made` gives anyone."""
     granted = (made.mode >> 3 | made.mode) & 0o7
     return all(
         made.has_audience_of(bound) or _alike_for_all(bound.mode) & granted == granted

@@ -1,4 +1,4 @@
-"""Safe printing and progress bars."""
+"""This module prints safely and shows progress bars."""
 
 import json
 import math
@@ -9,7 +9,7 @@ from typing import Any
 
 
 def printable(text: object) -> str:
-    """One line with no control codes, whatever a file or its name held."""
+    """The result is one line with no control codes, whatever a file or its name held."""
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(text))
 
 
@@ -18,12 +18,12 @@ def print_result(text: object) -> None:
 
 
 def print_message(text: object) -> None:
-    """For notices and errors, which stay out of piped output."""
+    """Notices and errors stay out of piped output."""
     print(printable(text), file=sys.stderr, flush=True)
 
 
 def to_json(value: Any, indent: int | None = None) -> str:
-    """Strict JSON: an infinite PSNR becomes null."""
+    """The JSON is strict, so an infinite PSNR becomes null."""
 
     def plain(item: Any) -> Any:
         if isinstance(item, dict):
@@ -37,7 +37,7 @@ def to_json(value: Any, indent: int | None = None) -> str:
 
 @contextmanager
 def progress(label: str, total: int | None, shown: bool = True) -> Iterator[Callable[..., None]]:
-    """A bar on a terminal's stderr. The function given advances it, and may set a new label."""
+    """A bar shows on a terminal's stderr. The function given advances it, and may relabel it."""
     if not (shown and sys.stderr.isatty()):
         yield lambda *_, **__: None
         return

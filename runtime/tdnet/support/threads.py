@@ -1,20 +1,24 @@
-"""A Codec's threads. The outermost loop that can fill them gets them; inner loops run inline."""
+"""A Codec's threads go to the outermost loop that can fill them, and inner loops run inline."""
 
+import atexit
 import contextvars
 import math
 import os
 import threading
+import weakref
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Executor, Future, ThreadPoolExecutor
-from contextlib import contextmanager
-from functools import cache
+from concurrent.futures import CancelledError, Future
+from contextlib import contextmanager, suppress
+from functools import cache, partial
+from queue import SimpleQueue
 from typing import Any, TypeVar
+
+from tdnet.errors import notify
+from tdnet.support import forks
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
-
-_on_worker = contextvars.ContextVar("on_worker", default=False)
 
 
 def usable_cores() -> int:
@@ -24,7 +28,7 @@ def usable_cores() -> int:
 
 
 def cpu_quota(root: str | os.PathLike[str] = "") -> float:
-    """The cores' worth of time that Linux's control groups allow this process; infinite if all."""
+    """Linux's control groups allow this process so many cores' worth of time, or infinity."""
     try:
         memberships = _text(f"{root}/proc/self/cgroup").splitlines()
     except OSError:
@@ -60,39 +64,96 @@ def _quota_in(folder: str, files: Sequence[str]) -> float:
     return quota / period if quota > 0 and period > 0 else math.inf
 
 
+class _Task(Future[Any]):
+    """Work that has begun cannot be cancelled, so it is asked to stop at its next check."""
+
+    is_wanted = True
+
+    def cancel(self) -> bool:
+        self.is_wanted = False
+        return super().cancel()
+
+    def run(self, work: Callable[[], object]) -> None:
+        if self.set_running_or_notify_cancel():
+            try:
+                self.set_result(work())
+            except BaseException as error:
+                self.set_exception(error)
+
+
+_Queue = SimpleQueue[tuple[_Task, Callable[[], object]] | None]  # None ends the threads
+
+_on_worker = contextvars.ContextVar("on_worker", default=False)
+_own_task: contextvars.ContextVar[_Task | None] = contextvars.ContextVar("own_task", default=None)
+_running_tasks: dict[_Task, int] = {}  # each with its process's id, since a fork copies them
+
+
+def stop_if_unwanted() -> None:
+    """This ends the calling task if its result will not be read, as after Ctrl-C."""
+    task = _own_task.get()
+    if task is not None and not task.is_wanted:
+        raise CancelledError
+
+
 def in_order(futures: Iterable[Future[Result]], ahead: int) -> Iterator[Result]:
-    """Results of lazily submitted work, with at most `ahead` items under way or waiting."""
+    """The futures are made lazily, so at most `ahead` results are under way or waiting."""
     pending: deque[Future[Result]] = deque()
+
+    def oldest() -> Result:
+        stop_if_unwanted()
+        pending[0].exception()  # waits while it is still among those that Ctrl-C cancels
+        return pending.popleft().result()
+
     try:
         for future in futures:
             pending.append(future)
             if len(pending) >= ahead:
-                yield pending.popleft().result()
+                yield oldest()
         while pending:
-            yield pending.popleft().result()
+            yield oldest()
     finally:
         for future in pending:
             future.cancel()
 
 
 class Workers:
+    """These threads start when they are first needed, and again in a forked child.
+
+    Python's own pool would refuse all work once the main thread has ended, and whenever the system
+    refuses it one more thread.
+    """
+
     def __init__(self, threads: int) -> None:
         self.threads = threads
-        self._pool: Executor = ThreadPoolExecutor(threads, thread_name_prefix="tdnet")
+        self._begin()
+        forks.renew_in_children(self)
+
+    def _begin(self) -> None:
+        self._queue: _Queue = SimpleQueue()
+        self._idle = threading.Semaphore(0)
+        self._lock = threading.RLock()  # a signal's handler may come back in
+        self._started: list[threading.Thread] = []
+        self._room = self.threads
+        self._end = weakref.finalize(self, self._queue.put, None)
+        self._end.atexit = False
 
     @property
     def available(self) -> int:
-        """How many threads the calling code may keep busy."""
+        """The calling code may keep so many threads busy."""
         return 1 if _on_worker.get() else self.threads
 
     def map(self, work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-        if self.available == 1 or len(items) == 1:
-            return [work(item) for item in items]
-        return list(self.stream(work, items, len(items)))
+        if self.available > 1 and len(items) > 1:
+            return list(self.stream(work, items, len(items)))
+        results = []
+        for item in items:
+            stop_if_unwanted()
+            results.append(work(item))
+        return results
 
     def together(self, work: Callable[[], None], useful: int) -> None:
-        """Run `work` here and on up to `useful` threads in all. Any one call can do all of it."""
-        helpers = [self._pool.submit(work) for _ in range(min(self.available, useful) - 1)]
+        """`work` runs here and on up to `useful` threads in all. Any one call can do all of it."""
+        helpers = [self._enqueue(_Task(), work) for _ in range(min(self.available, useful) - 1)]
         try:
             work()
         finally:
@@ -103,23 +164,90 @@ class Workers:
             helper.result()
 
     def start(self, work: Callable[[], object]) -> None:
-        """Run `work` on a thread, and ignore its outcome."""
-        self._pool.submit(work)
+        """`work` runs on a thread, and its outcome is ignored."""
+        self._enqueue(_Task(), work)
+
+    def submit(self, work: Callable[[], Result], is_alone: bool = False) -> Future[Result]:
+        """`work` runs its own loops inline, unless it `is_alone` and they use other Workers."""
+        task, context = _Task(), contextvars.copy_context()
+        context.run(_own_task.set, task)
+        if not is_alone:
+            context.run(_on_worker.set, True)
+        return self._enqueue(task, partial(context.run, work))
 
     def stream(
         self, work: Callable[[Item], Result], items: Iterable[Item], ahead: int
     ) -> Iterator[Result]:
-        def on_worker(item: Item) -> Result:
-            _on_worker.set(True)
-            return work(item)
-
-        futures = (
-            self._pool.submit(contextvars.copy_context().run, on_worker, item) for item in items
-        )
-        return in_order(futures, ahead)
+        return in_order((self.submit(partial(work, item)) for item in items), ahead)
 
     def close(self) -> None:
-        self._pool.shutdown()
+        """This waits for the work that was given. Any later work runs on its caller's thread."""
+        with self._lock:
+            started, self._started, self._room = self._started, [], 0
+            self._end()
+        for thread in started:
+            if thread is not threading.current_thread():
+                thread.join()
+
+    def renew_after_fork(self) -> None:
+        forks.abandon(self._queue)
+        self._begin()
+
+    def _enqueue(self, task: _Task, work: Callable[[], object]) -> _Task:
+        with self._lock:
+            if self._room and not self._idle.acquire(blocking=False):
+                self._add_thread()
+            if self._started:
+                self._queue.put((task, work))
+                return task
+        task.run(work)
+        if isinstance(task.exception(), KeyboardInterrupt):
+            task.result()
+        return task
+
+    def _add_thread(self) -> None:
+        _wait_for_tasks_at_exit()
+        name = f"tdnet_{len(self._started)}"
+        thread = threading.Thread(None, _serve, name, (self._queue, self._idle), daemon=True)
+        try:
+            thread.start()
+        except RuntimeError:
+            self._room = 0
+            if self.threads > 1:
+                notify(f"the system would not start {self.threads} threads, so fewer do the work.")
+        else:
+            self._started.append(thread)
+            self._room -= 1
+
+
+def _serve(queue: _Queue, idle: threading.Semaphore) -> None:
+    """It holds nothing while it waits, so that Workers that are dropped are freed."""
+    while (given := queue.get()) is not None:
+        task, work = given
+        _running_tasks[task] = os.getpid()
+        task.run(work)
+        del _running_tasks[task], given, task, work
+        idle.release()
+    queue.put(None)  # for the next thread
+
+
+@cache
+def _wait_for_tasks_at_exit() -> None:
+    """A thread that came back from native code after the interpreter's end would abort it."""
+
+    @atexit.register
+    def wait() -> None:
+        while tasks := [task for task, pid in _running_tasks.copy().items() if pid == os.getpid()]:
+            with suppress(CancelledError):
+                tasks[0].exception()
+
+
+def interruptibly(work: Callable[[], Result]) -> Result:
+    """`work` runs on another thread, since Python hears no signal during a call to native code."""
+    workers = Workers(1)
+    (result,) = in_order([workers.submit(work, is_alone=True)], 1)
+    workers.close()
+    return result
 
 
 @cache

@@ -1,4 +1,4 @@
-"""Where the time of one encode or decode goes, stage by stage."""
+"""This module records where the time of one encode or decode goes, stage by stage."""
 
 import os
 import threading
@@ -23,7 +23,7 @@ if hasattr(os, "register_at_fork"):
 
 @contextmanager
 def recording() -> Iterator[dict[str, float]]:
-    """Collect milliseconds by stage. Pieces that run side by side add up."""
+    """It collects milliseconds by stage, and adds up parts that run side by side."""
     stages: dict[str, float] = {}
     token = _milliseconds.set(stages)
     try:

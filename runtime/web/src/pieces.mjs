@@ -6,6 +6,8 @@ import { withMachine } from "./machine.mjs";
 
 const MOST_PIXELS = 1 << 23;
 const LONGEST_SIDE = 8192;
+const MOST_SMALL_PIECES = 4096;
+const SMALL_PIECE_PIXELS = 1 << 15;
 
 /** Each has its box, count of pixels and span. There are none until their table is there. */
 export function readPieces(file, part) {
@@ -25,6 +27,10 @@ function piecesOf(file, part) {
   const fits = (side) => side > 0 && side <= LONGEST_SIDE && side % STRIDE === 0;
   if (!fits(across) || !fits(down) || across * down > MOST_PIXELS) {
     throw damaged("its exact pieces' size is out of range");
+  }
+  const count = Math.ceil(header.width / across) * Math.ceil(header.height / down);
+  if (count > MOST_SMALL_PIECES && across * down < SMALL_PIECE_PIXELS) {
+    throw damaged("it has too many exact pieces");
   }
   const mustBeFull = part.kind !== PART.exact || header.exactAlpha || header.lossless ||
     file.parts.has(PART.mode);

@@ -42,6 +42,25 @@ def test_pieces_cover_any_picture_within_the_formats_limits(width, height, side)
     assert max(size.width, size.height) <= MAX_PIECE_SIDE
 
 
+@given(st.integers(1, 1 << 26), st.integers(1, 1 << 14), st.sampled_from([1024, 2048, 2896]))
+def test_the_encoder_never_cuts_many_small_pieces_whatever_the_limits(long, short, side):
+    long = min(long, (1 << 33) // short)
+    for boxes in (cut(long, short, side), cut(short, long, side)):
+        size = boxes[0].grown(0, 8)
+        assert len(boxes) <= 4096 or size.width * size.height >= 1 << 15
+
+
+def test_the_count_of_small_pieces_is_limited():
+    def empty_pieces(count, width, height):
+        table = Packed.as_it_is(varints(width, height) + bytes(2 * count))
+        return file_with({Part.EXACT: table}, width=count * width, height=height)
+
+    assert tdnet.info(empty_pieces(4096, 8, 8)).exact == 0
+    assert tdnet.info(empty_pieces(4097, 8, 4096)).exact == 0
+    with pytest.raises(tdnet.TDNetError, match="too many exact pieces"):
+        tdnet.info(empty_pieces(4097, 8, 4088))
+
+
 @pytest.mark.parametrize("size", [(1920, 1080), (2560, 1440), (800, 5000)], ids=str)
 def test_a_screen_is_one_piece(size):
     assert cut(*size, 2048) == [Box(0, 0, *size)]
