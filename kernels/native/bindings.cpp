@@ -16,6 +16,7 @@
 #include "entropy/side_syntax.h"
 #include "entropy/symbol_model.h"
 #include "exact_bindings.h"
+#include "shared_source.h"  // CMake writes it
 
 namespace nb = nanobind;
 using namespace nb::literals;
@@ -115,6 +116,28 @@ void decode(const TileCoder& coder,
   }
   nb::gil_scoped_release unlocked;
   for (const auto& [stream, tile] : views) coder.fill(tile, stream.parse(coder, tile));
+}
+
+template <class Value>
+nb::bytes bytes_of(const std::vector<Value>& values) {
+  return nb::bytes(values.data(), values.size() * sizeof(Value));
+}
+
+// The arrays of a SparseTile: means, starts, channels, symbols, ranges and the three factors.
+std::vector<nb::bytes> parse(const TileCoder& coder, const Stream& stream, int height, int width,
+                             int rows, int log_step, int chunks, int aligned,
+                             std::array<int, 3> ranks) {
+  const StreamView view(stream);
+  SparseTile tile;
+  {
+    nb::gil_scoped_release unlocked;
+    tile = view.parse(coder, {height, width, log_step, chunks, aligned != 0,
+                              {ranks[0], ranks[1], ranks[2]}, rows});
+  }
+  return {bytes_of(tile.mean_blocks),     bytes_of(tile.detail.starts),
+          bytes_of(tile.detail.channels), bytes_of(tile.detail.symbols),
+          bytes_of(tile.ranges),          bytes_of(tile.factors[0]),
+          bytes_of(tile.factors[1]),      bytes_of(tile.factors[2])};
 }
 
 void choose_rounding(const TileCoder& coder, Symbols symbols, int log_step, const TuckerPart& part,
@@ -234,6 +257,7 @@ NB_MODULE(_native, module) {
       .def("__init__", construct_coder, "tables"_a, "instruction_set"_a)
       .def("encode", encode, "symbols"_a.noconvert(), "log_step"_a, "part"_a.none().noconvert())
       .def("decode", decode, "jobs"_a.noconvert(), "log_step"_a)
+      .def("parse", parse)
       .def("choose_rounding", choose_rounding, "symbols"_a.noconvert(), "log_step"_a,
            "part"_a.none().noconvert(), "offsets"_a.noconvert(), "price"_a)
       .def("position_bits", position_bits, "symbols"_a.noconvert(), "log_step"_a,
@@ -259,6 +283,8 @@ NB_MODULE(_native, module) {
         return std::tuple(seconds.parse, seconds.tucker, seconds.synthesis);
       });
 
+  module.attr("SHARED_SOURCE") = kSharedSource;
+  module.attr("FAULTS") = std::vector<std::string>(kFaultTexts, kFaultTexts + kFaults);
   module.attr("LIGHT_CHANNELS") = kLightChannels;
   module.attr("ALIGNED_ONE") = kAlignedOne;
   module.attr("MAX_SLOPE") = kMaxSlope;

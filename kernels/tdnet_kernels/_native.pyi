@@ -4,6 +4,8 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+SHARED_SOURCE: str
+FAULTS: list[str]
 LIGHT_CHANNELS: int
 ALIGNED_ONE: int
 MAX_SLOPE: int
@@ -39,6 +41,18 @@ class TileCoder:
     def __init__(self, tables: Mapping[str, NDArray[np.int32]], instruction_set: str) -> None: ...
     def encode(self, symbols: _Symbols, log_step: int, part: _Part) -> tuple[bytes, int]: ...
     def decode(self, jobs: list[tuple[_Stream, _Symbols, _Part]], log_step: int) -> None: ...
+    def parse(
+        self,
+        stream: _Stream,
+        height: int,
+        width: int,
+        rows: int,
+        log_step: int,
+        chunks: int,
+        aligned: int,
+        ranks: Sequence[int],
+        /,
+    ) -> list[bytes]: ...
     def choose_rounding(
         self, symbols: _Symbols, log_step: int, part: _Part, offsets: NDArray[np.int8], price: float
     ) -> None: ...

@@ -48,7 +48,8 @@ class ContextModel {
     if constexpr (std::is_same_v<Coder, Trace>) shared_coder.watch(symbols_.states());
     SparseGrid coded;
     coded.starts.resize(grid_.height * grid_.width + 1);
-    for (int y = 0, here = 0; y < grid_.height; ++y) {
+    int here = 0;
+    for (int y = 0; y < std::min(grid_.height, grid_.rows); ++y) {
       if (side_) side_->add_row(y, net_, pending_);
       for (int x = 0; x < grid_.width; ++x, ++here) {
         start_position(y, x);
@@ -66,11 +67,12 @@ class ContextModel {
         coded.starts[here + 1] = static_cast<int>(coded.symbols.size());
       }
     }
+    std::fill(coded.starts.begin() + here + 1, coded.starts.end(), coded.starts[here]);
     return coded;
   }
 
  private:
-  static constexpr int kEndRate = 7, kUsualCentre = 0;
+  static constexpr int kUsualCentre = 0;
   alignas(64) static constexpr int32_t kZeros[kRun] = {};
 
   // By the side inputs, and by neighbours that have only channels below `reach`.
@@ -151,7 +153,7 @@ class ContextModel {
     auto value = static_cast<int16_t>(symbol);
     size_t size = static_cast<uint32_t>(std::abs(symbol));
     if (__builtin_expect(size > kMaxFeature, false)) {
-      if (size > INT16_MAX) refuse_stream("a symbol in a tile is out of range");
+      if (size > INT16_MAX) refuse_stream(kSymbolOutOfRange);
       value = symbol < 0 ? -kMaxFeature : kMaxFeature;
       size = kMaxFeature;
     }
@@ -270,27 +272,24 @@ class ContextModel {
   std::optional<SideInputs> side_;
 };
 
-// The weakest channels are often zero throughout, and then need not be visited.
-template <class Coder>
-int code_used_channels(Coder& coder, int channels, const Grid& grid, const Gaps& gaps) {
+// One past the last channel that has any symbol.
+inline int channels_in_use(const Grid& grid, int channels) {
   int used = 0;
-  for (int i = 0; !Coder::kReads && i < grid.height * grid.width; ++i) {
+  for (int i = 0; i < grid.height * grid.width; ++i) {
     const int16_t* symbols = grid.symbols + i * grid.stride;
     int16_t any = 0;
     for (int c = used; c < channels; ++c) any |= symbols[c];
     for (int c = used; any && c < channels; ++c) used = symbols[c] ? c + 1 : used;
   }
-  const int stages = static_cast<int>(code_bits(coder, divide_up(used, kStage), kStageCountBits));
-  used = std::min(stages * kStage, channels);
-  while (used > 0 && gaps.channels[used - 1]) --used;
   return used;
 }
 
 template <class Coder>
 SparseGrid code_grid(Coder& coder, const Tables& shared, const ContextTables& net, const Grid& grid,
                      const Gaps& gaps) {
-  const int used = code_used_channels(coder, net.channels, grid, gaps);
-  if (!used) return {std::vector<int>(grid.height * grid.width + 1), {}, {}};
+  const int in_use = Coder::kReads ? 0 : channels_in_use(grid, net.channels);
+  const int used = code_used_channels(coder, in_use, net.channels, gaps.channels.data());
+  if (!used || !grid.rows) return {std::vector<int>(grid.height * grid.width + 1), {}, {}};
   // It is too large for the stack of some threads.
   return std::make_unique<ContextModel>(shared, net, grid, gaps, used)->code(coder);
 }

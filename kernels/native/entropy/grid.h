@@ -4,6 +4,8 @@
 #include <cstdint>
 #include <vector>
 
+#include "format.h"
+
 namespace tdnet {
 
 // Which symbols of a grid are in the stream; the others are zero.
@@ -30,6 +32,7 @@ struct Grid {
   int stride;
   const int16_t* mean_blocks = nullptr;  // the tile's, if they give this grid side inputs
   DryRunTasks tasks = {};
+  int rows = kMaxTileSide;  // it stops after so many
 };
 
 // The symbols of a grid that are not zero, position after position and in channel order.

@@ -6,36 +6,15 @@
 #include <optional>
 
 #include "../arrays.h"
+#include "format.h"
 
 namespace tdnet {
 
-constexpr int kLanes = 16;          // every stored table is a multiple of this many columns wide
-constexpr int kRun = 32;            // columns whose sums are made together
-constexpr int kStage = 8;           // channels coded between two readings of the hidden state
-constexpr int kStageCountBits = 5;  // of the count that starts each grid
-constexpr int kMaxWidth = kStage << kStageCountBits;
-constexpr int kMaxUnits = 128;       // the widest hidden layer
-constexpr int kWeightFraction = 12;  // weights are in 2^-12
-constexpr int kNear = 4;             // W, N, NW, NE: these give values and magnitudes
-constexpr int kNeighbours = 6;       // WW and NN give magnitudes only
-constexpr int kMaxFeature = 8191;    // inputs are clipped to this size
+constexpr int kLanes = 16;      // every stored table is a multiple of this many columns wide
+constexpr int kRun = 32;        // columns whose sums are made together
+constexpr int kMaxUnits = 128;  // the widest hidden layer
 
-constexpr int kScaleEntries = 2048;  // scale sums, in 2^-6 and offset by kScaleOrigin
-constexpr int kScaleOrigin = 256;
-constexpr int kScaleBins = 64;
-constexpr int kFractionBins = 8;
-constexpr int kContexts = kScaleBins * kFractionBins;
-constexpr int kUnarySteps = 11;
-// In each context: is it the centre, which side, then a unary run on each side.
-constexpr int kDecisions = 2 + 2 * kUnarySteps;
-constexpr int kStateCount = kContexts * kDecisions;
-
-// Most symbols need one decision, and have a mean near a whole number. So in memory a context is
-// its fraction bin and then its scale bin, and the states of all first decisions come first.
-constexpr int context_of(int scale_bin, int fraction_bin) {
-  return fraction_bin * kScaleBins + scale_bin;
-}
-
+// The states of all first decisions come first.
 // After a context's state for the side come its steps: towards the mean and away from it, in turns.
 constexpr size_t side_state(size_t context) { return kContexts + context * (kDecisions - 1); }
 
@@ -46,12 +25,6 @@ constexpr size_t state_in_memory(int stored) {
   if (decision < 2) return decision == 0 ? context : side_state(context);
   return side_state(context) + 1 + (decision - 2) % kUnarySteps * 2 + (decision - 2) / kUnarySteps;
 }
-
-constexpr int kMeanPlanes = 3;
-constexpr int kMeanBlock = 4;  // positions a side in one block of the mean planes' transform
-constexpr int kMeanChannels = kMeanPlanes * kMeanBlock * kMeanBlock;
-constexpr int kMeanTaps = 2 * kMeanBlock;
-constexpr int kSideInputs = 8 * kMeanPlanes;
 
 using NamedTables = NamedArrays<int32_t>;
 

@@ -1,12 +1,10 @@
 // A tile, as its writer gives it and as a reader finds it.
 #pragma once
 
+#include "format.h"
 #include "grid.h"
 
 namespace tdnet {
-
-constexpr int kMaxTileSide = 40;
-constexpr int kMaxChunks = 8;
 
 struct TileShape {
   int height, width;
@@ -16,6 +14,8 @@ struct TileShape {
   int chunks = 0;
   bool aligned = true;
   int ranks[3] = {};
+
+  int rows = kMaxTileSide;  // a reader leaves the detail below these empty
 };
 
 // Dense arrays that the caller owns.

@@ -13,7 +13,7 @@ int mode_size(const Tables& tables, const TileShape& shape, int mode) {
 
 void check(const Tables& tables, const TileShape& shape) {
   const int block = tables.means ? kMeanBlock : 1;
-  bool fits = shape.chunks >= 0 && shape.chunks <= kMaxChunks;
+  bool fits = shape.chunks >= 0 && shape.chunks <= kMaxChunks && shape.rows >= 0;
   for (int mode = 0; mode < 3; ++mode) {
     const int size = mode_size(tables, shape, mode);
     fits &= mode == 2 || (size > 0 && size <= kMaxTileSide && size % block == 0);
@@ -24,7 +24,7 @@ void check(const Tables& tables, const TileShape& shape) {
 
 // Means stay within half of int16, so that their differences fit in it.
 int16_t checked_mean(int value) {
-  if (std::abs(value) > kMaxSymbol) refuse_stream("a symbol in a tile is out of range");
+  if (std::abs(value) > kMaxSymbol) refuse_stream(kSymbolOutOfRange);
   return static_cast<int16_t>(value);
 }
 
@@ -93,45 +93,38 @@ class TileSyntax {
 
   template <class Coder>
   SparseGrid code_rest(Coder& coder, const DryRunTasks& tasks = {}) {
-    const Gaps gaps = code_tucker_part(coder);
+    const Gaps gaps = code_gaps(coder);
     int16_t* const symbols = Coder::kReads ? nullptr : tile_.symbols + tables_.mean_planes;
-    const Grid grid{tile_.height,     tile_.width,    tile_.log_step, symbols,
-                    tables_.channels, blocks_.data(), tasks};
+    Grid grid{tile_.height,     tile_.width,    tile_.log_step, symbols,
+              tables_.channels, blocks_.data(), tasks};
+    if (Coder::kReads) grid.rows = tile_.rows;
     return kernels_.code_grid(coder, tables_, *tables_.detail, grid, gaps);
   }
 
  private:
-  // A block's first three coefficients are coded as differences from its neighbours'.
   template <class Visit>
   void each_prediction(Visit visit) const {
     const int height = tile_.height / kMeanBlock, width = tile_.width / kMeanBlock;
-    for (int block = 1; block < height * width; ++block) {
-      for (int i = block * kMeanChannels; i < block * kMeanChannels + kMeanPlanes; ++i) {
-        const int west = i - kMeanChannels, north = i - width * kMeanChannels;
-        if (block < width) {
-          visit(i, blocks_[west]);
-        } else {
-          visit(i, block % width ? (blocks_[west] + blocks_[north]) >> 1 : blocks_[north]);
-        }
+    for (int block = 0; block < height * width; ++block) {
+      for (int plane = 0; plane < kMeanPlanes; ++plane) {
+        visit(block * kMeanChannels + plane, predicted_mean(blocks_.data(), width, block, plane));
       }
     }
   }
 
   template <class Coder>
-  Gaps code_tucker_part(Coder& coder) {
+  Gaps code_gaps(Coder& coder) {
     Gaps gaps(tile_.height, tile_.width, tables_.detail->channels);
     if (!tile_.chunks) return gaps;
-    std::vector<uint8_t> dropped[3];
-    for (int mode = 0; mode < 3; ++mode) {
-      const Factor factor{tile_.factors[mode], mode_size(tables_, tile_, mode), tile_.ranks[mode]};
-      dropped[mode] =
-          tile_.aligned ? code_aligned_factor(coder, factor) : code_principal_factor(coder, factor);
-    }
-    code_ranges(coder, tile_.ranges, tile_.chunks, !tile_.aligned);
-    gaps.rows = dropped[0];
-    gaps.columns = dropped[1];
     gaps.base = tables_.base_channels - tables_.mean_planes;
-    std::copy(dropped[2].begin(), dropped[2].end(), gaps.channels.begin() + gaps.base);
+    Factor factors[3];
+    for (int mode = 0; mode < 3; ++mode) {
+      const int size = mode_size(tables_, tile_, mode);
+      factors[mode] = {tile_.factors[mode], size, tile_.ranks[mode], size};
+    }
+    SideModels models;
+    code_tucker_part(coder, tile_.aligned, factors, tile_.ranges, tile_.chunks, models,
+                     {gaps.rows.data(), gaps.columns.data(), &gaps.channels[gaps.base]});
     return gaps;
   }
 
@@ -164,7 +157,7 @@ SparseTile read_tile(const TileCoder& coder, const TileShape& shape, Decoder& me
   syntax.code_means(means);
   read.mean_blocks = syntax.mean_blocks();
   read.detail = syntax.code_rest(rest);
-  rest.finish();
+  if (shape.rows >= shape.height) rest.finish();
   return read;
 }
 
@@ -190,7 +183,7 @@ SparseTile TileCoder::parse(const uint8_t* data, size_t size, const TileShape& s
 
 SparseTile TileCoder::parse_means(const uint8_t* data, size_t size, const TileShape& shape,
                                   int scale) const {
-  if (scale < 1 || scale > kMaxMeansScale) refuse_stream("a sketch's scale is out of range");
+  if (scale < 1 || scale > kMaxMeansScale) refuse_stream(kScaleOutOfRange);
   Decoder coder(data, size), nothing(nullptr, 0);  // which gives sound factors and no symbols
   TileShape coded = shape;
   if (scale > 1) coded.log_step = tables_.highest_log_step;

@@ -9,8 +9,6 @@
 
 namespace tdnet {
 
-constexpr int kMaxMeansScale = 1024;
-
 class TileCoder {
  public:
   TileCoder(const NamedTables& tables, const Kernels& kernels)
