@@ -84,8 +84,11 @@ def _save(image: Image.Image, file: IO[bytes], filename: str | bytes) -> None:
         options, lossless = among(_ENCODE_OPTIONS), bool(given.get("lossless"))
         if lossless:  # code written for WebP gives a quality too, and means an effort by it
             options.pop("quality", None)
+        # `save(path, **image.info)` is a common way to ask for the image's own metadata.
+        own = tuple(name for name, value in given.items() if image.info.get(name) is value)
+        metadata = among(_METADATA_OPTIONS + own)
         picture = read_picture(
-            image, **among(_READ_OPTIONS), lossless=lossless, save_options=among(_METADATA_OPTIONS)
+            image, **among(_READ_OPTIONS), lossless=lossless, save_options=metadata
         )
         data = default_codec.shared_codec().encode(picture, lossless=lossless, **options)
     file.write(data)
@@ -107,7 +110,6 @@ def _check_other_options(image: Image.Image, given: Mapping[str, Any]) -> None:
     known = {*_ENCODE_OPTIONS, *_READ_OPTIONS, *_METADATA_OPTIONS, "append_images", "lossless"}
     if given.get("lossless"):
         known.remove("quality")
-    # `save(path, **image.info)` is a common way to ask for the image's own metadata.
     unknown = [
         name
         for name, value in given.items()

@@ -15,6 +15,7 @@ from tdnet.errors import notify
 from tdnet.images.colour import profiles
 from tdnet.images.metadata import iptc, xmp
 from tdnet.images.metadata.exif import Directory, ExifBlock
+from tdnet.images.metadata.exif_text import nested, with_whole_texts
 from tdnet.images.metadata.pillow_info import EXIF_ERRORS, EXIF_PREFIX, PNG_XMP_KEYWORD, from_info
 from tdnet.images.metadata.record import Metadata
 from tdnet.images.metadata.resolution import resolution_in_exif, with_resolution_in_exif
@@ -159,7 +160,8 @@ def _place_in_tiff(metadata: Metadata, options: Options, name: str) -> set[str]:
     try:
         exif = Image.Exif()
         exif.load(with_resolution_in_exif(metadata).exif)
-        kept = without_storage_tags(exif)
+        kept = Image.Exif()
+        kept.update(with_whole_texts(without_storage_tags(nested(exif))))
         kept.tobytes()
     except EXIF_ERRORS:
         pass

@@ -12,6 +12,7 @@ from PIL import Image
 
 from tdnet.bitstream.container import Part
 from tdnet.errors import TDNetError
+from tdnet.images.metadata.record import Metadata, Text, check_text_count
 from tdnet.images.notices import one_notice
 from tdnet.images.picture import Picture
 from tdnet.images.sources import FileSource, opened, unreadable_is_refused
@@ -63,7 +64,9 @@ def read_picture(
                 f"the picture has {picture.altered}, which a .tdn file cannot hold exactly; "
                 "drop lossless, or convert it to 8-bit grey or RGB first."
             )
-        return replace(picture, metadata=_stripped(picture, strip, strip_gps))
+        metadata = _stripped(picture, strip, strip_gps)
+        check_text_count(metadata.get(Part.TEXT, b"").count(0) // len(Text._fields), limits)
+        return replace(picture, metadata=metadata)
 
 
 def is_file(source: object) -> bool:
@@ -105,7 +108,6 @@ def _stripped(picture: Picture, strip: bool, strip_gps: bool) -> dict[Part, byte
         return {Part.ICC: profile} if profile else {}
     if parts and strip_gps:
         from tdnet.images.metadata.location import without_location
-        from tdnet.images.metadata.record import Metadata
 
         return without_location(Metadata.from_parts(parts)).to_parts()
     return parts

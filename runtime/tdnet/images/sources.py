@@ -104,11 +104,9 @@ def register_optional_plugins() -> None:
 
 
 def open_image(file: IO[bytes]) -> Image.Image:
-    try:
-        return Image.open(file)
-    except UnidentifiedImageError:
-        register_optional_plugins()
-        return Image.open(file)
+    register_optional_plugins()
+    Image.init()
+    return Image.open(file, formats=[name for name in Image.ID if name not in ("EPS", "IPTC")])
 
 
 @contextmanager

@@ -84,7 +84,7 @@ def _holds_its_mode(name: str, image: Image.Image) -> bool:
 def _in_a_plain_mode(image: Image.Image, name: str) -> Image.Image:
     (holders, mode), info = _OWN_MODES[image.mode], dict(image.info)
     if image.mode in ("CMYK", "LAB"):
-        from tdnet.images.reading.render import converted_to_srgb
+        from tdnet.images.reading.colours import converted_to_srgb
 
         profile = info.pop("icc_profile", b"")
         plain = Image.fromarray(converted_to_srgb(np.asarray(image), image.mode, profile))

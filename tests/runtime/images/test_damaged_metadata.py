@@ -9,8 +9,9 @@ from hypothesis import strategies as st
 from PIL import Image
 
 import tdnet
-from tdnet.images.metadata.geometry import resized, upright
+from tdnet.images.metadata.geometry import of_a_part, upright
 from tdnet.images.metadata.location import has_gps, without_location
+from tdnet.images.metadata.move import Move
 from tdnet.images.metadata.pillow_info import to_info
 from tdnet.images.metadata.record import Metadata, Resolution
 from tdnet.images.metadata.resolution import with_resolution_in_exif
@@ -46,6 +47,8 @@ def damaged(draw):
 def test_damaged_metadata_is_edited_and_written_without_a_crash(metadata, kind):
     assert not has_gps(without_location(metadata).exif)
     image = Image.new("L", (8, 8))
-    image.info = to_info(with_resolution_in_exif(resized(upright(metadata, (8, 8), 6), (8, 8))))
+    image.info = to_info(
+        with_resolution_in_exif(of_a_part(upright(metadata, (8, 8), 6), Move((8, 8), (4, 4))))
+    )
     with contextlib.suppress(tdnet.TDNetError):
         save_picture(image, io.BytesIO(), kind)

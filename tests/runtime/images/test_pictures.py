@@ -183,7 +183,7 @@ def test_the_format_collection(codec):
         picture = read_picture(path, frame=frame)
         if picture.pixels.size > 1e6:  # a corner shows as much, sooner
             picture = type(picture)(picture.pixels[:200, :200], None, picture.metadata)
-        back = read_picture(codec.decode(codec.encode(picture, quality=97)))
+        back = read_picture(io.BytesIO(codec.encode(picture, quality=97)))
         assert psnr(picture.pixels, back.pixels, picture.alpha) > 30, path.name
         assert_array_equal(back.alpha, picture.alpha)
         assert back.metadata == picture.metadata

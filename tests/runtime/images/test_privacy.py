@@ -10,12 +10,13 @@ import pytest
 from PIL import Image, PngImagePlugin
 
 import tdnet
-from tdnet.bitstream.container import Part, unpack
+from tdnet.bitstream.container import METADATA_PARTS, Part, unpack
 from tdnet.images.sources import register_optional_plugins
 from tests.runtime.images.support import (
     GPS_IFD,
     MAKE,
     PHOTO_IFD,
+    SRGB,
     dataset,
     each_way,
     opened,
@@ -46,7 +47,7 @@ IPTC = dataset(90, SECRET.encode()) + dataset(116, b"Example Corp")
 
 def located(maker="Maker"):
     exif = Image.Exif()
-    exif.update({MAKE: maker, PHOTO_IFD: {0x927C: b"a maker's note"}})
+    exif.update({MAKE: maker, PHOTO_IFD: {0x8827: 400, 0x927C: b"a maker's note"}})
     exif[GPS_IFD] = {1: "N", 2: (float(LATITUDE), 2.0, 3.0), 18: SECRET}
     return exif.tobytes()
 
@@ -88,7 +89,7 @@ def with_location(kind):
 
 
 @pytest.mark.parametrize("kind", ["JPEG", "PNG", "TIFF", "WEBP", "AVIF", "HEIF", "JXL"])
-def test_strip_gps_takes_the_location_and_nothing_else(tmp_path, kind):
+def test_strip_gps_takes_the_location_and_keeps_the_camera_and_the_credit(tmp_path, kind):
     assert leaks(read(with_location(kind))[0].metadata)
     for source in each_way(with_location(kind), tmp_path):
         parts = read(source, strip_gps=True)[0].metadata
@@ -96,7 +97,7 @@ def test_strip_gps_takes_the_location_and_nothing_else(tmp_path, kind):
         exif = Image.Exif()
         exif.load(parts[Part.EXIF])
         assert (exif[MAKE], GPS_IFD in exif) == ("Maker", False)
-        assert exif.get_ifd(PHOTO_IFD)[0x927C] == b"a maker's note"
+        assert exif.get_ifd(PHOTO_IFD) == {0x8827: 400}
         description = minidom.parseString(parts[Part.XMP]).documentElement.firstChild.firstChild
         assert description.getAttribute("dc:format") == "kept"
         assert [node.toxml() for node in description.childNodes] == [
@@ -132,9 +133,13 @@ def test_extended_xmp_is_cleaned_and_still_named_by_its_digest():
     )
     jpeg = saved(IMAGE, "JPEG", xmp=xmp_with(f'xmpNote:HasExtendedXMP="{guid}"'))
     parts = read(with_segments(jpeg, (0xE1, segment + extension)), strip_gps=True)[0].metadata
-    assert parts[Part.EXTENDED_XMP] == xmp_with('dc:format="kept" dc:Data=""').replace(
-        b'"  dc', b'" dc'
-    )
+    description = minidom.parseString(
+        parts[Part.EXTENDED_XMP]
+    ).documentElement.firstChild.firstChild
+    assert [name for name in dict(description.attributes) if "xmlns" not in name] == [
+        "rdf:about",
+        "dc:format",
+    ]
     assert hashlib.md5(parts[Part.EXTENDED_XMP]).hexdigest().upper().encode() in parts[Part.XMP]
 
 
@@ -145,7 +150,7 @@ def test_extended_xmp_is_cleaned_and_still_named_by_its_digest():
         ((b"iTXt", b"XML:com.adobe.xmp\0\0\0\0\0<a><exif:GPSLatitude>%d" % LATITUDE), "XMP"),
         (raw_profile("iptc", b"?" + IPTC), "IPTC"),
         (raw_profile("APP5", SECRET.encode()), "APP5"),
-        ((b"eXIf", located("NIKON CORPORATION")), "maker's note"),
+        ((b"eXIf", located("NIKON CORPORATION")), "MakerNote"),
         (
             (b"eXIf", located("Maker").replace(b"\x88\x25", b"\x88\x26")),
             "",
@@ -179,29 +184,102 @@ def test_a_location_that_the_caller_removed_stays_removed(kind, removal):
 @pytest.mark.parametrize("kind", ["JPEG", "PNG"])
 def test_removed_exif_does_not_come_back_from_a_cache_or_a_second_copy(kind):
     image = opened(with_location(kind))
-    assert leaks(unpacked(saved(image, "TDN")))
-    assert not leaks(unpacked(saved(image, "TDN", exif=b"")))
+    assert leaks(read(image)[0].metadata)
     del image.info["exif"]
-    parts = unpacked(saved(image, "TDN"))
+    parts = read(image)[0].metadata
     assert (leaks(parts), Part.EXIF in parts) == (False, False)
 
 
-def test_a_copy_does_not_bring_back_a_deleted_location():
+KINDS = ["JPEG", "PNG", "TIFF", "WEBP", "AVIF", "HEIF", "JXL"]
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_save_keeps_only_the_metadata_that_is_passed(kind):
+    image = opened(with_location(kind))
+    assert unpacked(saved(image, "TDN")).keys() & set(METADATA_PARTS) <= {Part.ICC}
+    back = opened(saved(image, "TDN", exif=located()))
+    assert (GPS_IFD in back.getexif(), "xmp" in back.info) == (True, False)
+
+
+def test_save_keeps_what_decides_how_the_picture_looks():
+    image = opened(saved(IMAGE, "PNG", icc_profile=SRGB, dpi=(254, 127), exif=located()))
+    assert opened(saved(image, "TDN")).info == {"icc_profile": SRGB, "aspect": (254, 127)}
+    exif = Image.Exif()
+    exif[PHOTO_IFD] = {0xA001: 0xFFFF, 0xA005: {1: "R03"}}  # a camera's mark for Adobe RGB
+    back = opened(saved(opened(saved(IMAGE, "JPEG", exif=exif)), "TDN"))
+    assert (list(back.info), b"acsp" in back.info["icc_profile"]) == (["icc_profile"], True)
+
+
+@pytest.mark.parametrize("is_loaded", [False, True])
+@pytest.mark.parametrize("by_path", [False, True])
+@pytest.mark.parametrize("kind", KINDS)
+def test_encode_leaves_the_location_out_of_a_thumbnail_or_a_copy(
+    tmp_path, kind, by_path, is_loaded
+):
+    (tmp_path / "a").write_bytes(with_location(kind))
+    image = Image.open(tmp_path / "a") if by_path else opened(with_location(kind))
+    if is_loaded:
+        assert leaks(read(image)[0].metadata)
+        image.load()
+        assert leaks(read(image)[0].metadata)
+        assert not leaks(read(image.copy())[0].metadata)
+    image.thumbnail((12, 12))
+    picture, notice = read(image)
+    assert (leaks(picture.metadata), "location was left out" in notice) == (False, True)
+
+
+def test_a_drafted_jpeg_is_a_resized_one():
     image = opened(with_location("JPEG"))
-    del image.getexif()[GPS_IFD]
-    with pytest.warns(tdnet.TDNetWarning, match="its location was left out"):
-        back = saved(image.resize((8, 8)), "TDN")
-    assert (leaks(unpacked(back)), opened(back).getexif()[MAKE]) == (False, "Maker")
-    copy = opened(with_location("JPEG")).copy()
-    assert GPS_IFD in opened(saved(copy, "TDN", exif=copy.getexif())).getexif()
+    image.draft("RGB", (6, 4))
+    assert not leaks(read(image)[0].metadata)
 
 
-def test_free_text_goes_only_if_it_holds_coordinates():
+def test_a_copy_loses_a_location_that_is_not_in_exif_and_else_keeps_its_caption():
     image = IMAGE.copy()
-    image.info.update(graph='{"pos": [12.34567, 45.67891]}', a="at 48.8584, 2.2945", b="48°51'N")
-    picture, notice = read(image, strip_gps=True)
-    assert picture.metadata[Part.TEXT].split(b"\0")[::4] == [b"graph", b""]
-    assert "text 'a' holds coordinates" in notice
+    image.info.update(Title="A bridge", graph='{"pos": [12.34567, 45.67891]}')
+    assert read(image)[0].metadata[Part.TEXT].split(b"\0")[::4] == [b"Title", b"graph", b""]
+    for info in (
+        {"xmp": XMP},
+        {"photoshop": {0x404: IPTC}},
+        {"comment": b"1.%d 2.2945" % LATITUDE},
+    ):
+        image.info = info
+        assert not leaks(read(image)[0].metadata)
+
+
+PLACES = [
+    "48.8584N 2.2945E",
+    "48°51\u203230\u2033N",
+    "+48.8584+002.2945/",
+    "48,8584 2,2945",
+    "31U 448252 5411955",
+    "https://maps.example/?q=48.8584%2C2.2945",
+]
+
+
+@pytest.mark.parametrize("place", [*PLACES, "8FW4V75V+8Q", "by the old mill at Giverny"])
+def test_strip_gps_keeps_no_free_text(place):
+    exif, text = Image.Exif(), place.encode()
+    exif.update(
+        {270: text, 0x9C9B: place.encode("utf-16-le"), 0xC0DE: text, 33432: "(c) 2021 A. B."}
+    )
+    exif[PHOTO_IFD] = {0x9286: bytes(8) + text, 0x927C: text, 0xA436: text}
+    credit = place if place in PLACES else "CC BY 4.0"
+    exif[315] = credit.encode()
+    packet = xmp_with(
+        f'xmlns:own="o" own:note="{place}"',
+        f"<!-- {place} --><dc:title><![CDATA[{place}]]></dc:title>{place}"
+        f"<dc:creator><rdf:Seq><rdf:li>{credit}</rdf:li></rdf:Seq></dc:creator>",
+    )
+    chunks = [(b"iTXt", b"XML:com.adobe.xmp\0\0\0\0\0" + packet), (b"iTXt", b"A\0\0\0\0\0" + text)]
+    chunks += [raw_profile("iptc", dataset(120, text) + dataset(25, text) + dataset(80, b"A. B."))]
+    picture, notice = read(with_chunks(saved(IMAGE, "PNG", exif=exif), *chunks), strip_gps=True)
+    stored = b"".join(picture.metadata.values()).replace(b"\0", b"")
+    assert (text[:5] in stored, b"(c) 2021 A. B." in stored) == (False, True)
+    assert (stored.count(b"CC BY 4.0"), "ImageDescription" in notice) == (
+        2 * (credit != place),
+        True,
+    )
 
 
 def test_other_edits_win_too():
@@ -211,7 +289,7 @@ def test_other_edits_win_too():
     image.getexif()[MAKE] = "Other"
     image.info["comment"] = b"new"
     del image.info["dpi"]
-    back = opened(saved(image, "TDN"))
+    back = opened(tdnet.encode(image))
     assert (back.getexif()[MAKE], back.info["comment"], "dpi" in back.info) == (
         "Other",
         b"new",

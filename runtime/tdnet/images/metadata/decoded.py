@@ -2,22 +2,46 @@
 
 from typing import Any
 
+from PIL import Image
+
 from tdnet.bitstream.container import METADATA_PARTS, Container
+from tdnet.limits import DEFAULT_LIMITS, Limits
+
+ORIGINAL_SIZE = "_original_size"  # an attribute of an image, which its copies do not inherit
 
 
-def decoded_info(container: Container, size: tuple[int, int], shrunk: int = 1) -> dict[str, Any]:
-    """`shrunk` is how many of the file's pixels, along a side, went into each of these."""
+def describe(
+    image: Image.Image,
+    container: Container,
+    shrunk: int = 1,
+    origin: tuple[int, int] = (0, 0),
+    limits: Limits = DEFAULT_LIMITS,
+) -> None:
+    """Give a decoded image its metadata, and a mark by which `encode` tells it from a copy."""
+    image.info.update(decoded_info(container, image.size, shrunk, origin, limits).items())
+    setattr(image, ORIGINAL_SIZE, (container.header.width, container.header.height))
+
+
+def decoded_info(
+    container: Container,
+    size: tuple[int, int],
+    shrunk: int = 1,
+    origin: tuple[int, int] = (0, 0),
+    limits: Limits = DEFAULT_LIMITS,
+) -> dict[str, Any]:
+    """The pixels start at `origin` in the file's, of which `shrunk` along a side went into each."""
     if not container.parts.keys() & METADATA_PARTS:
         return {}
     from tdnet.images.metadata.pillow_info import to_info
     from tdnet.images.metadata.record import Metadata
 
-    metadata = Metadata.stored_in(container)
-    if size != (container.header.width, container.header.height):
-        from tdnet.images.metadata.geometry import resized
+    metadata = Metadata.stored_in(container, limits)
+    if size != (whole := (container.header.width, container.header.height)):
+        from tdnet.images.metadata.geometry import of_a_part
+        from tdnet.images.metadata.move import Move
         from tdnet.images.metadata.resolution import with_resolution
 
-        metadata = resized(metadata, size)
+        metadata = of_a_part(metadata, Move(whole, size, origin=origin, shrunk=shrunk))
         if (stated := metadata.resolution) and stated.per_inch and shrunk > 1:
             coarser = stated._replace(across=stated.across / shrunk, down=stated.down / shrunk)
             metadata = with_resolution(metadata, coarser)

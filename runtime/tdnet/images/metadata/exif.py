@@ -1,19 +1,23 @@
 """EXIF, edited where it lies. Writing it out anew would break the offsets in makers' notes."""
 
+import re
 import struct
-from collections.abc import Iterator
+from bisect import bisect_left
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from enum import Enum
 from typing import NamedTuple
 
 from PIL.ExifTags import IFD, Base
 
-_BYTE, _ASCII, _SHORT, _LONG, _RATIONAL, _UNDEFINED = 1, 2, 3, 4, 5, 7
+_BYTE, _ASCII, _SHORT, _LONG, _RATIONAL, _UNDEFINED, _DOUBLE = 1, 2, 3, 4, 5, 7, 12
 # The struct format of one value, by TIFF type. 129 is EXIF 3's UTF-8.
 _FORMATS = dict(enumerate(("B", "B", "H", "I", "II", "b", "B", "h", "i", "ii", "f", "d", "I"), 1))
 _FORMATS[129] = "B"
 _ENTRY_SIZE = 12
 _INLINE_SIZE = 4  # a value up to this size lies in its entry
+# A JPEG's frame header, since some makers overwrite the first bytes of their previews.
+JPEG_FRAME = re.compile(rb"\xff[\xc0-\xc2]\x00[\x0b\x11\x14]\x08")
 EMPTY = b"II*\0\x08\0\0\0" + bytes(6)
 
 
@@ -66,6 +70,30 @@ class ExifBlock:
                 return float(first / divisor[0] if divisor else first)
         return None
 
+    def numbers(self, directory: Directory, tag: int) -> list[float]:
+        """Return all the values of a tag of 16-bit integers or of doubles, and none of another."""
+        entry = self._find(directory, tag)
+        if entry is None or entry.type not in (_SHORT, _DOUBLE):
+            return []
+        layout = self._order + _FORMATS[entry.type]
+        return [number for (number,) in struct.iter_unpack(layout, self._data[entry.value])]
+
+    def replace_numbers(self, directory: Directory, tag: int, numbers: Sequence[float]) -> None:
+        """The new values take the places of those that `numbers` returned."""
+        if numbers and (entry := self._find(directory, tag)):
+            if entry.type == _SHORT:
+                numbers = [min(max(round(number), 0), 0xFFFF) for number in numbers]
+            self._pack(f"{len(numbers)}{_FORMATS[entry.type]}", entry.value.start, *numbers)
+
+    def tags_matching(self, directory: Directory, pattern: re.Pattern[bytes]) -> set[int]:
+        """The block is searched once, since a damaged one's values can all overlap."""
+        starts = [match.start() for match in pattern.finditer(self._data)]
+        return {
+            entry.tag
+            for entry in self._entries(directory)
+            if bisect_left(starts, entry.value.start) < bisect_left(starts, entry.value.stop)
+        }
+
     def replace_number(self, directory: Directory, tag: int, number: int) -> None:
         """Only a tag that is there is changed."""
         for entry in self._entries(directory):
@@ -113,46 +141,39 @@ class ExifBlock:
         table += self._data[link : link + 4]
         self._data[start : link + 4] = table.ljust(len(self._data[start : link + 4]), b"\0")
 
-    def thumbnail(self) -> bytes:
-        return b"".join(self._data[span] for span in self._thumbnail_spans())
-
     def remove_thumbnail(self) -> None:
-        main = self._start(Directory.MAIN)
-        if main is None or self._start(Directory.THUMBNAIL) is None:
-            return
-        spans = list(self._thumbnail_spans())
-        self._pack("I", self._link(main), 0)
-        for span in spans:
-            self._data[span] = bytes(len(self._data[span]))
-            if span.stop >= len(self._data) > span.start >= max(s.stop for s in self._spans()):
-                del self._data[span.start :]
+        """A JPEG that no entry leads to goes too: editors unlink thumbnails and leave them."""
+        pointers = (Base.JpegIFOffset, Base.StripOffsets, Base.TileOffsets)
+        starts = [self._whole_number(Directory.THUMBNAIL, tag) for tag in pointers]
+        main, linked = self._start(Directory.MAIN), self._start(Directory.THUMBNAIL)
+        if main and linked:
+            self._pack("I", self._link(main), 0)
+        starts += [g.start for g in self._gaps() if JPEG_FRAME.search(self._data, g.start, g.stop)]
+        if known := [start for start in (linked, *starts) if start is not None]:
+            self.scrub(min(known))  # what lies before that may belong to a maker's note
 
-    def scrub(self) -> None:
-        """Zero each byte that no entry leads to: removed values, and what an editor left behind."""
-        spans = list(self._spans())
-        clean = bytearray(min(max(span.stop for span in spans), len(self._data)))
-        copied = 0  # spans may overlap, and a damaged block's can all be long
-        for span in sorted(spans, key=lambda span: span.start):
-            new = slice(max(span.start, copied), span.stop)
-            clean[new], copied = self._data[new], max(copied, span.stop)
-        self._data = clean
+    def scrub(self, start: int = 0) -> None:
+        """Zero each byte from `start` on that no entry leads to, such as a removed tag's value."""
+        for gap in list(self._gaps()):
+            first = max(gap.start, start)
+            if first < gap.stop:
+                is_last = gap.stop == len(self._data)
+                self._data[first : gap.stop] = b"" if is_last else bytes(gap.stop - first)
+
+    def _gaps(self) -> Iterator[slice]:
+        end = 0
+        for span in sorted(self._spans(), key=lambda span: span.start):
+            if span.start > end:
+                yield slice(end, span.start)
+            end = max(end, span.stop)
+        if end < len(self._data):
+            yield slice(end, len(self._data))
 
     def _spans(self) -> Iterator[slice]:
-        yield slice(0, 8)
-        yield from self._thumbnail_spans()
         for directory in Directory:
             if (start := self._start(directory)) is not None:
-                yield slice(start, self._link(start) + 4)
+                yield from (slice(0, 8), slice(start, self._link(start) + 4))
                 yield from (entry.value for entry in self._entries(directory))
-
-    def _thumbnail_spans(self) -> Iterator[slice]:
-        for tags in (
-            (Base.JpegIFOffset, Base.JpegIFByteCount),
-            (Base.StripOffsets, Base.StripByteCounts),
-        ):
-            start, size = (self._whole_number(Directory.THUMBNAIL, tag) for tag in tags)
-            if start and size:
-                yield slice(start, start + size)
 
     def _start(self, directory: Directory) -> int | None:
         if directory is Directory.MAIN:
@@ -199,5 +220,5 @@ class ExifBlock:
         except struct.error:
             return None
 
-    def _pack(self, layout: str, position: int, *values: int) -> None:
+    def _pack(self, layout: str, position: int, *values: float) -> None:
         struct.pack_into(self._order + layout, self._data, position, *values)

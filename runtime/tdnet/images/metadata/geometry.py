@@ -5,13 +5,12 @@ from dataclasses import replace
 from PIL.ExifTags import Base
 
 from tdnet.images.metadata import xmp
+from tdnet.images.metadata.embedded import without_pictures
 from tdnet.images.metadata.exif import Directory, ExifBlock
+from tdnet.images.metadata.move import SIDEWAYS, UPRIGHT, Move, Size
+from tdnet.images.metadata.positions import with_positions_moved
 from tdnet.images.metadata.record import Metadata
 
-Size = tuple[int, int]
-
-UPRIGHT = 1
-SIDEWAYS = (5, 6, 7, 8)  # the orientations that exchange width and height
 _EXIF_SIZES = (
     (Directory.PHOTO, Base.ExifImageWidth, Base.ExifImageHeight),
     (Directory.MAIN, Base.ImageWidth, Base.ImageLength),
@@ -53,10 +52,11 @@ def stated_size(metadata: Metadata) -> Size | None:
 
 
 def upright(metadata: Metadata, size: Size, applied: int) -> Metadata:
-    """For pixels of this size, to which this orientation has been applied."""
+    """The pixels have this size now that the orientation `applied` has turned them."""
     was_turned_earlier = size[0] != size[1] and stated_size(metadata) == size[::-1]
     if applied != UPRIGHT or was_turned_earlier or stated_orientation(metadata) not in (None, 1):
-        metadata = resized(metadata, size)
+        stored = (size[1], size[0]) if applied in SIDEWAYS else size
+        metadata = _moved(metadata, Move(stored, size, applied))
     if applied in SIDEWAYS:
         metadata = _with_resolutions_exchanged(metadata)
     return without_orientation(metadata)
@@ -72,10 +72,14 @@ def without_orientation(metadata: Metadata) -> Metadata:
     return replace(metadata, exif=bytes(exif), xmp=packet)
 
 
-def resized(metadata: Metadata, size: Size) -> Metadata:
-    """For other pixels than it was written for. EXIF's thumbnail would show the old ones."""
+def of_a_part(metadata: Metadata, move: Move) -> Metadata:
+    """Describe a region or a preview. An embedded picture would show what was cut away."""
+    return _moved(without_pictures(metadata), move)
+
+
+def _moved(metadata: Metadata, move: Move) -> Metadata:
+    metadata, size = with_positions_moved(metadata, move), move.after
     exif, packet = ExifBlock(metadata.exif), metadata.xmp
-    exif.remove_thumbnail()
     for directory, *tags in _EXIF_SIZES:
         for tag, side in zip(tags, size, strict=True):
             exif.replace_number(directory, tag, side)

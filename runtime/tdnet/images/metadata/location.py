@@ -1,149 +1,156 @@
-"""Taking out where a picture was taken: coordinates and place names, wherever they are kept."""
+"""This module leaves out where a picture was taken, by keeping only what is known to hold no place.
 
-import binascii
+Any free text can name a place, in more spellings than a search could know.
+"""
+
 import re
-from dataclasses import replace
 
-from PIL.ExifTags import IFD, Base
+from PIL.ExifTags import IFD, TAGS, Base
 
 from tdnet.errors import notify
 from tdnet.images.metadata import iptc, xmp
 from tdnet.images.metadata.exif import Directory, ExifBlock
-from tdnet.images.metadata.record import Metadata, Text
+from tdnet.images.metadata.positions import GEOTIFF_TAGS
+from tdnet.images.metadata.record import Metadata
+from tdnet.images.notices import listed
 
-# Names of XMP properties and PNG keywords. DJI spells it "Longtitude".
+# What stays is the layout of the pixels, the times, the exposure, and the ratings.
+_EXIF_SETTINGS = {*range(256, 260), 262, 274, 277, 282, 283, 284, 296, 301, 306, 318, 319}
+_EXIF_SETTINGS |= {*range(529, 533), 0x4746, 0x4749, 0x829A, 0x829D, IFD.Exif, IFD.Interop}
+_EXIF_SETTINGS |= {0x8822, 0x8827, *range(0x8830, 0x8836), 0x9000, 0x9003, 0x9004}
+_EXIF_SETTINGS |= {*range(0x9010, 0x9013), 0x9101, 0x9102, *range(0x9201, 0x920B), 0x9214}
+_EXIF_SETTINGS |= {*range(0x9290, 0x9293), *range(0xA000, 0xA004), 0xA20B, *range(0xA20E, 0xA218)}
+_EXIF_SETTINGS |= {*range(0xA300, 0xA303), *range(0xA401, 0xA40B), 0xA40C, 0xA432, 0xA460, 0xA500}
+_INTEROP_SETTINGS = {1, 2, Base.RelatedImageWidth, Base.RelatedImageLength}
+# The names of equipment and of authors stay too, unless they look like something else.
+_EXIF_EQUIPMENT = {Base.Make, Base.Model, Base.Software, 0xA431, *range(0xA433, 0xA436)}
+_EXIF_CREDITS = {Base.Artist, Base.Copyright}
+_IPTC_SETTINGS = {(1, 0), (1, 90), *((2, number) for number in (0, 55, 60, 62, 63))}
+_IPTC_CREDITS = {(2, number) for number in (80, 110, 115, 116)}
+_TEXT_CREDITS = {"Author", "Copyright"}
+_TEXT_SETTINGS = {"Software", "Creation Time", "date:create", "date:modify", "date:timestamp"}
+_XMP_CREDITS = re.compile(
+    r"dc:(creator|rights|source)|photoshop:(Credit|Source)|tiff:(Artist|Copyright)|rdf:(li|about)"
+    r"|xmpRights:(Marked|Owner|UsageTerms|WebStatement)|cc:(license|attributionName)|rdf:resource"
+)
+_XMP_SETTINGS = re.compile(
+    r"x:(x[am]pmeta|x[am]ptk)|xml:lang|rdf:(RDF|Description|Alt|Bag|Seq|parseType)|dc:format"
+    r"|xmp:(Rating|CreatorTool|(Create|Modify|Metadata)Date)|xmpNote:HasExtendedXMP"
+    r"|photoshop:(DateCreated|ColorMode|ICCProfile)|Iptc4xmpExt:DigitalSourceType|plus:DataMining"
+    r"|aux:(Lens|LensID|LensInfo|SerialNumber|LensSerialNumber|Firmware)|hdrgm:\w+"
+    r"|GPano:(ProjectionType|UsePanoramaViewer|\w+Pixels|Initial\w+Degrees|Pose\w+Degrees)"
+    r"|exif:(Pixel[XY]Dimension|Fired|Return|Mode|Function|RedEyeMode)|(tiff|exif|exifEX):("
+    + "|".join(TAGS[tag] for tag in sorted(_EXIF_SETTINGS | _EXIF_EQUIPMENT) if tag in TAGS)
+    + ")"
+)
+_YEAR_OR_VERSION = re.compile(rb"(?<![\d.])(?:(?:19|20)\d\d|\d\.\d)(?![.,]?\d)")
+_MOST_OTHER_DIGITS = 3  # as in "Studio 54"; a position needs more
+
+# The rest only tells whether a picture has a location at all. DJI spells it "Longtitude".
 _PLACE_NAME = re.compile(
     rb"(?i:gps|latitude|longt?itude|altitude|geotag|geoloc|coordinates|^geo(rss)?:)"
     rb"|(?i:(^|[:_ .-])(lat|lon|lng|city|state|province|country(code|name)?|(sub)?location)$)"
     rb"|Location(Created|Shown|Name)|[Ss]hotLocation|ProvinceState|WorldRegion"
 )
-# Coordinates in running text: "GPS: 48.85" or "geo:48.85,2.35"; "48°51'N"; "48.8584, 2.2945".
-_LABELLED = rb"(?i:gps\w{0,12}|latitude|longitude|\blat|\blon|\blng|\bgeo)\W{0,4}[NSEW]?\W{0,3}\d"
-_IN_DEGREES = rb"\d(\xc2?\xb0| deg)[\d\s.,'\"]{0,24}[NSEW]\b"
-_BARE_PAIR = rb"(?<![\d.\[])\d{1,2}\.\d{4,20}\s?[NS]?,\s?-?\d{1,3}\.\d{4,20}(?![\d\]])"
-_COORDINATES = re.compile(b"|".join([_LABELLED, _IN_DEGREES, _BARE_PAIR]))
-_MARKED_COORDINATES = re.compile(b"|".join([_LABELLED, _IN_DEGREES]))  # XMP is full of pairs
-_GEOTIFF_TAGS = {33550, 33920, 33922, 34264, 34735, 34736, 34737, 42112, 50844}
-# Whole blocks of other metadata inside EXIF: XMP, IPTC, Photoshop's, and DNG's private data.
-_NESTING_TAGS = {Base.XMLPacket, Base.IPTCNAA, Base.ImageResources, Base.DNGPrivateData}
-_FREE_TEXT_TAGS = {Base.ImageDescription, Base.UserComment, Base.XPComment, Base.XPKeywords}
-# These makers' notes can hold a position or a place, each in a layout of its own.
-_MAKERS_THAT_NOTE_PLACES = re.compile(
-    rb"nikon|panasonic|leica|dji|samsung|ricoh|pentax|casio|kodak|gopro|parrot|autel", re.IGNORECASE
+_XMP_NAME = re.compile(rb"[<\s]([\w.-]{1,99}+:[\w.-]{1,99}+)")
+# These match "GPS: 48.85" or "geo:48.85,2.35"; then "48°51'N"; and then "48.8584, 2.2945".
+_COORDINATES = re.compile(
+    rb"(?i:\bgps\w{0,12}|latitude|longitude|\blat|\blon|\blng|\bgeo)\W{1,4}[NSEW]?\W{0,3}\d"
+    rb"|\d ?(?:\xc2?[\xb0\xba]|deg)[\d\s.,'\"\x80-\xff]{0,32}[NSEW]\b"
+    rb"|(?<![\d.\[])(?!0\.)\d{1,2}[.,]\d{3,20}+(?:%2C|[^\d\]]{1,6}+)\d{1,3}[.,]\d{3,20}+(?![\d\]])"
 )
-# Content location, city, sublocation, province and country, with their codes.
 _IPTC_PLACES = {(2, number) for number in (26, 27, 90, 92, 95, 100, 101)}
-_BASE64_JPEG = re.compile(rb"/9j/(?:[A-Za-z0-9+/=\s]|&#xA;)++")
-_XMP_VALUE = re.compile(rb"(?<=>)[^<>]++(?=<)|(?<==\")[^\"<]*+(?=\")|(?<==')[^'<]*+(?=')")
+_MOST_NAMED = 6
 
 
 def has_gps(exif: bytes) -> bool:
-    return bool(ExifBlock(exif).tags(Directory.GPS))
+    return bool(ExifBlock(exif).tags(Directory.GPS) - {0})  # many cameras write the version alone
 
 
-def without_location(metadata: Metadata) -> Metadata:
-    """What cannot be read well enough to be sure of goes whole, and is named."""
-    cleaned = {
-        "EXIF": _clean_exif(metadata.exif),
-        "XMP": _clean_xmp(metadata.xmp),
-        "extended XMP": _clean_xmp(metadata.extended_xmp),
-        "IPTC": _clean_iptc(metadata.iptc),
-    }
-    unsure = [name for name, content in cleaned.items() if content is None]
-    unsure += [text.keyword for text in metadata.texts if _is_opaque(text)]
-    if unsure:
-        notify(
-            f"its {' and '.join(unsure)} could not be searched for a location, and was left out."
-        )
-    exif, packet, extension, datasets = (content or b"" for content in cleaned.values())
-    if extension and extension != metadata.extended_xmp:
-        packet = xmp.pointing_to(packet, extension)
-    return replace(
-        metadata,
-        exif=exif,
-        xmp=packet,
-        extended_xmp=extension,
-        iptc=datasets,
-        comment=b"" if _has_coordinates(metadata.comment, "comment") else metadata.comment,
-        texts=tuple(text for text in metadata.texts if not _may_locate(text)),
+def has_location(metadata: Metadata) -> bool:
+    """Tell whether the metadata states coordinates, or has a field for a place."""
+    packets = metadata.xmp + metadata.extended_xmp
+    names = {*_XMP_NAME.findall(packets), *(text.keyword.encode() for text in metadata.texts)}
+    texts = [metadata.exif, packets, metadata.iptc, metadata.comment]
+    texts += [text.value.encode(errors="replace") for text in metadata.texts]
+    return (
+        has_gps(metadata.exif)
+        or bool(ExifBlock(metadata.exif).tags(Directory.MAIN) & GEOTIFF_TAGS)
+        or any(name in _IPTC_PLACES for name, _ in iptc.read_datasets(metadata.iptc) or ())
+        or any(_PLACE_NAME.search(name) for name in names if not name.startswith(b"xmlns:"))
+        or any(_COORDINATES.search(text.replace(b"\0", b"")) for text in texts)  # UTF-16 too
     )
 
 
-def _has_coordinates(text: bytes, name: str) -> bool:
-    """Such a text is left out whole, with whatever else it says."""
-    if _COORDINATES.search(text.replace(b"\0", b"")):  # UTF-16 reads so too
-        notify(f"its {name} holds coordinates, and was left out.")
-        return True
-    return False
+def without_location(metadata: Metadata) -> Metadata:
+    """A notice names what went besides the location itself."""
+    lost = ["comment"] if metadata.comment else []
+    texts = []
+    for text in metadata.texts:
+        value = text.value.encode(errors="replace")
+        is_credit = text.keyword in _TEXT_CREDITS and _is_credit(value)
+        if is_credit or (text.keyword in _TEXT_SETTINGS and not _COORDINATES.search(value)):
+            texts.append(text)
+        else:
+            lost.append(f"text {text.keyword!r}")
+    exif, datasets = _placeless_exif(metadata.exif, lost), _placeless_iptc(metadata.iptc, lost)
+    packet, extension = (_placeless_xmp(xml, lost) for xml in (metadata.xmp, metadata.extended_xmp))
+    if packet and extension:
+        packet = xmp.pointing_to(packet, extension)
+    if names := [name for name in dict.fromkeys(lost) if not _PLACE_NAME.search(name.encode())]:
+        more = [f"{len(names) - _MOST_NAMED} more fields"] if len(names) > _MOST_NAMED else []
+        notify(f"its {listed(names[:_MOST_NAMED] + more)} could hold a place, and went too.")
+    extension = extension if packet else b""
+    return Metadata(
+        metadata.icc, exif, packet, extension, datasets, b"", metadata.resolution, tuple(texts)
+    )
 
 
-def _is_opaque(text: Text) -> bool:
-    return text.keyword.startswith("Raw profile type")
+def _is_credit(text: bytes) -> bool:
+    """A name or a copyright notice has hardly any digits but years and a licence's version."""
+    digits = len(re.findall(rb"\d", _YEAR_OR_VERSION.sub(b"", text)))
+    return digits <= _MOST_OTHER_DIGITS and not _COORDINATES.search(text)
 
 
-def _may_locate(text: Text) -> bool:
-    keyword, value = (field.encode(errors="replace") for field in text[:2])
-    if _is_opaque(text) or _PLACE_NAME.search(keyword):
-        return True
-    return _has_coordinates(value, f"text {text.keyword!r}")
-
-
-def _holds_metadata(jpeg: bytes) -> bool:
-    return any(mark in jpeg for mark in (b"Exif\0\0", b"http://ns.adobe.com/", b"Photoshop 3.0"))
-
-
-def _clean_exif(exif: bytes) -> bytes | None:
+def _placeless_exif(exif: bytes, lost: list[str]) -> bytes:
     block = ExifBlock(exif)
     if not block.is_readable:
-        return None if exif else b""
-    if _holds_metadata(block.thumbnail()):
-        block.remove_thumbnail()
-    unwanted: set[int] = {IFD.GPSInfo, *_GEOTIFF_TAGS, *_NESTING_TAGS}
-    note = block.value(Directory.PHOTO, Base.MakerNote)
-    maker = block.value(Directory.MAIN, Base.Make) + note[:16]
-    if note and (_MAKERS_THAT_NOTE_PLACES.search(maker) or re.search(rb"GPS|[Ll]atitude", note)):
-        notify("the camera maker's note can hold a location, and was left out.")
-        unwanted.add(Base.MakerNote)
-    for directory in (Directory.THUMBNAIL, Directory.PHOTO, Directory.MAIN):
-        telling = {
-            tag
-            for tag in _FREE_TEXT_TAGS
-            if _has_coordinates(block.value(directory, tag), tag.name)
-        }
-        block.remove(directory, unwanted | telling)
+        lost += ["unreadable EXIF"] if exif else []
+        return b""
+    block.remove_thumbnail()
+    block.remove(Directory.INTEROP, block.tags(Directory.INTEROP) - _INTEROP_SETTINGS)
+    for directory in (Directory.PHOTO, Directory.MAIN):
+        kept = _EXIF_SETTINGS | (_EXIF_EQUIPMENT - block.tags_matching(directory, _COORDINATES))
+        kept |= {tag for tag in _EXIF_CREDITS if _is_credit(block.value(directory, tag))}
+        unwanted = block.tags(directory) - kept
+        lost += [TAGS.get(tag, f"EXIF tag {tag}") for tag in sorted(unwanted - GEOTIFF_TAGS)]
+        block.remove(directory, unwanted)
     block.scrub()
     return bytes(block)
 
 
-def _clean_xmp(packet: bytes) -> bytes | None:
-    if b"<" not in packet:
-        return None if packet.strip(b"\0 \n") else packet
-    packet = _BASE64_JPEG.sub(_unless_it_holds_metadata, packet)
-    packet = _XMP_VALUE.sub(lambda value: b"" if _is_telling(value[0]) else value[0], packet)
-    return xmp.without(packet, _PLACE_NAME)
+def _placeless_xmp(packet: bytes, lost: list[str]) -> bytes:
+    from tdnet.images.metadata.xmp_tree import without
+
+    def is_unknown(name: str, text: str) -> bool:
+        if _XMP_SETTINGS.fullmatch(name) and not _COORDINATES.search(text.encode()):
+            return False
+        if _XMP_CREDITS.fullmatch(name) and _is_credit(text.encode()):
+            return False
+        lost.append(name)
+        return True
+
+    kept = without(packet, is_unknown) if packet else b""
+    lost += ["unreadable XMP"] if kept is None else []
+    return kept or b""
 
 
-def _is_telling(value: bytes) -> bool:
-    """Long runs without a space are encoded pictures, in which any few letters turn up."""
-    is_encoded = re.match(rb"[\w+/=&#;]{200}", value.lstrip())
-    return not is_encoded and _MARKED_COORDINATES.search(value) is not None
-
-
-def _unless_it_holds_metadata(encoded: re.Match[bytes]) -> bytes:
-    """Phones put a second JPEG into XMP, with its own EXIF."""
-    try:
-        jpeg = binascii.a2b_base64(encoded[0].replace(b"&#xA;", b"") + b"==")
-    except binascii.Error:
-        return b""
-    return b"" if _holds_metadata(jpeg) else encoded[0]
-
-
-def _clean_iptc(datasets: bytes) -> bytes | None:
-    found = iptc.read_datasets(datasets)
-    if found is None:
-        return None
-    return b"".join(
-        stored
-        for name, stored in found
-        if name not in _IPTC_PLACES and not _has_coordinates(stored, f"IPTC field {name[1]}")
-    )
+def _placeless_iptc(block: bytes, lost: list[str]) -> bytes:
+    datasets, kept = iptc.read_datasets(block), []
+    lost += ["unreadable IPTC"] if datasets is None else []
+    for name, stored in datasets or ():
+        if name in _IPTC_SETTINGS or (name in _IPTC_CREDITS and _is_credit(stored)):
+            kept.append(stored)
+        elif name not in _IPTC_PLACES:
+            lost.append(f"IPTC field {name[1]}")
+    return b"".join(kept)

@@ -6,6 +6,7 @@ from typing import Any
 
 from PIL import Image
 
+from tdnet.images.metadata.exif_text import exif_bytes
 from tdnet.images.metadata.record import Metadata, Resolution, Text
 
 EXIF_PREFIX = b"Exif\0\0"
@@ -62,7 +63,7 @@ def from_info(info: Mapping[Any, Any]) -> Metadata:
 def bare_exif(value: object) -> bytes:
     """EXIF from its TIFF header on, whatever it was wrapped in."""
     if isinstance(value, Image.Exif):
-        value = value.tobytes()
+        value = exif_bytes(value)
         if len(value) <= len(EXIF_PREFIX) + 14:  # a header and a directory with no entry
             return b""
     exif = b"" if isinstance(value, str) else _as_bytes(value)

@@ -8,8 +8,11 @@ from typing import NamedTuple, Self
 
 from tdnet.bitstream.container import METADATA_PARTS, Container, Part
 from tdnet.bitstream.fields import damaged
+from tdnet.errors import TDNetError
+from tdnet.limits import Limits
 
 _RESOLUTION = struct.Struct("<dd?")
+_BYTES_A_TEXT = 256  # about what the objects of an empty one take in memory
 _PLAIN_PARTS = {
     Part.ICC: "icc",
     Part.EXIF: "exif",
@@ -74,10 +77,18 @@ class Metadata:
         )
 
     @classmethod
-    def stored_in(cls, container: Container) -> Self:
-        parts = container.parts
-        return cls.from_parts(
-            {kind: parts[kind].unpack() for kind in parts.keys() & METADATA_PARTS}
+    def stored_in(cls, container: Container, limits: Limits) -> Self:
+        kinds = container.parts.keys() & METADATA_PARTS
+        parts = {kind: container.parts[kind].unpack() for kind in kinds}
+        check_text_count(parts.get(Part.TEXT, b"").count(0) // len(Text._fields), limits)
+        return cls.from_parts(parts)
+
+
+def check_text_count(count: int, limits: Limits) -> None:
+    if count > (most := -(-limits.max_metadata // _BYTES_A_TEXT)):
+        raise TDNetError(
+            f"the metadata has more than {most:,} texts, which is past the limit; "
+            "raise --max-metadata (Limits.max_metadata) if you trust it."
         )
 
 

@@ -1,7 +1,8 @@
 """A TIFF's main directory is its EXIF too, mixed with the tags that lay out its pixels."""
 
-from PIL import Image
-from PIL.ExifTags import IFD, Base
+from typing import Any
+
+from PIL.ExifTags import Base
 
 # These say how the pixels are stored, or hold blocks that have parts of their own.
 STORAGE_TAGS = {*range(254, 267), 273, *range(277, 282), 284, 288, 289, *range(290, 294), 297}
@@ -11,15 +12,7 @@ STORAGE_TAGS |= {Base.XMLPacket, Base.InterColorProfile, Base.IPTCNAA, Base.Imag
 _ARRAY_SHAPE = '{"shape":'  # tifffile's description, which it trusts above the tags
 
 
-def without_storage_tags(tags: Image.Exif) -> Image.Exif:
-    kept = Image.Exif()
-    for tag in tags.keys() - STORAGE_TAGS:
-        if tag in (IFD.Exif, IFD.GPSInfo) and not isinstance(tags[tag], dict):
-            nested = dict(tags.get_ifd(tag))
-            if isinstance(nested.get(IFD.Interop), int):
-                nested[IFD.Interop] = tags.get_ifd(IFD.Interop)
-            if nested:
-                kept[tag] = nested
-        elif tag != Base.ImageDescription or not str(tags[tag]).startswith(_ARRAY_SHAPE):
-            kept[tag] = tags[tag]
-    return kept
+def without_storage_tags(tags: dict[int, Any]) -> dict[int, Any]:
+    has_shape = str(tags.get(Base.ImageDescription)).startswith(_ARRAY_SHAPE)
+    unwanted = STORAGE_TAGS | ({Base.ImageDescription} if has_shape else set())
+    return {tag: value for tag, value in tags.items() if tag not in unwanted}

@@ -1,18 +1,30 @@
-"""XMP, edited as text, so that all but the edited property stays byte for byte."""
+"""This module edits the simple values of XMP as text, so that all else stays byte for byte."""
 
 import re
+from collections.abc import Iterator
 from contextlib import suppress
 
 # What the segments of a JPEG start with.
 JPEG_PREFIX = b"http://ns.adobe.com/xap/1.0/\0"
 JPEG_EXTENSION_PREFIX = b"http://ns.adobe.com/xmp/extension/\0"
 
-_NAMESPACES = {"tiff": b"http://ns.adobe.com/tiff/1.0/", "exif": b"http://ns.adobe.com/exif/1.0/"}
-_NAME = rb"[\w.-]{1,99}+(?::[\w.-]{1,99}+)?"
-_ATTRIBUTE = re.compile(rb"\s(" + _NAME + rb")\s*+=\s*+(?:\"[^\"<]*+\"|'[^'<]*+')")
-_TAG = re.compile(rb"<(/?)(" + _NAME + rb")(?:\"[^\"<]*+\"|'[^'<]*+'|[^<>\"'])*+>")
-_EXTENSION_NOTE = re.compile(rb"HasExtendedXMP")
-_GUID = re.compile(rb"(HasExtendedXMP\s*(?:=\s*[\"']|>)\s*)([0-9A-Fa-f]{32})")
+NAMESPACES = {
+    "dc": "http://purl.org/dc/elements/1.1/",
+    "exif": "http://ns.adobe.com/exif/1.0/",
+    "photoshop": "http://ns.adobe.com/photoshop/1.0/",
+    "rdf": "http://www.w3.org/1999/02/22-rdf-syntax-ns#",
+    "tiff": "http://ns.adobe.com/tiff/1.0/",
+    "x": "adobe:ns:meta/",
+    "xmp": "http://ns.adobe.com/xap/1.0/",
+    "xmpRights": "http://ns.adobe.com/xap/1.0/rights/",
+}
+_PREFIX = rb"[\w.-]{1,99}+"
+_BINDING = re.compile(rb"\s(xmlns:" + _PREFIX + rb")\s*+=\s*+(?:\"[^\"<]*+\"|'[^'<]*+')")
+_GUID = re.compile(rb"(HasExtendedXMP\s*+(?:=\s*+[\"']|>)\s*+)([0-9A-Fa-f]{32})")
+_EXTENSION_NOTE = re.compile(
+    rb"\s%b:HasExtendedXMP\s*+=\s*+[\"']\w*+[\"']|<(%b:HasExtendedXMP)[^<>]*+>[^<]*+</\1>"
+    % (_PREFIX, _PREFIX)
+)
 _RDF_OPENS, _RDF_CLOSES = re.compile(rb"<rdf:RDF\b[^<>]*>"), b"</rdf:RDF>"
 _STUB = (
     b'<x:xmpmeta xmlns:x="adobe:ns:meta/">'
@@ -32,49 +44,31 @@ def as_utf8(xmp: bytes) -> bytes:
 
 
 def value(xmp: bytes, name: str) -> bytes | None:
-    """Of a simple property such as "tiff:Orientation"."""
-    match = _simple_property(xmp, name).search(xmp)
-    return match[2] if match else None
+    """Return the number in a simple property such as "tiff:Orientation"."""
+    return next((match["number"] for match in _numbers(xmp, name)), None)
 
 
 def with_value(xmp: bytes, name: str, new: bytes) -> bytes:
     """Only a property that is there is changed."""
-    return _simple_property(xmp, name).sub(lambda match: match[1] + new, xmp)
+    pieces, resume = [], 0
+    for match in _numbers(xmp, name):
+        pieces += [xmp[resume : match.start("number")], new]
+        resume = match.end()
+    return b"".join([*pieces, xmp[resume:]])
 
 
-def _simple_property(xmp: bytes, name: str) -> re.Pattern[bytes]:
-    """As an attribute or an element, under any prefix that is bound to its namespace."""
-    usual, _, local = name.partition(":")
-    binding = rb"xmlns(?::([\w.-]+))?\s*=\s*[\"']" + re.escape(_NAMESPACES[usual])
-    prefixes = {usual.encode(), *re.findall(binding, xmp)}
-    spelled = b"|".join(re.escape(prefix + b":") if prefix else b"" for prefix in prefixes)
-    full = b"(?:" + spelled + b")" + local.encode()
-    as_attribute = rb"\s" + full + rb"\s*=\s*[\"']"
-    as_element = rb"<" + full + rb"(?:\s[^<>]*)?>(?:\s*<rdf:value>)?"
-    return re.compile(rb"((?:" + as_attribute + b"|" + as_element + rb")\s*)([+\d][\d./]*)")
-
-
-def without(xmp: bytes, names: re.Pattern[bytes]) -> bytes | None:
-    """Less each property whose name matches. None if it is too malformed to be sure of that."""
-    kept: list[bytes] = []
-    resume = depth = 0
-    for tag in _TAG.finditer(xmp):
-        closes, is_empty = bool(tag[1]), tag[0].endswith(b"/>")
-        if not depth:
-            kept.append(xmp[resume : tag.start()])
-        if depth or (names.search(tag[2]) and not closes):
-            if not is_empty:
-                depth += -1 if closes else 1
-        else:
-            kept.append(_ATTRIBUTE.sub(lambda a: b"" if _is_named(a[1], names) else a[0], tag[0]))
-        resume = tag.end()
-    rest = b"".join([*kept, xmp[resume:]])
-    left = re.findall(rb"<(" + _NAME + rb")|\s(" + _NAME + rb")\s*+=", rest)
-    return None if depth or any(_is_named(b"".join(name), names) for name in left) else rest
-
-
-def _is_named(name: bytes, names: re.Pattern[bytes]) -> bool:
-    return not name.startswith(b"xmlns") and names.search(name) is not None
+def _numbers(xmp: bytes, name: str) -> Iterator[re.Match[bytes]]:
+    """A property is an attribute or an element, under any prefix that is bound to its namespace."""
+    usual, _, local = name.encode().partition(b":")
+    if local not in xmp:
+        return
+    namespace = re.escape(NAMESPACES[usual.decode()].encode())
+    prefixes = {usual, *re.findall(rb"xmlns(?::(%b))?\s*+=\s*+[\"']%b" % (_PREFIX, namespace), xmp)}
+    opens = rb"(?:=\s*+[\"']|(?:(?<=\s)[^<>]{1,300}+)?>(?:\s*+<rdf:value>)?)"
+    spelling = rb"[<\s](?:(?P<prefix>%b):)?%b\s*+%b\s*+(?P<number>[+\d][\d./]*+)"
+    for match in re.finditer(spelling % (_PREFIX, local, opens), xmp):
+        if (match["prefix"] or b"") in prefixes:
+            yield match
 
 
 def extension_guid(xmp: bytes) -> bytes | None:
@@ -93,16 +87,17 @@ def pointing_to(xmp: bytes, extension: bytes) -> bytes:
 
 def merged(xmp: bytes, extension: bytes) -> bytes | None:
     """One packet for both, as every format but JPEG wants it. None if either is not RDF."""
-    opening, main = _RDF_OPENS.search(extension), without(xmp, _EXTENSION_NOTE)
-    if not opening or _RDF_CLOSES not in extension or not main or _RDF_CLOSES not in main:
+    opening = _RDF_OPENS.search(extension)
+    main = _EXTENSION_NOTE.sub(b"", xmp)
+    if not opening or _RDF_CLOSES not in extension or _RDF_CLOSES not in main:
         return None
     descriptions = extension[opening.end() : extension.rindex(_RDF_CLOSES)]
     # Prefixes that the extension binds further out have to come along.
-    outer = [a for a in _ATTRIBUTE.finditer(extension[: opening.end()]) if b"xmlns:" in a[1]]
+    outer = _BINDING.finditer(extension[: opening.end()])
     main_opening = _RDF_OPENS.search(main)
     if not main_opening:
         return None
-    bound = {a[1] for a in _ATTRIBUTE.finditer(main[: main_opening.end()])}
+    bound = {a[1] for a in _BINDING.finditer(main[: main_opening.end()])}
     bindings = b"".join({a[1]: a[0] for a in outer if a[1] not in bound}.values())
     split, end = main_opening.end() - 1, main.rindex(_RDF_CLOSES)
     return main[:split] + bindings + main[split:end] + descriptions + main[end:]

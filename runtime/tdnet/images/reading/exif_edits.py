@@ -4,14 +4,14 @@ Pillow keeps it twice: as bytes in `info`, and as the object that `getexif` hand
 either leaves the other as it was.
 """
 
-import copy
 import io
-from typing import Any, NamedTuple
+from contextlib import suppress
+from typing import NamedTuple
 
 from PIL import Image
-from PIL.ExifTags import IFD
 
 from tdnet.images.metadata.exif import Directory, ExifBlock
+from tdnet.images.metadata.exif_text import nested
 from tdnet.images.metadata.pillow_info import EXIF_ERRORS, PNG_XMP_KEYWORD, bare_exif
 
 
@@ -29,6 +29,9 @@ def exif_history(image: Image.Image, stored: bytes) -> ExifHistory:
     source = getattr(handed_out, "fp", None)
     loaded = bare_exif(source.getvalue()) if isinstance(source, io.BytesIO) else b""
     if loaded and loaded != stored:  # `info` was changed later
+        with suppress(*EXIF_ERRORS):
+            if b"?" in stored and bare_exif(handed_out.tobytes()) == stored:
+                stored = bare_exif(handed_out)  # `exif_transpose` has spoilt the texts in `info`
         return ExifHistory(loaded, stored)
     if stored and not loaded and not handed_out:  # or it was filled later
         return ExifHistory(stored, stored)
@@ -54,13 +57,10 @@ def _untouched(image: Image.Image, stored: bytes) -> Image.Exif:
 
 
 def _values(exif: Image.Exif) -> dict[tuple[Directory, int], str]:
-    exif = copy.deepcopy(exif)  # looking into a directory that is not there would create it
-    directories: dict[Directory, dict[int, Any]] = {Directory.MAIN: dict(exif)}
+    directories = {Directory.MAIN: (main := nested(exif))}
     for directory in (Directory.PHOTO, Directory.GPS):
-        given = exif.get(directory.value)
-        directories[directory] = given if isinstance(given, dict) else exif.get_ifd(directory.value)
-    if IFD.GPSInfo in exif and not directories[Directory.GPS]:
-        del directories[Directory.MAIN][IFD.GPSInfo]
+        if directory.value in main:
+            directories[directory], main[directory.value] = main[directory.value], "a directory"
     return {
         (directory, tag): repr(value)  # 0/0 is common in EXIF, and is not equal to itself
         for directory, tags in directories.items()

@@ -4,8 +4,13 @@ from typing import IO
 
 from tdnet.images.picture import Picture
 from tdnet.images.reading import frames
-from tdnet.images.reading.assemble import assemble, best_samples, gather_metadata, orientation_left
-from tdnet.images.reading.formats.examine import examine
+from tdnet.images.reading.build import (
+    build_picture,
+    gather_metadata,
+    orientation_to_apply,
+    samples_to_code,
+)
+from tdnet.images.reading.formats.gather import gather_facts
 from tdnet.images.sources import open_image
 from tdnet.limits import Limits
 
@@ -19,15 +24,15 @@ def from_file(
     if file.read(4) in _TIFF_SIGNATURES:
         from tdnet.images.reading.formats import tiff
 
-        samples, findings = tiff.read_file(file, frame, limits)
+        samples, facts = tiff.read_file(file, frame, limits)
     else:
         with open_image(file) as image:
             limits.check_size(*image.size)
             frames.choose_in_file(image, file, frame)
             limits.check_size(*image.size)
             image.load()
-            findings = examine(image, file)
-            samples = best_samples(image, findings)
+            facts = gather_facts(image, file)
+            samples = samples_to_code(image, facts)
         del image  # and its copy of the pixels
-    metadata = gather_metadata(findings, strip)
-    return assemble(samples, findings, metadata, orientation_left(findings, metadata), lossless)
+    metadata = gather_metadata(facts, strip)
+    return build_picture(samples, facts, metadata, orientation_to_apply(facts, metadata), lossless)

@@ -5,7 +5,8 @@ from typing import Any
 from numpy.typing import NDArray
 
 from tdnet.errors import notify
-from tdnet.images.metadata.geometry import SIDEWAYS, Size, stated_size
+from tdnet.images.metadata.geometry import stated_size
+from tdnet.images.metadata.move import SIDEWAYS, Size
 from tdnet.images.metadata.record import Metadata
 
 # The step along rows and along columns, after a transpose from 5 on.

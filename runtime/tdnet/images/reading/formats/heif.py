@@ -7,9 +7,9 @@ from typing import IO, Any
 from PIL import Image
 
 from tdnet.images.colour.spaces import HLG, PQ, Cicp
-from tdnet.images.metadata.geometry import UPRIGHT
+from tdnet.images.metadata.move import UPRIGHT
 from tdnet.images.reading.formats.boxes import boxes, child
-from tdnet.images.reading.formats.findings import Findings
+from tdnet.images.reading.formats.facts import FileFacts
 
 Properties = list[tuple[bytes, memoryview]]
 
@@ -17,54 +17,54 @@ _VERSION_AND_FLAGS = 4
 _HALF_TURN, _QUARTER_TURN = 3, 6  # as EXIF orientations
 
 
-def examine(image: Image.Image, file: IO[bytes], findings: Findings) -> None:
+def add_facts(image: Image.Image, file: IO[bytes], facts: FileFacts) -> None:
     file.seek(0)
     meta = child(memoryview(file.read()), b"meta")[_VERSION_AND_FLAGS:]
     everything = list(boxes(child(child(meta, b"iprp"), b"ipco")))
     own = list(_primary_properties(meta, everything))
-    _name_companions(meta, everything, findings)
-    if image.format == "HEIF" and not findings.info.get("primary", True):
+    _name_companions(meta, everything, facts)
+    if image.format == "HEIF" and not facts.info.get("primary", True):
         return  # for another of its pictures, the plugin's word has to do
     # A picture made of tiles may leave these to its tiles.
     colours = _all(own, b"colr") or _all(everything, b"colr")[:1]
     for colour in colours:
         if bytes(colour[:4]) == b"nclx":  # the decoder has undone the matrix and the range
-            has_profile = len(colours) > 1 or bool(findings.info.get("icc_profile"))
-            _take_cicp(Cicp(*struct.unpack_from(">HH", colour, 4)), has_profile, findings)
+            has_profile = len(colours) > 1 or bool(facts.info.get("icc_profile"))
+            _take_cicp(Cicp(*struct.unpack_from(">HH", colour, 4)), has_profile, facts)
     for depths in (_all(own, b"pixi") or _all(everything, b"pixi"))[:1]:
-        findings.bits = max(depths[_VERSION_AND_FLAGS + 1 :][:3])
+        facts.bits = max(depths[_VERSION_AND_FLAGS + 1 :][:3])
     for ratio in _all(own, b"pasp"):
         wide, high = struct.unpack_from(">II", ratio)
-        findings.info.setdefault("aspect", (high, wide))
+        facts.info.setdefault("aspect", (high, wide))
     if image.format == "AVIF":
         for aperture, size in zip(_all(own, b"clap"), _all(own, b"ispe"), strict=False):
             if image.size == struct.unpack_from(">II", size, _VERSION_AND_FLAGS):
-                findings.crop = _crop(aperture, *image.size)
+                facts.crop = _crop(aperture, *image.size)
     else:  # libheif has applied these, where Pillow's AVIF plugin turns them into EXIF
         quarters = sum(angle[0] for angle in _all(own, b"irot"))
         if quarters % 4 or _all(own, b"imir"):
-            findings.turned = _QUARTER_TURN if quarters % 2 else _HALF_TURN
+            facts.turned = _QUARTER_TURN if quarters % 2 else _HALF_TURN
         else:
-            findings.turned = UPRIGHT
+            facts.turned = UPRIGHT
 
 
-def take_plugin_info(findings: Findings) -> None:
+def take_plugin_info(facts: FileFacts) -> None:
     """What pillow-heif puts in `info`, which copies of an image have too."""
-    info: dict[Any, Any] = findings.info
+    info: dict[Any, Any] = facts.info
     if isinstance(tag := info.get("nclx_profile"), dict):
         cicp = Cicp(int(tag["color_primaries"]), int(tag["transfer_characteristics"]))
-        _take_cicp(cicp, bool(info.get("icc_profile")), findings)
+        _take_cicp(cicp, bool(info.get("icc_profile")), facts)
     if isinstance(bits := info.get("bit_depth"), int):
-        findings.bits = bits
+        facts.bits = bits
     if isinstance(info.get("metadata"), list) and info["metadata"]:
-        findings.lost_metadata.append("further HEIF metadata")
+        facts.lost_metadata.append("further HEIF metadata")
     if info.get("original_orientation") in range(2, 9):
-        findings.turned = info["original_orientation"]
+        facts.turned = info["original_orientation"]
 
 
-def _take_cicp(cicp: Cicp, has_profile: bool, findings: Findings) -> None:
+def _take_cicp(cicp: Cicp, has_profile: bool, facts: FileFacts) -> None:
     if not has_profile or cicp.transfer in (PQ, HLG):
-        findings.cicp = cicp
+        facts.cicp = cicp
 
 
 def _all(properties: Properties, kind: bytes) -> list[memoryview]:
@@ -91,16 +91,16 @@ def _primary_properties(
         rest = rest[end:]
 
 
-def _name_companions(meta: memoryview, everything: Properties, findings: Findings) -> None:
+def _name_companions(meta: memoryview, everything: Properties, facts: FileFacts) -> None:
     if b"tmap" in bytes(child(meta, b"iinf")):
-        findings.lost_pictures.append("HDR gain map")
+        facts.lost_pictures.append("HDR gain map")
     for role in map(bytes, _all(everything, b"auxC")):
         if b"gainmap" in role:
-            findings.lost_pictures.append("HDR gain map")
+            facts.lost_pictures.append("HDR gain map")
         elif b"depth" in role or b"auxid:2" in role:
-            findings.lost_pictures.append("depth map")
+            facts.lost_pictures.append("depth map")
         elif b"alpha" not in role and b"auxid:1" not in role:
-            findings.lost_pictures.append("editing masks")
+            facts.lost_pictures.append("editing masks")
 
 
 def _crop(aperture: memoryview, width: int, height: int) -> tuple[slice, slice] | None:

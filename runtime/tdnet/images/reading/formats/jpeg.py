@@ -8,7 +8,7 @@ from PIL import Image
 from tdnet.images.metadata import iptc, xmp
 from tdnet.images.metadata.pillow_info import EXIF_PREFIX, IPTC_RESOURCE, bare_exif
 from tdnet.images.metadata.resolution import resolution_in_exif
-from tdnet.images.reading.formats.findings import Findings
+from tdnet.images.reading.formats.facts import FileFacts
 
 _ACCOUNTED_FOR = (
     *(b"JFIF", b"JFXX", b"AVI1", b"AMPF", EXIF_PREFIX, b"http://ns.adobe.com/", b"ICC_PROFILE\0"),
@@ -19,14 +19,14 @@ _VIDEO_MARKS = (b'MotionPhoto="1"', b'MicroVideo="1"', b"MotionPhoto>1<", b"Moti
 _MP_ENTRIES = 0xB002
 
 
-def examine(image: Image.Image, file: IO[bytes] | None, findings: Findings) -> None:
+def add_facts(image: Image.Image, file: IO[bytes] | None, facts: FileFacts) -> None:
     segments: list[tuple[str, bytes]] = getattr(image, "applist", [])
-    info = findings.info
+    info = facts.info
 
     def starting(prefix: bytes) -> list[bytes]:
         return [body.removeprefix(prefix) for _, body in segments if body.startswith(prefix)]
 
-    findings.file_exif = b"".join(starting(EXIF_PREFIX))
+    facts.file_exif = b"".join(starting(EXIF_PREFIX))
     comments = [body for name, body in segments if name == "COM"]
     if comments and info.get("comment") == comments[-1]:
         info["comment"] = b"\n".join(comments)
@@ -34,14 +34,14 @@ def examine(image: Image.Image, file: IO[bytes] | None, findings: Findings) -> N
     if len(resources) > 1:  # Pillow reads each segment alone, and so cuts a long resource short
         _rejoin_iptc(resources, info)
     if isinstance(packet := info.get("xmp"), bytes) and (guid := xmp.extension_guid(packet)):
-        findings.add("extended_xmp", _joined(starting(xmp.JPEG_EXTENSION_PREFIX + guid)))
-    findings.lost_metadata += [
+        facts.add("extended_xmp", _joined(starting(xmp.JPEG_EXTENSION_PREFIX + guid)))
+    facts.lost_metadata += [
         "content credentials" if name == "APP11" and body.startswith(b"JP") else f"{name} segment"
         for name, body in segments
         if name != "COM" and body.strip(b"\0") and not body.startswith(_ACCOUNTED_FOR)
     ]
     if image.tell() == 0:
-        _name_other_pictures(image, file, [body for _, body in segments], findings)
+        _name_other_pictures(image, file, [body for _, body in segments], facts)
 
 
 def correct_resolution(info: dict[Any, Any]) -> None:
@@ -72,17 +72,17 @@ def _joined(pieces: list[bytes]) -> bytes:
 
 
 def _name_other_pictures(
-    image: Image.Image, file: IO[bytes] | None, segments: list[bytes], findings: Findings
+    image: Image.Image, file: IO[bytes] | None, segments: list[bytes], facts: FileFacts
 ) -> None:
     searched = b"".join(segments)
     if file is not None:  # Apple marks only the gain map itself, and Samsung only the video
         file.seek(0)
         searched = file.read()
     if any(mark in searched for mark in _GAIN_MAP_MARKS):
-        findings.lost_pictures.append("HDR gain map")
+        facts.lost_pictures.append("HDR gain map")
     else:
         entries = getattr(image, "mpinfo", {}).get(_MP_ENTRIES, [])[1:]
         if any("Thumbnail" not in entry["Attribute"]["MPType"] for entry in entries):
-            findings.lost_pictures.append("further pictures (see --frame)")
+            facts.lost_pictures.append("further pictures (see --frame)")
     if any(mark in searched for mark in _VIDEO_MARKS):
-        findings.lost_pictures.append("video")
+        facts.lost_pictures.append("video")

@@ -5,9 +5,9 @@ from typing import IO, NamedTuple
 from PIL import Image
 
 from tdnet.errors import notify
-from tdnet.images.metadata.geometry import UPRIGHT
+from tdnet.images.metadata.move import UPRIGHT
 from tdnet.images.reading.formats.boxes import boxes
-from tdnet.images.reading.formats.findings import Findings
+from tdnet.images.reading.formats.facts import FileFacts
 
 _SIGNATURE = b"\xff\x0a"
 _HEADER_BYTES = 64
@@ -41,31 +41,31 @@ def header_of(file: IO[bytes]) -> Header:
     return _Bits(data[len(_SIGNATURE) : _HEADER_BYTES]).header()
 
 
-def examine(image: Image.Image, file: IO[bytes], findings: Findings) -> None:
+def add_facts(image: Image.Image, file: IO[bytes], facts: FileFacts) -> None:
     if getattr(image, "jpeg", False):  # the plugin has rebuilt the JPEG, and read that
         return
-    findings.turned, _, findings.bits = header_of(file)
+    facts.turned, _, facts.bits = header_of(file)
     file.seek(0)
     for kind, content in boxes(memoryview(file.read())):
         is_packed = kind == b"brob"
         if is_packed:
             kind, content = bytes(content[:4]), content[4:]
         if kind == b"jhgm":
-            findings.lost_pictures.append("HDR gain map")
+            facts.lost_pictures.append("HDR gain map")
         elif kind in _LOST_BOXES:
             plain = _unpacked(content) if is_packed else bytes(content)
             if plain is None or kind == b"jumb":
-                findings.lost_metadata.append(_LOST_BOXES[kind])
+                facts.lost_metadata.append(_LOST_BOXES[kind])
             elif kind == b"xml ":
-                findings.add("xmp", plain)
+                facts.add("xmp", plain)
             else:
                 has_offset = not plain.startswith((b"II", b"MM"))  # the plugin writes none
-                findings.file_exif = plain[4 + int.from_bytes(plain[:4]) :] if has_offset else plain
+                facts.file_exif = plain[4 + int.from_bytes(plain[:4]) :] if has_offset else plain
                 if is_packed:
-                    findings.add("exif", findings.file_exif)
-                elif has_offset and findings.info.get("exif") == plain:
-                    findings.info["exif"] = findings.file_exif
-    is_linear = b"_\0L\0i\0n" in (findings.info.get("icc_profile") or b"")  # "_Lin", in its name
+                    facts.add("exif", facts.file_exif)
+                elif has_offset and facts.info.get("exif") == plain:
+                    facts.info["exif"] = facts.file_exif
+    is_linear = b"_\0L\0i\0n" in (facts.info.get("icc_profile") or b"")  # "_Lin", in its name
     if image.mode in ("RGB", "RGBA", "L", "LA") and is_linear:
         notify("the JPEG XL plugin gives it as 8 bits of linear light, which coarsens the shadows.")
 

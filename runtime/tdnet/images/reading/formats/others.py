@@ -10,7 +10,7 @@ from PIL import Image
 from tdnet.errors import notify
 from tdnet.images.colour.spaces import Cicp
 from tdnet.images.reading.formats.boxes import boxes, child
-from tdnet.images.reading.formats.findings import Findings
+from tdnet.images.reading.formats.facts import FileFacts
 from tdnet.images.reading.samples import Samples
 
 _JP2_UUIDS = {bytes.fromhex("be7acfcb97a942e89c71999491e3afac"): "xmp", b"JpgTiffExif->JP2": "exif"}
@@ -19,25 +19,25 @@ _PSD_RESOLUTION, _PSD_EXIF, _PSD_XMP = 1005, 1058, 1060
 _FITS_BLOCK = 2880
 
 
-def examine_jpeg2000(image: Image.Image, file: IO[bytes], findings: Findings) -> None:
+def add_jpeg2000_facts(image: Image.Image, file: IO[bytes], facts: FileFacts) -> None:
     file.seek(0)
     data = memoryview(file.read())
     is_bare = bytes(data[:2]) == b"\xff\x4f"
     stream = data if is_bare else child(data, b"jp2c")
-    findings.bits = (stream[42] & 0x7F) + 1  # of the first component, in the SIZ segment
+    facts.bits = (stream[42] & 0x7F) + 1  # of the first component, in the SIZ segment
     if is_bare:
         return
     colour = child(child(data, b"jp2h"), b"colr")
     if colour and colour[0] in _JP2_PROFILE_METHODS:
-        findings.info.setdefault("icc_profile", bytes(colour[3:]))
+        facts.info.setdefault("icc_profile", bytes(colour[3:]))
     for kind, content in boxes(data):
         if kind == b"uuid" and (key := _JP2_UUIDS.get(bytes(content[:16]))):
-            findings.info.setdefault(key, bytes(content[16:]))
+            facts.info.setdefault(key, bytes(content[16:]))
         elif kind in (b"uuid", b"xml "):
-            findings.lost_metadata.append(f"{kind.decode().strip()} box")
+            facts.lost_metadata.append(f"{kind.decode().strip()} box")
 
 
-def examine_bmp(image: Image.Image, file: IO[bytes], findings: Findings) -> None:
+def add_bmp_facts(image: Image.Image, file: IO[bytes], facts: FileFacts) -> None:
     """Headers of versions 4 and 5 can name a colour space."""
     start = 14 if image.format == "BMP" else 0
     file.seek(start)
@@ -46,7 +46,7 @@ def examine_bmp(image: Image.Image, file: IO[bytes], findings: Findings) -> None
     if size >= 124 and space == b"MBED":
         offset, length = struct.unpack_from("<II", header, 112)
         file.seek(start + offset)
-        findings.add("icc_profile", file.read()[:length])
+        facts.add("icc_profile", file.read()[:length])
     elif size >= 108 and space == b"LINK":
         notify("its colour profile is in another file, and sRGB was assumed.")
     elif size >= 108 and space == bytes(4):
@@ -54,65 +54,65 @@ def examine_bmp(image: Image.Image, file: IO[bytes], findings: Findings) -> None
         gamma = struct.unpack_from("<I", header, 100)[0] / 2**16
         if gamma and (corners.sum(axis=1) > 0).all():
             points = corners[:, :2] / corners.sum(axis=1, keepdims=True)
-            findings.add("chromaticity", (0.3127, 0.3290, *points.ravel().tolist()))
-            findings.add("gamma", 1 / gamma)
+            facts.add("chromaticity", (0.3127, 0.3290, *points.ravel().tolist()))
+            facts.add("gamma", 1 / gamma)
 
 
-def examine_gif(image: Image.Image, file: IO[bytes], findings: Findings) -> None:
+def add_gif_facts(image: Image.Image, file: IO[bytes], facts: FileFacts) -> None:
     file.seek(0)
     data = file.read()
     if match := re.search(rb"\x21\xff\x0bXMP DataXMP([^\x01]*)\x01\xff\xfe", data):
-        findings.add("xmp", match[1])
+        facts.add("xmp", match[1])
     if match := re.search(rb"\x21\xff\x0bICCRGBG1012", data):
         pieces, position = [], match.end()
         while size := data[position]:
             pieces.append(data[position + 1 : position + 1 + size])
             position += 1 + size
-        findings.add("icc_profile", b"".join(pieces))
+        facts.add("icc_profile", b"".join(pieces))
 
 
-def examine_psd(image: Image.Image, file: IO[bytes], findings: Findings) -> None:
+def add_psd_facts(image: Image.Image, file: IO[bytes], facts: FileFacts) -> None:
     resources = {number: content for number, _, content in getattr(image, "resources", [])}
-    findings.info.setdefault("photoshop", resources)
+    facts.info.setdefault("photoshop", resources)
     for key, number in (("exif", _PSD_EXIF), ("xmp", _PSD_XMP)):
-        findings.add(key, resources.get(number))
+        facts.add(key, resources.get(number))
     if _PSD_RESOLUTION in resources:
         across, down = struct.unpack_from(">I4xI", resources[_PSD_RESOLUTION])
-        findings.add("dpi", (across / 2**16, down / 2**16))
+        facts.add("dpi", (across / 2**16, down / 2**16))
 
 
-def examine_ppm(image: Image.Image, file: IO[bytes], findings: Findings) -> None:
+def add_ppm_facts(image: Image.Image, file: IO[bytes], facts: FileFacts) -> None:
     file.seek(0)
     kind, *numbers = re.sub(rb"#[^\r\n]*", b"", file.read(4096)).split(maxsplit=4)
     if kind in (b"P2", b"P3", b"P5", b"P6"):
-        findings.bits = int(numbers[2]).bit_length()
+        facts.bits = int(numbers[2]).bit_length()
         if image.mode == "I":  # Pillow has scaled it to 16 bits
             colours = np.asarray(image).clip(0, 0xFFFF).astype(np.uint16)[..., None]
-            findings.samples = Samples("L", colours, None, 16, findings.bits)
+            facts.samples = Samples("L", colours, None, 16, facts.bits)
 
 
-def examine_sgi(image: Image.Image, file: IO[bytes], findings: Findings) -> None:
+def add_sgi_facts(image: Image.Image, file: IO[bytes], facts: FileFacts) -> None:
     file.seek(3)
-    findings.bits = 8 * file.read(1)[0]
+    facts.bits = 8 * file.read(1)[0]
 
 
-def examine_tga(image: Image.Image, file: IO[bytes], findings: Findings) -> None:
-    findings.add("comment", findings.info.get("id_section", b"").rstrip(b"\0"))
+def add_tga_facts(image: Image.Image, file: IO[bytes], facts: FileFacts) -> None:
+    facts.add("comment", facts.info.get("id_section", b"").rstrip(b"\0"))
 
 
-def examine_dds(image: Image.Image, file: IO[bytes], findings: Findings) -> None:
+def add_dds_facts(image: Image.Image, file: IO[bytes], facts: FileFacts) -> None:
     if getattr(image, "pixel_format", "").startswith("BC6"):
         notify("the picture is HDR (BC6H); it was clipped to standard range in 8 bits.")
-        findings.cicp = Cicp(primaries=1, transfer=8)  # linear
+        facts.cicp = Cicp(primaries=1, transfer=8)  # linear
 
 
-def examine_fits(image: Image.Image, file: IO[bytes], findings: Findings) -> None:
+def add_fits_facts(image: Image.Image, file: IO[bytes], facts: FileFacts) -> None:
     """Its 16-bit samples are signed, and BZERO is added to them. Pillow does neither."""
     if image.mode == "I;16":
         file.seek(0)
         match = re.search(rb"BZERO   = *([-+.\dE]+)", file.read(16 * _FITS_BLOCK))
         colours = np.asarray(image)[..., None]
         if match and float(match[1]) == 2**15:
-            findings.samples = Samples("L", colours ^ np.uint16(2**15), None, 16, 16)
+            facts.samples = Samples("L", colours ^ np.uint16(2**15), None, 16, 16)
         else:
-            findings.samples = Samples("L", colours.view(np.int16), None, 16, 16)
+            facts.samples = Samples("L", colours.view(np.int16), None, 16, 16)

@@ -15,7 +15,7 @@ from tdnet.images.colour.spaces import HLG, PQ, Cicp
 from tdnet.images.metadata import iptc, xmp
 from tdnet.images.metadata.pillow_info import EXIF_PREFIX, IPTC_RESOURCE, PNG_XMP_KEYWORD
 from tdnet.images.notices import listed
-from tdnet.images.reading.formats.findings import Findings
+from tdnet.images.reading.formats.facts import FileFacts
 from tdnet.images.reading.samples import Samples, alpha_from_key
 
 SIGNATURE = b"\x89PNG\r\n\x1a\n"
@@ -32,30 +32,30 @@ _ACCOUNTED_FOR = (
 _GREY, _RGB, _GREY_ALPHA, _RGBA = 0, 2, 4, 6
 
 
-def examine(image: Image.Image, file: IO[bytes], findings: Findings) -> None:
+def add_facts(image: Image.Image, file: IO[bytes], facts: FileFacts) -> None:
     chunks = list(_chunks(file))
-    content, info = dict(chunks), findings.info
+    content, info = dict(chunks), facts.info
     bits, colour_type = content[b"IHDR"][8:10]
-    findings.bits, findings.file_exif = bits, content.get(b"eXIf", b"")
+    facts.bits, facts.file_exif = bits, content.get(b"eXIf", b"")
     is_profile_as_read = (b"iCCP" in content) == ("icc_profile" in info)
     if len(tag := content.get(b"cICP", b"")) == 4 and is_profile_as_read:
-        findings.cicp = Cicp(tag[0], tag[1], full_range=bool(tag[3]))
+        facts.cicp = Cicp(tag[0], tag[1], full_range=bool(tag[3]))
     key = info.get("transparency")
     if colour_type == _GREY and bits in (2, 4) and isinstance(key, int) and key < 1 << bits:
         info["transparency"] = key * (255 // ((1 << bits) - 1))  # as Pillow widens the pixels
     if bits == 16 and colour_type != _GREY and not getattr(image, "is_animated", False):
-        findings.samples = _sixteen_bits(image, file, colour_type, findings)
+        facts.samples = _sixteen_bits(image, file, colour_type, facts)
     _complete_text(image, chunks, info)
     for kind in content:
         if kind in _GAIN_MAP_CHUNKS:
-            findings.lost_pictures.append("HDR gain map")
+            facts.lost_pictures.append("HDR gain map")
         elif kind.isalpha() and kind not in (*_READ_CHUNKS, *_ACCOUNTED_FOR):
-            findings.lost_metadata.append(f"{kind.decode()} chunk")
+            facts.lost_metadata.append(f"{kind.decode()} chunk")
 
 
-def unwrap_raw_profiles(findings: Findings) -> None:
+def unwrap_raw_profiles(facts: FileFacts) -> None:
     """Put each where it belongs. One that the file also has in its proper chunk is a stale copy."""
-    info = findings.info
+    info = facts.info
     for key in [key for key in info if isinstance(key, str) and key.startswith(RAW_PROFILE)]:
         try:
             _name, _size, *lines = info[key].strip().splitlines()
@@ -66,7 +66,7 @@ def unwrap_raw_profiles(findings: Findings) -> None:
         if kind == "app1" and content.startswith(xmp.JPEG_PREFIX):
             kind, content = "xmp", content.removeprefix(xmp.JPEG_PREFIX)
         if kind == "exif" or (kind == "app1" and content.startswith((EXIF_PREFIX, b"II", b"MM"))):
-            if not findings.file_exif:
+            if not facts.file_exif:
                 info.setdefault("exif", content)
         elif kind in ("iptc", "8bim"):
             resources = iptc.read_resources(content) or {IPTC_RESOURCE: content}
@@ -141,11 +141,11 @@ def _text_in(kind: bytes, content: bytes) -> dict[str, str]:
 
 
 def _sixteen_bits(
-    image: Image.Image, file: IO[bytes], colour_type: int, findings: Findings
+    image: Image.Image, file: IO[bytes], colour_type: int, facts: FileFacts
 ) -> Samples | None:
     """Pillow keeps each sample's high byte. None where that will do, or has been drawn on."""
-    key = findings.info.get("transparency")
-    is_hdr = findings.cicp is not None and findings.cicp.transfer in (PQ, HLG)
+    key = facts.info.get("transparency")
+    is_hdr = facts.cicp is not None and facts.cicp.transfer in (PQ, HLG)
     is_black = not any(most for _, most in image.getextrema()[:3])  # type: ignore[misc]
     if colour_type != _GREY_ALPHA and key is None and not is_hdr and not is_black:
         return None

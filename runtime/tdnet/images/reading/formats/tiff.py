@@ -1,6 +1,7 @@
 """TIFF, which Pillow misreads in many of its layouts: tifffile says what a file holds."""
 
 import logging
+from collections.abc import Collection
 from dataclasses import replace
 from typing import IO, Any
 
@@ -11,13 +12,15 @@ from tifffile import DATATYPE, TiffFile, TiffPage
 
 from tdnet.errors import TDNetError, notify
 from tdnet.images.metadata import iptc
-from tdnet.images.metadata.geometry import SIDEWAYS, UPRIGHT, stated_orientation
+from tdnet.images.metadata.exif_text import nested, with_whole_texts
+from tdnet.images.metadata.geometry import stated_orientation
+from tdnet.images.metadata.move import SIDEWAYS, UPRIGHT
 from tdnet.images.metadata.pillow_info import EXIF_ERRORS, IPTC_RESOURCE, bare_exif
 from tdnet.images.metadata.record import Metadata
 from tdnet.images.metadata.resolution import resolution_in_exif
 from tdnet.images.metadata.tiff_tags import STORAGE_TAGS, without_storage_tags
 from tdnet.images.reading.formats import tiff_pages, tiff_samples
-from tdnet.images.reading.formats.findings import Findings
+from tdnet.images.reading.formats.facts import FileFacts
 from tdnet.images.reading.samples import Samples, samples_of
 from tdnet.images.reading.turning import turned
 from tdnet.limits import Limits
@@ -29,68 +32,66 @@ _MOST_CHANNELS = 16  # at the limit on pixels; more only of a smaller picture
 logging.getLogger("tifffile").addHandler(logging.NullHandler())
 
 
-def read_file(file: IO[bytes], frame: int | None, limits: Limits) -> tuple[Samples, Findings]:
+def read_file(file: IO[bytes], frame: int | None, limits: Limits) -> tuple[Samples, FileFacts]:
     tiff = _open(file)
     page = tiff_pages.choose_page(tiff, frame)
     _check_size(page, limits)
     # A picture below its thumbnail leaves the metadata to that.
     owner = tiff.pages[page.treeindex[0]].aspage()
-    findings = Findings({})
-    exif = _exif(_tags(owner, file, findings), findings)
-    findings.info = {
+    facts = FileFacts({})
+    exif = _exif(_tags(owner, file, facts), facts)
+    facts.info = {
         "exif": exif,
         "icc_profile": _raw(page, Base.InterColorProfile) or _raw(owner, Base.InterColorProfile),
         "xmp": _raw(owner, Base.XMLPacket),
     }
-    _add_resolution(findings, exif)
-    _add_photoshop(findings, owner)
-    return tiff_samples.read_samples(page, file), findings
+    _add_resolution(facts, exif)
+    _add_photoshop(facts, owner)
+    return tiff_samples.read_samples(page, file), facts
 
 
-def read_image(image: Image.Image, file: IO[bytes] | None, limits: Limits) -> Findings:
+def read_image(image: Image.Image, file: IO[bytes] | None, limits: Limits) -> FileFacts:
     """Of a TIFF that the caller has opened, and may have loaded, drawn on and stripped."""
     if file is None:
         return _without_its_file(image)
-    findings = Findings(dict(image.info))
+    facts = FileFacts(dict(image.info))
     tags, exif = getattr(image, "tag_v2", {}), image.getexif()
     # It reads the inner directories only when asked.
     if getattr(getattr(exif, "fp", None), "closed", False):
         exif.fp = file
     page = tiff_pages.page_shown(_open(file), image.tell())
     _check_size(page, limits)
-    in_file = _tags(page, file, findings)
-    findings.file_exif = _exif(in_file, Findings({}))
+    in_file = _tags(page, file, facts)
+    facts.file_exif = _exif(in_file, FileFacts({}))
     removed = {tag for tag in in_file if tag not in tags or tag not in exif}
-    findings.add("exif", _exif(exif, findings, removed))
+    facts.add("exif", _exif(exif, facts, removed))
     if Base.XMLPacket in removed and "exif" not in image.info:
-        findings.info.pop("xmp", None)
+        facts.info.pop("xmp", None)
     if not removed & {Base.IPTCNAA, Base.ImageResources}:
-        _add_photoshop(findings, page)
+        _add_photoshop(facts, page)
     if getattr(image, "tile", None):  # not loaded yet, so the file has the pixels
-        findings.samples = tiff_samples.read_samples(page, file)
+        facts.samples = tiff_samples.read_samples(page, file)
     else:
         in_xmp = _raw(page, Base.XMLPacket)
-        findings.turned = (
-            stated_orientation(Metadata(exif=findings.file_exif, xmp=in_xmp)) or UPRIGHT
-        )
-        findings.samples = _loaded_samples(image, page, file, findings.turned)
-    return findings
+        facts.turned = stated_orientation(Metadata(exif=facts.file_exif, xmp=in_xmp)) or UPRIGHT
+        facts.samples = _loaded_samples(image, page, file, facts.turned)
+    return facts
 
 
-def _without_its_file(image: Image.Image) -> Findings:
+def _without_its_file(image: Image.Image) -> FileFacts:
     image.load()  # which says so if the image itself is closed
-    findings, tags = Findings(dict(image.info)), getattr(image, "tag_v2", {})
+    facts, tags = FileFacts(dict(image.info)), getattr(image, "tag_v2", {})
     if tags.get(Base.PlanarConfiguration, 1) != 1 or image.mode[0] in "IF":
         notify("its file is closed, so whether Pillow read this TIFF rightly is not known.")
-    findings.bits = max(tags.get(Base.BitsPerSample, (8,)))
+    facts.bits = max(tags.get(Base.BitsPerSample, (8,)))
     try:
-        findings.add("exif", _exif(image.getexif(), findings))
+        facts.add("exif", _exif(image.getexif(), facts))
     except EXIF_ERRORS:  # only the main directory had been read
         main, inner = Image.Exif(), (IFD.Exif, IFD.GPSInfo)
         main.update({tag: tags[tag] for tag in tags if tag not in inner})
-        findings.add("exif", _exif(main, findings))
-        findings.lost_metadata += [f"{tag.name} directory" for tag in inner if tag in tags]
-    return findings
+        facts.add("exif", _exif(main, facts))
+        facts.lost_metadata += [f"{tag.name} directory" for tag in inner if tag in tags]
+    return facts
 
 
 def _loaded_samples(
@@ -136,37 +137,39 @@ def _check_size(page: TiffPage, limits: Limits) -> None:
         )
 
 
-def _tags(page: TiffPage, file: IO[bytes], findings: Findings) -> Image.Exif:
+def _tags(page: TiffPage, file: IO[bytes], facts: FileFacts) -> Image.Exif:
     tags = Image.Exif()
     if tiff_samples.is_beyond_pillow(page):
         for tag in page.tags.values():
             if tag.dtype == DATATYPE.RATIONAL and tag.count == 1:
                 tags[tag.code] = IFDRational(*tag.value)
-            elif tag.dtype == DATATYPE.ASCII or (tag.dtype == DATATYPE.SHORT and tag.count == 1):
+            elif tag.dtype == DATATYPE.ASCII:
+                tags[tag.code] = _raw(page, tag.code).rstrip(b"\0").decode("latin-1")
+            elif tag.dtype == DATATYPE.SHORT and tag.count == 1:
                 tags[tag.code] = tag.value
             elif tag.code not in STORAGE_TAGS:
-                findings.lost_metadata.append(tag.name)
+                facts.lost_metadata.append(tag.name)
         return tags
     tags.endian, tags.bigtiff = page.parent.byteorder, page.parent.is_bigtiff
     tags.load_from_fp(file, page.offset)
     return tags
 
 
-def _exif(tags: Image.Exif, findings: Findings, removed: set[int] | None = None) -> bytes:
-    kept = without_storage_tags(tags)
-    for tag in list(kept):
-        if tag in (removed or ()) or not _is_writable(tag, kept[tag], findings):
-            del kept[tag]
+def _exif(tags: Image.Exif, facts: FileFacts, removed: Collection[int] = ()) -> bytes:
+    kept = Image.Exif()
+    for tag, value in without_storage_tags(nested(tags)).items():
+        if tag not in removed and _is_writable(tag, value, facts):
+            kept[tag] = with_whole_texts(value)
     return bare_exif(kept)
 
 
-def _is_writable(tag: int, value: Any, findings: Findings) -> bool:
+def _is_writable(tag: int, value: Any, facts: FileFacts) -> bool:
     alone = Image.Exif()
     alone[tag] = value
     try:
         alone.tobytes()
     except EXIF_ERRORS:
-        findings.lost_metadata.append("EXIF" if tag == IFD.Exif else f"malformed tag {tag}")
+        facts.lost_metadata.append("EXIF" if tag == IFD.Exif else f"malformed tag {tag}")
         return False
     return True
 
@@ -180,15 +183,15 @@ def _raw(page: TiffPage, code: int) -> bytes:
     return bytes(page.parent.filehandle.read(tag.valuebytecount))
 
 
-def _add_resolution(findings: Findings, exif: bytes) -> None:
+def _add_resolution(facts: FileFacts, exif: bytes) -> None:
     if resolution := resolution_in_exif(exif):
-        findings.info["dpi" if resolution.per_inch else "aspect"] = resolution[:2]
+        facts.info["dpi" if resolution.per_inch else "aspect"] = resolution[:2]
 
 
-def _add_photoshop(findings: Findings, page: TiffPage) -> None:
+def _add_photoshop(facts: FileFacts, page: TiffPage) -> None:
     resources = iptc.read_resources(_raw(page, Base.ImageResources))
     if datasets := _raw(page, Base.IPTCNAA):
         resources[IPTC_RESOURCE] = datasets
-    findings.add("photoshop", resources)
+    facts.add("photoshop", resources)
     if _PHOTOSHOP_LAYERS in page.tags:
-        findings.lost_pictures.append("Photoshop layers")
+        facts.lost_pictures.append("Photoshop layers")

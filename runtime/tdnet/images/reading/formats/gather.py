@@ -11,37 +11,37 @@ from PIL.PngImagePlugin import iTXt
 from tdnet.errors import notify
 from tdnet.images.metadata.pillow_info import PNG_XMP_KEYWORD
 from tdnet.images.reading.formats import heif, jpeg, jxl, others, png
-from tdnet.images.reading.formats.findings import Findings
+from tdnet.images.reading.formats.facts import FileFacts
 
-_EXAMINERS: dict[str | None, Callable[[Image.Image, IO[bytes], Findings], None]] = {
-    "AVIF": heif.examine,
-    "BMP": others.examine_bmp,
-    "DDS": others.examine_dds,
-    "DIB": others.examine_bmp,
-    "FITS": others.examine_fits,
-    "GIF": others.examine_gif,
-    "HEIF": heif.examine,
-    "JPEG2000": others.examine_jpeg2000,
-    "JXL": jxl.examine,
-    "PNG": png.examine,
-    "PPM": others.examine_ppm,
-    "PSD": others.examine_psd,
-    "SGI": others.examine_sgi,
-    "TGA": others.examine_tga,
+_GATHERERS: dict[str | None, Callable[[Image.Image, IO[bytes], FileFacts], None]] = {
+    "AVIF": heif.add_facts,
+    "BMP": others.add_bmp_facts,
+    "DDS": others.add_dds_facts,
+    "DIB": others.add_bmp_facts,
+    "FITS": others.add_fits_facts,
+    "GIF": others.add_gif_facts,
+    "HEIF": heif.add_facts,
+    "JPEG2000": others.add_jpeg2000_facts,
+    "JXL": jxl.add_facts,
+    "PNG": png.add_facts,
+    "PPM": others.add_ppm_facts,
+    "PSD": others.add_psd_facts,
+    "SGI": others.add_sgi_facts,
+    "TGA": others.add_tga_facts,
 }
 
 
-def examine(image: Image.Image, file: IO[bytes] | None) -> Findings:
+def gather_facts(image: Image.Image, file: IO[bytes] | None) -> FileFacts:
     """Of a loaded image. A copy has no file, and an image may have outlived its own."""
-    findings = Findings(dict(image.info))
-    info = findings.info
-    heif.take_plugin_info(findings)
+    facts = FileFacts(dict(image.info))
+    info = facts.info
+    heif.take_plugin_info(facts)
     # Pillow has made a picture of it, so what is malformed here is a detail, as it is to a viewer.
     with suppress(struct.error, LookupError, ValueError, ZeroDivisionError):
         if image.format in ("JPEG", "MPO"):
-            jpeg.examine(image, file, findings)
-        elif file is not None and image.format in _EXAMINERS:
-            _EXAMINERS[image.format](image, file, findings)
+            jpeg.add_facts(image, file, facts)
+        elif file is not None and image.format in _GATHERERS:
+            _GATHERERS[image.format](image, file, facts)
         elif image.format in ("AVIF", "JPEG2000") and not info.get("icc_profile"):
             notify("its colour tag went with its file when it was loaded, and sRGB was assumed.")
     if image.format in ("JPEG", "MPO") or "jfif" in info:
@@ -49,7 +49,7 @@ def examine(image: Image.Image, file: IO[bytes] | None) -> Findings:
     # Pillow lists XMP under "xmp" too, unless it is in the wrong kind of chunk or was removed.
     if isinstance(packet := info.get(PNG_XMP_KEYWORD), str) and not isinstance(packet, iTXt):
         info.setdefault("xmp", packet.encode("latin-1" if max(packet + " ") <= "ÿ" else "utf-8"))
-    png.unwrap_raw_profiles(findings)
+    png.unwrap_raw_profiles(facts)
     if image.format == "IM":  # its header's fields are not text about the picture
-        findings.info = {}
-    return findings
+        facts.info = {}
+    return facts

@@ -4,12 +4,12 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from tdnet.images.colour.spaces import Cicp
-from tdnet.images.metadata.geometry import UPRIGHT
+from tdnet.images.metadata.move import UPRIGHT
 from tdnet.images.reading.samples import Samples
 
 
 @dataclass
-class Findings:
+class FileFacts:
     info: dict[Any, Any]  # a copy of the image's, to be completed
     file_exif: bytes = b""  # which the caller may have taken out of `info` since
     bits: int | None = None  # of a channel in the file

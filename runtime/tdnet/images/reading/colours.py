@@ -11,6 +11,7 @@ from tdnet.errors import notify
 from tdnet.images.colour import icc, profiles
 from tdnet.images.colour.hdr import tone_map
 from tdnet.images.colour.spaces import HLG, PQ, UNSPECIFIED, Cicp
+from tdnet.images.metadata.pillow_info import bare_exif
 from tdnet.images.metadata.record import Metadata
 from tdnet.images.pixels import Pixels
 from tdnet.images.reading.depth import colours_in_eight_bits
@@ -21,7 +22,7 @@ _SRGB_TRANSFER = 13
 _VIDEO_BLACK, _VIDEO_WHITE = 16, 235
 
 
-def render(
+def display_colours(
     samples: Samples, metadata: Metadata, cicp: Cicp | None, info: Mapping[Any, Any]
 ) -> tuple[Pixels, bytes]:
     """The first of these counts: `cicp`, the profile, PNG's older tags in `info`, and EXIF."""
@@ -40,11 +41,12 @@ def render(
         return pixels, profile if profile and _agree(profile, tagged) else tagged
     if not metadata.icc and not isinstance(info.get("srgb"), int):
         profile = profiles.from_gamma_and_chromaticity(info, grey)
-        profile = profile or profiles.from_exif(metadata.exif, grey)
+        for exif in (metadata.exif, bare_exif(info.get("exif"))):  # `save` stores only the first
+            profile = profile or profiles.from_exif(exif, grey)
     return pixels, profile
 
 
-def alteration(samples: Samples, metadata: Metadata, cicp: Cicp | None) -> str | None:
+def why_not_exact(samples: Samples, metadata: Metadata, cicp: Cicp | None) -> str | None:
     """What the picture is, if not even a lossless file can keep its values."""
     tag, bits = cicp or icc.cicp_in(metadata.icc), max(samples.bits, samples.file_bits)
     needs_own_mode = samples.mode in ("CMYK", "LAB")
