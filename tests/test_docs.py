@@ -25,7 +25,7 @@ def commands(page):
 
 
 def anchor_of(heading):
-    """As GitHub makes it, without the punctuation."""
+    """GitHub makes an anchor by dropping the punctuation."""
     return re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-")
 
 

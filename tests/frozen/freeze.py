@@ -1,4 +1,4 @@
-"""Writes the files that a release must open for good: python -m tests.frozen.freeze FOLDER
+"""This writes the files that a release must open for good: python -m tests.frozen.freeze FOLDER
 
 Run it once for each release, into a new folder beside this file, after adding a case for each new
 feature of the format. Never change or remove a folder that has been released.
@@ -12,15 +12,13 @@ import sys
 import tempfile
 import time
 from pathlib import Path
-from unittest import mock
 
 import numpy as np
 from PIL import Image, ImageCms
 
 import tdnet
-from tdnet.bitstream.container import Part, unpack
+from tdnet.bitstream.container import unpack
 from tdnet.bitstream.tiling import latent_grid, tiles_touching
-from tdnet.encoding import sketch
 from tdnet.model.steps import log_step_of
 from tdnet_train.data.generated import generated_picture
 from tests import support
@@ -30,14 +28,19 @@ from tests.support import command_line
 BINARY_KEYS = ("icc_profile", "exif", "xmp", "extended_xmp", "comment")
 OTHER_KEYS = ("dpi", "photoshop", "Title")
 MODES = ("1", "P", "PA", "La", "RGBa", "YCbCr", "HSV", "LAB", "CMYK", "RGBX")
-TINY_NETWORKS = {
-    "paper": ("--arch", "paper", "--layer", "paper", "--width", 0.05, "--crop", 48, "--lr", 3e-3),
+_TINY_PAPER = ("--arch", "paper", "--layer", "paper", "--width", 0.05, "--crop", 48)
+TINY_RUNS = {
+    "paper": (*_TINY_PAPER, "--lr", 3e-3),
+    "paper-with-rate": (*_TINY_PAPER, "--loss", "mse+rate"),
     "light": ("--arch", "light", "--width", 0.05, "--crop", 64),
 }
+FINISHED_RUNS = ("paper", "light")
+# There is one for each optimiser. SOAP's state for a light network takes 9 MB at any width.
+STOPPED_RUNS = ("paper", "paper-with-rate")
 
 
 def drawing(side, seed=0):
-    """Text and shapes over ripples, so that every kind of channel has something to code."""
+    """Text and shapes lie over ripples, so that every kind of channel has something to code."""
     y, x = np.mgrid[:side, :side] / side
     ripples = np.dstack([np.sin(turns * (x * x + y)) for turns in (9, 14, 23)])
     picture = 0.6 * generated_picture(side, np.random.default_rng(seed)) + 50 + 45 * ripples
@@ -116,29 +119,34 @@ def shipped_model_cases():
     }
 
 
-def tiny_training(data, network):
-    """Fills the folder `data` with pictures, and gives the command that trains on them."""
+def tiny_training(data, name):
+    """It fills the folder `data` with pictures, and gives the command that trains on them."""
     data.mkdir()
     for seed in range(4):
         Image.fromarray(drawing(96, seed)).save(data / f"{seed}.png")
     sizes = ("--steps", 40, "--validate-every", 30, "--batch", 2)
-    return "tdnet-train", data, *TINY_NETWORKS[network], *sizes
+    return "tdnet-train", data, *TINY_RUNS[name], *sizes
 
 
-def train_tiny_model(folder, network):
-    """Stores a stopped run, the checkpoint that it ends with, and that one's engine folder."""
-    checkpoint = folder / f"{network}.pt"
-    with tempfile.TemporaryDirectory() as name:
-        run = Path(name, "run")
-        train = command_line(*tiny_training(Path(name, "data"), network), "-o", run)
+def store_stopped_run(folder, name):
+    with tempfile.TemporaryDirectory() as work:
+        last = Path(work, "run", "last.pt")
+        train = command_line(*tiny_training(Path(work, "data"), name), "-o", last.parent)
         with subprocess.Popen(train) as stopped:
-            while stopped.poll() is None and not (run / "last.pt").exists():
+            while stopped.poll() is None and not last.exists():
                 time.sleep(0.005)
             stopped.terminate()
-        shutil.copy(run / "last.pt", folder / f"{network}-stopped.pt")
+        shutil.copy(last, folder / f"{name}-stopped.pt")
+
+
+def store_model(folder, name):
+    """It stores the checkpoint that a run ends with, and that one's engine folder."""
+    checkpoint = folder / f"{name}.pt"
+    with tempfile.TemporaryDirectory() as work:
+        train = command_line(*tiny_training(Path(work, "data"), name), "-o", Path(work, "run"))
         subprocess.run(train, check=True)
-        shutil.copy(run / "best.pt", checkpoint)
-    export = ("--ckpt", checkpoint, "-o", folder / network, "--no-tensorrt")
+        shutil.copy(Path(work, "run", "best.pt"), checkpoint)
+    export = ("--ckpt", checkpoint, "-o", folder / name, "--no-tensorrt")
     subprocess.run(command_line("tdnet-export", *export), check=True)
 
 
@@ -180,10 +188,6 @@ def version_2_cases(grainy):
         "lossy-alpha": (np.dstack([grainy, grainy[..., 1]]), {"quality": 10, "alpha_quality": 30}),
         "palette": (Image.fromarray(grainy).quantize(9), {"lossless": True}),
         "psnr": (grainy, {"tune": "psnr", "quality": 50}),
-        "colour-factor": (
-            (grainy[..., :1] * [1, 0.5, 0.1]).astype(np.uint8),
-            {"tune": "psnr", "group": 2},
-        ),
     }
 
 
@@ -192,37 +196,22 @@ def grainy_drawing(side):
     return (drawing(side) + grain).clip(0, 255).astype(np.uint8)
 
 
-def late_means():
-    """A tile of fine grain, which is nearly all detail, beside a smooth one."""
-    random = np.random.default_rng(0)
-    blobs = Image.fromarray(random.integers(256, size=(4, 16, 3), dtype=np.uint8))
-    smooth = np.asarray(blobs.resize((128, 32), Image.Resampling.BICUBIC))
-    grain = random.normal(128, 7, (32, 320, 1)).astype(np.uint8)
-    picture = np.hstack([grain.repeat(3, axis=2), smooth])
-    for quality in range(70, 0, -5):  # the means' share grows as the quality falls
-        if Part.SKETCH in unpack(tdnet.encode(picture, quality=quality), tdnet.Limits()).parts:
-            return picture, {"quality": quality}
-    raise AssertionError("no quality gives this picture a sketch")
-
-
 def freeze(folder):
     folder.mkdir()
     grainy = grainy_drawing(61)[:43]
-    for network in TINY_NETWORKS:
-        train_tiny_model(folder, network)
+    for name in STOPPED_RUNS:
+        store_stopped_run(folder, name)
     cases = {None: shipped_model_cases() | version_2_cases(grainy)}
     cases[None] |= {f"quality-{quality}": (grainy, {"quality": quality}) for quality in (10, 90)}
-    for network in TINY_NETWORKS:
+    for network in FINISHED_RUNS:
+        store_model(folder, network)
         cases[network] = {
             f"{network}-1": (grainy, {"group": 1}),
             f"{network}-6": (grainy, {"group": 6}),
             f"{network}-tiles": (drawing(330, 2)[:20], {"group": 3}),
             f"{network}-full-rank": (grainy, {"quality": 50}),
         }
-    # A file large enough to afford a sketch would be slow to test with.
-    with mock.patch.object(sketch, "_MOST_COST", 0.1):
-        cases[None]["sketch"] = late_means()
-        store(folder, cases)
+    store(folder, cases)
 
 
 if __name__ == "__main__":

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 from PIL import Image
 
 import tdnet
@@ -18,6 +19,7 @@ from tdnet.model.folder import Model
 from tdnet_export.folder import model_id
 from tdnet_export.tables import integer_tables
 from tdnet_train.checkpoint import load_checkpoint
+from tdnet_train.recipes import recipe_for
 from tests import reference_decoder
 from tests.frozen.freeze import (
     MODES,
@@ -37,16 +39,16 @@ FILES = [
     for release in RELEASES
     for name, entry in json.loads((release / "index.json").read_text()).items()
 ]
-MODELS = [
-    pytest.param(run.parent, network, id=f"{run.parent.name}/{network}")
-    for run in STOPPED_RUNS
-    for network in [run.stem.removesuffix("-stopped")]
-]
+ENGINES = sorted(manifest.parent for manifest in Path(__file__).parent.glob("*/*/manifest.json"))
 SHIPPED_IDS = {Model(folder).manifest.model_id for folder in SHIPPED_MODELS.iterdir()}
 
 
+def release_and_name(path):
+    return f"{path.parent.name}/{path.stem}"
+
+
 def tolerance(data):
-    """In levels, as docs/format.md allows between decoders."""
+    """The result is the levels that docs/format.md allows between decoders."""
     found = tdnet.info(data)
     return 0 if found.lossless else 1 + found.colour_factor
 
@@ -119,11 +121,11 @@ def test_the_decoder_written_from_the_manual_reads_it_too(file, entry):
     assert levels_apart(*np.atleast_3d(pixels, expected)) <= tolerance(data)
 
 
-@pytest.mark.parametrize(("release", "network"), MODELS)
-def test_a_stored_checkpoint_exports_the_same_model_and_trains_on(cli, pictures, release, network):
-    checkpoint = release / f"{network}.pt"
+@pytest.mark.parametrize("engine", ENGINES, ids=release_and_name)
+def test_a_stored_checkpoint_exports_the_same_model_and_trains_on(cli, pictures, engine):
+    checkpoint = engine.with_suffix(".pt")
     assert cli("tdnet-export", "--ckpt", checkpoint, "--no-tensorrt").code == 0
-    with tdnet.Codec("engine", 1, "cpu") as new, tdnet.Codec(release / network, 1, "cpu") as old:
+    with tdnet.Codec("engine", 1, "cpu") as new, tdnet.Codec(engine, 1, "cpu") as old:
         data = old.encode(photo(), group=2)
         assert levels_apart(new.decode(data), old.decode(data)) <= 1
     short = ("--steps", 2, "--crop", 64, "--batch", 1)
@@ -131,15 +133,27 @@ def test_a_stored_checkpoint_exports_the_same_model_and_trains_on(cli, pictures,
     assert load_checkpoint(Path("run/best.pt"))[0].settings.layer_revision == 2
 
 
-@pytest.mark.parametrize(("release", "network"), MODELS)
-def test_a_stopped_run_resumes(cli, release, network):
+@pytest.mark.parametrize("stopped", STOPPED_RUNS, ids=release_and_name)
+def test_a_stopped_run_resumes(cli, stopped):
     Path("run").mkdir()
-    shutil.copy(release / f"{network}-stopped.pt", "run/last.pt")
-    done = cli(*tiny_training(Path("data"), network))
+    shutil.copy(stopped, "run/last.pt")
+    done = cli(*tiny_training(Path("data"), stopped.stem.removesuffix("-stopped")))
     assert (done.code, "resuming at step 3" in done.err) == (0, True), done.err
     resumed, record = load_checkpoint(Path("run/last.pt"))
     assert record["trained"]["steps"] == 40
-    assert resumed.settings.layer_revision == (1 if release == V1 else 2)
+    assert resumed.settings.layer_revision == (1 if stopped.parent == V1 else 2)
+
+
+def test_a_stopped_run_of_the_light_network_resumes(cli):
+    """A whole one takes 10 MB, so this is a light run's settings and weights in another's frame."""
+    light, frame = torch.load(V2 / "light.pt"), torch.load(V2 / "paper-with-rate-stopped.pt")
+    codec, _ = load_checkpoint(V2 / "light.pt")
+    assert list(codec.state_dict()) == list(light["weights"])  # an optimiser's state goes by order
+    optimiser = recipe_for("light", "looks").optimiser(codec).state_dict()
+    Path("run").mkdir()
+    torch.save(frame | light | {"optimiser": optimiser}, "run/last.pt")
+    done = cli(*tiny_training(Path("data"), "light"))
+    assert (done.code, "resuming at step 3" in done.err) == (0, True), done.err
 
 
 def test_the_layers_revision_is_a_stored_models_own_and_is_part_of_its_id(trained):
