@@ -13,9 +13,10 @@ from tdnet.support.threads import Workers
 
 Report = Callable[[Outcome], None]
 
-_GRACE = 0.4  # seconds after Ctrl-C, in which a file that is being written may yet be counted
+_GRACE = 0.25  # seconds after Ctrl-C, in which a file that is being written may yet be counted
 _BETWEEN_LOOKS = 2.0  # seconds
 _RESUME = "then resume with --skip-existing."
+SCHEDULER_LOST = f"the Dask scheduler was lost; start it again, {_RESUME}"
 
 
 class Cluster:
@@ -27,7 +28,7 @@ class Cluster:
 
     def check_connected(self) -> None:
         if self._client.status != "running":
-            raise TDNetError(f"the Dask scheduler was lost; start it again, {_RESUME}")
+            raise TDNetError(SCHEDULER_LOST)
 
     def look(self) -> None:
         self.check_connected()
@@ -102,7 +103,7 @@ def _give_up(futures: list[Future[Outcome]], report: Report) -> None:
 def _explained(error: Exception, cluster: Cluster | None) -> str:
     try:
         if cluster and not isinstance(error, TDNetError):
-            cluster.check_connected()
+            cluster.check_connected()  # which it blames on a cancelled task or a closed stream
         with shortages_named():
             raise error
     except TDNetError as refusal:

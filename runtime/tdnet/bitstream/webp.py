@@ -12,6 +12,7 @@ from tdnet.errors import TDNetError
 
 # "RIFF", the size of the rest, "WEBP", "VP8L", the stream's size
 _RIFF = struct.Struct("<4sI4s4sI")
+_SIDES = 1 << 14  # a stream begins with its signature, then its width and height less 1
 _OPAQUE = 0xFF000000  # the least RGBA, as one number, whose alpha is 255
 # libwebp's method and quality. The first pair is Pillow's default.
 _EFFORTS = {1: (4, 80), 2: (5, 90), 3: (6, 99)}
@@ -38,9 +39,12 @@ def decompress(stream: bytes) -> NDArray[np.uint8]:
     try:
         image = WebPImagePlugin.WebPImageFile(io.BytesIO(head + padded))
         frame = image._decoder.get_next()  # `load` would copy these bytes twice more
-    except (OSError, EOFError, SyntaxError) as error:
-        raise damaged("an exact piece does not unpack") from error
+    except (OSError, EOFError, SyntaxError):
+        frame = None
     if frame is None:
+        # libwebp fails alike when it lacks memory for three copies. Then this says so.
+        sides = int.from_bytes(stream[1:5], "little")
+        np.empty((3, sides % _SIDES + 1, sides // _SIDES % _SIDES + 1, 4), np.uint8)
         raise damaged("an exact piece does not unpack")
     rgba = np.frombuffer(frame[0], np.uint8).reshape(image.height, image.width, 4)
     if image.mode == "RGB" and rgba.view("<u4").min() < _OPAQUE:  # it says that it is opaque

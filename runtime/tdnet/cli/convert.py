@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple, TextIO
 
 from tdnet.batch.conversion import Conversion, Converted, Encoding, run_plan, run_plan_on
+from tdnet.batch.following import SCHEDULER_LOST
 from tdnet.batch.planning import Outcome, OutputPolicy, make_plan
 from tdnet.cli.app import require_extra
 from tdnet.codec import Codec
@@ -94,6 +95,8 @@ def convert(
                     if not all(outcome.error for outcome in outcomes):
                         backend = codec.backend  # which loads a model, if no picture has
     finally:
+        if any(outcome.error == SCHEDULER_LOST for outcome in outcomes):  # once for all its files
+            print_message(f"error: {SCHEDULER_LOST}")
         if outcomes:  # after Ctrl-C too
             _summarise(outcomes, plan.strays, backend, reporting)
     return int(any(outcome.error for outcome in outcomes))
@@ -160,7 +163,7 @@ def _dask_client(address: str) -> Any:
 
 
 def _report(outcome: Outcome, reporting: Reporting) -> None:
-    if outcome.error:
+    if outcome.error and outcome.error != SCHEDULER_LOST:
         print_message(f"error: {outcome.source}: {outcome.error}")
     for notice in () if reporting.quiet else outcome.notices:
         print_message(f"notice: {outcome.source}: {notice}")

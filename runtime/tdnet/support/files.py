@@ -117,14 +117,16 @@ def write_atomically(
 def walk_files(folder: Path, on_problem: Callable[[Path, str], None] | None = None) -> list[Path]:
     """It lists every visible file below `folder`, sorted.
 
-    Links are followed, and each folder is listed once, by the path with the fewest links on it.
+    Links are followed, and each folder is listed once, under its own name if that is reached.
     `on_problem` hears of any folder that cannot be listed. Without it, a subfolder gets a notice.
     """
     found: list[Path] = []
     seen: set[str] = set()
-    waiting = [(0, os.path.realpath(folder), folder)]  # the count of links, the real path, ours
+    # What is behind no link comes first. Then a folder comes before those in it, and a folder's
+    # own name before a link to it.
+    waiting = [(False, os.path.realpath(folder), False, folder)]
     while waiting:
-        links, real, parent = heapq.heappop(waiting)
+        is_behind_link, real, _, parent = heapq.heappop(waiting)
         if real in seen:
             continue
         seen.add(real)
@@ -143,7 +145,8 @@ def walk_files(folder: Path, on_problem: Callable[[Path, str], None] | None = No
         for entry in entries:
             path = parent / entry.name
             if _is_folder(entry):
-                heapq.heappush(waiting, (links + entry.is_symlink(), os.path.realpath(path), path))
+                is_link, target = entry.is_symlink(), os.path.realpath(path)
+                heapq.heappush(waiting, (is_behind_link or is_link, target, is_link, path))
             else:
                 found.append(path)
     return sorted(found)

@@ -93,7 +93,7 @@ def test_a_missing_extra_is_named(cli, arguments):
         ("tdnet enc", "encode"),
         ("tdnet encode a.png --keep", "--keep-times"),
         ("tdnet encode a.png --tune l", "looks"),
-        ("tdnet-run engine a.png --backend t", "tensorrt"),
+        ("tdnet-run engine a.png --backend te", "tensorrt"),
         ("tdnet-train --valid", "--validate-every"),
         ("tdnet-export --precision fp1", "fp16"),
         ("tdnet-bench lat", "latency"),

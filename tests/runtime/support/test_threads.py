@@ -63,3 +63,25 @@ def test_shared_work_does_not_wait_for_a_busy_pool():
     release.set()
     workers.close()
     assert calls == [False]
+
+
+def test_work_that_is_given_up_stops_between_the_items_of_its_loops():
+    workers, begun, cancelled, seen = Workers(2), threading.Event(), threading.Event(), []
+
+    def item(index):
+        seen.append(index)
+        begun.set()
+        cancelled.wait(30)
+
+    task = workers.submit(lambda: workers.map(item, range(9)))
+    assert begun.wait(30)
+    task.cancel()
+    cancelled.set()
+    workers.close()
+    assert seen == [0]
+
+
+def test_workers_that_are_dropped_end_their_threads():
+    thread = Workers(1).submit(threading.current_thread).result()
+    thread.join(30)
+    assert not thread.is_alive()
