@@ -38,7 +38,7 @@ def central_tile(rgb: Pixels) -> Pixels:
 
 
 def measure(pipeline: Pipeline, rgb: Pixels, code: int) -> tuple[int, float]:
-    """The tiles' bytes, and the PSNR."""
+    """It gives the tiles' bytes, and the PSNR."""
     manifest, whole = pipeline.model.manifest, Box(0, 0, rgb.shape[1], rgb.shape[0])
     header = Header(manifest.model_id, whole.width, whole.height, False, manifest.block, code, None)
     tiles = pipeline.encode(rgb, header)
@@ -48,7 +48,7 @@ def measure(pipeline: Pipeline, rgb: Pixels, code: int) -> tuple[int, float]:
 def fitted(
     start: Response, names: Sequence[str], errors: Callable[[Response], Values], typical: float
 ) -> Response:
-    """Changes the named constants. An error beyond `typical` counts less than its square."""
+    """It changes the named constants. An error beyond `typical` counts less than its square."""
 
     def response(logs: Values) -> Response:
         return start._replace(**dict(zip(names, np.exp(logs).tolist(), strict=True)))

@@ -60,7 +60,7 @@ class LinearAutoencoder:
         self.latents = self._blocks @ self._basis * self._gain
 
     def psnr(self, latents: Array) -> float:
-        """The mean over the measured pictures, whose latents these are."""
+        """The result is the mean over the measured pictures, whose latents these are."""
         errors = latents / self._gain @ self._basis.T - self._blocks[FITTING_PICTURES:]
         return float(np.mean(-10 * np.log10(np.square(errors).mean(axis=(1, 2, 3)))))
 
@@ -97,7 +97,7 @@ def encode(tile: Array, truncation: Truncation, variant: Variant) -> TileCode:
 
 
 def ideal_bits(values: Array, contexts: Array) -> float:
-    """The entropy of the magnitudes given their contexts, and a bit for each sign."""
+    """The bits are the entropy of the magnitudes given their contexts, and a bit for each sign."""
     counts = np.zeros((contexts.max() + 1, np.abs(values).max() + 1))
     np.add.at(counts, (contexts, np.abs(values)), 1)
     shares = np.maximum(counts, 1) / np.maximum(counts.sum(axis=1, keepdims=True), 1)

@@ -64,7 +64,7 @@ def report_set(share: Path, photos: list[Path]) -> Named:
 
 
 def manuals_screenshots(share: Path, packages: dict[str, str], count: int) -> Named:
-    """Of each package's that are large enough, `count` spread evenly over the alphabet."""
+    """Of each package's that are large enough, it takes `count` spread over the alphabet."""
     for name, package in packages.items():
         paths = [path for path in sorted((share / MANUALS[package]).rglob("*.png")) if _suits(path)]
         for index in np.linspace(0, len(paths) - 1, count).astype(int):

@@ -79,7 +79,7 @@ def measure_spots(codec: Codec, folder: Path) -> list[dict[str, Any]]:
 
 
 def sheet(spots: Sequence[dict[str, Any]]) -> Image.Image:
-    """A column for each spot, with the original above TDNet's and AVIF's, at twice their size."""
+    """Each spot has a column, with the original above TDNet's and AVIF's, at twice their size."""
     across, down = _CELL + _GAP, _CELL + _CAPTION
     page = Image.new("RGB", (across * len(spots) - _GAP, down * len(spots[0]["views"])), "white")
     pen, font = ImageDraw.Draw(page), ImageFont.load_default(20)

@@ -39,7 +39,7 @@ def built_files(relaxed_simd: bool = True) -> dict[str, Content]:
 
 @contextmanager
 def served(files: dict[str, Content]) -> Iterator[str]:
-    """Gives the address. The files may change meanwhile."""
+    """It gives the address. The files may change meanwhile."""
 
     class Handler(BaseHTTPRequestHandler):
         def do_GET(self) -> None:

@@ -48,7 +48,7 @@ def opened_page(stack: ExitStack, browser: Browser, files: list[bytes], relaxed:
 
 
 def native_milliseconds(codec: tdnet.Codec, data: bytes) -> float:
-    """Processor time, so that what the browser does on the same core cannot count against it."""
+    """This is processor time, so what the browser does on the same core does not count."""
     started = time.process_time()
     codec.decode(data)
     return 1000 * (time.process_time() - started)

@@ -19,7 +19,7 @@ from tdnet_train.trainable import TrainableCodec
 
 @torch.no_grad()
 def psnr_by_part(codec: TrainableCodec, samples: Sequence[Sample]) -> list[dict[str, float]]:
-    """For each group, the means over the pictures."""
+    """For each group it gives the means over the pictures."""
     rows = [_picture_psnrs(codec, np.asarray(sample.load())) for sample in samples]
     return [
         {part: fmean(row[index][part] for row in rows) for part in parts}
@@ -51,7 +51,7 @@ def _picture_psnrs(codec: TrainableCodec, pixels: Array) -> list[dict[str, float
 
 
 def _in_exact_factors(tile: Array, truncation: Truncation) -> tuple[Array, Array]:
-    """The tile after truncation, and after the core's quantizer too."""
+    """It gives the tile after truncation, and after the core's quantizer too."""
     ranks = truncation.tile_ranks(*tile.shape)
     found = decomposition.hooi(tile, ranks, truncation.sweeps)
     factors = [basis[:, :rank] for (_, basis), rank in zip(found, ranks, strict=True)]

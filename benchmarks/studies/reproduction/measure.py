@@ -47,7 +47,7 @@ def measure_networks(networks: Networks, kodak: Path, mcmaster: Path, work: Path
 
 
 def lead(point: Point, curve: Sequence[Point]) -> float:
-    """In dB, over the curve at the same rate. Past its ends the curve goes straight on."""
+    """The lead is in dB, over the curve at the same rate. Past its ends the curve goes on."""
     rates, psnrs = zip(*rising_curve(curve, "psnr"), strict=True)
     line = make_interp_spline(np.log(rates), psnrs, k=1)
     return float(point["psnr"] - line(np.log(point["bpp"])))

@@ -19,7 +19,7 @@ _BRIEFLY = "--validate-every 100000 --seed 2 --threads 1"
 
 
 class Plan(NamedTuple):
-    """Options of `tdnet-train`."""
+    """A plan holds options of `tdnet-train`."""
 
     first_stage: str  # of the all-in-one network; it is run at each of the widths
     widths: tuple[float, ...]
@@ -47,7 +47,7 @@ PLANS = {
 
 
 class Networks(NamedTuple):
-    """Checkpoints."""
+    """Each network is given by its checkpoint."""
 
     all_in_one: Path
     single_rate: list[Path]  # one a group
