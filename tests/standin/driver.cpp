@@ -148,6 +148,9 @@ CUresult cuDriverGetVersion(int* version) { return *version = standin_get("versi
 CUresult cuGetProcAddress(const char* name, void** function, int, cuuint64_t,
                           CUdriverProcAddressQueryResult*) {
   static const std::map<std::string, void*> calls = {
+      {"cuInit", reinterpret_cast<void*>(cuInit)},
+      {"cuDriverGetVersion", reinterpret_cast<void*>(cuDriverGetVersion)},
+      {"cuPointerGetAttributes", reinterpret_cast<void*>(cuPointerGetAttributes)},
       {"cuPointerGetAttribute", reinterpret_cast<void*>(cuPointerGetAttribute)},
       {"cuStreamSynchronize", reinterpret_cast<void*>(cuStreamSynchronize)}};
   const auto found = calls.find(name);
@@ -226,6 +229,20 @@ CUresult cuPointerGetAttribute(void* value, CUpointer_attribute attribute, CUdev
     return CUDA_ERROR_INVALID_VALUE;
   }
   *static_cast<int*>(value) = device_of[std::prev(device_memory.upper_bound(address))->first];
+  return CUDA_SUCCESS;
+}
+CUresult cuPointerGetAttributes(unsigned count, CUpointer_attribute* attributes, void** values,
+                                CUdeviceptr address) {
+  int device = -2;  // as the real driver has it, for memory that it does not know
+  cuPointerGetAttribute(&device, CU_POINTER_ATTRIBUTE_DEVICE_ORDINAL, address);
+  const std::map<CUpointer_attribute, int> known = {
+      {CU_POINTER_ATTRIBUTE_MEMORY_TYPE, device < 0 ? 0 : CU_MEMORYTYPE_DEVICE},
+      {CU_POINTER_ATTRIBUTE_IS_MANAGED, 0},
+      {CU_POINTER_ATTRIBUTE_DEVICE_ORDINAL, device}};
+  for (unsigned i = 0; i < count; ++i) {
+    if (!known.count(attributes[i])) return CUDA_ERROR_NOT_SUPPORTED;
+    *static_cast<int*>(values[i]) = known.at(attributes[i]);
+  }
   return CUDA_SUCCESS;
 }
 CUresult cuMemsetD8Async(CUdeviceptr address, unsigned char value, size_t size, CUstream stream) {
@@ -338,6 +355,9 @@ CUresult cuModuleGetFunction(CUfunction* function, CUmodule module, const char* 
   return *function = &module->functions.back(), CUDA_SUCCESS;
 }
 CUresult cuFuncSetAttribute(CUfunction function, CUfunction_attribute attribute, int value) {
+  if (attribute == CU_FUNC_ATTRIBUTE_PREFERRED_SHARED_MEMORY_CARVEOUT) {
+    return value >= 0 && value <= 100 ? CUDA_SUCCESS : CUDA_ERROR_INVALID_VALUE;
+  }
   const long card = standin_get("architecture");
   const int most_kib = card == 75 ? 64 : card == 80 ? 163 : card == 90 || card == 100 ? 227 : 99;
   if (attribute != CU_FUNC_ATTRIBUTE_MAX_DYNAMIC_SHARED_SIZE_BYTES || value > most_kib * 1024) {
