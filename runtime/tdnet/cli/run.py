@@ -90,9 +90,9 @@ def run(
     png = io.BytesIO()
     save_picture(decoded, png, "PNG", has_copies=Part.EXACT in container.parts)
     source = traits_of(image)
-    write_atomically(decoded_file, png.getvalue(), [source])
+    write_atomically(decoded_file, png.getvalue(), [source], overwrite=force)
     try:
-        write_atomically(file, data, [source])
+        write_atomically(file, data, [source], overwrite=force)
     except TDNetError:
         decoded_file.unlink()  # half a result would pass for a whole one
         raise
