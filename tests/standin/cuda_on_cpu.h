@@ -64,7 +64,7 @@ struct Fiber {
   State state;
   int line;  // of the barrier or exchange that it waits at
   uint64_t value;
-  int warp_barriers;  // how many it has passed
+  int warp_barriers, products;  // how many it has passed
   void* watcher;
 };
 
@@ -127,7 +127,7 @@ UNWATCHED inline void restart(int thread) {
   void** top = reinterpret_cast<void**>(stacks[thread] + kStackSize);
   top[-2] = reinterpret_cast<void*>(fiber_main);  // below it, room for the six saved registers
   fibers[thread].stack_pointer = top - 8;
-  fibers[thread].warp_barriers = 0;
+  fibers[thread].warp_barriers = fibers[thread].products = 0;
   ON_TSAN(fibers[thread].watcher = __tsan_create_fiber(0));
 }
 
@@ -175,6 +175,23 @@ UNWATCHED inline unsigned ballot(bool vote, int line) {
   unsigned votes = 0;
   for (int i = 0; i < kWarp; ++i) votes |= unsigned(exchanged[i]) << i;
   return votes;
+}
+
+// mma.m16n8k8 on tf32, which ignores the 13 lowest bits of a float. Lane 4g + t holds, in order,
+// A[g][t], A[g + 8][t], A[g][t + 4] and A[g + 8][t + 4]; B[t][g] and B[t + 4][g]; and C[g][2t],
+// C[g][2t + 1], C[g + 8][2t] and C[g + 8][2t + 1].
+UNWATCHED inline void tensor_product(float* const (&sums)[4], const unsigned (&given)[6], int line) {
+  static float held[2][kWarp][6];  // a lane may give its next before the others have read this
+  float(*const all)[6] = held[fibers[running].products++ % 2];
+  const int own = running % kWarp;
+  for (int i = 0; i < 6; ++i) all[own][i] = __builtin_bit_cast(float, given[i] & ~0x1FFFu);
+  wait_as(kAtExchange, line);
+  for (int n = 0; n < 4; ++n) {
+    const float(*a)[6] = all + own / 4 * 4, (*b)[6] = all + 4 * (own % 4 * 2 + n % 2);
+    float sum = *sums[n];
+    for (int t = 0; t < 4; ++t) sum += a[t][n / 2] * b[t][4] + a[t][2 + n / 2] * b[t][5];
+    *sums[n] = sum;
+  }
 }
 
 UNWATCHED inline bool all_like_first(const Fiber* first, int count) {
@@ -275,5 +292,7 @@ Status run(void (*kernel)(Arguments...), const Launch& launch) {
 #define __shfl_xor_sync(mask, value, by) standin::shuffle(value, standin::lane() ^ (by), __LINE__)
 #define __shfl_up_sync(mask, value, by) standin::shuffle(value, standin::lane() - (by), __LINE__)
 #define __shfl_down_sync(mask, value, by) standin::shuffle(value, standin::lane() + (by), __LINE__)
+#define TENSOR_PRODUCT(c0, c1, c2, c3, ...) \
+  standin::tensor_product({&c0, &c1, &c2, &c3}, {__VA_ARGS__}, __LINE__)
 #define STANDIN_EXPORT(kernel) \
   extern "C" Status standin_##kernel(const Launch* launch) { return standin::run(kernel, *launch); }

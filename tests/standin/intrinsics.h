@@ -37,3 +37,6 @@ inline float __saturatef(float a) { return fminf(fmaxf(a, 0), 1); }
 inline float rsqrtf(float a) { return 1 / sqrtf(a); }
 inline unsigned __float_as_uint(float value) { return __builtin_bit_cast(unsigned, value); }
 inline float __uint_as_float(unsigned bits) { return __builtin_bit_cast(float, bits); }
+
+#define __isGlobal(address) true
+#define __builtin_assume(condition)

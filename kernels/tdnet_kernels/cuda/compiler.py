@@ -13,7 +13,15 @@ MAX_DEPTH = THREADS  # several kernels give a thread to each row
 _SHARED_KIB = {75: 64, 80: 163, 87: 163, 90: 227, 100: 227, 103: 227, 110: 227}
 _USUAL_SHARED_KIB = 99
 _BESIDE_THE_MATRIX = 4000  # bytes of a kernel's other shared arrays
-_SOURCES = ("common.cu", "tucker.cu", "factors.cu", "quantizer.cu", "sparse.cu", "colours.cu")
+_SOURCES = (
+    "common.cu",
+    "expansion.cu",
+    "tucker.cu",
+    "factors.cu",
+    "quantizer.cu",
+    "sparse.cu",
+    "colours.cu",
+)
 _MACROS = {
     "THREADS": THREADS,
     "KERNEL_OF(threads, blocks)": 'extern "C" __global__ void __launch_bounds__(threads, blocks)',
@@ -53,11 +61,15 @@ def _shared_rows_by_card(depth: int) -> str:
 
 
 def kernel_source(channels: int, base_channels: int) -> str:
+    return joined(layer_constants(channels, base_channels), _SOURCES)
+
+
+def layer_constants(channels: int, base_channels: int) -> dict[str, object]:
     depth = channels - base_channels
     if depth > MAX_DEPTH:
         raise CompileError(f"the kernels decompose at most {MAX_DEPTH} channels, not {depth}")
     native = ("TILE", "ALIGNED_ONE", "MAX_SLOPE", "MAX_SYMBOL", "MAX_CHUNKS", "MAX_RANGE")
-    constants = {name: getattr(_native, name) for name in (*native, "RANGE_UNIT")} | {
+    return {name: getattr(_native, name) for name in (*native, "RANGE_UNIT")} | {
         "CHANNELS": channels,
         "BASE": base_channels,
         "COLUMN_PITCH": column_pitch(depth),
@@ -73,7 +85,6 @@ def kernel_source(channels: int, base_channels: int) -> str:
         "MAP_BITS": colours.MAP_BITS,
         "RIDGE": f"{factors.RIDGE}f",
     }
-    return joined(constants, _SOURCES)
 
 
 def pixel_source() -> str:
@@ -84,7 +95,7 @@ def joined(constants: Mapping[str, object], sources: Sequence[str]) -> str:
     """One text defines the constants, and then has these files of this folder."""
     lines = [f"#define {name} {value}" for name, value in {**_MACROS, **constants}.items()]
     for name in sources:
-        lines += [f'#line 1 "{name}"', Path(__file__).with_name(name).read_text()]
+        lines += [f'#line 1 "{name}"', (Path(__file__).parent / name).read_text()]
     return "\n".join(lines)
 
 

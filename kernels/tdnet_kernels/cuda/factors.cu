@@ -97,55 +97,17 @@ KERNEL clear_dead_columns(const Tile* __restrict__ tiles, const short* __restric
   }
 }
 
-// Gram-Schmidt through Cholesky. Writes the result plain, to project, and transposed, to expand.
+// Writes each basis plain, to project, and transposed, to expand.
 KERNEL orthonormalise(const Tile* __restrict__ tiles, const short* __restrict__ factors,
                       float* spill, float* __restrict__ plain, float* transposed) {
   DYNAMIC_SHARED(room);
-  __shared__ float scales[PITCH], diagonal[PITCH];
-  const int mode = blockIdx.x, thread = threadIdx.x, size = tiles[blockIdx.z].size[mode];
-  const short* factor = factors + matrix_at(mode);
-  float* lower = working_matrix(room, spill, mode, size);
-  if (thread < size) {
-    int squares = 0;  // exact: entries have at most 12 bits
-    for (int row = 0; row < size; ++row) {
-      squares += factor[row * PITCH + thread] * factor[row * PITCH + thread];
-    }
-    scales[thread] = squares ? 1 / sqrtf(squares) : 0.0f;
-  }
-  __syncthreads();
-  for (int i = thread; i < size * size; i += THREADS) {
-    const int a = i / size, b = i % size;
-    int overlap = 0;
-    for (int row = 0; b <= a && row < size; ++row) {
-      overlap += factor[row * PITCH + a] * factor[row * PITCH + b];
-    }
-    lower[a * COLUMN_PITCH + b] = overlap * scales[a] * scales[b] + (a == b ? RIDGE : 0.0f);
-  }
-  __syncthreads();
-  // Column j, one thread a row. Every thread works out the diagonal, which saves a barrier.
-  for (int j = 0; j < size; ++j) {
-    if (thread >= j && thread < size) {
-      const float* lead = lower + j * COLUMN_PITCH;
-      float* mine = lower + thread * COLUMN_PITCH;
-      float pivot = lead[j], value = mine[j];
-      for (int k = 0; k < j; ++k) {
-        pivot -= lead[k] * lead[k];
-        value -= mine[k] * lead[k];
-      }
-      pivot = sqrtf(fmaxf(pivot, RIDGE));
-      if (thread == j) diagonal[j] = pivot;
-      else mine[j] = value / pivot;
-    }
-    __syncthreads();
-  }
+  __shared__ float vectors[2 * PITCH];
+  const int mode = blockIdx.x, size = tiles[blockIdx.z].size[mode];
   float* solved = transposed + matrix_at(mode);
-  for (int j = 0; thread < size && j < size; ++j) {
-    float value = factor[thread * PITCH + j] * scales[j];
-    for (int k = 0; k < j; ++k) value -= lower[j * COLUMN_PITCH + k] * solved[k * PITCH + thread];
-    solved[j * PITCH + thread] = value / diagonal[j];
-  }
+  orthonormal_basis(factors + matrix_at(mode), size, PITCH, working_matrix(room, spill, mode, size),
+                    vectors, solved);
   __syncthreads();
-  for (int i = thread; i < size * size; i += THREADS) {
+  for (int i = threadIdx.x; i < size * size; i += blockDim.x) {
     plain[matrix_at(mode) + i / size * PITCH + i % size] = solved[i % size * PITCH + i / size];
   }
 }

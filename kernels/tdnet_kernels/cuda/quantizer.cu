@@ -1,7 +1,6 @@
 // The variable-bits quantizer, and the way between a latent and its tiles: the twin of
 // quantizer.py. Kernels take one block a tile row, unless they say otherwise.
 
-#define MAX_LEVELS ((2 << MAX_CHUNKS) - 2 + MAX_CHUNKS)
 #define HUGE_VALUE 3e38f
 
 // Rounds the channels below `uniform` to symbols, and copies the others into a cube.
@@ -86,23 +85,6 @@ KERNEL chunk_ranges(const Tile* __restrict__ tiles, const float* __restrict__ co
   }
 }
 
-// Fills the block's table of levels and returns the number of the last.
-__device__ __forceinline__ int load_levels(float* levels, const int* ranges, int chunks,
-                                           int at_maxima) {
-  int filled = 0;
-  for (int m = 0; m < chunks; ++m) {
-    const int* range = ranges + (blockIdx.z * MAX_CHUNKS + m) * 2;
-    const float low = (float)range[0] / RANGE_UNIT, high = (float)range[1] / RANGE_UNIT;
-    const int intervals = 2 << m, count = at_maxima ? intervals + 1 : intervals;
-    for (int k = threadIdx.x; k < count; k += THREADS) {
-      levels[filled + k] = low + (float)k / intervals * (high - low);
-    }
-    filled += count;
-  }
-  __syncthreads();
-  return filled - 1;
-}
-
 __device__ __forceinline__ int nearest_level(const float* levels, int last, float size) {
   int low = 0, high = last;
   while (low < high) {
@@ -121,7 +103,7 @@ KERNEL quantize(const Tile* __restrict__ tiles, const float* __restrict__ core,
   const Tile* tile = tiles + blockIdx.z;
   const int y = blockIdx.x;
   if (y >= tile->size[0]) return;
-  const int last = load_levels(levels, ranges, chunks, at_maxima);
+  const int last = load_levels(levels, ranges + blockIdx.z * MAX_CHUNKS * 2, chunks, at_maxima);
   for (int i = threadIdx.x; i < tile->size[1] * DEPTH; i += THREADS) {
     const float value = core[cube_at(y, 0, i)];
     const int number = nearest_level(levels, last, fabsf(value));
@@ -136,7 +118,7 @@ KERNEL core_error(const Tile* __restrict__ tiles, const float* __restrict__ core
                   int at_maxima) {
   __shared__ float levels[MAX_LEVELS], partial[THREADS / 32];
   const Tile* tile = tiles + blockIdx.z;
-  const int last = load_levels(levels, ranges, chunks, at_maxima);
+  const int last = load_levels(levels, ranges + blockIdx.z * MAX_CHUNKS * 2, chunks, at_maxima);
   float sum = 0;
   for (int y = 0; y < tile->rank[0]; ++y) {
     for (int i = threadIdx.x; i < tile->rank[1] * DEPTH; i += THREADS) {
@@ -161,7 +143,7 @@ KERNEL dequantize(const Tile* __restrict__ tiles, const short* __restrict__ symb
   const Tile* tile = tiles + blockIdx.z;
   const int y = blockIdx.x;
   if (y >= tile->size[0]) return;
-  const int last = load_levels(levels, ranges, chunks, at_maxima);
+  const int last = load_levels(levels, ranges + blockIdx.z * MAX_CHUNKS * 2, chunks, at_maxima);
   for (int i = threadIdx.x; i < tile->size[1] * DEPTH; i += THREADS) {
     const int symbol = symbols[symbol_at(tile, y, i / DEPTH, BASE + i % DEPTH)];
     const int number = symbol < 0 ? -symbol : symbol;

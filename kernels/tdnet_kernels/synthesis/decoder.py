@@ -24,17 +24,19 @@ class CodedPicture(NamedTuple):
     truncation: Truncation | None
 
 
+def checked_weights(arrays: Mapping[str, NDArray[np.floating]]) -> _native.SynthesisWeights:
+    """It raises ValueError, with the array's name, for what the format does not allow."""
+    return _native.SynthesisWeights(
+        {name: np.require(array, np.float32, ["C", "ALIGNED"]) for name, array in arrays.items()}
+    )
+
+
 class LightDecoder:
     """Safe to share between threads. It uses the instruction set of its coder."""
 
     def __init__(self, coder: TileCoder, weights: Mapping[str, NDArray[np.floating]]) -> None:
         self._coder = coder
-        self._weights = _native.SynthesisWeights(
-            {
-                name: np.require(array, np.float32, ["C", "ALIGNED"])
-                for name, array in weights.items()
-            }
-        )
+        self._weights = checked_weights(weights)
 
     def start(
         self,

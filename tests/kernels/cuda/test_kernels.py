@@ -18,6 +18,7 @@ from tests.kernels.cuda.layer_cases import (
     source_with,
     truncations,
 )
+from tests.kernels.cuda.resources import resources
 from tests.support import BASE, CHANNELS, ROOT, sparse_tile
 
 
@@ -92,7 +93,7 @@ def test_the_stand_in_notices_a_barrier_in_divergent_code(driver):
         (
             "address",
             "overrun",
-            r"quantizer\.cu:\d+:\d+: runtime error|buffer-overflow.*quantizer\.cu",
+            r"expansion\.cu:\d+:\d+: runtime error|buffer-overflow.*expansion\.cu",
         ),
         ("thread", None, "all kernels agree"),
         ("thread", "race", r"data race.*tucker\.cu"),
@@ -116,31 +117,11 @@ def test_sanitizers_pass_the_kernels_and_catch_a_planted_fault(driver, sanitizer
     assert (done.returncode == 0) == (fault is None)
 
 
-def resources(architecture):
-    """Each kernel's registers, static shared bytes and spilled bytes, from the assembler."""
-    sources = compiler.kernel_source(CHANNELS, BASE), compiler.pixel_source()
-    cubins, reports = zip(*(standin.real_cubin(s, architecture) for s in sources), strict=True)
-    assert all(cubin.startswith(b"\x7fELF") for cubin in cubins)
-    report = "".join(reports)
-    found = {}
-    for name, text in re.findall(
-        r"entry function '(\w+)'(.*?)(?=entry function|$)", report, re.DOTALL
-    ):
-        shared = re.search(r"(\d+) bytes smem", text)
-        spilled = sum(map(int, re.findall(r"(\d+) bytes (?:spill|stack)", text)))
-        found[name] = (
-            int(re.search(r"Used (\d+) registers", text)[1]),
-            int(shared[1]) if shared else 0,
-            spilled,
-        )
-    return found
-
-
 @pytest.mark.parametrize("architecture", [75, 80, 86, 89, 90, 100, 120])
 def test_real_cubins_spill_nothing_and_fit_their_card(driver, architecture):
     from tdnet_kernels.cuda.launcher import PIXEL_SIGNATURES, SIGNATURES, dynamic_shared_bytes
 
-    found = resources(architecture)
+    found = resources(architecture, compiler.kernel_source(CHANNELS, BASE), compiler.pixel_source())
     assert found.keys() == SIGNATURES.keys() | PIXEL_SIGNATURES.keys()
     for name, (registers, shared, spilled) in found.items():
         assert spilled == 0

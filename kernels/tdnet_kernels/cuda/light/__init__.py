@@ -1,0 +1,1 @@
+"""The light network's synthesis on the device: the twin of kernels/native/synthesis."""
