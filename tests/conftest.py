@@ -15,8 +15,8 @@ from PIL import Image
 
 import tdnet
 from tdnet.cli.app import exit_code
-from tdnet.learned.base import UnavailableError
 from tdnet.learned.choice import with_checkpoint
+from tdnet.learned.interface import UnavailableError
 from tdnet.model.catalogue import SHIPPED_MODELS
 from tests.support import CHECKPOINT, COMPACT_MODEL, photo, skip_outside_ci
 

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import zlib
 from functools import cache
 from pathlib import Path
 
@@ -11,6 +12,10 @@ import pytest
 import skimage.data
 from PIL import Image, ImageDraw, ImageFont
 
+from tdnet.bitstream.container import unpack
+from tdnet.bitstream.fields import varints
+from tdnet.bitstream.header import MAGIC, header_bytes
+from tdnet.limits import Limits
 from tdnet.metrics.psnr import psnr
 from tdnet.model.catalogue import DEFAULT_MODEL, SHIPPED_MODELS
 from tdnet.model.folder import Model
@@ -110,3 +115,13 @@ def outside_data(name):
 def skip_outside_ci(missing):
     if missing:
         (pytest.fail if os.environ.get("CI") else pytest.skip)(missing)
+
+
+def in_version_1(data):
+    """Release 1 laid a file's parts and tiles out like this. No writer of ours does now."""
+    file = unpack(data, Limits())
+    header = bytearray(header_bytes(file.header))
+    header[len(MAGIC)] = 1
+    parts = [varints(kind, p.size, len(p.data)) + p.data for kind, p in sorted(file.parts.items())]
+    body = b"".join([header, *parts, varints(0, *map(len, file.tiles)), *file.tiles])
+    return body + zlib.crc32(body).to_bytes(4, "little")

@@ -2,12 +2,13 @@
 
     python benchmarks/studies/fit_forecast.py ENGINE DATA
 
-It prints a row for `tdnet.encoding.rate.forecast`, fitted to the model's real files for the
-central tile of every third picture.
+It writes the `response` in the folder's manifest, from the model's real files for the central tile
+of every third picture. A size is then about a tenth off, and its slope a twentieth.
 """
 
 import sys
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -15,13 +16,14 @@ from numpy.typing import NDArray
 from scipy.optimize import least_squares
 
 import tdnet
-from tdnet.bitstream.container import Container
 from tdnet.bitstream.header import Header
-from tdnet.bitstream.tiling import Box
-from tdnet.encoding.rate.forecast import Forecast, Response
+from tdnet.encoding.rate.forecast import Forecast
 from tdnet.images.pixels import Pixels
-from tdnet.learned.pipeline import Pipeline
+from tdnet.images.planes import HostPlanes
+from tdnet.learned.interface import DecodeJob, EncodeJob, LearnedCoder
 from tdnet.metrics.psnr import psnr
+from tdnet.model.manifest import MANIFEST, Response
+from tdnet.support.attempts import result_of
 from tdnet_bench.samples import find_samples
 
 Values = NDArray[np.floating]
@@ -37,18 +39,20 @@ def central_tile(rgb: Pixels) -> Pixels:
     return rgb[top : top + SIDE, left : left + SIDE].copy()
 
 
-def measure(pipeline: Pipeline, rgb: Pixels, code: int) -> tuple[int, float]:
+def measure(coder: LearnedCoder, rgb: Pixels, code: int) -> tuple[int, float]:
     """It gives the tiles' bytes, and the PSNR."""
-    manifest, whole = pipeline.model.manifest, Box(0, 0, rgb.shape[1], rgb.shape[0])
-    header = Header(manifest.model_id, whole.width, whole.height, False, manifest.block, code, None)
-    tiles = pipeline.encode(rgb, header)
-    return sum(map(len, tiles)), psnr(rgb, pipeline.decode(Container(header, {}, tiles), whole))
+    manifest, (height, width, _) = coder.model.manifest, rgb.shape
+    header = Header(manifest.model_id, width, height, False, manifest.block, code, None)
+    tiles = result_of(*coder.encode([EncodeJob(header, HostPlanes(rgb))]))
+    decoded = HostPlanes.empty(rgb.shape)
+    result_of(*coder.decode([DecodeJob(header, tiles, header.whole, decoded)]))
+    return sum(map(len, tiles)), psnr(rgb, decoded.to_host())
 
 
 def fitted(
     start: Response, names: Sequence[str], errors: Callable[[Response], Values], typical: float
 ) -> Response:
-    """It changes the named constants. An error beyond `typical` counts less than its square."""
+    """Changes the named constants. An error beyond `typical` counts less than its square."""
 
     def response(logs: Values) -> Response:
         return start._replace(**dict(zip(names, np.exp(logs).tolist(), strict=True)))
@@ -63,11 +67,11 @@ def fitted(
 
 def main(engine: Path, data: Path) -> None:
     codec = tdnet.Codec(engine, threads=1, backend="cpu")
-    pipeline = codec.pipelines.of(codec.models.default)
+    coder = codec.machine.coder(codec.models.default)
     pictures = [central_tile(np.asarray(sample.load())) for sample in find_samples(data)[::3]]
-    points = [[measure(pipeline, rgb, int(code)) for code in STEP_CODES] for rgb in pictures]
+    points = [[measure(coder, rgb, int(code)) for code in STEP_CODES] for rgb in pictures]
     sizes, decibels = np.moveaxis(np.array(points), 2, 0)
-    forecasts = [Forecast(rgb, pipeline.model.manifest.arch, 0) for rgb in pictures]
+    forecasts = [Forecast(rgb, START, 0) for rgb in pictures]
 
     def forecast(response: Response, what: Callable[[Forecast, Values], Values]) -> Values:
         for each in forecasts:
@@ -77,7 +81,9 @@ def main(engine: Path, data: Path) -> None:
     for_size, for_psnr = Response._fields[:4], Response._fields[4:]
     best = fitted(START, for_size, lambda r: np.log(forecast(r, Forecast.size) / sizes), 0.1)
     best = fitted(best, for_psnr, lambda r: forecast(r, Forecast.psnr) - decibels, 0.5)
-    print(f"Response({', '.join(f'{value:.3g}' for value in best)})")
+    best = Response(*(float(f"{value:.3g}") for value in best))
+    (engine / MANIFEST).write_text(replace(coder.model.manifest, response=best).to_json())
+    print(best)
 
 
 if __name__ == "__main__":

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from tdnet.codec import Codec
+from tdnet.learned.cuda.device import Device
 from tdnet.support.threads import usable_cores
 from tdnet_bench.peers import PEERS, pillow_codec_versions
 
@@ -24,7 +25,7 @@ def library_versions() -> dict[str, str | None]:
 
 def environment(codec: Codec, tune: str | None) -> dict[str, Any]:
     model = codec.models.for_encoding(tune)
-    devices = getattr(codec.pipelines.of(model).backend, "devices", ())
+    devices = map(Device, codec.machine.coder(model).gpus)
     return {
         "cpu": _cpu_name(),
         "cores": usable_cores(),

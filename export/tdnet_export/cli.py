@@ -7,7 +7,7 @@ from typing import Annotated
 from tdnet.cli import options as shared
 from tdnet.cli.app import Version, examples, new_app, require_extra, run_app
 from tdnet.errors import TDNetError, notices_to
-from tdnet.learned.base import UnavailableError
+from tdnet.learned.interface import UnavailableError
 from tdnet.model.folder import Model
 from tdnet.support.terminal import print_message
 

@@ -3,6 +3,8 @@
 import hashlib
 import io
 from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,8 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tdnet.errors import TDNetError
+from tdnet.model.catalogue import Catalogue
 from tdnet.model.folder import GRAPH_PORTS, SYNTHESIS, TABLES, Model
-from tdnet.model.manifest import MANIFEST, Manifest
+from tdnet.model.manifest import MANIFEST, Manifest, facts_of
 from tdnet_export.graphs import decoder_macs, export_graph, frozen_network, graph_names
 from tdnet_export.install import install
 from tdnet_export.tables import Tables, integer_tables
@@ -49,20 +52,23 @@ def export_folder(
     manifest = Manifest(
         model_id=identity,
         arch=codec.settings.arch,
-        layer=codec.settings.layer,
-        layer_revision=codec.settings.layer_revision,
+        tucker=codec.settings.layer,
+        tucker_revision=codec.settings.layer_revision,
         precision=precision,
         channels=network.channels,
         base_channels=network.base_channels,
         mean_planes=network.mean_planes,
         encoder_halo=network.encoder_halo,
         decoder_halo=network.decoder_halo,
-        piece_tiles=network.piece_tiles,
+        section_tiles=network.piece_tiles,
         decoder_macs=decoder_macs(network),
         groups=codec.settings.groups,
         quality_steps=network.quality_steps,
         sha256={name: hashlib.sha256(content).hexdigest() for name, content in files.items()},
+        **facts_of(codec.settings.arch, codec.settings.layer),
     )
+    with suppress(TDNetError):  # a shipped model, exported again, keeps its fitted forecast
+        manifest = replace(manifest, response=Catalogue().for_decoding(identity).manifest.response)
     install(files | {MANIFEST: manifest.to_json().encode()}, folder, checkpoint)
     return Model(folder)
 

@@ -13,9 +13,9 @@ import numpy as np
 import torch
 
 from tdnet.errors import TDNetError
-from tdnet.learned.base import UnavailableError
 from tdnet.learned.cuda.device import Device, failure
 from tdnet.learned.cuda.runner import Runner, Tensor
+from tdnet.learned.interface import UnavailableError
 from tdnet.model.folder import Model
 from tdnet_export.graphs import Graph
 from tdnet_export.verify import check_graphs

@@ -108,7 +108,7 @@ void write_filled(const Pixels& pixels, Packed<const bool> known, Packed<uint8_t
 }
 
 using Rgba = nb::ndarray<const uint8_t, nb::shape<-1, -1, 4>, nb::device::cpu>;
-using Rgb = nb::ndarray<uint8_t, nb::shape<-1, -1, 3>, nb::device::cpu>;
+using Canvas = nb::ndarray<uint8_t, nb::ndim<3>, nb::device::cpu>;  // RGB or grey
 
 // Rows may lie apart, as those of a crop do.
 template <class Array>
@@ -130,13 +130,18 @@ std::pair<size_t, size_t> tally_alpha(const Rgba& piece, Packed<bool> see_throug
   return {tally.clear, tally.opaque};
 }
 
-void blend_over(const Rgba& piece, Rgb canvas) {
+void blend_over(const Rgba& piece, Canvas canvas) {
   require_one_size(piece, canvas);
   require_packed_rows(piece);
-  require_packed_rows(canvas);
+  const size_t width = piece.shape(1), planes = canvas.shape(2), pitch = canvas.stride(1);
+  require(planes == 1 || (planes == 3 && canvas.stride(2) == 1));
   const Unlocked unlocked;
   for (size_t y = 0; y < piece.shape(0); ++y) {
-    blend_row(&piece(y, 0, 0), piece.shape(1), &canvas(y, 0, 0));
+    if (planes == 3 && pitch == 3) {
+      blend_row(&piece(y, 0, 0), width, &canvas(y, 0, 0));
+    } else {
+      blend_row(&piece(y, 0, 0), width, planes, pitch, &canvas(y, 0, 0));
+    }
   }
 }
 

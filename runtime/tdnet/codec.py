@@ -10,22 +10,20 @@ from typing import TYPE_CHECKING, Any, Self
 from PIL import Image
 
 from tdnet.bitstream.container import Container, unpack
-from tdnet.bitstream.fields import damaged
-from tdnet.bitstream.header import Header
-from tdnet.bitstream.modes import image_mode
-from tdnet.decoding.decode import Decoder, Region, as_array, checked_region
+from tdnet.decoding.decode import Decoder, Region, checked_region
 from tdnet.encoding.effort import DEFAULT_EFFORT
 from tdnet.errors import TDNetError, notify
-from tdnet.learned.base import DeviceBackend
-from tdnet.learned.pipeline import Pipeline
-from tdnet.learned.pipelines import Pipelines
+from tdnet.learned.machine import Machine
 from tdnet.limits import DEFAULT_LIMITS, Limits
 from tdnet.model.catalogue import Catalogue
 from tdnet.support import forks, timing
+from tdnet.support.attempts import attempting, result_of
 from tdnet.support.calls import Calls
 from tdnet.support.threads import Item, Result, usable_cores
 
 if TYPE_CHECKING:  # decoding loads nothing that only reads or encodes pictures
+    from tdnet.encoding.rate.target import RateTarget
+    from tdnet.encoding.request import Request
     from tdnet.images.picture import Picture
     from tdnet.images.read import Source
     from tdnet.learned.devices import Devices, OneCard
@@ -38,7 +36,7 @@ class Codec:
     to all cores. `backend` is "tensorrt", "cuda" or "cpu"; None picks the best that works.
     `device` is the number of the GPU, or a list of several that share the work.
 
-    `limits`, `models` and `pipelines` serve TDNet's own commands, and may change.
+    `limits`, `models`, `machine` and `request` serve TDNet's own commands, and may change.
     """
 
     def __init__(
@@ -54,20 +52,21 @@ class Codec:
             raise TDNetError(f"cannot work with {threads} threads; give 1 or more.")
         self.limits = limits
         self.models = Catalogue(engine_dir)
-        self.pipelines = Pipelines(backend, device, threads or usable_cores())
-        self._calls = Calls(self.pipelines.workers)
-        self._release = weakref.finalize(self, self.pipelines.close_backends)
+        self.machine = Machine(backend, device, threads or usable_cores())
+        self._decoder = Decoder(self.models, self.machine, limits)
+        self._calls = Calls(self.machine.workers)
+        self._release = weakref.finalize(self, self.machine.close)
         # A GPU that was asked for is proved now, while the caller can still choose another way.
         # Otherwise a backend waits for the first picture, which says which model it is for.
         if engine_dir is not None or device is not None or backend not in (None, "cpu"):
-            self.pipelines.of(self.models.default)
+            self.machine.coder(self.models.default)
 
     @property
     def backend(self) -> str:
-        name = self.pipelines.backend_name or self.pipelines.of(self.models.default).backend.name
+        name = self.machine.backend or self.machine.coder(self.models.default).backend
         if not self._release.alive:  # closed, so it may have been opened only to be named
-            self.pipelines.close_backends()
-        return name
+            self.machine.close()
+        return str(name)
 
     @property
     def model_id(self) -> str:
@@ -102,20 +101,19 @@ class Codec:
         the location. `frame` picks from an animation, counting from 0.
         """
         with self._calls.one():
-            from tdnet.encoding.arrays import readable
-            from tdnet.encoding.encode import encode_picture
+            from tdnet.encoding.encode import encode_pictures
             from tdnet.encoding.rate.target import RateTarget
-            from tdnet.encoding.request import make_request
+            from tdnet.encoding.sources import readable
             from tdnet.images.read import read_picture
 
             target = RateTarget(group, quality, bpp, size, psnr, bool(lossless))
-            request = make_request(self.models, target, tune, effort, alpha_quality)
+            request = self.request(target, tune, effort, alpha_quality)
             with timing.stage("read"):
                 image = readable(image, self.limits)
                 picture = read_picture(
                     image, self.limits, frame, strip=strip, strip_gps=strip_gps, lossless=lossless
                 )
-            return encode_picture(self.pipelines, picture, request, self.limits)
+            return result_of(*encode_pictures([picture], request))
 
     def decode(
         self, data: bytes | Container, *, region: Region | None = None, partial: bool = False
@@ -125,7 +123,7 @@ class Codec:
         With `partial`, a file that is cut short gives what it holds, and a notice.
         """
         with self._decoding(data, partial) as container:
-            return self._decoder().image(container, checked_region(region, container.header))
+            return self._decoder.image(container, checked_region(region, container.header))
 
     def decode_array(
         self, data: bytes, *, region: Region | None = None, partial: bool = False
@@ -135,23 +133,12 @@ class Codec:
         On the CPU it is a NumPy array. On a GPU, torch and CuPy take it through DLPack.
         """
         with self._decoding(data, partial) as container:
-            header, box = container.header, checked_region(region, container.header)
-            pipeline = self._pipeline_for(header) if header.window is None else None
-            if self.backend != "cpu":
-                from tdnet.decoding.device_decoding import DeviceDecoder
-
-                backend = (pipeline or self.pipelines.of(self.models.default)).backend
-                assert isinstance(backend, DeviceBackend)
-                decoder = DeviceDecoder(self._pipeline_for, self.pipelines.workers, self.limits)
-                return decoder.array(container, box, backend)
-            if pipeline and image_mode(container) == "RGB":
-                return pipeline.decode(container, box)
-            return as_array(self._decoder().image(container, box))
+            return self._decoder.array(container, checked_region(region, container.header))
 
     def preview(self, data: bytes | Container, *, partial: bool = False) -> Image.Image:
         """The picture at an eighth of its size, from the mean channels alone."""
         with self._decoding(data, partial) as container:
-            return self._decoder().preview(container)
+            return self._decoder.image(container, container.header.whole, preview=True)
 
     def encode_many(self, images: Iterable["Source"], **options: Any) -> Iterator[bytes]:
         """`encode` with these options on each image, in order, several at a time.
@@ -160,25 +147,19 @@ class Codec:
         """
         names = options.keys() & {"frame", "strip", "strip_gps", "lossless"}
         with forks.held_back():  # a fork in the middle of an import would leave it locked
-            from tdnet.encoding.arrays import readable
+            from tdnet.encoding.sources import readable
             from tdnet.images.read import read_picture
             from tdnet.images.snapshot import snapshot
 
         reading = {name: options[name] for name in names}
         read = functools.partial(read_picture, limits=self.limits, **reading)
 
-        def take(image: "Source") -> "Source | Picture | TDNetError":
-            try:
-                return snapshot(readable(image, self.limits, copy=True), read)
-            except TDNetError as refusal:
-                return refusal
-
-        def encode(taken: "Source | Picture | TDNetError") -> bytes:
-            if isinstance(taken, TDNetError):
-                raise taken
-            return self.encode(taken, **options)
-
-        return self._stream(encode, map(take, images))
+        take = attempting(
+            lambda image: snapshot(readable(image, self.limits, is_borrowed=True), read)
+        )
+        return self._stream(
+            lambda taken: self.encode(result_of(taken), **options), map(take, images)
+        )
 
     def decode_many(
         self, files: Iterable[bytes], *, partial: bool = False
@@ -199,8 +180,16 @@ class Codec:
     def __exit__(self, *exception: object) -> None:
         self.close()
 
+    def request(
+        self, target: "RateTarget", tune: str | None, effort: int, alpha_quality: float | None
+    ) -> "Request":
+        from tdnet.encoding.request import make_request
+
+        held = self.models, self.machine, self.limits
+        return make_request(*held, target, tune, effort, alpha_quality)
+
     def _free(self) -> None:
-        self.pipelines.workers.close()
+        self.machine.workers.close()
         self._release()
 
     def _stream(self, work: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
@@ -210,7 +199,7 @@ class Codec:
                 yield item
 
         process = os.getpid()
-        for result in self.pipelines.stream(work, while_open()):
+        for result in self.machine.stream(work, while_open()):
             yield result
             if os.getpid() != process:
                 raise TDNetError(
@@ -230,12 +219,3 @@ class Codec:
             check_holds_pixels(container)
             yield container
             notify(notice_of_cut(container))
-
-    def _decoder(self) -> Decoder:
-        return Decoder(self._pipeline_for, self.pipelines.workers, self.limits)
-
-    def _pipeline_for(self, header: Header) -> Pipeline:
-        model = self.models.for_decoding(header.model_id)
-        if header.block != model.manifest.block:
-            raise damaged("its padding is not that of its model")
-        return self.pipelines.of(model)

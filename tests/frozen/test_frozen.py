@@ -165,4 +165,4 @@ def test_the_layers_revision_is_a_stored_models_own_and_is_part_of_its_id(traine
     assert model_id(old, tables) != Model(V1 / "paper").manifest.model_id
     new = trained("paper", "paper")
     assert load_checkpoint(new / "best.pt")[0].truncation(1).levels_at_maxima
-    assert Model(new / "engine").manifest.layer_revision == 2
+    assert Model(new / "engine").manifest.tucker_revision == 2

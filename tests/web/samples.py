@@ -14,7 +14,7 @@ from tdnet.bitstream.container import Container, Part, pack, unpack
 from tdnet.bitstream.exact_layer import Piece, cut, pack_pieces
 from tdnet.bitstream.fields import Packed
 from tdnet.bitstream.header import NO_WINDOW, Header
-from tests.support import drawing, on_a_gradient, page, photo
+from tests.support import drawing, in_version_1, on_a_gradient, page, photo
 
 
 def opened(data):
@@ -93,7 +93,7 @@ def every_feature(codec):
     inner = Packed.as_it_is(codec.encode(small[..., 1], quality=30))
     return {
         "plain": plain,
-        "version 1": with_header(plain, version=1, colours=None),
+        "version 1": in_version_1(plain),
         "one pixel": codec.encode(small[:1, :1], quality=50),
         "one column": codec.encode(photo(331, 1), quality=50),
         "tiles": codec.encode(photo(333, 401), quality=30),

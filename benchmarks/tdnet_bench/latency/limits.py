@@ -18,16 +18,14 @@ def record_limits(codec: Codec, data: bytes) -> dict[str, int]:
     container = unpack(data, codec.limits)
     if not container.tiles or codec.backend != "cpu":
         return {}
-    if container.header.window is not None:
-        container = container.learned()
-    header = container.header
+    header = container.header.learned()
     model, log_step = codec.models.for_decoding(header.model_id), log_step_of(header.step_code)
     grid = latent_grid(header.width, header.height, header.block)
     operations: Counter[str] = Counter()
     for stream, tile in zip(container.tiles, tiles_touching(grid, grid), strict=True):
         code = model.coder.decode(stream, (tile.height, tile.width), log_step, None)
         limits: dict[str, Limit] = {"cabac": model.coder.limit(code, log_step)}
-        if model.is_light:
+        if model.has_native_weights:
             limits["decoder"] = model.light_decoder.limit(code)
         for stage, limit in limits.items():
             timing.record(stage, 1000 * limit.seconds)

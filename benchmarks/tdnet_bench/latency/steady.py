@@ -40,7 +40,7 @@ def measure_steady(
         }
         for way, (work, inputs) in ways.items():
             jobs = list(zip((partial(work, each) for each in inputs), megapixels, strict=True))
-            row = {"way": way, "threads": codec.pipelines.workers.threads}
+            row = {"way": way, "threads": codec.machine.workers.threads}
             row |= _under_load(codec, jobs, seconds, len(cards))
             if cards:  # buffers and arenas only grow, so this is the peak
                 row["device MB"] = (sum(card.memory_in_use() for card in cards) - idle) / _MEGA
@@ -52,7 +52,7 @@ def _under_load(
     codec: Codec, jobs: Sequence[tuple[Callable[[], object], float]], seconds: float, cards: int
 ) -> dict[str, Any]:
     """The queue is full before the clock starts, and still full when it stops."""
-    threads = codec.pipelines.workers.threads
+    threads = codec.machine.workers.threads
 
     def timed(job: tuple[Callable[[], object], float]) -> tuple[dict[str, float], float]:
         with timing.recording() as stages, timing.stage("total"):
@@ -60,7 +60,7 @@ def _under_load(
         return stages, job[1]
 
     feeding = True
-    results = codec.pipelines.stream(
+    results = codec.machine.stream(
         timed, itertools.takewhile(lambda _: feeding, itertools.cycle(jobs))
     )
     least = max(len(jobs), 2 * threads)

@@ -44,7 +44,7 @@ def own_contenders(codec: Codec, files: OwnFiles, journal: Journal) -> list[Cont
     contender = partial(_contender, codec, journal, files.effort)
     by_group = contender(files.tune, "group", groups)
     # The paper's layer is trained for its groups alone.
-    if files.groups or model.manifest.layer != "aligned":
+    if files.groups or model.manifest.tucker != "aligned":
         return [by_group]
     contenders = [contender(files.tune, "quality", QUALITIES), by_group]
     if codec.models.for_encoding(files.tune, aims_at_psnr=True) is not model:

@@ -1,4 +1,4 @@
-// Laying a decoded exact piece, which is RGBA, over RGB pixels.
+// Laying a decoded exact piece, which is RGBA, over RGB or grey pixels.
 #pragma once
 
 #include <cstddef>
@@ -42,6 +42,10 @@ struct AlphaTally {
   size_t clear = 0, opaque = 0;
 };
 
+inline uint8_t blended(unsigned over, unsigned under, unsigned alpha) {
+  return (over * alpha + under * (255 - alpha) + 127) / 255;
+}
+
 inline void blend_row(const uint8_t* rgba, size_t width, uint8_t* rgb) {
   for (size_t x = 0; x < width; x += kSquare, rgba += 4 * kSquare, rgb += 3 * kSquare) {
     const size_t length = width - x < kSquare ? width - x : kSquare;
@@ -55,8 +59,21 @@ inline void blend_row(const uint8_t* rgba, size_t width, uint8_t* rgb) {
       const unsigned alpha = rgba[4 * i + 3];
       for (size_t plane = 0; plane < 3; ++plane) {
         uint8_t& under = rgb[3 * i + plane];
-        under = (rgba[4 * i + plane] * alpha + under * (255 - alpha) + 127) / 255;
+        under = blended(rgba[4 * i + plane], under, alpha);
       }
+    }
+  }
+}
+
+// The same for pixels that lie `pitch` bytes apart. A single plane takes the green.
+inline void blend_row(const uint8_t* rgba, size_t width, size_t planes, size_t pitch, uint8_t* out) {
+  const uint8_t* colours = rgba + (planes == 1);
+  for (size_t x = 0; x < width; ++x) {
+    const unsigned alpha = rgba[4 * x + 3];
+    for (size_t plane = 0; alpha && plane < planes; ++plane) {
+      uint8_t& under = out[pitch * x + plane];
+      const uint8_t over = colours[4 * x + plane];
+      under = alpha == 255 ? over : blended(over, under, alpha);
     }
   }
 }

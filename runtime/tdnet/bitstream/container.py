@@ -15,7 +15,6 @@ from tdnet.bitstream.header import (
     header_bytes,
     read_header,
 )
-from tdnet.bitstream.tiling import latent_grid
 from tdnet.errors import TDNetError
 from tdnet.limits import Limits
 from tdnet_kernels._native import MAX_MEANS_SCALE, TILE
@@ -60,13 +59,6 @@ class Container(NamedTuple):
     missing: int = 0  # bytes, of a file that is cut short
 
     @property
-    def version(self) -> int:
-        """The header's, or a later one if the file needs that."""
-        return (
-            2 if self.header.colours or self.parts.keys() & _SECOND_PARTS else self.header.version
-        )
-
-    @property
     def has_alpha(self) -> bool:
         return self.header.exact_alpha or any(kind in self.parts for kind in ALPHA_PARTS)
 
@@ -74,9 +66,6 @@ class Container(NamedTuple):
     def lacks_alpha(self) -> bool:
         """Whether the file is cut short of the end of its alpha's part."""
         return any(self.parts[kind].is_cut for kind in ALPHA_PARTS if kind in self.parts)
-
-    def learned(self) -> "Container":
-        return Container(self.header.learned(), {}, self.tiles)
 
 
 def pack(container: Container) -> bytes:
@@ -87,9 +76,6 @@ def pack(container: Container) -> bytes:
 def _fields_and_contents(container: Container) -> list[bytes]:
     header, parts, tiles = container.header, sorted(container.parts.items()), container.tiles
     entries = [varints(kind, part.size, len(part.data)) for kind, part in parts]
-    if container.version == 1:
-        inline = [entry + part.data for entry, (_, part) in zip(entries, parts, strict=True)]
-        return [header_bytes(header), *inline, varints(0, *map(len, tiles)), *tiles]
     has_means = header.block > 1
     heads = [tile[: head_size(tile) * has_means] for tile in tiles]
     tails = [tile[len(head) :] for tile, head in zip(tiles, heads, strict=True)]
@@ -98,7 +84,7 @@ def _fields_and_contents(container: Container) -> list[bytes]:
     leading, between, trailing = (
         [container.parts[kind].data for kind in kinds] for kinds in _by_place(container.parts)
     )
-    tables = [header_bytes(header._replace(version=2)), *entries, varints(0, *sizes)]
+    tables = [header_bytes(header), *entries, varints(0, *sizes)]
     return [*tables, *leading, *heads, *between, *tails, *trailing]
 
 
@@ -170,7 +156,7 @@ def _part_entries(reader: Reader) -> Iterator[tuple[int, int, int]]:
 
 
 def _tile_count(header: Header) -> int:
-    grid = latent_grid(header.learned().width, header.learned().height, header.block)
+    grid = header.learned().grid
     return -(-grid.width // TILE) * -(-grid.height // TILE)
 
 
@@ -221,12 +207,8 @@ def _known_parts(stored: Mapping[int, Packed], version: int, limits: Limits) -> 
     return parts
 
 
-def pack_sketch(scale: int, streams: Sequence[bytes]) -> Packed:
-    """Means that stand in, times `scale`, for those of the last tiles."""
-    return Packed.as_it_is(b"".join([varints(scale, len(streams), *map(len, streams)), *streams]))
-
-
 def _with_sketch(tiles: Sequence[bytes], sketch: Packed) -> list[bytes]:
+    """A sketch holds coarse means that stand in for those of the last tiles."""
     reader = Reader(memoryview(sketch.data))
     scale, count = reader.varint(), reader.varint()
     if not 2 <= scale <= MAX_MEANS_SCALE or count > len(tiles):

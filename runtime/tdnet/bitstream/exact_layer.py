@@ -25,19 +25,6 @@ class Piece(NamedTuple):
         return self.held == self.box.width * self.box.height
 
 
-class LearnedArea(NamedTuple):
-    in_picture: Box
-    in_window: Box
-
-
-def learned_area(window: Box, box: Box, pieces: Sequence[Piece]) -> LearnedArea | None:
-    """`box` needs this of the learned layer, if the pieces that touch it leave any to be seen."""
-    shared = window.overlap(box)
-    if shared.is_empty or all(piece.is_full for piece in pieces):
-        return None
-    return LearnedArea(shared, shared.moved(-window.left, -window.top))
-
-
 def cut(width: int, height: int, side: int) -> list[Box]:
     """The pieces go row by row. They are of about one size, at most `side` squared pixels."""
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from tdnet.bitstream.fields import Reader, damaged, varints
-from tdnet.bitstream.tiling import STRIDE, Box
+from tdnet.bitstream.tiling import STRIDE, Box, latent_grid
 from tdnet.errors import TDNetError
 from tdnet.limits import Limits
 from tdnet_kernels._native import MAX_CHUNKS, TILE
@@ -43,11 +43,23 @@ class Header(NamedTuple):
     exact_alpha: bool = False  # the exact layer's alpha is the picture's, and not a mask
     lossless: bool = False
 
-    version: int = 1
-    colours: bytes | None = None  # the colour factor, as `tdnet_kernels.tucker.colours` has it
+    version: int = VERSION
+    colours: bytes | None = None  # a colour factor, which only files of release 0.2 have
+
+    @property
+    def whole(self) -> Box:
+        return Box(0, 0, self.width, self.height)
+
+    @property
+    def grid(self) -> Box:
+        return latent_grid(self.width, self.height, self.block)
+
+    @property
+    def step(self) -> float:
+        return step_of(self.step_code)
 
     def learned(self) -> "Header":
-        """Of the learned layer, which is coded as a picture of its window's size."""
+        """The learned layer is coded as a picture of its window's size."""
         if self.window is None:
             return self
         return self._replace(width=self.window.width, height=self.window.height, window=None)
@@ -70,9 +82,7 @@ def header_bytes(header: Header) -> bytes:
     }
     flags = sum(flag for flag in is_set if is_set[flag])
     fields = [
-        FIXED_FIELDS.pack(
-            MAGIC, header.version, bytes.fromhex(header.model_id), flags, header.step_code
-        ),
+        FIXED_FIELDS.pack(MAGIC, VERSION, bytes.fromhex(header.model_id), flags, header.step_code),
         varints(header.width, header.height),
         varints(group.number, *group.ranks, group.chunks) if group else b"",
         varints(window.left, window.top, window.width, window.height) if window else b"",

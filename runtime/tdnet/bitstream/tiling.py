@@ -1,4 +1,4 @@
-"""How a picture is cut up: tiles for the Tucker layer and CABAC, pieces for the graphs.
+"""A picture is cut into tiles for the Tucker layer and CABAC, and into sections for the graphs.
 
 Boxes here are in latent positions, of 8 x 8 pixels each, unless their name says pixels.
 """
@@ -74,8 +74,8 @@ def tile_number(tile: Box, grid: Box) -> int:
     return tile.top // TILE * -(-grid.right // TILE) + tile.left // TILE
 
 
-def pieces(area: Box, tiles_a_side: int) -> Iterator[Box]:
-    """Cut `area` along tile borders into pieces of about one size, row by row."""
+def sections(area: Box, tiles_a_side: int) -> Iterator[Box]:
+    """These parts of `area` are of about one size, end at tile borders, and come row by row."""
 
     def cuts(start: int, end: int) -> list[tuple[int, int]]:
         first = start // TILE

@@ -15,7 +15,6 @@ from tdnet.cli.app import require_extra
 from tdnet.codec import Codec
 from tdnet.default_codec import CodecSettings
 from tdnet.encoding.rate.target import RateTarget
-from tdnet.encoding.request import make_request
 from tdnet.errors import TDNetError, notices_to, reason
 from tdnet.support.files import OutputExistsError, reading, writing
 from tdnet.support.permissions import FileTraits, traits_of
@@ -107,7 +106,7 @@ def _open_codec(settings: CodecSettings, conversion: Conversion) -> Codec:
     if isinstance(conversion, Encoding):  # refuse once, not once a file
         given = conversion.options
         target = RateTarget(**{field.name: given[field.name] for field in fields(RateTarget)})
-        make_request(codec.models, target, given["tune"], given["effort"], given["alpha_quality"])
+        codec.request(target, given["tune"], given["effort"], given["alpha_quality"])
     return codec
 
 

@@ -1,32 +1,38 @@
-"""A container to a PIL image: the exact layer over the learned one, with alpha and metadata."""
+"""A container becomes a PIL image or an array here. PIL comes in only once the pixels are whole."""
 
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Sequence
+from typing import Any, cast
 
 import numpy as np
 from PIL import Image
 
-from tdnet.bitstream.container import ALPHA_PARTS, Container, Part
+from tdnet.bitstream.container import Container
+from tdnet.bitstream.fields import damaged
 from tdnet.bitstream.header import Header
+from tdnet.bitstream.modes import image_mode, own_mode, stored_mode
 from tdnet.bitstream.tiling import STRIDE, Box
+from tdnet.decoding.compose import Canvas, DecodeLearned, compose
 from tdnet.errors import TDNetError
-from tdnet.images.metadata.decoded import decoded_info
-from tdnet.images.pixels import Pixels, rgb_image
-from tdnet.learned.pipeline import Pipeline
+from tdnet.images.metadata.decoded import describe
+from tdnet.images.pixels import Pixels, as_image
+from tdnet.images.planes import HostPlanes, Planes
+from tdnet.learned.machine import Machine
 from tdnet.limits import Limits
+from tdnet.model.catalogue import Catalogue
+from tdnet.model.folder import Model
 from tdnet.support import timing
-from tdnet.support.threads import Workers
+from tdnet.support.attempts import Attempt, result_of
 
 Region = tuple[int, int, int, int]
 
 
 def checked_region(region: Region | None, header: Header) -> Box:
-    whole = Box(0, 0, header.width, header.height)
+    whole = header.whole
     if region is None:
         return whole
     if len(region) == 4 and all(isinstance(edge, int | np.integer) for edge in region):
         box = Box(*map(int, region))
-        if box.width > 0 and box.height > 0 and box.overlap(whole) == box:
+        if not box.is_empty and box.overlap(whole) == box:
             return box
     raise TDNetError(
         f"the region {tuple(region)} is not inside this {whole.width}x{whole.height} picture; "
@@ -34,102 +40,86 @@ def checked_region(region: Region | None, header: Header) -> Box:
     )
 
 
+def as_array(planes: Planes, shape: tuple[int, ...]) -> Any:
+    """Packed planes become an array that other libraries take, on the same device."""
+    if planes.gpu is None:
+        return planes.to_host().reshape(shape)
+    from tdnet.learned.cuda.arrays import DeviceArray
+    from tdnet.learned.cuda.planes import DevicePlanes
+
+    return DeviceArray(cast(DevicePlanes, planes), shape)
+
+
 class Decoder:
-    """`pipeline_for` is asked only where the learned layer is needed, since it loads a model."""
+    def __init__(self, models: Catalogue, machine: Machine, limits: Limits) -> None:
+        self._models, self._machine, self._limits = models, machine, limits
 
-    def __init__(
-        self, pipeline_for: Callable[[Header], Pipeline], workers: Workers, limits: Limits
-    ) -> None:
-        self._pipeline_for = pipeline_for
-        self._workers = workers
-        self._limits = limits
-
-    def image(self, container: Container, box: Box) -> Image.Image:
-        return self._finished(container, box, preview=False)
-
-    def preview(self, container: Container) -> Image.Image:
-        whole = Box(0, 0, container.header.width, container.header.height)
-        return self._finished(container, whole, preview=True)
-
-    def _finished(self, container: Container, box: Box, preview: bool) -> Image.Image:
-        alpha = self.alpha(container, box, preview)
-        image = self.layers(container, box, preview)
-        if alpha is not None:
+    def image(self, container: Container, box: Box, preview: bool = False) -> Image.Image:
+        own = own_mode(container)
+        if own is None:
+            mode = stored_mode(container)
+            pixels = self.pixels(container, box, len(mode), preview)
             with timing.stage("assemble"):
-                image.putalpha(alpha)
-        image.info.update(decoded_info(container, image.size, STRIDE if preview else 1).items())
+                image = as_image(pixels, mode, self._machine.workers)
+        else:
+            from tdnet.images.own_values import previewed, restored
+
+            image = restored(self.pixels(container, box, len(own.stored_as)), own)
+            if preview:
+                image = previewed(image, own)
+            elif image.mode != image_mode(container):
+                image = image.convert(own.palette_mode)
+        describe(image, container, STRIDE if preview else 1, (box.left, box.top), self._limits)
         return image
 
-    def layers(self, container: Container, box: Box, preview: bool = False) -> Image.Image:
-        """With no metadata, and no alpha but the exact layer's own."""
+    def array(self, container: Container, box: Box) -> Any:
+        """It lies on the backend's device."""
+        count = Image.getmodebands(image_mode(container))
+        planes = self.empty((box.height, box.width, count), container.header)
+        if own_mode(container):
+            image = self.image(container, box)
+            planes.write(
+                np.atleast_3d(np.asarray(image.convert("L") if image.mode == "1" else image))
+            )
+        else:
+            result_of(*self.fill([Canvas(container, box, planes)]))
+        return as_array(planes, planes.shape)
+
+    def colours(self, container: Container) -> Pixels:
+        """They are the whole picture's, as `image` would show them, and have no alpha."""
         header = container.header
-        if header.window is None:
-            return self._learned(container, box, preview)
-        from tdnet.bitstream.exact_layer import learned_area
-        from tdnet.decoding.canvas import PIECES_AT_ONCE, Canvas, in_its_own_mode, mixed_pixels
+        if own_mode(container):
+            return np.asarray(self.image(container, header.whole).convert("RGBA"))[..., :3]
+        return self.pixels(container, header.whole, 1 if header.grey else 3)
 
-        if Part.MODE in container.parts:
-            return in_its_own_mode(container, box, preview, self._workers)
-        mode = ("L" if header.grey else "RGB") + ("A" if header.exact_alpha else "")
-        canvas = Canvas(mode, box, preview, self._workers)
-        pieces = canvas.pieces_of(container, Part.EXACT)
-        if learned := learned_area(header.window, box, pieces):
-            if mode == "RGB" and not preview and len(pieces) <= PIECES_AT_ONCE:
-                inner = container.learned()
-                decode = partial(self._pipeline_for(inner.header).decode, inner)
-                return self._rgb_image(
-                    mixed_pixels(pieces, box, header.window, decode, self._workers)
-                )
-            image = self._learned(container.learned(), learned.in_window, preview)
-            if learned.in_picture == box:
-                canvas.image = image
-            else:
-                canvas.paste(image, learned.in_picture)
-        canvas.paste_pieces(pieces, alpha_is_mask=not header.exact_alpha)
-        return canvas.image
+    def pixels(self, container: Container, box: Box, count: int, preview: bool = False) -> Pixels:
+        """These are the first `count` of the planes that the file stores, on the host."""
+        frame = box.to_positions() if preview else box
+        planes = HostPlanes.empty((frame.height, frame.width, count))
+        result_of(*self.fill([Canvas(container, box, planes, preview)]))
+        return planes.to_host()
 
-    def _learned(self, container: Container, box: Box, preview: bool) -> Image.Image:
-        pipeline = self._pipeline_for(container.header)
-        if preview and not pipeline.model.manifest.mean_planes:
+    def fill(self, canvases: Sequence[Canvas]) -> list[Attempt[None]]:
+        """The canvases are all previews, or none is."""
+        decoder_for = self._previewer_for if canvases[0].preview else self._decoder_for
+        return compose(canvases, decoder_for, self._machine.workers, self._limits)
+
+    def empty(self, shape: tuple[int, ...], header: Header) -> Planes:
+        """A file that may need no model is not refused for the lack of its own."""
+        model = self._models.default if header.window else self._model_of(header)
+        return self._machine.coder(model).empty(shape)
+
+    def _decoder_for(self, header: Header) -> DecodeLearned:
+        return self._machine.coder(self._model_of(header)).decode
+
+    def _previewer_for(self, header: Header) -> DecodeLearned:
+        model = self._model_of(header)
+        if not model.manifest.mean_planes:
             raise TDNetError("this model has no mean channels to preview; decode the picture.")
-        rgb = pipeline.preview(container) if preview else pipeline.decode(container, box)
-        if not container.header.grey:
-            return self._rgb_image(rgb)
-        with timing.stage("assemble"):
-            return Image.fromarray(as_grey(rgb))
+        return self._machine.previewer(model).preview
 
-    def alpha(self, container: Container, box: Box, preview: bool = False) -> Image.Image | None:
-        if not container.parts.keys() & ALPHA_PARTS:
-            return None
-        from tdnet.bitstream.alpha import lossy_alpha, unpack_alpha
-        from tdnet.decoding.canvas import Canvas
-
-        if container.lacks_alpha:
-            frame = box.to_positions() if preview else box
-            return Image.new("L", (frame.width, frame.height), 255)
-        if Part.LOSSY_ALPHA in container.parts:
-            return self.layers(lossy_alpha(container, self._limits), box, preview)
-        if Part.WEBP_ALPHA in container.parts:
-            canvas = Canvas("L", box, preview, self._workers)
-            canvas.paste_pieces(canvas.pieces_of(container, Part.WEBP_ALPHA), alpha_is_mask=True)
-            return canvas.image
-        header = container.header
-        with timing.stage("assemble"):
-            plane = unpack_alpha(container.parts[Part.ALPHA], header.width, header.height)
-            alpha = Image.fromarray(plane[box.top : box.bottom, box.left : box.right])
-            return alpha.reduce(STRIDE) if preview else alpha
-
-    def _rgb_image(self, rgb: Pixels) -> Image.Image:
-        with timing.stage("assemble"):
-            return rgb_image(rgb, self._workers)
-
-
-def as_array(image: Image.Image) -> Pixels:
-    """(height, width, planes), and writeable."""
-    levels = image.convert("L") if image.mode == "1" else image
-    return np.array(levels).reshape(image.height, image.width, -1)
-
-
-def as_grey(rgb: Pixels) -> Pixels:
-    total = rgb[..., 0].astype(np.uint16) + rgb[..., 1] + rgb[..., 2]
-    return np.asarray((total + 1) // 3, np.uint8)
+    def _model_of(self, header: Header) -> Model:
+        model = self._models.for_decoding(header.model_id)
+        if header.block != model.manifest.block:
+            raise damaged("its padding is not that of its model")
+        return model

@@ -1,4 +1,4 @@
-"""Sharing a picture's colours between the learned layer and the exact one."""
+"""A picture's colours are shared out here between the learned layer and the exact one."""
 
 from typing import NamedTuple
 
@@ -6,12 +6,11 @@ import numpy as np
 
 from tdnet.bitstream.container import Container, Part
 from tdnet.bitstream.fields import Packed
-from tdnet.bitstream.header import NO_WINDOW, GroupHeader, Header
+from tdnet.bitstream.header import NO_WINDOW, Header
 from tdnet.bitstream.tiling import STRIDE, Box
-from tdnet.decoding.decode import as_grey
-from tdnet.encoding.colour_factor import ColourChoice
-from tdnet.encoding.effort import encode_with_passes
+from tdnet.encoding.effort import refined_tiles
 from tdnet.encoding.lossless import header_for
+from tdnet.encoding.rate.target import Rate
 from tdnet.encoding.request import Request
 from tdnet.exact.blends import blends, plain_pixels
 from tdnet.exact.ink import ink_pixels
@@ -24,8 +23,9 @@ from tdnet.exact.survey import has_graphics
 from tdnet.images.hidden import with_hidden_colour_filled
 from tdnet.images.picture import Picture
 from tdnet.images.pixels import Pixels
-from tdnet.learned.pipelines import Pipelines
+from tdnet.learned.interface import EncodeJob, Streams
 from tdnet.support import timing
+from tdnet.support.attempts import result_of
 
 
 class _Split(NamedTuple):
@@ -35,16 +35,13 @@ class _Split(NamedTuple):
 
 
 class LayerEncoder:
-    """One picture at any step. What does not depend on the step is worked out once.
+    """It codes one picture at any rate. What does not depend on the rate is worked out once.
 
     Its containers lack the metadata, and the alpha too unless their header says `exact_alpha`.
     `pinned` marks pixels that must come back exactly at any quality.
     """
 
-    def __init__(
-        self, pipelines: Pipelines, request: Request, picture: Picture, pinned: Mask | None = None
-    ) -> None:
-        self._pipelines = pipelines
+    def __init__(self, picture: Picture, request: Request, pinned: Mask | None = None) -> None:
         self._request = request
         self._given = picture
         self._pinned = pinned
@@ -57,36 +54,39 @@ class LayerEncoder:
             self.has_graphics = has_graphics(self.picture.pixels)
         self._boxes = piece_boxes(width, height, self.has_graphics)
         self._split: _Split | None = None
-        self._colours: ColourChoice | None = None
         self._ink: Mask | None = None  # the exact pixels that are blended over the learned layer
 
-    def learned(self, code: int, group: GroupHeader | None = None) -> Container:
-        """With no exact layer."""
-        if self._colours is None:
-            pipeline = self._pipelines.of(self._request.model, "encoder")
-            self._colours = ColourChoice(self.picture.rgb(), pipeline)
-        header = self._colours.header(self.header._replace(step_code=code, group=group))
-        tried = None if self._request.passes else self._colours.tried.get(header)
-        return Container(header, {}, tried or self._tiles(self.picture, header))
+    def job(self, rate: Rate) -> EncodeJob | None:
+        """The learned layer's share of the picture is None if the exact layer takes it all."""
+        return self._job(self._split_for(rate), rate)
 
-    def mixed(self, code: int) -> Container:
-        """With an exact layer if the picture calls for one."""
-        if self._split is None:
-            self._split = self._split_at(self._find_exact())
-        split, header = self._split, self.header._replace(step_code=code)
-        model = self._request.model  # a light one's transforms are inverses, so it ruins nothing
-        may_ruin = code <= model.quality_code(100) and not model.is_light
-        if split.exact is None and not may_ruin:
-            return self.learned(code)
-        tiles = self._tiles(split.learned, header)
-        if may_ruin:
-            split, tiles = self._repaired(split, tiles, header)
+    def learned(self, rate: Rate) -> Container:
+        """It has no exact layer."""
+        return Container(self._header(rate), {}, self._tiles(self._split_at(None), rate))
+
+    def both(self, rate: Rate, tiles: Streams | None = None) -> Container:
+        """It has an exact layer if the picture calls for one. `tiles` are those of `job`."""
+        split, header = self._split_for(rate), self._header(rate)
+        if tiles is None:
+            tiles = self._tiles(split, rate)
+        if rate.quality == 100 and self._request.model.manifest.needs_repair:
+            split, tiles = self._repaired(split, tiles, rate)
         if split.exact is None:
             return Container(header, {}, tiles)
         # Where colour and alpha change together, as in an icon, WebP codes them best together.
         joined = self._visible is not None and not tiles and self._request.alpha_quality is None
         header = header._replace(window=split.window, exact_alpha=joined)
-        return Container(header, {Part.EXACT: self._exact_layer(split, header)}, tiles)
+        return Container(header, {Part.EXACT: self._exact_layer(split, joined, rate)}, tiles)
+
+    def _header(self, rate: Rate) -> Header:
+        return self.header._replace(step_code=rate.step_code, group=rate.group)
+
+    def _split_for(self, rate: Rate) -> _Split:
+        if rate.group:
+            return self._split_at(None)
+        if self._split is None:
+            self._split = self._split_at(self._find_exact())
+        return self._split
 
     def _find_exact(self) -> Mask | None:
         if not self.has_graphics:
@@ -124,49 +124,52 @@ class LayerEncoder:
     def _learned_pixels(self, exact: Mask) -> Mask:
         return ~exact if self._visible is None else self._visible & ~exact
 
-    def _tiles(self, picture: Picture, header: Header) -> list[bytes]:
-        height, width, _ = picture.pixels.shape
-        if not height:
-            return []
-        pipeline = self._pipelines.of(self._request.model, "encoder")
-        header = header._replace(width=width, height=height)
-        return encode_with_passes(pipeline, picture.rgb(), header, self._request.passes)
+    def _job(self, split: _Split, rate: Rate) -> EncodeJob | None:
+        if split.window.is_empty:
+            return None
+        header = self._header(rate)._replace(window=split.window).learned()
+        return EncodeJob(header, split.learned.planes(self._request.coder().gpus).as_rgb())
 
-    def _repaired(
-        self, split: _Split, tiles: list[bytes], header: Header
-    ) -> tuple[_Split, list[bytes]]:
-        """Hands what the model ruins to the exact layer, and codes the rest again without it."""
-        exact = self._with_ruins(split, tiles, header)
+    def _tiles(self, split: _Split, rate: Rate) -> Streams:
+        request, job = self._request, self._job(split, rate)
+        if job is None:
+            return []
+        if request.passes:
+            return refined_tiles(request.coder(), request.machine.workers, job, request.passes)
+        return result_of(*request.coder().encode([job]))
+
+    def _repaired(self, split: _Split, tiles: Streams, rate: Rate) -> tuple[_Split, Streams]:
+        """What the model ruins goes to the exact layer, and the rest is coded again without it."""
+        exact = self._with_ruins(split, tiles, rate)
         if exact is None:
             return split, tiles
         split = self._split_at(exact)
-        tiles = self._tiles(split.learned, header)
-        exact = self._with_ruins(split, tiles, header)
+        tiles = self._tiles(split, rate)
+        exact = self._with_ruins(split, tiles, rate)
         return split if exact is None else split._replace(exact=exact), tiles
 
-    def _with_ruins(self, split: _Split, tiles: list[bytes], header: Header) -> Mask | None:
-        """The split's exact pixels and those that `tiles` ruin; None if they ruin none."""
+    def _with_ruins(self, split: _Split, tiles: Streams, rate: Rate) -> Mask | None:
+        """The mask adds what `tiles` ruin to the exact pixels, and is None if they ruin nothing."""
         if not tiles:
             return None
         exact = np.zeros(self.picture.pixels.shape[:2], bool)
         if split.exact is not None:
             exact |= split.exact
-        pipeline = self._pipelines.of(self._request.model)
         window, counted = split.window, self._learned_pixels(exact)
-        container = Container(header._replace(window=window), {}, tiles).learned()
+        container = Container(self._header(rate)._replace(window=window).learned(), {}, tiles)
         any_ruined = False
         for box in (box.overlap(window) for box in self._boxes):
             if not box.is_empty:
-                area = box.within(self._whole)
-                rgb = pipeline.decode(container, box.moved(-window.left, -window.top))
-                decoded = as_grey(rgb)[..., None] if header.grey else rgb
-                ruined = ruined_pixels(self.picture.pixels[area], decoded, counted[area])
+                area, inside = box.within(self._whole), box.moved(-window.left, -window.top)
+                pixels = self.picture.pixels[area]
+                decoded = self._request.decoder.pixels(container, inside, pixels.shape[2])
+                ruined = ruined_pixels(pixels, decoded, counted[area])
                 exact[area] |= ruined
                 any_ruined |= bool(ruined.any())
         return exact if any_ruined else None
 
-    def _exact_layer(self, split: _Split, header: Header) -> Packed:
-        tolerance = tolerance_at(self._request.model.quality_of(header.step_code))
+    def _exact_layer(self, split: _Split, with_its_alpha: bool, rate: Rate) -> Packed:
+        request, tolerance = self._request, tolerance_at(rate.quality)
         alpha, exact = self._given.alpha, split.exact
         assert exact is not None
 
@@ -181,11 +184,11 @@ class LayerEncoder:
                 loose = loose & self._visible[area]
             if tolerance and loose.any():
                 pixels = simplified(pixels, loose, tolerance)
-            if alpha is not None and header.exact_alpha:
+            if alpha is not None and with_its_alpha:
                 return with_alpha(pixels, alpha[area]), None
             return self._with_ink(pixels, held * np.uint8(255), box, split, tolerance)
 
-        return code_pieces(self._boxes, content_of, self._request.effort, self._pipelines.workers)
+        return code_pieces(self._boxes, content_of, request.effort, request.machine.workers)
 
     def _with_ink(
         self, pixels: Pixels, opacity: Pixels, box: Box, split: _Split, tolerance: float

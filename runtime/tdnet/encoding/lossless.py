@@ -1,4 +1,4 @@
-"""A whole picture in the exact layer: when that is asked for, and when it is the smaller file."""
+"""The exact layer takes a whole picture when that is asked for, or gives the smaller file."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -15,15 +15,10 @@ from tdnet.exact.pieces import Content, code_pieces, piece_boxes, with_alpha
 from tdnet.exact.survey import has_graphics
 from tdnet.images.picture import Picture
 from tdnet.support import timing
-from tdnet.support.threads import Workers
 
 
 def lossless_container(
-    picture: Picture,
-    request: Request,
-    workers: Workers,
-    is_drawn: bool | None = None,
-    keep_hidden: bool = True,
+    picture: Picture, request: Request, is_drawn: bool | None = None, keep_hidden: bool = True
 ) -> Container:
     """`is_drawn` is the survey's verdict on these pixels, if they have been surveyed."""
     pixels, alpha = picture.pixels, picture.alpha
@@ -40,6 +35,7 @@ def lossless_container(
 
     is_drawn = has_graphics(pixels) if is_drawn is None else is_drawn
     boxes = piece_boxes(width, height, is_drawn, lossless=True)
+    workers = request.machine.workers
     parts = {Part.EXACT: code_pieces(boxes, content_of, request.effort, workers, keep_hidden)}
     if picture.mode is not None:
         parts[Part.MODE] = pack_mode(picture.mode)
@@ -50,15 +46,13 @@ def lossless_container(
 
 
 def header_for(picture: Picture, request: Request) -> Header:
-    """With no step yet, and no exact layer."""
+    """It has no step yet, and no exact layer."""
     (height, width, planes), manifest = picture.pixels.shape, request.model.manifest
-    header = Header(manifest.model_id, width, height, planes == 1, manifest.block, 0, None)
-    # Release 1 can read the other networks' files, as long as they stay in its version.
-    return header._replace(version=2) if request.model.is_light else header
+    return Header(manifest.model_id, width, height, planes == 1, manifest.block, 0, None)
 
 
 class LosslessCeiling:
-    """Keeps one picture's files from being larger than its lossless one.
+    """It keeps one picture's files from being larger than its lossless one.
 
     `filled` is the picture with its hidden colour replaced, and `is_drawn` is the survey's verdict
     on that. `file_of` adds the metadata.
@@ -70,14 +64,12 @@ class LosslessCeiling:
         filled: Picture,
         is_drawn: bool,
         request: Request,
-        workers: Workers,
         file_of: Callable[[Container], bytes],
     ) -> None:
         self._picture = picture
         self._filled = filled
         self._is_drawn = is_drawn
         self._request = request
-        self._workers = workers
         self._file_of = file_of
         self._floor = 0.0
         self._is_whole_floor = picture.indexed is not None  # none is made for indices
@@ -88,7 +80,7 @@ class LosslessCeiling:
         return min(self._smallest_file, data, key=len)
 
     def _lossless_is_larger(self, size: int) -> bool:
-        """False if that is in doubt."""
+        """The answer is no if that is in doubt."""
         if size >= self._floor and not self._is_whole_floor:
             height, width, _ = self._filled.pixels.shape
             is_drawn, effort = self._is_drawn or self._own_is_drawn, self._request.effort
@@ -107,11 +99,11 @@ class LosslessCeiling:
     @cached_property
     def _smallest_file(self) -> bytes:
         """Hidden colour is kept only if that takes fewer bytes than leaving it to WebP."""
-        picture, request, workers = self._picture, self._request, self._workers
-        own = lossless_container(picture.indexed or picture, request, workers, self._own_is_drawn)
+        picture, request = self._picture, self._request
+        own = lossless_container(picture.indexed or picture, request, self._own_is_drawn)
         if picture.indexed is not None:  # without this flag, it is decoded to its colours
             own = own._replace(header=own.header._replace(lossless=False))
         if picture.alpha is None or not picture.pixels[picture.alpha == 0].any():
             return self._file_of(own)
-        blanked = lossless_container(picture, request, workers, self._is_drawn, keep_hidden=False)
+        blanked = lossless_container(picture, request, self._is_drawn, keep_hidden=False)
         return min(self._file_of(blanked), self._file_of(own), key=len)

@@ -1,39 +1,56 @@
-"""How to encode, whatever the picture."""
+"""A request says how to encode, and with what, whatever the picture."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
+from tdnet.decoding.decode import Decoder
 from tdnet.encoding.effort import passes_for
-from tdnet.encoding.rate.target import RateTarget, check_quality
+from tdnet.encoding.rate.target import Rate, RateTarget, check_quality
 from tdnet.errors import TDNetError
+from tdnet.learned.interface import LearnedCoder
+from tdnet.learned.machine import Machine
+from tdnet.limits import Limits
 from tdnet.model.catalogue import Catalogue
 from tdnet.model.folder import Model
 
 
-class Request(NamedTuple):
+@dataclass(frozen=True)
+class Request:
     model: Model
     target: RateTarget
+    rate: Rate | None  # None if the target leaves it to a search, or is lossless
     effort: int
     passes: int  # of rounding again
     alpha_quality: float | None  # None for lossless alpha
+    machine: Machine
+    decoder: Decoder  # for seeing what a file gives
+    limits: Limits
+
+    def coder(self) -> LearnedCoder:
+        """It opens only now, since some pictures need none."""
+        return self.machine.coder(self.model, "encoder")
 
 
 def make_request(
     models: Catalogue,
+    machine: Machine,
+    limits: Limits,
     target: RateTarget,
     tune: str | None,
     effort: int,
     alpha_quality: float | None,
 ) -> Request:
-    """Refuses whatever can be refused before a picture is read."""
+    """It refuses whatever can be refused before a picture is read."""
     model = models.for_encoding(tune, aims_at_psnr=target.psnr is not None)
     needs_no_model = target.lossless and effort in (1, 2, 3)
     passes = 0 if needs_no_model else passes_for(effort, model.manifest)
-    if target.group is not None:
-        model.group(target.group)
+    rate = target.rate(model)
     if alpha_quality is not None:
         check_quality("alpha quality", alpha_quality)
     if alpha_quality == 100:
         alpha_quality = None
     if target.lossless and alpha_quality is not None:
         raise TDNetError("lossless keeps the alpha too; drop it or the alpha quality.")
-    return Request(model, target, int(effort), passes, alpha_quality)
+    decoder = Decoder(models, machine, limits)
+    return Request(
+        model, target, rate, int(effort), passes, alpha_quality, machine, decoder, limits
+    )

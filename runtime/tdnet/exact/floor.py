@@ -7,13 +7,11 @@ from collections.abc import Sequence
 
 from tdnet.bitstream.tiling import Box
 from tdnet.images.picture import Picture
-from tdnet.images.pixels import DistantPixels
 from tdnet_kernels import _native
 
 # The shares of the estimate that are trusted. Drawings have more kinds of order than it knows.
 _TRUST_IN_PHOTOGRAPHS, _TRUST_IN_DRAWINGS = 0.9, 0.7
 _TRUST_AT_MORE_EFFORT = 0.85  # of those, since WebP then searches harder
-_TRUST_IN_ALPHA = 0.6
 
 
 def lossless_floor(
@@ -21,9 +19,6 @@ def lossless_floor(
 ) -> float:
     """Bytes that a lossless coding in these pieces needs. It stops once it has `enough`."""
     pixels, alpha = picture.pixels, picture.alpha
-    is_distant = isinstance(pixels, DistantPixels) and not is_drawn
-    if is_distant and (rough := _floor_from_samples(picture, pieces, enough)) >= enough:
-        return rough
     trust = _TRUST_IN_DRAWINGS if is_drawn else _TRUST_IN_PHOTOGRAPHS
     trust *= _TRUST_AT_MORE_EFFORT if effort > 1 else 1
     whole, floor = Box(0, 0, pixels.shape[1], pixels.shape[0]), 0.0
@@ -32,15 +27,4 @@ def lossless_floor(
         floor += trust * _native.lossless_bytes(pixels[area], opacity, (enough - floor) / trust)
         if floor >= enough:
             break
-    return floor
-
-
-def _floor_from_samples(picture: Picture, pieces: Sequence[Box], enough: float) -> float:
-    """It is low enough for alpha to count too, though that may follow from the colours."""
-    from tdnet.exact.sampled_floor import sampled_floor
-
-    floor = sampled_floor(picture.pixels, pieces)
-    if picture.alpha is not None:
-        alpha, wanted = Picture(picture.alpha[..., None]), (enough - floor) / _TRUST_IN_ALPHA
-        floor += _TRUST_IN_ALPHA * lossless_floor(alpha, pieces, wanted, is_drawn=False, effort=1)
     return floor

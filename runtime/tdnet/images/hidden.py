@@ -1,4 +1,4 @@
-"""Replacing the colour under fully transparent pixels with what costs least to code."""
+"""The colour under fully transparent pixels is replaced by what costs least to code."""
 
 import numpy as np
 
@@ -19,5 +19,5 @@ def with_hidden_colour_filled(picture: Picture) -> Picture:
     visible = picture.alpha > 0
     filled: Pixels = np.full(picture.pixels.shape, _MID_GREY, np.uint8)
     if visible.any():
-        _native.write_filled(picture.pixels[:], visible, filled)
+        _native.write_filled(picture.pixels, visible, filled)
     return Picture(filled, picture.alpha, picture.metadata)

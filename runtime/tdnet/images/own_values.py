@@ -6,11 +6,11 @@ import numpy as np
 from PIL import Image
 
 from tdnet.bitstream.modes import OwnMode
+from tdnet.bitstream.tiling import STRIDE
 from tdnet.images.pixels import Pixels
 
 # Pillow's a and b are signed. With an offset they do not wrap at grey, so WebP can predict them.
 LAB_OFFSETS = np.array([0, 128, 128], np.uint8)
-_WEBP_CHANNELS = {"L": [1], "LA": [1, 3], "RGB": [0, 1, 2], "RGBA": [0, 1, 2, 3]}
 
 
 class OwnValues(NamedTuple):
@@ -35,18 +35,18 @@ def values_of(image: Image.Image) -> OwnValues:
     return OwnValues(OwnMode(image.mode, entries[:, :3].tobytes(), entries[:, 3].tobytes()), planes)
 
 
-def restored(piece: Image.Image, mode: OwnMode) -> Image.Image:
-    """A decoded WebP piece in the mode whose planes it holds."""
-    planes = np.asarray(piece.convert("RGBA"))[..., _WEBP_CHANNELS[mode.stored_as]]
-    if mode.name == "LAB":
-        planes ^= LAB_OFFSETS
+def restored(planes: Pixels, mode: OwnMode) -> Image.Image:
+    """The image is in the mode whose planes these are."""
+    values = planes ^ LAB_OFFSETS if mode.name == "LAB" else planes
     layout = "1;8" if mode.name == "1" else mode.name
-    image = Image.frombytes(mode.name, piece.size, planes.tobytes(), "raw", layout)
-    give_palette(image, mode)
+    image = Image.frombytes(mode.name, planes.shape[1::-1], values.tobytes(), "raw", layout)
+    if mode.is_indexed:
+        image.putpalette(mode.palette)
+        image.info.update(mode.transparency_info().items())
     return image
 
 
-def give_palette(image: Image.Image, mode: OwnMode) -> None:
-    if image.mode in ("P", "PA"):
-        image.putpalette(mode.palette)
-        image.info.update(mode.transparency_info().items())
+def previewed(image: Image.Image, mode: OwnMode) -> Image.Image:
+    """Bits, indices and hues have no mean, so they become levels first."""
+    levels = mode.palette_mode if mode.is_indexed else {"1": "L", "HSV": "RGB"}.get(mode.name)
+    return (image.convert(levels) if levels else image).reduce(STRIDE)

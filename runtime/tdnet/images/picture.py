@@ -1,13 +1,14 @@
-"""A picture as the codec takes it."""
+"""A Picture is what the encoder takes, whatever its source was."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import cast
 
 import numpy as np
 
 from tdnet.bitstream.container import Part
 from tdnet.bitstream.modes import OwnMode
-from tdnet.images.pixels import DistantPixels, Pixels
+from tdnet.images.pixels import Pixels
+from tdnet.images.planes import HostPlanes, Planes
 
 
 @dataclass(frozen=True)
@@ -18,15 +19,20 @@ class Picture:
     altered: str | None = None  # what it had that these values do not keep, such as "HDR colours"
     mode: OwnMode | None = None  # for lossless: `pixels` and `alpha` are just its planes
     indexed: "Picture | None" = None  # the same in its own mode, if that has a palette
+    on_gpu: Planes | None = None  # `pixels` again, if they came from there
 
     @classmethod
     def of_planes(cls, planes: Pixels, mode: OwnMode | None = None) -> "Picture":
-        """(height, width, 1 to 4)"""
+        """The planes are shaped (height, width, 1 to 4)."""
         if planes.shape[2] in (1, 3):
             return cls(planes, mode=mode)
         return cls(planes[..., :-1], planes[..., -1], mode=mode)
 
     def rgb(self) -> Pixels:
-        if isinstance(self.pixels, DistantPixels):
-            return cast(Pixels, self.pixels.as_rgb())
         return np.broadcast_to(self.pixels, (*self.pixels.shape[:2], 3))
+
+    def planes(self, gpus: Sequence[int]) -> Planes:
+        """They are on one of these GPUs if the picture already is, and else on the host."""
+        if self.on_gpu is not None and self.on_gpu.gpu in gpus:
+            return self.on_gpu
+        return HostPlanes(self.pixels)

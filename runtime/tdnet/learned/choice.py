@@ -1,11 +1,13 @@
-"""Where the graphs and the Tucker layer run. A backend does nothing else."""
+"""A backend's name, or the lack of one, leads to a model's coder here."""
 
 from functools import partial
 from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
 from tdnet.errors import TDNetError, notify, reason
-from tdnet.learned.base import Backend, UnavailableError
+from tdnet.learned.graphs import GraphCoder
+from tdnet.learned.interface import LearnedCoder, UnavailableError
+from tdnet.learned.native import NativeCoder
 from tdnet.model.folder import Model
 from tdnet.support.threads import Workers
 
@@ -46,29 +48,31 @@ def check_choice(name: str | None, device: "Devices | OneCard") -> None:
         raise TDNetError("the cpu backend has no device to pick; drop --device.")
 
 
-def open_backend(
+def cpu_coder(model: Model, workers: Workers) -> GraphCoder:
+    return (NativeCoder if model.has_native_weights else GraphCoder)(model, workers)
+
+
+def open_coder(
     name: str | None,
     model: Model,
     workers: Workers,
     device: "Devices | OneCard",
     first_graph: str = "decoder",
-) -> Backend:
-    """The backend asked for, or with None the best that works. Asking for a device means a GPU.
+) -> LearnedCoder:
+    """It is on the backend asked for, or else the best that works. Asking for a device means a GPU.
 
     Where only a run can show that a GPU backend works, it is `first_graph` that runs.
     """
     check_choice(name, device)
     if name == "cpu":
-        from tdnet.learned.cpu import CpuBackend
-
-        return CpuBackend(model, workers)
+        return cpu_coder(model, workers)
     if name is not None:
-        return _open_gpu(name, model, device, None if name == "tensorrt" else first_graph)
+        return _open_gpu(name, model, workers, device, None if name == "tensorrt" else first_graph)
     *preferred, last = BACKENDS if _named(device) is None else BACKENDS[:-1]
     missing = None
     for candidate in preferred if find_spec("pycuda") else ():  # spares a CPU install the imports
         try:
-            return _open_gpu(candidate, model, device, first_graph)
+            return _open_gpu(candidate, model, workers, device, first_graph)
         except UnavailableError as error:
             missing = error
         except TDNetError as error:
@@ -77,7 +81,7 @@ def open_backend(
         from platform import node
 
         notify(f"a worker on {node()} has the GPU packages but uses the CPU: {missing}")
-    return open_backend(last, model, workers, device, first_graph)
+    return open_coder(last, model, workers, device, first_graph)
 
 
 def _named(device: "Devices | OneCard") -> tuple[int, ...] | None:
@@ -88,11 +92,13 @@ def _named(device: "Devices | OneCard") -> tuple[int, ...] | None:
     return named_devices(device)
 
 
-def _open_gpu(name: str, model: Model, device: "Devices | OneCard", proof: str | None) -> Backend:
+def _open_gpu(
+    name: str, model: Model, workers: Workers, device: "Devices | OneCard", proof: str | None
+) -> LearnedCoder:
     from tdnet.learned.cuda.device import cuda_driver, driver_version
 
     driver_version()  # with no driver, fail before the slow imports
-    from tdnet.learned.cuda.backend import GpuBackend
+    from tdnet.learned.cuda.coder import GpuCoder
     from tdnet.learned.cuda.seats import seat
     from tdnet.learned.devices import OneCard
 
@@ -100,7 +106,7 @@ def _open_gpu(name: str, model: Model, device: "Devices | OneCard", proof: str |
     if isinstance(device, OneCard):
         cards = cards or tuple(range(max(cuda_driver().Device.count(), 1)))
         cards = (cards[seat(cards) % len(cards)],)
-    return GpuBackend(str(name), _runners(name), model, cards or (0,), proof)
+    return GpuCoder(str(name), _runners(name), model, workers, cards or (0,), proof)
 
 
 def _runners(name: str) -> "OpenRunners":

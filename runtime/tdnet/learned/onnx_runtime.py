@@ -1,10 +1,16 @@
-"""Opening ONNX Runtime sessions that run where they were asked to, or not at all."""
+"""ONNX Runtime's sessions run where they were asked to, or not at all."""
 
+import threading
 from typing import Any
 
+import numpy as np
+from numpy.typing import NDArray
+
 from tdnet.errors import TDNetError, reason
-from tdnet.learned.base import UnavailableError
-from tdnet.model.folder import Model
+from tdnet.learned.interface import UnavailableError
+from tdnet.model.folder import GRAPH_PORTS, Model
+from tdnet.support import timing
+from tdnet.support.threads import Workers
 
 REINSTALL = (
     "run `pip uninstall -y onnxruntime onnxruntime-gpu`, then install one of them again "
@@ -52,3 +58,36 @@ def open_session(
             "for example with `pip install 'onnxruntime-gpu[cuda,cudnn]'`."
         )
     return session
+
+
+class CpuGraph:
+    """This is one of a model's graphs, which loads on first use for each count of threads."""
+
+    def __init__(self, model: Model, name: str) -> None:
+        self._model, self._name = model, name
+        self._sessions: dict[int, Any] = {}
+        self._lock = threading.Lock()
+
+    def run(self, array: NDArray[Any], step: float, threads: int) -> Any:
+        session = self._session(threads)
+        inputs = {GRAPH_PORTS[self._name][0]: array[None], "step": np.array([step], np.float32)}
+        with timing.stage(self._name):
+            return session.run(None, inputs)[0][0]
+
+    def load_meanwhile(self, workers: Workers) -> None:
+        """If that fails, `run` tries again and reports why."""
+        threads = workers.available
+        if threads > 1 and threads not in self._sessions:
+            workers.start(lambda: self._session(threads))
+
+    def close(self) -> None:
+        self._sessions.clear()
+
+    def _session(self, threads: int) -> Any:
+        with self._lock:
+            if threads not in self._sessions:
+                with timing.stage("load"):
+                    self._sessions[threads] = open_session(
+                        self._model, self._name, session_options(threads), "CPUExecutionProvider"
+                    )
+            return self._sessions[threads]

@@ -75,8 +75,7 @@ class Model:
         return self._coder
 
     @property
-    def is_light(self) -> bool:
-        """Whether the native decoder can run it."""
+    def has_native_weights(self) -> bool:
         return SYNTHESIS in self.manifest.sha256
 
     @property
@@ -95,12 +94,14 @@ class Model:
         return groups[number - 1]
 
     def truncation(
-        self, group: GroupHeader | None, boundaries: tuple[float, ...] = ()
+        self, group: GroupHeader | None, for_encoding: bool = False
     ) -> Truncation | None:
+        """Only an encoder needs the chunks' boundaries, and so a group that this model has."""
         if group is None:
             return None
-        aligned = self.manifest.layer == "aligned"
-        base, revision = self.manifest.base_channels, self.manifest.layer_revision
+        boundaries = self.group(group.number).boundaries if for_encoding else ()
+        aligned = self.manifest.tucker == "aligned"
+        base, revision = self.manifest.base_channels, self.manifest.tucker_revision
         return Truncation(group.ranks, group.chunks, base, aligned, boundaries, revision)
 
     def quality_code(self, quality: float) -> int:

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from tdnet.model.manifest import Group, Manifest
+from tdnet.model.manifest import Group, Manifest, named_fields
 
 # A zip member's header, as far as it matters here: signature, CRC-32, sizes of name and extra field
 _MEMBER = struct.Struct("<4s10xI8xHH")
@@ -24,9 +24,9 @@ _NPY_HEADER = re.compile(
 
 
 def read_manifest(text: bytes) -> Manifest:
-    fields = _with_tuples(json.loads(text))
-    del fields["version"]
-    return Manifest(**fields | {"groups": tuple(Group(**group) for group in fields["groups"])})
+    fields = named_fields(_with_tuples(json.loads(text)))
+    fields["groups"] = tuple(Group(**group) for group in fields["groups"])
+    return Manifest(**fields)
 
 
 def read_arrays(archive: bytes) -> dict[str, NDArray[Any]]:

@@ -33,9 +33,9 @@ def test_alpha_is_lossless_and_smaller_than_deflated(codec, rate):
     assert size < len(pack_alpha(smoke()[..., 3]).data)
 
 
-def test_where_deflate_is_smaller_the_file_stays_version_1(compact_codec):
+def test_where_deflate_is_smaller_it_is_taken(compact_codec):
     data = compact_codec.encode(Image.fromarray(photo(24, 24)).convert("RGBA"))
-    assert (alpha_part(data)[0], tdnet.info(data).version) == (Part.ALPHA, 1)
+    assert alpha_part(data)[0] == Part.ALPHA
 
 
 def test_alpha_quality_trades_bytes_for_fidelity_and_keeps_clear_and_solid(shipped_codec):

@@ -6,8 +6,8 @@ from unittest import mock
 import pytest
 
 import tdnet
-from tdnet.encoding.encode import encode_picture
-from tdnet.learned.choice import open_backend
+from tdnet.encoding.encode import encode_pictures
+from tdnet.learned.choice import open_coder
 from tdnet.support import forks
 from tests.support import photo, run_python
 
@@ -70,7 +70,7 @@ def test_a_fork_lets_the_calls_of_other_threads_end_first():
     def watched(*arguments, **options):
         inside.append(None)
         try:
-            return encode_picture(*arguments, **options)
+            return encode_pictures(*arguments, **options)
         finally:
             inside.pop()
 
@@ -81,7 +81,7 @@ def test_a_fork_lets_the_calls_of_other_threads_end_first():
     ways = (lambda: codec.encode(PICTURE), lambda: list(codec.encode_many([PICTURE] * 6)))
 
     with (
-        mock.patch("tdnet.encoding.encode.encode_picture", watched),
+        mock.patch("tdnet.encoding.encode.encode_pictures", watched),
         mock.patch.object(forks, "PATIENCE", 60),
         ThreadPoolExecutor(2) as pool,
     ):
@@ -102,10 +102,10 @@ def test_a_call_that_is_stuck_with_locks_held_stops_neither_fork_nor_child():
         if not stuck.is_set():
             stuck.set()
             released.wait()
-        return open_backend(*arguments)
+        return open_coder(*arguments)
 
     with (
-        mock.patch("tdnet.learned.pipelines.open_backend", stick_once),
+        mock.patch("tdnet.learned.machine.open_coder", stick_once),
         mock.patch.object(forks, "PATIENCE", 0.01),
         ThreadPoolExecutor(1) as pool,
     ):

@@ -13,7 +13,7 @@ from tdnet.bitstream import webp
 from tdnet.bitstream.container import Part, pack, unpack
 from tdnet.bitstream.exact_layer import read_pieces
 from tdnet.exact.segment import exact_pixels
-from tdnet.learned.native import decode_natively
+from tdnet.learned.native import NativeCoder
 from tdnet.limits import DEFAULT_LIMITS
 from tdnet.metrics.psnr import psnr
 from tdnet_kernels import _native
@@ -65,7 +65,10 @@ def by_pillow(codec, data):
     container = unpack(data, DEFAULT_LIMITS)
     window, (piece,) = container.header.window, read_pieces(container, Part.EXACT)
     image = Image.new("RGB", piece.box[2:])
-    image.paste(codec.decode(pack(container.learned())), window[:2])
+    image.paste(
+        codec.decode(pack(container._replace(header=container.header.learned(), parts={}))),
+        window[:2],
+    )
     exact = Image.fromarray(webp.decompress(piece.stream))
     image.paste(exact, mask=exact)
     return image
@@ -166,10 +169,12 @@ def test_nothing_is_synthesised_between_a_pages_photographs(codec, threads, regi
     data = codec.encode(np.tile(page(), (2, 2, 1)))
     with (
         tdnet.Codec(threads=threads, backend="cpu") as decoder,
-        mock.patch("tdnet.learned.pipeline.decode_natively", wraps=decode_natively) as native,
+        mock.patch.object(
+            NativeCoder, "decode", autospec=True, side_effect=NativeCoder.decode
+        ) as native,
     ):
         decoded = decoder.decode(data, region=region)
-    wanted = native.call_args.kwargs["wanted"]
+    wanted = native.call_args.args[1][0].wanted
     assert sum(box.width * box.height for box in wanted) <= 4 * 17 * 21
     assert np.array_equal(decoded, by_pillow(codec, data).crop(region))
 
@@ -263,7 +268,7 @@ def test_a_region_decodes_only_its_own_pieces_and_no_model_that_it_does_not_need
         mock.patch.object(webp, "decompress", wraps=webp.decompress) as decompress,
     ):
         fresh.decode(data, region=(0, 0, 20, 20))
-        assert (decompress.call_count, fresh.pipelines.backend_name) == (1, None)
+        assert (decompress.call_count, fresh.machine.backend) == (1, None)
 
 
 @pytest.mark.usefixtures("small_pieces")

@@ -96,7 +96,7 @@ def test_no_model_is_opened_and_metadata_stays():
     with tdnet.Codec() as codec:
         data = codec.encode(image, lossless=True)
         assert codec.decode(data).info == codec.preview(data).info == {"xmp": b"<x/>"}
-        assert codec.pipelines.backend_name is None
+        assert codec.machine.backend is None
 
 
 def test_pillow_saves_it_as_it_would_a_webp():

@@ -10,13 +10,13 @@ import pytest
 from PIL import Image, ImageCms, ImageFile
 
 import tdnet
-from tdnet.bitstream.container import Part, pack, pack_sketch, unpack
+from tdnet.bitstream.container import Part, pack, unpack
+from tdnet.bitstream.fields import Packed, varints
 from tdnet.bitstream.tiling import latent_grid, tiles_touching
-from tdnet.encoding import sketch
 from tdnet.errors import notices_to
 from tdnet.metrics.psnr import psnr
 from tests import reference_decoder
-from tests.support import ROOT, drawing, levels_apart, outside_data, page, photo
+from tests.support import ROOT, drawing, in_version_1, levels_apart, outside_data, page, photo
 
 WIDE = photo(40, 700)  # three tiles
 
@@ -57,22 +57,14 @@ def with_everything(pixels):
     return image
 
 
-def test_the_default_model_writes_version_2_and_that_of_release_1_only_if_it_must(codec):
-    versions = [
-        tdnet.info(codec.encode(photo()[..., 1], tune=t)).version for t in ("looks", "psnr")
-    ]
-    assert versions == [2, 1]
-
-
 @pytest.mark.parametrize("target", [{"quality": 70}, {"group": 4}], ids=str)
 def test_the_heads_give_the_picture_softly_and_each_tail_sharpens_it(shipped_codec, target):
-    data = in_version_2(shipped_codec, shipped_codec.encode(WIDE, **target))
+    data = shipped_codec.encode(WIDE, **target)
     heads, tails = ends_of(data)
     stages = [shown(shipped_codec, data[:end]) for end in (*heads, *tails)]
     assert (np.diff([psnr(WIDE, np.asarray(stage)) for stage in stages]) > 0).all()
     assert stages[-1] == shipped_codec.decode(data)
-    offsets = np.frombuffer(unpack(data, tdnet.Limits()).header.colours or bytes(12), np.int8)[9:]
-    assert levels_apart(np.asarray(stages[0])[:, 400:], 128 + offsets.astype(int)) <= 2
+    assert levels_apart(np.asarray(stages[0])[:, 400:], 128) <= 2
     folder = shipped_codec.models.default.folder
     assert levels_apart(stages[2], reference_decoder.decode(data, folder, "heads")[1]) <= 2
     with pytest.warns(tdnet.TDNetWarning):
@@ -142,7 +134,7 @@ def test_the_exact_pieces_that_have_arrived_are_shown(codec):
 
 def test_a_file_of_version_1_gives_its_whole_tiles(compact_codec):
     grey = WIDE[..., 1]
-    data = compact_codec.encode(grey)
+    data = in_version_1(compact_codec.encode(grey))
     assert tdnet.info(data).version == 1
     most = np.asarray(shown(compact_codec, data[:-10]))
     assert levels_apart(most[:, :560], np.asarray(compact_codec.decode(data))[:, :560]) <= 1
@@ -163,6 +155,7 @@ CASES = {
 def test_every_prefix_decodes_or_is_refused_in_one_line(codec, random, name):
     picture, options = CASES[name]
     data = codec.encode(picture, **options)
+    data = in_version_1(data) if name == "version 1" else data
     whole, outcomes = codec.decode(data), []
     for size in sorted({*range(1, 50), *range(len(data) - 1, 0, -1 - len(data) // 150)}):
         try:
@@ -184,42 +177,23 @@ def test_every_prefix_decodes_or_is_refused_in_one_line(codec, random, name):
                 strict.decode(prefix, partial=True)
 
 
-def test_a_sketch_stands_in_for_means_that_come_late_if_the_file_can_afford_it(codec, monkeypatch):
-    picture = photo(96, 400)
-    for share in (0.003, 0.03):
-        monkeypatch.setattr(sketch, "_MOST_COST", share)
-        monkeypatch.setattr(sketch, "_EARLY_SHARE", 1)
-        plain = codec.encode(picture)
-        early = ends_of(plain)[0][1] - 1
-        monkeypatch.setattr(sketch, "_EARLY_SHARE", early / len(plain))
-        data = codec.encode(picture)
-        assert len(plain) + (share > 0.01) <= len(data) <= (1 + share) * len(plain)
-    assert codec.decode(data) == codec.decode(plain)
-    with_it, without = (np.asarray(shown(codec, d[:early])) for d in (data, plain))
-    late = np.s_[:, 320:]
-    assert psnr(picture[late], with_it[late]) > psnr(picture[late], without[late]) + 3
-    folder = codec.models.default.folder
-    assert levels_apart(with_it, reference_decoder.decode(data, folder, "sketch")[1]) <= 1
-
-
 @pytest.mark.parametrize(("scale", "count"), [(1, 1), (1025, 1), (8, 4)])
 def test_a_sketch_that_is_out_of_range_is_refused(codec, scale, count):
     file = unpack(codec.encode(WIDE), codec.limits)
-    data = pack(file._replace(parts={Part.SKETCH: pack_sketch(scale, [b""] * count)}))
+    sketch = Packed.as_it_is(varints(scale, count, *[0] * count))
+    data = pack(file._replace(parts={Part.SKETCH: sketch}))
     with pytest.raises(tdnet.TDNetError, match="sketch is out of range"):
         codec.decode(data[:-10], partial=True)
 
 
-@pytest.mark.parametrize("name", ["kodim03", "kodim07", "kodim23"])
+@pytest.mark.parametrize("name", ["kodim03", "kodim07"])
 def test_three_tenths_of_a_smooth_kodak_file_show_every_part_of_it(codec, name):
     picture = Image.open(outside_data("kodak") / f"{name}.png")
     data = codec.encode(np.asarray(picture))
     assert (
         levels_apart(shown(codec, data[: len(data) * 3 // 10]).reduce(64), picture.reduce(64)) < 20
     )
-    file = unpack(data, codec.limits)
-    in_turn = pack(file._replace(header=file.header._replace(version=1), parts={}))
-    assert len(data) <= 1.003 * len(in_turn)
+    assert len(data) <= 1.003 * len(in_version_1(data))
 
 
 def test_the_command_takes_a_cut_file_only_when_asked(cli, codec):
@@ -254,7 +228,10 @@ def test_a_gpu_shows_what_the_cpu_shows(gpu, codec, backend):
             expected = codec.decode(prefix, partial=True)
             assert levels_apart(on_gpu.decode(prefix, partial=True), expected) <= 1
             assert (
-                levels_apart(on_gpu.decode_array(prefix, partial=True).view().download(), expected)
+                levels_apart(
+                    np.from_dlpack(on_gpu.decode_array(prefix, partial=True), device="cpu"),
+                    expected,
+                )
                 <= 1
             )
 

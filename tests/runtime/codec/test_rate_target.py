@@ -23,8 +23,8 @@ def test_a_psnr_target_lands_just_above(codec, target):
     "target", [{"bpp": 0.2}, {"bpp": 1.5}, {"psnr": 29}, {"psnr": 38}], ids=str
 )
 def test_a_photograph_meets_its_target_in_three_trials(codec, target):
-    pipeline = codec.pipelines.of(codec.models.for_encoding(None, "psnr" in target))
-    with mock.patch.object(pipeline, "encode", wraps=pipeline.encode) as trial:
+    coder = codec.machine.coder(codec.models.for_encoding(None, "psnr" in target))
+    with mock.patch.object(coder, "encode", wraps=coder.encode) as trial:
         codec.encode(photo(256, 320), **target)
     assert 1 <= trial.call_count <= 3
 

@@ -15,34 +15,34 @@ from tests.support import photo
 
 @pytest.mark.parametrize("target", [{"quality": 80}, {"group": 3}, {"effort": 2}], ids=str)
 @pytest.mark.parametrize("size", [(40, 1000), (1000, 40)])
-def test_pieces_and_threads_leave_no_trace(codec, size, target):
+def test_sections_and_threads_leave_no_trace(codec, size, target):
     picture = photo(*size)
     whole = codec.encode(picture, **target)
     with tdnet.Codec(threads=2, backend="cpu") as cut:
         assert cut.encode(picture, **target) == whole
-        cut.models.default.manifest = replace(cut.models.default.manifest, piece_tiles=1)
+        cut.models.default.manifest = replace(cut.models.default.manifest, section_tiles=1)
         assert cut.encode(picture, **target) == whole
         assert cut.decode(whole) == codec.decode(whole)
 
 
-def test_more_threads_work_on_more_pieces_at_once(codec):
+def test_more_threads_work_on_more_sections_at_once(codec):
     picture, all_there = photo(8, 8 * 320), threading.Barrier(4, timeout=30)
     with tdnet.Codec(threads=4, backend="cpu") as threaded:
-        backend = threaded.pipelines.of(threaded.models.default).backend
-        analyse = backend.analyse
+        coder = threaded.machine.coder(threaded.models.default)
+        analyse = coder._analyse_section
 
         def when_all_are_there(*arguments):
             all_there.wait()
             return analyse(*arguments)
 
-        with mock.patch.object(backend, "analyse", when_all_are_there):
+        with mock.patch.object(coder, "_analyse_section", when_all_are_there):
             assert threaded.encode(picture) == codec.encode(picture)
 
 
-def test_threads_share_one_piece_rather_than_take_uneven_ones():
+def test_threads_share_one_section_rather_than_take_uneven_ones():
     with tdnet.Codec(threads=2, backend="cpu") as threaded:
-        backend = threaded.pipelines.of(threaded.models.default).backend
-        with mock.patch.object(backend, "analyse", wraps=backend.analyse) as analyse:
+        coder = threaded.machine.coder(threaded.models.default)
+        with mock.patch.object(coder, "_analyse_section", wraps=coder._analyse_section) as analyse:
             threaded.encode(photo(32, 768))
     assert analyse.call_count == 1
 

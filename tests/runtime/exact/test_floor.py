@@ -1,4 +1,4 @@
-"""The floors, against what libwebp really writes."""
+"""The floor, against what libwebp really writes."""
 
 import math
 
@@ -10,7 +10,6 @@ from PIL import Image
 from tdnet.bitstream import webp
 from tdnet.bitstream.tiling import Box
 from tdnet.exact.floor import lossless_floor
-from tdnet.exact.sampled_floor import sampled_floor
 from tdnet.exact.survey import has_graphics
 from tdnet.images.picture import Picture
 from tests.awkward import awkward_pictures
@@ -37,7 +36,6 @@ def test_no_floor_is_above_the_real_size(name):
     for pixels in (AWKWARD[name], as_grey(AWKWARD[name])):
         size = len(webp.compress(pixels))
         assert floor_of(pixels) < size
-        assert has_graphics(pixels) or sampled_floor(pixels, whole(pixels)) < size
 
 
 def test_nor_where_many_short_copies_have_room_to_recur():

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from tdnet.images.pixels import rgb_image
+from tdnet.images.pixels import as_image
 from tdnet.support.threads import Workers
 
 
@@ -14,4 +14,4 @@ def test_an_image_that_threads_fill_is_the_one_that_pillow_makes(random, size, t
     rgb = random.integers(0, 256, (*size, 3), np.uint8)
     with closing(Workers(threads)) as workers:
         for pixels in (rgb, rgb[:, ::-1]):
-            assert rgb_image(pixels, workers) == Image.fromarray(pixels)
+            assert as_image(pixels, "RGB", workers) == Image.fromarray(pixels)

@@ -11,8 +11,12 @@ from numpy.testing import assert_array_equal
 import tdnet
 from tdnet.bitstream.container import pack, unpack
 from tdnet.bitstream.header import step_of
-from tdnet.bitstream.tiling import Box, latent_grid, tiles_touching
-from tdnet.learned.cpu import CpuGraph
+from tdnet.bitstream.tiling import latent_grid, tiles_touching
+from tdnet.images.planes import HostPlanes
+from tdnet.learned.graphs import GraphCoder
+from tdnet.learned.interface import DecodeJob
+from tdnet.learned.onnx_runtime import CpuGraph
+from tdnet.learned.streams import write_tiles
 from tdnet.model.catalogue import DEFAULT_MODEL
 from tdnet.model.folder import SYNTHESIS, TABLES, Model
 from tdnet.model.manifest import MANIFEST
@@ -67,6 +71,12 @@ def parsed(codec, data):
     return header, grid, codes
 
 
+def synthesised(coder, header, codes):
+    rgb = HostPlanes.empty((header.height, header.width, 3))
+    assert coder.decode([DecodeJob(header, codes, header.whole, rgb)]) == [None]
+    return rgb.to_host()
+
+
 @pytest.mark.parametrize("size", [(1, 1), (33, 31), (70, 401), (330, 60)])
 @pytest.mark.parametrize("target", [{"quality": 100}, {"quality": 30}, {"group": 1}], ids=str)
 def test_the_pixels_are_within_a_level_of_the_graphs(light, decoders, size, target):
@@ -78,12 +88,11 @@ def test_the_pixels_are_within_a_level_of_the_graphs(light, decoders, size, targ
 
     header, grid, codes = parsed(light, data)
     model, step = light.models.default, step_of(header.step_code)
-    backend = light.pipelines.of(model).backend
-    expected = backend.synthesise(codes, grid, step, model.truncation(header.group))
-    assert levels_apart(pixels, expected[: size[0], : size[1]]) <= 1
+    expected = synthesised(GraphCoder(model, light.machine.workers), header, codes)
+    assert levels_apart(pixels, expected) <= 1
     for decoder in decoders:
         with mock.patch.object(model, "_light_decoder", decoder):
-            assert levels_apart(light.decode(data), expected[: size[0], : size[1]]) <= 1
+            assert levels_apart(light.decode(data), expected) <= 1
     means = np.empty((grid.height, grid.width, 3), np.float32)
     for tile, code in codes.items():
         means[tile.within(grid)] = code.symbols[..., :3]
@@ -105,15 +114,13 @@ def test_threads_and_regions_give_the_same_bytes(light, engine):
         assert list(threaded.decode_many([data] * 4)) == [whole] * 4
 
 
-def test_codes_in_memory_give_what_their_file_does(light, codec):
-    for each in (light, codec):
-        data = each.encode(photo(40, 330), group=2)
-        header, _, codes = parsed(each, data)
-        pipeline = each.pipelines.of(each.models.default)
-        assert pipeline.write(codes, header) == unpack(data, each.limits).tiles
-        assert_array_equal(
-            pipeline.synthesise(codes, header, Box(0, 0, 330, 40)), each.decode(data)
-        )
+def test_codes_in_memory_give_what_their_file_does(shipped_codec):
+    codec, model = shipped_codec, shipped_codec.models.default
+    data = codec.encode(photo(40, 330), group=2)
+    header, _, codes = parsed(codec, data)
+    streams = write_tiles(model, codec.machine.workers, header, codes)
+    assert [*streams.values()] == unpack(data, codec.limits).tiles
+    assert_array_equal(synthesised(codec.machine.coder(model), header, codes), codec.decode(data))
 
 
 def test_a_damaged_tile_is_one_clear_error(light, engine):

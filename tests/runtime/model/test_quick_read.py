@@ -18,7 +18,7 @@ FOLDERS = sorted(manifest.parent for manifest in SHIPPED_MODELS.glob(f"*/{MANIFE
 def test_a_shipped_model_passes_the_checks_that_it_is_spared(folder):
     checked = Model(folder)
     assert checked.manifest == Model(folder, shipped=True).manifest
-    assert checked.light_decoder if checked.is_light else checked.coder
+    assert checked.light_decoder if checked.has_native_weights else checked.coder
     for archive in folder.glob("*.npz"):
         ours, numpys = read_arrays(archive.read_bytes()), dict(np.load(archive))
         assert ours.keys() == numpys.keys()

@@ -6,16 +6,16 @@ do: how fast the error grows varies too much from place to place.
 """
 
 from collections.abc import Iterator, Sequence
-from functools import partial
 from itertools import chain
 
 import numpy as np
 from numpy.typing import NDArray
 
-from tdnet.bitstream.tiling import STRIDE, Box, latent_grid, pieces
-from tdnet.encoding.effort.refiner import Codes, Refiner
+from tdnet.bitstream.tiling import STRIDE, Box, sections
+from tdnet.encoding.effort.refiner import Refiner
 from tdnet.exact.blocks import block_sums
 from tdnet.images.pixels import Pixels
+from tdnet.learned.interface import Codes
 from tdnet.metrics.ssimulacra2 import Plane, Ssimulacra2
 from tdnet.model.steps import SQUARED_STEPS_PER_BIT, ssimulacra_price
 from tdnet_kernels.tiles import TileCode
@@ -25,7 +25,7 @@ _GROWTHS = (0.995, 1.015)  # of the detail's bits; mixing costs a little more th
 _LARGEST_MOVED = 2  # another step would scale a larger symbol, not just round it the other way
 # As in training, squared error has a say, since SSIMULACRA 2 hardly sees the finest detail.
 _MSE_SHARE, _SSIMULACRA_SHARE = 0.6, 0.65
-_PIECE_TILES = 4  # measured at once, in about 200 MB
+_SECTION_TILES = 4  # measured at once, in about 200 MB
 
 
 class LooksRefiner(Refiner):
@@ -39,18 +39,17 @@ class LooksRefiner(Refiner):
 
     def proposals(self, codes: Codes, number: int) -> Iterator[Codes]:
         factor = _STEP_FACTORS[number]
-        towards = partial(self._moved_towards, codes)
         candidates = [codes] + [
-            self.pipeline.map_tiles(self.rgb, self.header, step, None, towards)
+            self._moved_towards(codes, self.at_full_rank(step))
             for step in (self.step * factor, self.step / factor)
         ]
-        grid = latent_grid(self.header.width, self.header.height, self.header.block)
+        grid = self.header.grid
         errors, bits = np.zeros((2, len(candidates), grid.height, grid.width), np.float32)
         for region in self._regions():
             errors[:, *region.to_positions().within(grid)] = [
                 *self._local_errors(candidates, region)
             ]
-        meter = self.pipeline.model.coder.position_bits
+        meter = self.model.coder.position_bits
         for tile in codes:
             options = (candidate[tile] for candidate in candidates)
             bits[:, *tile.within(grid)] = [
@@ -67,11 +66,13 @@ class LooksRefiner(Refiner):
             choice = _least_error(errors, bits, growth * float(bits[0].sum()))
             yield {tile: mixed(tile, choice) for tile in codes}
 
-    def _moved_towards(self, codes: Codes, tile: Box, other: TileCode) -> TileCode:
+    def _moved_towards(self, codes: Codes, others: Codes) -> Codes:
+        return {tile: self._moved(code, others.pop(tile)) for tile, code in codes.items()}
+
+    def _moved(self, code: TileCode, other: TileCode) -> TileCode:
         """A group's core is near enough to its latent that the same moves are worth a try."""
-        code = codes[tile]
         movable = np.maximum(np.abs(code.symbols), np.abs(other.symbols)) <= _LARGEST_MOVED
-        movable[..., : self.pipeline.model.manifest.mean_planes] = False  # they set the step map
+        movable[..., : self.model.manifest.mean_planes] = False  # they set the step map
         if self.truncation:
             rows, columns, channels = (factor.any(axis=0) for factor in code.factors)
             sent = rows[:, None, None] & columns[:, None] & channels
@@ -83,7 +84,7 @@ class LooksRefiner(Refiner):
         original = self.rgb[region.within(self.whole)]
         measure = Ssimulacra2(original)
         slopes: dict[int, float] = {}  # of each 4-norm by its mean fourth power, as things stand
-        others = (self.pipeline.synthesise(codes, self.header, region) for codes in candidates[1:])
+        others = (self.synthesised(codes, region) for codes in candidates[1:])
         for decoded in chain([self.decoded(candidates[0], region)], others):
             seen = np.zeros((region.to_positions().height, region.to_positions().width), np.float32)
             for index, found in enumerate(measure.error_maps(decoded)):
@@ -99,8 +100,8 @@ class LooksRefiner(Refiner):
             yield _MSE_SHARE * squared / SQUARED_STEPS_PER_BIT + priced
 
     def _regions(self) -> Iterator[Box]:
-        for piece in pieces(self.whole.to_positions(), _PIECE_TILES):
-            yield piece.to_pixels().overlap(self.whole)
+        for section in sections(self.whole.to_positions(), _SECTION_TILES):
+            yield section.to_pixels().overlap(self.whole)
 
 
 def _least_error(errors: Plane, bits: Plane, budget: float) -> NDArray[np.intp]:

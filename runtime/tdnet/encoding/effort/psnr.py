@@ -11,15 +11,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tdnet.bitstream.tiling import Box
-from tdnet.encoding.effort.refiner import Codes, Refiner
+from tdnet.encoding.effort.refiner import Refiner
 from tdnet.images.pixels import Pixels
+from tdnet.learned.interface import Codes
 from tdnet.metrics.psnr import psnr
 from tdnet.model.steps import SQUARED_STEPS_PER_BIT
 from tdnet.support.threads import serial_blas
 from tdnet_kernels._native import OFFSET_UNIT
 from tdnet_kernels.tiles import TileCode, Truncation
 from tdnet_kernels.tucker import decomposition, layer, quantizer
-from tdnet_kernels.tucker.colours import contrast, without_offset
 from tdnet_kernels.tucker.factors import orthonormalise
 
 _FINENESS = 16  # the error is encoded with a step this many times smaller
@@ -29,18 +29,14 @@ _ROUNDING_PRICES = (0.105, 0.08, 0.055)  # squared steps a bit
 
 class PsnrRefiner(Refiner):
     def error_bits(self, codes: Codes) -> float:
-        decoded, colours = self.decoded(codes, self.whole), self.header.colours
-        step = self.step / (contrast(colours) if colours else 1)  # in the picture's own levels
-        squared = self.rgb.size * math.pow(10, -psnr(self.rgb, decoded) / 10)
-        return squared / step**2 / SQUARED_STEPS_PER_BIT
+        decibels = psnr(self.rgb, self.decoded(codes, self.whole))
+        squared = self.rgb.size * math.pow(10, -decibels / 10)
+        return squared / self.step**2 / SQUARED_STEPS_PER_BIT
 
     def proposals(self, codes: Codes, number: int) -> Iterator[Codes]:
-        model, truncation = self.pipeline.model, self.truncation
+        model, truncation = self.model, self.truncation
         picture = _error_picture(self.rgb, self.decoded(codes, self.whole))
-        colours = self.header.colours and without_offset(self.header.colours)
-        errors = self.analyse(
-            picture, self.header._replace(colours=colours), self.step / _FINENESS, None
-        )
+        errors = self.at_full_rank(self.step / _FINENESS, picture)
 
         def round_again(tile: Box, price: float) -> TileCode:
             planes = model.manifest.mean_planes

@@ -1,16 +1,15 @@
-"""A picture's size and PSNR at every step, guessed once from a sample of its DCT coefficients.
+"""A forecast guesses a picture's size and PSNR at every step, from a sample of its DCT blocks.
 
 It is the part of a rate search that does not depend on the step. It only steers the search, whose
 answer is always a real file, so a model that it fits badly costs time and nothing else.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 from numpy.typing import NDArray
 
 from tdnet.bitstream.header import STEP_CODES_PER_OCTAVE
-from tdnet.images.pixels import DistantPixels, Pixels
+from tdnet.images.pixels import Pixels
+from tdnet.model.manifest import Response
 
 _SIDE = 16  # of a block; a lapped transform of 8 x 8 compacts about as well
 _BLOCKS = 256
@@ -20,38 +19,14 @@ _LEAST_OCTAVE = -14  # smaller coefficients count as this size
 _BINS = (5 - _LEAST_OCTAVE) * _BINS_PER_OCTAVE  # no coefficient reaches 2^5
 _DCT = np.cos(np.pi / _SIDE * np.arange(_SIDE)[:, None] * (np.arange(_SIDE) + 0.5))
 _DCT = (_DCT / np.linalg.norm(_DCT, axis=1, keepdims=True)).astype(np.float32)
-OPPONENT_COLOURS = np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]])
-
-
-class Response(NamedTuple):
-    """How a network treats a coefficient of x steps, and one of colour as if of `colour` x.
-
-    It spends `bits` log2(1 + (x / `knee`)^`power`) bits. It leaves a squared error of
-    `error` x^2 / (1 + (x / `dead_zone`)^`error_power`) squared steps.
-    """
-
-    bits: float
-    knee: float
-    power: float
-    colour: float
-    error: float
-    dead_zone: float
-    error_power: float
-
-
-# From benchmarks/fit_forecast.py, on validation pictures. A size is then about a tenth off,
-# and its slope a twentieth. Other networks take the compact one's.
-_RESPONSES = {
-    "compact": Response(1.31, 0.84, 1.68, 0.832, 1.37, 0.363, 2.18),
-    "light": Response(2.01, 1.19, 1.48, 0.613, 1.08, 0.509, 2.37),
-}
+_OPPONENT_COLOURS = np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]])
 
 
 class Forecast:
-    def __init__(self, rgb: Pixels, arch: str, other_bytes: int) -> None:
+    def __init__(self, rgb: Pixels, response: Response, other_bytes: int) -> None:
         """`other_bytes` is what a file of this picture holds besides its tiles."""
         self._other_bytes = other_bytes
-        self.response = _RESPONSES.get(arch, _RESPONSES["compact"])
+        self.response = response
         self.pixels = rgb.shape[0] * rgb.shape[1]
         self._sizes = 2 ** (_LEAST_OCTAVE + (np.arange(_BINS) + 0.5) / _BINS_PER_OCTAVE)
         blocks = _sampled_blocks(rgb)
@@ -62,7 +37,7 @@ class Forecast:
 
     def size(self, codes: NDArray[np.floating]) -> NDArray[np.floating]:
         """Bytes, at each step code."""
-        bits, knee, power, colour, *_ = self.response
+        bits, knee, power, colour = self.response[:4]
         x = self._in_steps(codes) / knee
         spent = (
             np.log2(1 + x**power) @ self._luma + np.log2(1 + (colour * x) ** power) @ self._colour
@@ -70,7 +45,7 @@ class Forecast:
         return np.asarray(self._other_bytes + bits * spent * self.pixels / 8)
 
     def psnr(self, codes: NDArray[np.floating]) -> NDArray[np.floating]:
-        *_, error, dead_zone, power = self.response
+        error, dead_zone, power = self.response[4:]
         errors = error * self._sizes**2 / (1 + (self._in_steps(codes) / dead_zone) ** power)
         return np.asarray(-10 * np.log10(errors @ (self._luma + self._colour) / 3))
 
@@ -78,28 +53,21 @@ class Forecast:
         return np.asarray(self._sizes / 2 ** (codes[:, None] / STEP_CODES_PER_OCTAVE))
 
 
-def _sampled_blocks(rgb: Pixels, count: int = _BLOCKS) -> Pixels:
+def _sampled_blocks(rgb: Pixels) -> Pixels:
     height, width = rgb.shape[:2]
     # Even down the picture, and by the golden ratio across it, which no pattern falls in step with.
-    index = np.arange(min(count, height * width // _SIDE**2 + 1))
+    index = np.arange(min(_BLOCKS, height * width // _SIDE**2 + 1))
     tops = (index + 0.5) / len(index) * max(height - _SIDE + 1, 0)
     lefts = (index * (5**0.5 - 1) / 2 + 0.5) % 1 * max(width - _SIDE + 1, 0)
     if min(height, width) < _SIDE:
         rgb = np.pad(rgb, ((0, max(_SIDE - height, 0)), (0, max(_SIDE - width, 0)), (0, 0)), "edge")
-    if isinstance(rgb, DistantPixels):
-        return rgb.squares(np.stack([tops, lefts], axis=1).astype(int), _SIDE)
     windows = np.lib.stride_tricks.sliding_window_view(rgb, (_SIDE, _SIDE, 3))
     return np.asarray(windows[tops.astype(int), lefts.astype(int), 0])
 
 
-def sampled_detail(rgb: Pixels, blocks: int) -> NDArray[np.floating]:
-    """(3 planes, n): the coefficients of up to this many blocks, from all over the picture."""
-    return _detail(_sampled_blocks(rgb, blocks)).reshape(3, -1)
-
-
 def _detail(blocks: Pixels) -> NDArray[np.floating]:
     """(3 planes, blocks, coefficients), for pixels from 0 to 1. Each block's mean is left out."""
-    planes = (OPPONENT_COLOURS / 255).astype(np.float32) @ blocks.reshape(-1, 3).T
+    planes = (_OPPONENT_COLOURS / 255).astype(np.float32) @ blocks.reshape(-1, 3).T
     across = (planes.reshape(-1, _SIDE) @ _DCT.T).reshape(-1, _SIDE, _SIDE)
     return np.asarray((_DCT @ across).reshape(3, len(blocks), -1)[..., 1:])
 

@@ -1,4 +1,4 @@
-"""The search for the step that meets a target. Each trial is a real file, and there are few."""
+"""A search finds the step that meets a size or a PSNR. Its few trials are real files."""
 
 import math
 from collections.abc import Callable
@@ -8,7 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tdnet.bitstream.header import STEP_CODES_PER_OCTAVE
+from tdnet.encoding.draft import Draft
 from tdnet.encoding.rate.forecast import Forecast
+from tdnet.encoding.rate.target import Rate
+from tdnet.encoding.request import Request
 from tdnet.errors import TDNetError, notify
 
 SIZE_TOLERANCE = 0.03
@@ -34,10 +37,30 @@ class _Trial(NamedTuple):
     slack: float  # how far inside the target, in the goal's unit; negative is a miss
 
 
+def meet_target(draft: Draft, request: Request) -> bytes:
+    model, target = request.model, request.target
+    steps = StepRange(*map(model.quality_code, (100, 0)))
+
+    def by_step(file_at: Callable[[Rate], bytes]) -> Callable[[int], bytes]:
+        return lambda code: file_at(Rate(code, model.quality_of(code)))
+
+    encode, encode_learned = by_step(draft.file_at), by_step(draft.learned_file_at)
+    if target.psnr is not None:
+        return meet_psnr(encode, draft.psnr_of, draft.forecast(), steps, target.psnr)
+    size = int(target.size or (target.bpp or 0) * draft.area / 8)
+    # Exact text has a least size, below which only the learned layer can go on.
+    needs_less = (
+        draft.layers.has_graphics
+        and (least := len(encode(steps.coarsest))) > size
+        and len(encode_learned(steps.coarsest)) < least
+    )
+    return meet_size(encode_learned if needs_less else encode, draft.forecast(), steps, size)
+
+
 def meet_size(
     encode: Callable[[int], bytes], forecast: Forecast, steps: StepRange, size: int
 ) -> bytes:
-    """The best file of at most `size` bytes."""
+    """It gives the best file of at most `size` bytes."""
     allowed = max(size, 0.5)
     best, landed = _search(
         encode,
@@ -66,7 +89,7 @@ def meet_psnr(
     steps: StepRange,
     psnr: float,
 ) -> bytes:
-    """The smallest file of at least `psnr` dB."""
+    """It gives the smallest file of at least `psnr` dB."""
     best, landed = _search(
         encode,
         lambda data: measure(data) - psnr,
@@ -94,7 +117,7 @@ def _search(
     direction: int,
     steps: StepRange,
 ) -> tuple[_Trial, bool]:
-    """Secant steps along the forecast, kept inside a shrinking bracket, until one lands.
+    """It takes secant steps along the forecast, inside a shrinking bracket, until one lands.
 
     `expected` is the forecast's slack at the range's points. `direction` is 1 if slack rises with
     the step, and -1 if it falls.

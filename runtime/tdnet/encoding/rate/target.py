@@ -1,19 +1,26 @@
-"""What the user asked for, and the step or group that it comes to."""
+"""A target is what the user asked for, and a rate is what one file is coded at."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Real
-from typing import Protocol
+from typing import NamedTuple
 
 from tdnet.bitstream.header import GroupHeader
-from tdnet.encoding.rate.forecast import Forecast
-from tdnet.encoding.rate.search import StepRange, meet_psnr, meet_size
 from tdnet.errors import TDNetError
 from tdnet.model.folder import Model
 from tdnet.model.steps import step_code
 
 DEFAULT_QUALITY = 70
+
+
+class Rate(NamedTuple):
+    step_code: int  # for the learned layer
+    quality: float  # for the exact layer
+    group: GroupHeader | None = None  # a group's file has no exact layer
+
+    @classmethod
+    def of_quality(cls, quality: float, model: Model) -> "Rate":
+        return cls(model.quality_code(quality), quality)
 
 
 @dataclass(frozen=True)
@@ -44,9 +51,17 @@ class RateTarget:
             elif _finite(name, value) <= 0 and name != "group":
                 raise TDNetError(f"{name} {value} is out of range; give more than 0.")
 
-    def most_bytes(self, pixels: int) -> float:
-        """Infinite if the target is not a size."""
-        return self.size or (self.bpp or math.inf) * pixels / 8
+    def rate(self, model: Model) -> Rate | None:
+        """There is none for a lossless file, or where only a search can find it."""
+        if self.lossless or self.bpp or self.size or self.psnr:
+            return None
+        if self.quality is not None:
+            return Rate.of_quality(self.quality, model)
+        if self.group is None and model.manifest.tucker != "paper":  # trained for groups alone
+            return Rate.of_quality(DEFAULT_QUALITY, model)
+        number = 1 if self.group is None else self.group
+        group = model.group(number)
+        return Rate(step_code(group.step), 0, GroupHeader(int(number), group.ranks, group.chunks))
 
 
 def check_quality(name: str, value: object) -> None:
@@ -58,32 +73,3 @@ def _finite(name: str, value: object) -> float:
     if not isinstance(value, Real) or not math.isfinite(value):
         raise TDNetError(f"{name} is {value!r}; give a finite number.")
     return float(value)
-
-
-class EncodeAt(Protocol):
-    def __call__(self, code: int, group: GroupHeader | None = None, /) -> bytes:
-        """The whole file at this step code, at full rank unless a group is given."""
-
-
-def meet_target(
-    target: RateTarget,
-    model: Model,
-    make_forecast: Callable[[], Forecast],
-    encode_at: EncodeAt,
-    measure_psnr: Callable[[bytes], float],
-) -> bytes:
-    if target == RateTarget() and model.manifest.layer == "paper":  # trained for groups alone
-        target = RateTarget(group=1)
-    if target.group is not None:
-        group = model.group(target.group)
-        return encode_at(
-            step_code(group.step), GroupHeader(int(target.group), group.ranks, group.chunks)
-        )
-    steps = StepRange(*map(model.quality_code, (100, 0)))
-    if target.psnr is not None:
-        return meet_psnr(encode_at, measure_psnr, make_forecast(), steps, target.psnr)
-    if target.size is not None or target.bpp is not None:
-        forecast = make_forecast()
-        return meet_size(encode_at, forecast, steps, int(target.most_bytes(forecast.pixels)))
-    quality = DEFAULT_QUALITY if target.quality is None else target.quality
-    return encode_at(model.quality_code(quality))

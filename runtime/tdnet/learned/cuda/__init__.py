@@ -1,5 +1,4 @@
-"""The tensorrt and cuda backends, which differ only in what runs the graphs.
+"""The GPU backends differ only in what runs the graphs, which is behind runner.py.
 
-That is tensorrt/ for the one and cuda_provider.py for the other, both behind runner.py. A backend
-has a card for each GPU, and a card two lanes.
+Start at coder.py. A coder has a card for each GPU, and a card has two lanes.
 """

@@ -1,4 +1,4 @@
-"""One GPU's share of a backend: a graph runner and our kernels, on the same streams."""
+"""A card is one GPU's share of a coder: graph runners and our kernels, on the same streams."""
 
 import threading
 from collections.abc import Iterator
@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from tdnet.bitstream.tiling import STRIDE, Box
+from tdnet.images.planes import HostPlanes
 from tdnet.learned.cuda.cubins import cubin
 from tdnet.learned.cuda.device import Device, gpu_module
 from tdnet.learned.cuda.runner import OpenRunners
@@ -51,7 +52,7 @@ class Card:
 
     @contextmanager
     def lane(self, graph: str) -> Iterator["Lane"]:
-        """Waits for a free one, and loads the graph there if this is its first use."""
+        """It waits for a free one, and loads the graph there if this is its first use."""
         lane = self._lanes.get()
         try:
             with self.device.current():
@@ -63,17 +64,17 @@ class Card:
             self._lanes.put(lane)
 
     def prove(self, graph: str) -> None:
-        """Run it on the smallest picture. Only a run shows, for one, that cuDNN is missing."""
+        """It runs on the smallest picture. Only a run shows, for one, that cuDNN is missing."""
         box = Box(0, 0, self._manifest.block, self._manifest.block)
+        black = HostPlanes(np.zeros((box.height * STRIDE, box.width * STRIDE, 3), np.uint8))
         with self.lane(graph) as lane:
             if graph == "encoder":
-                pixels = np.zeros((box.height * STRIDE, box.width * STRIDE, 3), np.uint8)
-                lane.analyse(pixels, box, [box], 1.0, None)
+                lane.analyse(black, box, [box], 1.0, None)
             else:
                 symbols = np.zeros((box.height, box.width, self._manifest.channels), np.int16)
-                lane.synthesise({box: TileCode(symbols)}, box, 1.0, None)
+                lane.synthesise({box: TileCode(symbols)}, box, 1.0, None, box.to_pixels(), black)
 
     def close(self) -> None:
-        """Execution contexts, buffers and streams first; then kernels; then engines."""
+        """Execution contexts, buffers and streams go first, then kernels, then engines."""
         with self.device.current():
             self._resources.close()

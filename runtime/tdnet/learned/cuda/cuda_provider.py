@@ -7,9 +7,9 @@ from collections.abc import Callable
 from contextlib import redirect_stdout
 from typing import Any
 
-from tdnet.learned.base import UnavailableError
 from tdnet.learned.cuda.device import Device, failure, require_driver_for
 from tdnet.learned.cuda.runner import Runner, Tensor
+from tdnet.learned.interface import UnavailableError
 from tdnet.learned.onnx_runtime import REINSTALL, onnx_runtime, open_session, session_options
 from tdnet.model.folder import Model
 

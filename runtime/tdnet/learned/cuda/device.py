@@ -7,7 +7,7 @@ from importlib import import_module
 from typing import Any
 
 from tdnet.errors import TDNetError, reason
-from tdnet.learned.base import UnavailableError
+from tdnet.learned.interface import UnavailableError
 
 GPU_EXTRA = 'install the gpu extra: in a checkout, `pip install ".[gpu]"`'
 _OLDEST_ARCHITECTURE = 75

@@ -1,4 +1,4 @@
-"""One stream with its buffers: a piece goes up, through graph and kernels, and down again."""
+"""A lane is a stream with its buffers. A section goes up, is computed, and comes down."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -10,23 +10,22 @@ import nvtx
 from pycuda import driver
 
 from tdnet.bitstream.tiling import STRIDE, Box
-from tdnet.images.pixels import Pixels
-from tdnet.learned.base import Destination
+from tdnet.images.pixels import pad_into
+from tdnet.images.planes import Planes
+from tdnet.learned.cuda.planes import DevicePlanes
 from tdnet.learned.cuda.runner import Runner, Tensor
-from tdnet.learned.cuda.views import View
 from tdnet.model.folder import GRAPH_PORTS
 from tdnet.support import timing
 from tdnet_kernels.cuda.launcher import DeviceLayer, Kernels, Placement
 from tdnet_kernels.cuda.memory import DeviceBuffer, MirroredBuffer, new_stream, wait_for
 from tdnet_kernels.tiles import TileCode, Truncation
-from tdnet_kernels.tucker.colours import ColourMap, turning, turning_back
 
 _STAGES = 5
 _FLOAT = 4  # bytes
 
 
 class Lane:
-    """Serves one thread at a time, with the CUDA context current."""
+    """It serves one thread at a time, with the CUDA context current."""
 
     def __init__(self, kernels: Kernels) -> None:
         self.stream = new_stream()
@@ -39,28 +38,25 @@ class Lane:
 
     def analyse(
         self,
-        pixels: Pixels | View,
+        rgb: Planes,
         window: Box,
         tiles: Sequence[Box],
         step: float,
         truncation: Truncation | None,
-        colours: bytes | None = None,
     ) -> list[TileCode]:
-        """A view is on this card, and is padded here if it stops short of the window."""
+        """The pixels are padded here if they stop short of the window."""
         layer = self._layer
         image, latent = self._reserve(window)
-        if not isinstance(pixels, View):
-            self._pixels.host[:] = pixels
+        if not isinstance(rgb, DevicePlanes):
+            pad_into(self._pixels.host, rgb.to_host())
         with self._waited_for():
             with self._stage("upload"):
                 step_tensor = self._begin(tiles, window, step, truncation)
-                if isinstance(pixels, View):
-                    pixels.queue("copy_pixels", self._pixels_beside(pixels), self.stream)
+                if isinstance(rgb, DevicePlanes):
+                    rgb.queue("copy_pixels", self._pixels_beside(rgb), self.stream)
                 else:
                     self._pixels.upload()
             with self._stage("encoder"):
-                if colours:
-                    self._recolour(turning(colours))
                 self.runners["encoder"].enqueue(image, step_tensor, latent)
             with self._stage("tucker"):
                 layer.decompose(latent.address, window.width)
@@ -76,11 +72,11 @@ class Lane:
         window: Box,
         step: float,
         truncation: Truncation | None,
-        colours: bytes | None = None,
-        destination: Destination | None = None,
+        region: Box,
+        into: Planes,
     ) -> None:
-        """With no destination on the device, `pixels` then has the result."""
-        layer = self._layer
+        """The planes take the pixels of `region`. Where no tile covers the window, it is zero."""
+        layer, wanted = self._layer, region.within(window.to_pixels())
         image, latent = self._reserve(window)
         with self._waited_for():
             with self._stage("upload"):
@@ -94,17 +90,16 @@ class Lane:
                 layer.reconstruct(latent.address, window.height, window.width)
             with self._stage("decoder"):
                 self.runners["decoder"].enqueue(latent, step_tensor, image)
-                if colours:
-                    self._recolour(turning_back(colours))
-            if destination is None:
+            if isinstance(into, DevicePlanes):
+                with self._stage("assemble"):
+                    kernel = "copy_as_grey" if into.shape[2] == 1 else "copy_pixels"
+                    self._pixels_beside(into)[wanted].queue(kernel, into, self.stream)
+            else:
                 with self._stage("download"):
                     self._pixels.download()
-            else:
-                with self._stage("assemble"):
-                    self._copy_out(window.to_pixels(), destination)
-
-    def pixels(self) -> Pixels:
-        return self._pixels.host.copy()
+        if not isinstance(into, DevicePlanes):
+            with timing.stage("assemble"):
+                into.write(self._pixels.host[wanted])
 
     def close(self) -> None:
         for runner in self.runners.values():
@@ -125,20 +120,8 @@ class Lane:
             Tensor(latent_name, address, shape, np.float32),
         )
 
-    def _recolour(self, colour_map: ColourMap) -> None:
-        height, width, _ = self._pixels.host.shape
-        numbers = (*colour_map.matrix.ravel().tolist(), *colour_map.bias.tolist())
-        self._kernels.launch(
-            "map_colours", (height, 1, 1), self.stream, self._pixels.address, width, *numbers
-        )
-
-    def _copy_out(self, window: Box, destination: Destination) -> None:
-        target = destination.view
-        source = self._pixels_beside(target)[destination.wanted.within(window)]
-        source.queue("copy_as_grey" if target.shape[2] == 1 else "copy_pixels", target, self.stream)
-
-    def _pixels_beside(self, other: View) -> View:
-        return View.packed(other.device, self._pixels.address, self._pixels.host.shape)
+    def _pixels_beside(self, other: DevicePlanes) -> DevicePlanes:
+        return DevicePlanes.packed(other.device, self._pixels.address, self._pixels.host.shape)
 
     def _begin(
         self, tiles: Sequence[Box], window: Box, step: float, truncation: Truncation | None

@@ -13,13 +13,9 @@ from numpy.testing import assert_array_equal
 
 import tdnet
 from tdnet.bitstream.container import Part, unpack
-from tdnet.bitstream.tiling import Box
-from tdnet.encoding.rate.forecast import Forecast
-from tdnet.exact.sampled_floor import sampled_floor
-from tdnet.learned.cuda import dlpack
 from tdnet.learned.cuda.arrays import DeviceArray
 from tdnet.learned.cuda.device import Device
-from tdnet.learned.cuda.pixels import DevicePixels
+from tdnet.learned.cuda.planes import DevicePlanes
 from tdnet.limits import DEFAULT_LIMITS
 from tests.support import drawing, on_a_gradient, page, photo
 
@@ -29,9 +25,24 @@ def fetched(array):
 
 
 def on_device(pixels, index=0):
-    array = DeviceArray(Device(index), np.atleast_3d(pixels).shape)
-    array.view().upload(np.atleast_3d(pixels))
-    return array
+    planes = DevicePlanes.empty(Device(index), np.atleast_3d(pixels).shape)
+    planes.write(np.atleast_3d(pixels))
+    return DeviceArray(planes, planes.shape)
+
+
+def address_of(array):
+    return array.__cuda_array_interface__["data"][0]
+
+
+def tensor_in(capsule):
+    """The address of dlpack.h's DLTensor, which follows 32 bytes in a versioned capsule."""
+    name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(
+        ("PyCapsule_GetName", ctypes.pythonapi)
+    )(capsule)
+    pointer_of = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
+        ("PyCapsule_GetPointer", ctypes.pythonapi)
+    )
+    return pointer_of(capsule, name) + 32 * (name == b"dltensor_versioned")
 
 
 def with_alpha(pixels, least=1):
@@ -105,9 +116,9 @@ def test_a_consumer_shares_the_memory_and_keeps_it_alive(driver, version):
     with tdnet.Codec(backend="cuda") as on_gpu:
         data = on_gpu.encode(photo())
         array, expected = on_gpu.decode_array(data), np.asarray(on_gpu.decode(data))
-    address, capsule = array.address, array.__dlpack__(stream=1, max_version=version)
+    address, capsule = address_of(array), array.__dlpack__(stream=1, max_version=version)
     # Found by dlpack.h's offsets. Relabelled as the host's, so that torch's CPU build takes it.
-    device = (ctypes.c_int32 * 2).from_address(ctypes.addressof(dlpack.tensor_in(capsule)) + 8)
+    device = (ctypes.c_int32 * 2).from_address(tensor_in(capsule) + 8)
     assert list(device) == [2, 0]
     device[0] = 1
     tensor = torch.from_dlpack(capsule)
@@ -123,8 +134,8 @@ def test_a_consumer_shares_the_memory_and_keeps_it_alive(driver, version):
 def test_the_other_requests_of_dlpack_are_met_or_refused(gpu):
     array = on_device(photo())
     capsule = array.__dlpack__(copy=True)
-    assert dlpack.tensor_in(capsule).data not in (0, array.address)
-    assert_array_equal(fetched(DeviceArray.copy_of(array.view())), photo())
+    assert ctypes.c_size_t.from_address(tensor_in(capsule)).value not in (0, address_of(array))
+    assert_array_equal(array._planes.copy().to_host(), photo())
     for request in ({"dl_device": (2, 1)}, {"dl_device": (1, 0), "copy": False}):
         with pytest.raises(BufferError, match="on GPU 0"):
             array.__dlpack__(**request)
@@ -141,7 +152,7 @@ class Producer:
     def __dlpack_device__(self):
         return 2, 1
 
-    def __dlpack__(self, stream):
+    def __dlpack__(self, stream, max_version):
         assert self._driver.enqueue(stream, self._write)
         return self._view.__dlpack__()
 
@@ -154,7 +165,7 @@ class Producer:
 )
 def test_encode_takes_a_device_array_after_the_work_that_writes_it(driver, codec, protocol, cut):
     device, picture = Device(1), photo()
-    array = DeviceArray(device, picture.shape)
+    array = on_device(np.zeros_like(picture), 1)
     memory = np.asarray(SimpleNamespace(__array_interface__=array.__cuda_array_interface__))
 
     def write():
@@ -180,27 +191,19 @@ def test_encode_takes_what_decode_array_gives(on_gpu):
 
 
 @pytest.mark.parametrize(
-    ("picture", "options", "most_share"),
-    [
-        (photo(301, 203), {}, 0.2),
-        (photo(301, 203), {"group": 3}, 0.2),
-        (grey(photo(301, 203)), {}, 0.25),
-        (with_alpha(photo(301, 203)), {}, 0.4),
-        (photo(), {"psnr": 33}, 1.7),
-    ],
-    ids=["photograph", "group", "grey", "alpha", "psnr"],
+    ("picture", "options"),
+    [(photo(301, 203), {"group": 3}), (grey(photo()), {}), (with_alpha(photo()), {})],
+    ids=["group", "grey", "alpha"],
 )
-def test_a_device_picture_gives_the_same_file_and_only_samples_cross(
-    driver, picture, options, most_share
-):
+def test_a_device_picture_gives_the_same_file_and_never_goes_up_again(driver, picture, options):
     array = on_device(picture, 1)
     with tdnet.Codec(backend="cuda", device=[0, 1]) as on_gpu:
         with driver.counting("bytes_up", "bytes_down") as from_host:
             expected = on_gpu.encode(picture, **options)
         with driver.counting("bytes_up", "bytes_down") as counts:
             assert on_gpu.encode(array, **options) == expected
-    assert counts["bytes_down"] - from_host["bytes_down"] < most_share * picture.size
-    assert "psnr" in options or counts["bytes_up"] < 200  # the tiles' descriptions
+    assert counts["bytes_down"] - from_host["bytes_down"] == picture.size
+    assert counts["bytes_up"] < 200  # the tiles' descriptions
 
 
 @pytest.mark.parametrize(
@@ -234,32 +237,14 @@ def test_a_picture_on_another_card_crosses_once(driver):
     assert 1 <= (counts["bytes_down"] - from_host["bytes_down"]) / picture.size < 1.1
 
 
-def test_the_survey_and_the_forecast_find_on_the_device_what_they_do_on_the_host(gpu):
-    stripes = np.resize(np.uint8([0, 53]), (40, 50, 1))  # every other pixel starts a word
-    noise = np.random.default_rng(0).integers(256, size=(48, 9, 3), dtype=np.uint8)
-    for picture in (
-        photo(300, 310),
-        np.tile(photo(50, 60), (6, 5, 1))[..., :1],
-        page(),
-        stripes,
-        noise,
-    ):
-        height, width, _ = picture.shape
-        there = DevicePixels.of(on_device(picture).view())
-        boxes = [Box(0, 0, width, height), Box(1, 3, width, height - 2)]
-        assert sampled_floor(there, boxes) == sampled_floor(picture, boxes)
-        rgbs = there.as_rgb(), np.broadcast_to(picture, (height, width, 3))
-        assert_array_equal(*(Forecast(rgb, "light", 0).size(np.arange(-99, 0)) for rgb in rgbs))
-
-
 def test_encode_lets_go_of_a_device_picture_and_copies_those_of_an_iterator(on_gpu):
     array = on_device(photo())
 
     def reusing():
         yield array
-        array.view().clear()
+        array._planes.fill(0)
 
-    with mock.patch.object(on_gpu.pipelines, "stream", lambda work, items: map(work, list(items))):
+    with mock.patch.object(on_gpu.machine, "stream", lambda work, items: map(work, list(items))):
         assert list(on_gpu.encode_many(reusing())) == [on_gpu.encode(photo())]
     alive = weakref.ref(array := on_device(photo()))
     on_gpu.encode(array)
@@ -281,7 +266,7 @@ def test_encode_takes_torch_tensors_and_copies_those_of_an_iterator(codec):
 def test_unfit_arrays_are_refused_in_a_line(driver, codec):
     array = on_device(photo())
     for change, words in (
-        ({"typestr": "<f4"}, "non-uint8"),
+        ({"typestr": "<f4"}, "float32"),
         ({"shape": (3, 64, 96)}, "1 to 4"),
         ({"shape": (1 << 20, 1 << 20, 3)}, "limit"),
         ({"data": (photo().ctypes.data, False)}, "not on a GPU"),

@@ -7,8 +7,8 @@ from importlib import import_module, metadata
 from typing import Any, NamedTuple
 
 from tdnet.errors import TDNetError
-from tdnet.learned.base import UnavailableError
 from tdnet.learned.cuda.device import GPU_EXTRA, Device
+from tdnet.learned.interface import UnavailableError
 
 RTX, CLASSIC = "tensorrt_rtx", "tensorrt"
 _RTX_ARCHITECTURES = (75, 80, 86, 89)  # and all from _RTX_FROM on

@@ -127,6 +127,6 @@ def test_the_engine_cache_key_holds_all_that_an_engine_depends_on():
         {"gpu": "B"},
         {"architecture": 89},
     ]
-    variants += [{"precision": "fp16"}, {"piece_tiles": 2}, {"sha256": {"encoder.onnx": "0"}}]
+    variants += [{"precision": "fp16"}, {"section_tiles": 2}, {"sha256": {"encoder.onnx": "0"}}]
     assert name() == name()
     assert len({name(**variant) for variant in ({}, *variants)}) == len(variants) + 1

@@ -1,0 +1,122 @@
+"""Pictures are put together from their layers here, a batch at a time and on any device."""
+
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple
+
+from tdnet.bitstream.container import ALPHA_PARTS, Container, Part
+from tdnet.bitstream.header import Header
+from tdnet.bitstream.tiling import Box
+from tdnet.images.planes import Planes
+from tdnet.learned.interface import DecodeJob
+from tdnet.limits import Limits
+from tdnet.support import timing
+from tdnet.support.attempts import Attempt, attempting
+from tdnet.support.threads import Workers
+
+DecodeLearned = Callable[[Sequence[DecodeJob]], list[Attempt[None]]]
+
+
+class Canvas(NamedTuple):
+    """A part of a file's picture is wanted in these planes. A preview has one pixel a position."""
+
+    container: Container
+    box: Box  # in the picture's pixels
+    planes: Planes  # grey or RGB as the file is, and then its alpha if that is wanted
+    preview: bool = False
+
+    def scaled(self, box: Box) -> Box:
+        return box.to_positions() if self.preview else box
+
+    def part(self, box: Box) -> Planes:
+        return self.planes[self.scaled(box).within(self.scaled(self.box))]
+
+
+class _Plan:
+    """It holds what one canvas needs of the learned layer, and the steps that then finish it."""
+
+    def __init__(self, canvas: Canvas, workers: Workers, limits: Limits) -> None:
+        self.jobs: list[DecodeJob] = []
+        self.last_steps: list[Callable[[], None]] = []
+        self._workers = workers
+        container, planes = canvas.container, canvas.planes
+        if planes.shape[2] in (2, 4) and container.parts.keys() & ALPHA_PARTS:
+            self._add_alpha(canvas._replace(planes=planes[:, :, -1:]), limits)
+            canvas = canvas._replace(planes=planes[:, :, :-1])
+        self._add_layers(canvas)
+
+    def _add_layers(self, canvas: Canvas) -> None:
+        header = canvas.container.header
+        if header.window is None:
+            self._add_learned(canvas, canvas.box, canvas.box)
+            return
+        from tdnet.decoding.overlay import Overlay  # a photograph loads no WebP
+
+        exact = Overlay(canvas.container, Part.EXACT, canvas.box, canvas.preview, self._workers)
+        learned = header.window.overlap(canvas.box)
+        if learned != canvas.box and not exact.is_full:
+            canvas.planes.fill(0)
+        if not learned.is_empty and not exact.is_full:
+            corner = -header.window.left, -header.window.top
+            wanted = exact.boxes_seen_through(learned, header.window)
+            self._add_learned(canvas, learned, learned.moved(*corner), wanted)
+        self.last_steps.append(lambda: exact.lay_on(canvas.planes))
+
+    def _add_learned(
+        self, canvas: Canvas, box: Box, in_window: Box, wanted: Sequence[Box] | None = None
+    ) -> None:
+        header, into = canvas.container.header.learned(), canvas.part(box)
+        region = canvas.scaled(in_window)
+        self.jobs.append(DecodeJob(header, canvas.container.tiles, region, into, wanted))
+        if colours := header.colours:
+            from tdnet_kernels.tucker.colours import turning_back
+
+            self.last_steps.append(lambda: into.write(turning_back(colours).apply(into.to_host())))
+
+    def _add_alpha(self, canvas: Canvas, limits: Limits) -> None:
+        from tdnet.bitstream.alpha import lossy_alpha, unpack_alpha
+        from tdnet.decoding.overlay import Overlay, reduced
+
+        container, box, planes, preview = canvas
+        if container.lacks_alpha:
+            planes.fill(255)
+        elif Part.LOSSY_ALPHA in container.parts:
+            self._add_layers(canvas._replace(container=lossy_alpha(container, limits)))
+        elif Part.WEBP_ALPHA in container.parts:
+            Overlay(container, Part.WEBP_ALPHA, box, preview, self._workers).lay_on(planes)
+        else:
+            whole = container.header.whole
+            with timing.stage("assemble"):
+                alpha = unpack_alpha(container.parts[Part.ALPHA], whole.width, whole.height)
+                alpha = alpha[box.within(whole)]
+                planes.write((reduced(alpha) if preview else alpha)[..., None])
+
+    def finish(self) -> None:
+        for step in self.last_steps:
+            step()
+
+
+def compose(
+    canvases: Sequence[Canvas],
+    decoder_for: Callable[[Header], DecodeLearned],
+    workers: Workers,
+    limits: Limits,
+) -> list[Attempt[None]]:
+    """`decoder_for` is asked only where a learned layer is needed, since it loads a model."""
+    # Plain photographs need next to nothing here, which a thread would only slow down.
+    is_plain = all(c.container.header.window is None and c.planes.shape[2] % 2 for c in canvases)
+    each = map if is_plain else workers.map
+    plans = list(each(attempting(partial(_Plan, workers=workers, limits=limits)), canvases))
+    batches: dict[DecodeLearned, list[tuple[int, DecodeJob]]] = defaultdict(list)
+    for index, plan in enumerate(plans):
+        for job in plan.jobs if isinstance(plan, _Plan) else ():
+            decode = attempting(decoder_for)(job.header)
+            if callable(decode):
+                batches[decode].append((index, job))
+            else:
+                plans[index] = decode
+    for decode, batch in batches.items():
+        for (index, _), refusal in zip(batch, decode([job for _, job in batch]), strict=True):
+            plans[index] = refusal or plans[index]
+    return list(each(attempting(_Plan.finish), plans))

@@ -1,0 +1,52 @@
+"""Other libraries' arrays are made readable here, on whichever device they lie."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from tdnet.errors import TDNetError, reason
+from tdnet.images.picture import Picture
+from tdnet.limits import Limits
+
+_CPU, _CUDA, _CUDA_MANAGED = 1, 2, 13  # DLPack's kinds of device
+
+
+def readable(source: Any, limits: Limits, is_borrowed: bool = False) -> Any:
+    """An array on a GPU becomes a Picture, and any other with DLPack a NumPy array.
+
+    The Picture has a copy on the host, where the layers are chosen. The network reads the array
+    itself, unless that `is_borrowed` and may change after this call.
+    """
+    try:
+        return source if isinstance(source, np.ndarray) else _taken(source, limits, is_borrowed)
+    except (BufferError, RuntimeError, TypeError, ValueError) as error:
+        raise TDNetError(
+            f"cannot read this {type(source).__name__} ({reason(error)}); give a plain uint8 array."
+        ) from error
+
+
+def _taken(source: Any, limits: Limits, is_borrowed: bool) -> Any:
+    kind = source.__dlpack_device__()[0] if hasattr(source, "__dlpack__") else None
+    if kind is None and not hasattr(source, "__cuda_array_interface__"):
+        return source
+    if kind not in (None, _CUDA, _CUDA_MANAGED):
+        return np.from_dlpack(source, device=None if kind == _CPU else "cpu")
+    from tdnet.learned.cuda.foreign import from_cuda_array_interface, from_dlpack
+
+    take = from_cuda_array_interface if kind is None else from_dlpack
+    planes = take(source, partial(_check, limits))
+    picture = Picture.of_planes(planes.to_host())
+    colours = planes[:, :, : picture.pixels.shape[2]]
+    return picture if is_borrowed else replace(picture, on_gpu=colours)
+
+
+def _check(limits: Limits, shape: tuple[int, ...], dtype: np.dtype[Any]) -> None:
+    """It comes before any of the array is copied."""
+    if dtype != np.uint8 or len(shape) < 2 or shape[2:] not in ((), (1,), (2,), (3,), (4,)):
+        raise TDNetError(
+            f"cannot encode a {dtype} array of shape {shape}; "
+            "give uint8, shaped (height, width) or (height, width, 1 to 4)."
+        )
+    limits.check_size(shape[1], shape[0])

@@ -1,0 +1,79 @@
+"""Planes are pixels together with where they lie, so that one piece of code serves every device."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+
+from tdnet.images.pixels import Pixels
+from tdnet_kernels import _native
+
+
+class Planes(ABC):
+    """They are a view of memory, and no NumPy array: only `to_host` and `write` cross the bus."""
+
+    shape: tuple[int, ...]  # height, width, planes
+    dtype: np.dtype[Any] = np.dtype(np.uint8)
+
+    @property
+    def gpu(self) -> int | None:
+        """It is None on the host."""
+        return None
+
+    @abstractmethod
+    def __getitem__(self, cuts: tuple[slice, ...]) -> "Planes":
+        """The part shares this memory."""
+
+    @abstractmethod
+    def as_rgb(self) -> "Planes":
+        """A grey plane is seen three times over."""
+
+    @abstractmethod
+    def to_host(self) -> Pixels:
+        """The array is a copy unless the planes were on the host already."""
+
+    @abstractmethod
+    def write(self, pixels: Pixels) -> None:
+        """They have this shape. A single plane also takes RGB, of which it keeps the grey."""
+
+    @abstractmethod
+    def fill(self, level: int) -> None: ...
+
+    @abstractmethod
+    def lay_over(self, rgba: Pixels) -> None:
+        """These are blended in by their alpha. A single plane takes their green."""
+
+
+class HostPlanes(Planes):
+    def __init__(self, pixels: Pixels) -> None:
+        self._pixels, self.shape = pixels, pixels.shape
+
+    @classmethod
+    def empty(cls, shape: tuple[int, ...]) -> "HostPlanes":
+        return cls(np.empty(shape, cls.dtype))
+
+    def __getitem__(self, cuts: tuple[slice, ...]) -> "HostPlanes":
+        return HostPlanes(self._pixels[cuts])
+
+    def as_rgb(self) -> "HostPlanes":
+        return HostPlanes(np.broadcast_to(self._pixels, (*self.shape[:2], 3)))
+
+    def to_host(self) -> Pixels:
+        return self._pixels
+
+    def write(self, pixels: Pixels) -> None:
+        planes = self.shape[2]
+        if planes < pixels.shape[2]:
+            total = pixels[..., 0].astype(np.uint16) + pixels[..., 1] + pixels[..., 2]
+            self._pixels[..., 0] = (total + 1) // 3
+        elif pixels.strides[1:] == self._pixels.strides[1:] == (planes, 1):
+            self._pixels[:] = pixels
+        else:  # NumPy would start a loop for each pixel
+            for plane in range(planes):
+                self._pixels[..., plane] = pixels[..., plane]
+
+    def fill(self, level: int) -> None:
+        self._pixels[:] = level
+
+    def lay_over(self, rgba: Pixels) -> None:
+        _native.blend_over(rgba, self._pixels)
