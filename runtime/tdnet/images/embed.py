@@ -39,6 +39,7 @@ _SEGMENT_SIZE = 65533  # of a JPEG segment's content
 _HIGHEST_DPI = 0xFFFF  # that JPEG can state
 _APP1, _APP13 = 0xE1, 0xED
 _AFTER_PNG_HEADER = 33
+_TIFF_HEADER, _LONG, _FROM_THE_LEFT = 8, 4, 2  # its size; a type of tag; a predictor
 
 
 def save_with_metadata(
@@ -64,6 +65,8 @@ def save_with_metadata(
     try:
         if shape := options.pop("pixel_shape", None):
             _save_with_pixel_shape(image, file, name, options, shape)
+        elif name == "TIFF" and image.mode != "YCbCr":  # compressed, Pillow reads that back as RGB
+            _save_compressed_tiff(image, file, **options)
         else:
             image.save(file, name, **options)
     finally:
@@ -236,6 +239,29 @@ def _save_with_pixel_shape(
     else:
         struct.pack_into(">HH", data, 14, *ratio.as_integer_ratio())  # JFIF's densities
         file.write(data)
+
+
+def _save_compressed_tiff(
+    image: Image.Image, file: BinaryIO, tiffinfo: Any, **options: Any
+) -> None:
+    """libtiff compresses, but cannot write EXIF's inner directories, so the tags are added here."""
+    from PIL.TiffImagePlugin import ImageFileDirectory_v2
+
+    is_smooth = image.mode in ("L", "LA", "RGB", "RGBA", "CMYK")
+    options["compression"] = "tiff_adobe_deflate"
+    options["tiffinfo"] = {Base.Predictor: _FROM_THE_LEFT} if is_smooth else {}
+    image.save(bare := io.BytesIO(), "TIFF", **options)
+    data = bare.getbuffer()
+    tags = ImageFileDirectory_v2(bytes(data[:_TIFF_HEADER]))
+    end = tags.next  # of the strips, which libtiff writes before the directory
+    bare.seek(end)
+    tags.load(bare)
+    tags.update(dict(tags))  # only the tags that have been looked at are written
+    tags.tagtype.update(tiffinfo.tagtype | {Base.StripOffsets: _LONG})
+    tags.update(tiffinfo)
+    # Pillow counts these from the end of the directory.
+    tags[Base.StripOffsets] = tuple(start - _TIFF_HEADER for start in tags[Base.StripOffsets])
+    file.writelines([tags._get_ifh(), tags.tobytes(_TIFF_HEADER), data[_TIFF_HEADER:end]])
 
 
 _PLACERS: dict[str, Callable[[Metadata, Options, str], set[str]]] = {

@@ -5,6 +5,8 @@ from contextlib import contextmanager
 
 from tdnet.errors import notices_to, notify
 
+_MOST_NAMED = 7
+
 
 @contextmanager
 def one_notice() -> Iterator[None]:
@@ -18,5 +20,8 @@ def one_notice() -> Iterator[None]:
 
 
 def listed(names: Sequence[str]) -> str:
+    """A long list is cut short, since a file can hold any number of names."""
     *others, last = dict.fromkeys(names)
+    if len(others) > _MOST_NAMED:
+        others, last = others[:_MOST_NAMED], f"{len(others) + 1 - _MOST_NAMED:,} more"
     return f"{', '.join(others)} and {last}" if others else last

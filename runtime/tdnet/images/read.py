@@ -50,9 +50,10 @@ def read_picture(
                     source, limits, frame, strip, strip_gps, save_options, lossless
                 )
         elif is_file(source):
+            from tdnet.images.reading.formats.names import format_of
             from tdnet.images.reading.from_file import from_file
 
-            with unreadable_is_refused(), opened(source) as file:
+            with unreadable_is_refused(), opened(source, format_of) as file:
                 picture = from_file(file, limits, frame, strip, lossless)
         else:
             raise TDNetError(

@@ -8,6 +8,7 @@ from PIL import Image
 from tdnet.errors import TDNetError
 from tdnet.images.picture import Picture
 from tdnet.images.read import Source, is_file
+from tdnet.images.reading.formats.names import format_of
 from tdnet.images.sources import in_memory, opened, unreadable_is_refused
 
 
@@ -22,8 +23,8 @@ def snapshot(source: Source, read: Callable[[Source], Picture]) -> Source | Pict
         if isinstance(source, Image.Image):
             return read(source)
         if is_file(source):
-            with unreadable_is_refused(), opened(source) as file:
-                return in_memory(file)
+            with unreadable_is_refused(), opened(source, format_of) as file:
+                return in_memory(file, format_of)
     except TDNetError as refusal:
         return refusal
     return source

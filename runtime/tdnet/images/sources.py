@@ -2,14 +2,14 @@
 
 import io
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
 from importlib import import_module
 from pathlib import Path
 from typing import IO, Any, Protocol, cast
 
-from PIL import Image, UnidentifiedImageError
+from PIL import Image
 
 from tdnet.errors import TDNetError, reason
 
@@ -21,21 +21,22 @@ class Readable(Protocol):
 
 
 FileSource = str | os.PathLike[str] | Readable
+HeadCheck = Callable[[bytes], object]  # may refuse a long file by its start, before it is copied
 
 
 @contextmanager
-def opened(source: FileSource) -> Iterator[IO[bytes]]:
-    """A file that can seek. A caller's own is read from its start, and is left open."""
+def opened(source: FileSource, check: HeadCheck = len) -> Iterator[IO[bytes]]:
+    """Yield a file that can seek. A caller's own is read from its start, and is left open."""
     if isinstance(source, str | os.PathLike):
         with Path(os.fsdecode(source)).open("rb") as file:
-            yield _seekable(file)
+            yield _seekable(file, check)
     else:
-        yield _seekable(source)
+        yield _seekable(source, check)
 
 
-def _seekable(source: Readable) -> IO[bytes]:
+def _seekable(source: Readable, check: HeadCheck = len) -> IO[bytes]:
     is_plain = isinstance(source, io.BytesIO | io.BufferedReader) and source.seekable()
-    return cast(IO[bytes], source) if is_plain else in_memory(source)
+    return cast(IO[bytes], source) if is_plain else in_memory(source, check)
 
 
 @contextmanager
@@ -49,14 +50,16 @@ def position_kept(file: IO[bytes] | None) -> Iterator[None]:
             file.seek(position)
 
 
-def in_memory(source: Readable) -> io.BytesIO:
-    """`read` is all that it needs to have."""
+def in_memory(source: Readable, check: HeadCheck = len) -> io.BytesIO:
+    """The source needs no method but `read`."""
     with suppress(AttributeError, OSError, NotImplementedError):
         source.seek(0)  # type: ignore[attr-defined]
     if isinstance(source, io.TextIOBase):
         raise TDNetError('the file is open as text; open it with mode "rb".')
     copy = io.BytesIO()
     while piece := source.read(_READ_SIZE):
+        if copy.tell() < _READ_SIZE <= copy.tell() + len(piece):
+            check(copy.getvalue() + piece)
         copy.write(piece)
     return copy
 
@@ -103,22 +106,12 @@ def register_optional_plugins() -> None:
         import_module("pillow_jxl")
 
 
-def open_image(file: IO[bytes]) -> Image.Image:
-    register_optional_plugins()
-    Image.init()
-    return Image.open(file, formats=[name for name in Image.ID if name not in ("EPS", "IPTC")])
-
-
 @contextmanager
 def unreadable_is_refused() -> Iterator[None]:
     try:
         yield
     except (TDNetError, MemoryError):
         raise
-    except UnidentifiedImageError as error:
-        raise TDNetError(
-            "this is not a picture that Pillow can open; convert it to PNG or JPEG."
-        ) from error
     except Image.DecompressionBombError as error:
         raise TDNetError(
             "the picture is past the limit on pixels; raise --max-pixels (in Python, "

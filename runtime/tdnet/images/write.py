@@ -1,5 +1,7 @@
-"""Writing a decoded picture in another format, with what that format can keep of it."""
+"""This module writes a decoded picture in another format, with what that can keep of it."""
 
+import math
+import struct
 import zlib
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -13,6 +15,11 @@ from tdnet.images.sources import register_optional_plugins
 
 _KEEPS_ALPHA = {"PNG", "WEBP", "TIFF", "AVIF", "HEIF", "JXL", "JPEG2000", "TGA", "QOI"}
 _LARGEST_ICON = 256
+# AVIF's and HEIF's are those up to which their libraries write a file and read it back.
+_LONGEST_SIDES = {"WEBP": 16383, "AVIF": 32768, "HEIF": 65472}
+_LONGEST_SIDES |= dict.fromkeys(("JPEG", "MPO", "PDF"), 65500)
+_LONGEST_SIDES |= dict.fromkeys(("GIF", "TGA", "PCX", "SGI", "MSP", "PALM"), 65535)
+_MOST_PIXELS = {"AVIF": 1 << 28}
 # The modes that only lossless files have: the formats that hold each, and the mode for the others.
 _OWN_MODES: dict[str, tuple[set[str], str]] = {
     "1": ({"PNG", "TIFF", "BMP", "PPM"}, "L"),
@@ -30,6 +37,8 @@ OPTIONS: dict[str, dict[str, Any]] = {
     "PNG": {"compress_type": zlib.Z_RLE},  # on photographs as small as the default, and far quicker
     "JPEG": {"quality": 95, "subsampling": 0},
     "MPO": {"quality": 95, "subsampling": 0},
+    "AVIF": {"quality": 90},
+    "HEIF": {"quality": 90, "chroma": 444},
     "WEBP": {"lossless": True, "exact": True},
     "QOI": {"colorspace": "sRGB"},  # Pillow would call it linear
 }
@@ -53,25 +62,41 @@ def save_picture(image: Image.Image, file: BinaryIO, name: str, has_copies: bool
 
     `has_copies` is for a picture with an exact layer, among whose letters deflate finds copies.
     """
+    _check_size(image, name)
     with one_notice():
         if image.mode in _OWN_MODES and not _holds_its_mode(name, image):
             image = _in_a_plain_mode(image, name)
         info, image = image.info, _in_a_mode_of(name, image)
         options = {} if name == "PNG" and has_copies else OPTIONS.get(name, {})
         options = options | _size_options(image, name) | _palette_options(image)
+        if name == "AVIF" and image.mode != "L":  # or its colour has half the resolution
+            options["subsampling"] = "4:4:4"
         try:
-            if info:
+            if info or name == "TIFF":
                 from tdnet.images.embed import save_with_metadata
 
                 save_with_metadata(image, info, file, name, options)
             else:
                 image.save(file, name, **options)
-        except (ValueError, OSError, RuntimeError, SyntaxError) as error:
+        except (ValueError, OSError, RuntimeError, SyntaxError, struct.error) as error:
             if getattr(error, "errno", None):  # the disk's fault, not the format's
                 raise
             raise TDNetError(
                 f"cannot write {name}: {reason(error)}; write a PNG instead."
             ) from error
+
+
+def _check_size(image: Image.Image, name: str) -> None:
+    if max(image.size) > _LONGEST_SIDES.get(name, math.inf):
+        limit = f"{_LONGEST_SIDES[name]:,} pixels a side"
+    elif image.width * image.height > _MOST_PIXELS.get(name, math.inf):
+        limit = f"{_MOST_PIXELS[name]:,} pixels"
+    else:
+        return
+    raise TDNetError(
+        f"the picture is {image.width}x{image.height}, and {name} holds at most {limit}; "
+        "write a PNG or a TIFF instead."
+    )
 
 
 def _holds_its_mode(name: str, image: Image.Image) -> bool:

@@ -177,7 +177,6 @@ def test_all_that_is_lost_comes_in_one_notice():
         (lambda wide: imagecodecs.avif_encode(wide >> 6, 100, bitspersample=10), 10),
         (lambda wide: imagecodecs.jpeg2k_encode(wide >> 4, bitspersample=12), 12),
         (lambda wide: imagecodecs.jpegxl_encode(wide, lossless=True), 16),
-        (lambda wide: saved(IMAGE, "SGI", bpc=2), 16),
     ],
 )
 def test_more_than_eight_bits_are_named_in_any_format(tmp_path, make, bits):

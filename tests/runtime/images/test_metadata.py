@@ -7,7 +7,7 @@ from xml.dom import minidom
 
 import numpy as np
 import pytest
-from PIL import Image, IptcImagePlugin, PngImagePlugin
+from PIL import Image, ImageOps, IptcImagePlugin, PngImagePlugin
 
 import tdnet
 from tdnet.bitstream.container import Part, pack, unpack
@@ -16,6 +16,7 @@ from tdnet.images.sources import register_optional_plugins
 from tdnet.images.write import save_picture
 from tests.runtime.images.support import (
     MAKE,
+    ORIENTATION,
     PHOTO_IFD,
     dataset,
     each_way,
@@ -207,3 +208,37 @@ def test_new_parts_count_against_the_limit_and_are_checked(codec):
     ):
         with pytest.raises(tdnet.TDNetError, match="damaged"):
             codec.decode(pack(container._replace(parts={kind: Packed.of(content)})))
+
+
+@pytest.mark.parametrize("credit", ["© Étude 写真".encode(), "© Étude".encode("latin-1")])
+def test_a_text_in_exif_keeps_its_bytes(codec, credit):
+    exif = Image.Exif()
+    exif.update({33432: credit, ORIENTATION: 6, PHOTO_IFD: {0xA434: "?" * len(credit)}})
+    block = exif.tobytes().replace(b"?" * len(credit), credit)  # Pillow cannot write it there
+    jpeg = saved(IMAGE, "JPEG", exif=block)
+    edited = opened(jpeg)
+    edited.getexif()[MAKE] = "Łódź ©"
+    avif = saved(IMAGE, "AVIF", exif=block.replace(credit, b"x" * len(credit)))
+    sources = [written(codec, jpeg, "TIFF")[0], edited, ImageOps.exif_transpose(opened(jpeg))]
+    sources += [
+        saved(edited, "TDN", exif=edited.getexif()),
+        avif.replace(b"x" * len(credit), credit),
+    ]
+    for source in sources:
+        stored = read(source)[0].metadata[Part.EXIF]
+        assert stored.count(credit + b"\0") == 2
+    assert "Łódź ©".encode() in read(edited)[0].metadata[Part.EXIF]
+
+
+def test_the_count_of_texts_is_bound_in_a_tdn_file_too(codec):
+    container = unpack(codec.encode(IMAGE), tdnet.Limits())
+    texts = {Part.TEXT: Packed.of(b"\0" * 4 * 65_537)}
+    with pytest.raises(tdnet.TDNetError, match=r"more than 65,536 texts.*--max-metadata"):
+        codec.decode(pack(container._replace(parts=texts)))
+
+
+def test_xmp_may_bind_any_number_of_prefixes():
+    """A cost of prefixes times bytes would make this test hang."""
+    bindings = " ".join(f'xmlns:p{n}="http://ns.adobe.com/tiff/1.0/"' for n in range(20_000))
+    packet = xmp_with(f'{bindings} p19999:Orientation="6"', " " * 500_000)
+    assert read(saved(IMAGE, "WEBP", xmp=packet))[0].pixels.shape == (48, 32, 3)

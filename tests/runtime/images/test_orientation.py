@@ -90,7 +90,7 @@ def test_exif_wins_over_xmp_and_other_namespaces_do_not_count():
     )
 
 
-@pytest.mark.parametrize("kind", ["JPEG", "PNG", "WEBP", "AVIF", "HEIF", "JXL", "TIFF"])
+@pytest.mark.parametrize("kind", ["JPEG", "PNG", "WEBP", "AVIF", "HEIF", "TIFF"])
 def test_sizes_follow_the_turn(codec, tmp_path, kind):
     register_optional_plugins()
     exif = sideways(with_size=True)

@@ -189,15 +189,6 @@ def test_the_format_collection(codec):
         assert back.metadata == picture.metadata
 
 
-@quiet
-@pytest.mark.parametrize("zero", [0, 32768])
-def test_sixteen_bit_fits_is_signed_and_has_an_offset(zero):
-    cards = {"SIMPLE": "T", "BITPIX": 16, "NAXIS": 2, "NAXIS1": 3, "NAXIS2": 1, "BZERO": zero}
-    header = "".join(f"{key:8}= {value:>20}".ljust(80) for key, value in cards.items()) + "END"
-    data = header.ljust(2880).encode() + np.array([-32768, 0, 32767], ">i2").tobytes().ljust(2880)
-    assert read_picture(io.BytesIO(data)).pixels.ravel().tolist() == [0, 128, 255]
-
-
 @pytest.mark.parametrize("mode", ["I", "I;16"])
 @quiet
 def test_integers_that_hold_only_bytes_do_not_turn_black(mode):

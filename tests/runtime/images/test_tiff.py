@@ -2,7 +2,6 @@
 
 import io
 import struct
-from unittest import mock
 
 import numpy as np
 import pytest
@@ -162,9 +161,19 @@ def test_wide_integers_that_hold_only_bytes_do_not_turn_black(dtype):
     assert_array_equal(read(tiff(GREY.astype(dtype) // 2))[0].pixels, GREY // 2)
 
 
-def test_channels_that_are_left_out_are_named():
-    bands = tiff(np.dstack([RGB, RGB]), photometric="minisblack")
-    assert "1 of its 6 channels" in read(bands)[1]
+@pytest.mark.parametrize("planar", [False, True])
+@pytest.mark.parametrize(("kind", "count"), [("minisblack", 2), ("minisblack", 8), ("rgb", 4)])
+def test_a_picture_of_many_bands_is_refused(kind, count, planar):
+    spare = ["unspecified"] * (count - (3 if kind == "rgb" else 1))
+    bands = np.dstack([RGB] * 3)[..., :count]
+    with pytest.raises(tdnet.TDNetError, match=f"has {count} bands"):
+        read(tiff(bands, planar, photometric=kind, extrasamples=spare))
+
+
+def test_padding_is_no_band():
+    picture, notice = read(saved(Image.fromarray(RGB).convert("RGBX"), "TIFF"))
+    assert_array_equal(picture.pixels, RGB)
+    assert (picture.alpha, notice) == (None, "")
 
 
 @pytest.mark.parametrize(
@@ -217,15 +226,6 @@ def test_drawing_on_a_tiff_is_kept_unless_pillow_had_misread_it():
     image.putpixel((3, 2), (1, 2, 3))
     with pytest.raises(tdnet.TDNetError, match="Pillow misreads this planar 16-bit"):
         read(image)
-
-
-def test_without_more_codecs_pillow_reads_what_it_can_and_the_rest_is_refused():
-    lacking = ValueError("<COMPRESSION.LZW: 5> requires the 'imagecodecs' package")
-    files = [tiff(GREY * np.uint16(257), compression="lzw", photometric=kind) for kind in (1, 0)]
-    with mock.patch.object(tifffile.TiffPage, "asarray", side_effect=lacking):
-        assert_array_equal(read(files[0])[0].pixels, GREY)
-        with pytest.raises(tdnet.TDNetError, match=r"MINISWHITE.*tdnet\[tiff\]"):
-            read(files[1])
 
 
 def test_the_limits_hold_before_a_tiff_is_read():

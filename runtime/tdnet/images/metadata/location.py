@@ -60,7 +60,6 @@ _COORDINATES = re.compile(
     rb"|(?<![\d.\[])(?!0\.)\d{1,2}[.,]\d{3,20}+(?:%2C|[^\d\]]{1,6}+)\d{1,3}[.,]\d{3,20}+(?![\d\]])"
 )
 _IPTC_PLACES = {(2, number) for number in (26, 27, 90, 92, 95, 100, 101)}
-_MOST_NAMED = 6
 
 
 def has_gps(exif: bytes) -> bool:
@@ -98,8 +97,7 @@ def without_location(metadata: Metadata) -> Metadata:
     if packet and extension:
         packet = xmp.pointing_to(packet, extension)
     if names := [name for name in dict.fromkeys(lost) if not _PLACE_NAME.search(name.encode())]:
-        more = [f"{len(names) - _MOST_NAMED} more fields"] if len(names) > _MOST_NAMED else []
-        notify(f"its {listed(names[:_MOST_NAMED] + more)} could hold a place, and went too.")
+        notify(f"its {listed(names)} could hold a place, and went too.")
     extension = extension if packet else b""
     return Metadata(
         metadata.icc, exif, packet, extension, datasets, b"", metadata.resolution, tuple(texts)

@@ -53,9 +53,11 @@ def gather_metadata(facts: FileFacts, strip: bool) -> Metadata:
 
 def orientation_to_apply(facts: FileFacts, metadata: Metadata) -> int:
     """If the decoder has turned the picture, the tags only repeat what it did."""
-    if facts.turned != UPRIGHT:
-        return UPRIGHT
-    return stated_orientation(metadata) or UPRIGHT
+    stated = stated_orientation(metadata) or UPRIGHT
+    if facts.is_turn_final:  # but for a tag that the caller has set
+        in_file = Metadata(exif=facts.file_exif, xmp=metadata.xmp)
+        stated = UPRIGHT if stated == stated_orientation(in_file) else stated
+    return stated if facts.turned == UPRIGHT else UPRIGHT
 
 
 def build_picture(

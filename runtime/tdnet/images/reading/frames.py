@@ -1,11 +1,8 @@
 """Choosing one frame of an animation or one page of many."""
 
-from typing import IO
-
 from PIL import Image
 
 from tdnet.errors import TDNetError, notify
-from tdnet.images.reading.formats import jxl
 from tdnet.images.sources import file_behind, in_memory, position_kept
 
 # Further frames of these are previews, gain maps or layers of the first.
@@ -18,23 +15,18 @@ def check_frame(frame: int, count: int) -> None:
 
 
 def several_frames(format_name: str | None, count: int) -> TDNetError:
-    kind = "a multi-page file" if format_name in ("TIFF", "DCX", "HEIF") else "an animation"
+    kind = "a multi-page file" if format_name == "TIFF" else "an animation"
     return TDNetError(
         f"this {format_name} is {kind} of {count} frames, and a .tdn file holds one; "
         f"choose it with --frame (frame=), from 0 to {count - 1}."
     )
 
 
-def choose_in_file(image: Image.Image, file: IO[bytes], frame: int | None) -> None:
-    """Nobody has seen the file's frames yet, so nothing is chosen for the caller."""
-    if image.format == "JXL" and jxl.header_of(file).is_animated:
-        raise TDNetError(
-            "this JXL is an animation, and its Pillow plugin cannot choose a frame; "
-            "convert it to an animated PNG first."
-        )
-    if frame is None and _has_several(image) and image.tell() == 0:
-        raise several_frames(image.format, _count(image))
-    if frame is None and _has_several(image):  # a HEIF file names its main picture
+def choose_in_file(image: Image.Image, frame: int | None) -> None:
+    """Nobody has seen the file's frames yet, so none is chosen for the caller."""
+    if frame is None and _has_several(image):
+        if image.format != "HEIF":  # which names its main picture
+            raise several_frames(image.format, _count(image))
         _name_other_frames(image)
     _seek(image, frame)
 
@@ -51,7 +43,7 @@ def _twin_if_gif(image: Image.Image) -> Image.Image:
     if image.format != "GIF":
         return image
     with file_behind(image) as file, position_kept(file):
-        return Image.Image() if file is None else Image.open(in_memory(file))
+        return Image.Image() if file is None else Image.open(in_memory(file), formats=["GIF"])
 
 
 def _count(image: Image.Image) -> int:

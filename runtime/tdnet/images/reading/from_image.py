@@ -30,6 +30,7 @@ from tdnet.images.reading.exif_edits import exif_history
 from tdnet.images.reading.formats import png
 from tdnet.images.reading.formats.facts import FileFacts
 from tdnet.images.reading.formats.gather import gather_facts
+from tdnet.images.reading.formats.png_chunks import RAW_PROFILE
 from tdnet.images.reading.turning import copy_needs_turning
 from tdnet.images.sources import file_behind, position_kept
 from tdnet.limits import Limits
@@ -99,7 +100,8 @@ def _facts_of(image: Image.Image, limits: Limits) -> FileFacts:
 
             with position_kept(file):
                 return tiff.read_image(image, file, limits)
-        image.load()
+        if image.format not in ("JPEG", "MPO") or file is None:  # Pillow would hide their damage
+            image.load()
         if file is None or not file.closed:
             with position_kept(file):
                 return gather_facts(image, file)
@@ -110,7 +112,7 @@ def _facts_of(image: Image.Image, limits: Limits) -> FileFacts:
 def _as_the_caller_left_it(image: Image.Image, facts: FileFacts, strip: bool) -> Metadata:
     metadata, earlier = gather_metadata(facts, strip), facts.file_exif
     is_in_info = metadata.exif == bare_exif(image.info.get("exif"))
-    if image.format != "TIFF" and (is_in_info or png.RAW_PROFILE + "exif" in image.info):
+    if image.format != "TIFF" and (is_in_info or RAW_PROFILE + "exif" in image.info):
         history = exif_history(image, metadata.exif)
         metadata, earlier = replace(metadata, exif=history.now), history.earlier or earlier
     had, has = (stated_orientation(Metadata(exif=exif)) for exif in (earlier, metadata.exif))

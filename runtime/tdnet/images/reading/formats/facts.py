@@ -15,6 +15,7 @@ class FileFacts:
     bits: int | None = None  # of a channel in the file
     cicp: Cicp | None = None
     turned: int = UPRIGHT  # the orientation that the decoder has applied
+    is_turn_final: bool = False  # also if that is upright, whatever the file's tags say
     samples: Samples | None = None  # to be used in place of Pillow's
     crop: tuple[slice, slice] | None = None  # the rows and columns that a viewer shows
     lost_pictures: list[str] = field(default_factory=list)  # such as "HDR gain map"

@@ -1,4 +1,4 @@
-"""Looking into the file behind an image, by its format."""
+"""This module looks into the file behind an image for what Pillow passes over."""
 
 import struct
 from collections.abc import Callable
@@ -10,37 +10,33 @@ from PIL.PngImagePlugin import iTXt
 
 from tdnet.errors import notify
 from tdnet.images.metadata.pillow_info import PNG_XMP_KEYWORD
-from tdnet.images.reading.formats import heif, jpeg, jxl, others, png
+from tdnet.images.reading.formats import bitmaps, heif, jpeg, jpeg2000, jxl, others, png
 from tdnet.images.reading.formats.facts import FileFacts
 
 _GATHERERS: dict[str | None, Callable[[Image.Image, IO[bytes], FileFacts], None]] = {
     "AVIF": heif.add_facts,
-    "BMP": others.add_bmp_facts,
-    "DDS": others.add_dds_facts,
-    "DIB": others.add_bmp_facts,
-    "FITS": others.add_fits_facts,
+    "BMP": bitmaps.add_bmp_facts,
+    "DIB": bitmaps.add_bmp_facts,
     "GIF": others.add_gif_facts,
     "HEIF": heif.add_facts,
-    "JPEG2000": others.add_jpeg2000_facts,
+    "JPEG2000": jpeg2000.add_facts,
     "JXL": jxl.add_facts,
     "PNG": png.add_facts,
-    "PPM": others.add_ppm_facts,
-    "PSD": others.add_psd_facts,
-    "SGI": others.add_sgi_facts,
-    "TGA": others.add_tga_facts,
+    "PPM": others.add_pnm_facts,
+    "TGA": bitmaps.add_tga_facts,
 }
 
 
 def gather_facts(image: Image.Image, file: IO[bytes] | None) -> FileFacts:
-    """Of a loaded image. A copy has no file, and an image may have outlived its own."""
+    """Most images must be loaded. A copy has no file, and an image may have outlived its own."""
     facts = FileFacts(dict(image.info))
     info = facts.info
     heif.take_plugin_info(facts)
+    if image.format in ("JPEG", "MPO"):
+        jpeg.add_facts(image, file, facts)
     # Pillow has made a picture of it, so what is malformed here is a detail, as it is to a viewer.
     with suppress(struct.error, LookupError, ValueError, ZeroDivisionError):
-        if image.format in ("JPEG", "MPO"):
-            jpeg.add_facts(image, file, facts)
-        elif file is not None and image.format in _GATHERERS:
+        if file is not None and image.format in _GATHERERS:
             _GATHERERS[image.format](image, file, facts)
         elif image.format in ("AVIF", "JPEG2000") and not info.get("icc_profile"):
             notify("its colour tag went with its file when it was loaded, and sRGB was assumed.")

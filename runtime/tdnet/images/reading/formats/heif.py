@@ -1,25 +1,33 @@
-"""AVIF and HEIF: the colour box, depth, crop and turn of a picture, and what comes with it."""
+"""This module reads the colour, depth, crop and turn of an AVIF or HEIF, and what comes with it."""
 
 import struct
 from collections.abc import Iterator
 from typing import IO, Any
 
+import numpy as np
 from PIL import Image
+from PIL.ExifTags import Base
 
 from tdnet.images.colour.spaces import HLG, PQ, Cicp
-from tdnet.images.metadata.move import UPRIGHT
+from tdnet.images.metadata.exif_text import exif_bytes
 from tdnet.images.reading.formats.boxes import boxes, child
 from tdnet.images.reading.formats.facts import FileFacts
+from tdnet.images.reading.turning import turned
 
 Properties = list[tuple[bytes, memoryview]]
 
 _VERSION_AND_FLAGS = 4
-_HALF_TURN, _QUARTER_TURN = 3, 6  # as EXIF orientations
+_PICTURE_ITEMS = (b"av01", b"hvc1", b"grid")
+_OTHER_BOXES = {b"mpvd": "video", b"sefd": "data after the picture"}
 
 
 def add_facts(image: Image.Image, file: IO[bytes], facts: FileFacts) -> None:
     file.seek(0)
-    meta = child(memoryview(file.read()), b"meta")[_VERSION_AND_FLAGS:]
+    data = memoryview(file.read())
+    meta = child(data, b"meta")[_VERSION_AND_FLAGS:]
+    facts.lost_pictures += [_OTHER_BOXES[kind] for kind, _ in boxes(data) if kind in _OTHER_BOXES]
+    if not getattr(image, "is_animated", False):
+        facts.lost_pictures += ["video"] if child(data, b"moov") or _has_video(data) else []
     everything = list(boxes(child(child(meta, b"iprp"), b"ipco")))
     own = list(_primary_properties(meta, everything))
     _name_companions(meta, everything, facts)
@@ -41,11 +49,17 @@ def add_facts(image: Image.Image, file: IO[bytes], facts: FileFacts) -> None:
             if image.size == struct.unpack_from(">II", size, _VERSION_AND_FLAGS):
                 facts.crop = _crop(aperture, *image.size)
     else:  # libheif has applied these, where Pillow's AVIF plugin turns them into EXIF
-        quarters = sum(angle[0] for angle in _all(own, b"irot"))
-        if quarters % 4 or _all(own, b"imir"):
-            facts.turned = _QUARTER_TURN if quarters % 2 else _HALF_TURN
-        else:
-            facts.turned = UPRIGHT
+        facts.turned = _orientation(own)
+
+
+def restore_exif_texts(image: Any, facts: FileFacts) -> None:
+    """Pillow writes an AVIF's turn into its EXIF, and so spoils every text that is not ASCII."""
+    *_, stored, orientation, _ = image._decoder.get_info()
+    if stored and stored != facts.info.get("exif"):
+        tags = Image.Exif()
+        tags.load(stored)
+        tags[Base.Orientation] = orientation
+        facts.info["exif"] = exif_bytes(tags)
 
 
 def take_plugin_info(facts: FileFacts) -> None:
@@ -60,6 +74,37 @@ def take_plugin_info(facts: FileFacts) -> None:
         facts.lost_metadata.append("further HEIF metadata")
     if info.get("original_orientation") in range(2, 9):
         facts.turned = info["original_orientation"]
+
+
+def _orientation(properties: Properties) -> int:
+    """Return the EXIF orientation that does what the turns and mirrors do in their order."""
+    stored = shown = np.arange(6).reshape(2, 3)
+    for kind, content in properties:
+        if kind == b"irot":
+            shown = np.rot90(shown, content[0] % 4)
+        elif kind == b"imir":
+            shown = np.flip(shown, content[0] % 2)
+    return next(n for n in range(1, 9) if np.array_equal(turned(stored, n), shown))
+
+
+def _has_video(data: memoryview) -> bool:
+    """Some phones append a whole video file, with no box round it."""
+    return sum(kind == b"ftyp" for kind, _ in boxes(data)) > 1
+
+
+def _count_pictures(meta: memoryview) -> int:
+    """Tiles, thumbnails and alpha do not count. Each of them has a reference to or from another."""
+    table, references = child(meta, b"iinf"), child(meta, b"iref")
+    pictures = set()
+    for _, item in boxes(table[8 if table and table[0] else 6 :]):
+        end = 8 if item[0] > 2 else 6
+        if item[end + 2 : end + 6] in _PICTURE_ITEMS and not item[3] & 1:  # or it is hidden
+            pictures.add(int.from_bytes(item[_VERSION_AND_FLAGS:end]))
+    size = 4 if references and references[0] else 2
+    for kind, link in boxes(references[_VERSION_AND_FLAGS:]):
+        ends = range(size + 2, len(link), size) if kind == b"dimg" else [0] * (kind != b"prem")
+        pictures -= {int.from_bytes(link[start : start + size]) for start in ends}
+    return len(pictures)
 
 
 def _take_cicp(cicp: Cicp, has_profile: bool, facts: FileFacts) -> None:
@@ -94,6 +139,8 @@ def _primary_properties(
 def _name_companions(meta: memoryview, everything: Properties, facts: FileFacts) -> None:
     if b"tmap" in bytes(child(meta, b"iinf")):
         facts.lost_pictures.append("HDR gain map")
+    elif "primary" not in facts.info and _count_pictures(meta) > 1:  # libheif gives them as frames
+        facts.lost_pictures.append("further pictures")
     for role in map(bytes, _all(everything, b"auxC")):
         if b"gainmap" in role:
             facts.lost_pictures.append("HDR gain map")

@@ -1,21 +1,26 @@
-"""JPEG: extended XMP, IPTC and comments in several segments, and pictures after the first."""
+"""This module reads what a JPEG keeps in several segments, and names what follows its picture."""
 
+import re
 import struct
 from typing import IO, Any
 
 from PIL import Image
 
 from tdnet.images.metadata import iptc, xmp
+from tdnet.images.metadata.exif import JPEG_FRAME
 from tdnet.images.metadata.pillow_info import EXIF_PREFIX, IPTC_RESOURCE, bare_exif
 from tdnet.images.metadata.resolution import resolution_in_exif
 from tdnet.images.reading.formats.facts import FileFacts
+from tdnet.images.reading.formats.jpeg_scans import checked_samples, stream_at
 
 _ACCOUNTED_FOR = (
     *(b"JFIF", b"JFXX", b"AVI1", b"AMPF", EXIF_PREFIX, b"http://ns.adobe.com/", b"ICC_PROFILE\0"),
     *(b"MPF\0", iptc.JPEG_PREFIX, b"Adobe", b"Ducky", b"AROT", b"urn:iso:std:iso:ts:21496"),
 )
 _GAIN_MAP_MARKS = (b"hdrgm:", b"HDRGainMap", b"hdrgainmap", b"urn:iso:std:iso:ts:21496")
-_VIDEO_MARKS = (b'MotionPhoto="1"', b'MicroVideo="1"', b"MotionPhoto>1<", b"MotionPhoto_Data")
+_VIDEO = re.compile(rb"(?:MotionPhoto|MicroVideo)(?:=.|>)1|MotionPhoto_Data|ftyp(?:mp4|iso|qt)")
+_DEPTH = re.compile(rb"Semantic(?:=.|>)Depth|DepthMap|DualShot_Depth|depthData")
+_LONGEST_PADDING = 256  # makers note a few facts after the picture, such as the time
 _MP_ENTRIES = 0xB002
 
 
@@ -40,8 +45,14 @@ def add_facts(image: Image.Image, file: IO[bytes] | None, facts: FileFacts) -> N
         for name, body in segments
         if name != "COM" and body.strip(b"\0") and not body.startswith(_ACCOUNTED_FOR)
     ]
+    trailer = b""
+    if file is not None:
+        file.seek(0)
+        data = file.read()
+        stream = stream_at(data, getattr(image, "offset", 0))
+        facts.samples, trailer = checked_samples(image, stream), data[stream.end :]
     if image.tell() == 0:
-        _name_other_pictures(image, file, [body for _, body in segments], facts)
+        _name_other_pictures(image, b"".join(body for _, body in segments), trailer, facts)
 
 
 def correct_resolution(info: dict[Any, Any]) -> None:
@@ -72,17 +83,20 @@ def _joined(pieces: list[bytes]) -> bytes:
 
 
 def _name_other_pictures(
-    image: Image.Image, file: IO[bytes] | None, segments: list[bytes], facts: FileFacts
+    image: Image.Image, segments: bytes, trailer: bytes, facts: FileFacts
 ) -> None:
-    searched = b"".join(segments)
-    if file is not None:  # Apple marks only the gain map itself, and Samsung only the video
-        file.seek(0)
-        searched = file.read()
-    if any(mark in searched for mark in _GAIN_MAP_MARKS):
-        facts.lost_pictures.append("HDR gain map")
-    else:
-        entries = getattr(image, "mpinfo", {}).get(_MP_ENTRIES, [])[1:]
-        if any("Thumbnail" not in entry["Attribute"]["MPType"] for entry in entries):
-            facts.lost_pictures.append("further pictures (see --frame)")
-    if any(mark in searched for mark in _VIDEO_MARKS):
-        facts.lost_pictures.append("video")
+    searched = segments + trailer  # Apple marks only the gain map itself, and Samsung the video
+    entries = getattr(image, "mpinfo", {}).get(_MP_ENTRIES, [])[1:]
+    views = sum("Thumbnail" not in entry["Attribute"]["MPType"] for entry in entries)
+    has_gain_map = any(mark in searched for mark in _GAIN_MAP_MARKS)
+    found = {
+        "HDR gain map": has_gain_map,
+        "depth map": trailer and _DEPTH.search(searched),
+        "further pictures (see --frame)": views > has_gain_map,
+        "video": _VIDEO.search(searched),
+    }
+    names = [name for name in found if found[name]]
+    if not names and not entries and len(trailer.strip(b"\0\xff")) > _LONGEST_PADDING:
+        is_picture = JPEG_FRAME.search(trailer) or b"\x89PNG" in trailer
+        names = ["second picture" if is_picture else "data after the picture"]
+    facts.lost_pictures += names

@@ -1,16 +1,20 @@
-"""JPEG XL: the header and boxes that its Pillow plugin passes over (ISO/IEC 18181)."""
+"""This module reads the header and the boxes of JPEG XL (ISO/IEC 18181), which its plugin hides."""
 
+from dataclasses import replace
 from typing import IO, NamedTuple
 
 from PIL import Image
 
-from tdnet.errors import notify
+from tdnet.errors import TDNetError, notify
 from tdnet.images.metadata.move import UPRIGHT
 from tdnet.images.reading.formats.boxes import boxes
 from tdnet.images.reading.formats.facts import FileFacts
+from tdnet.images.reading.formats.refusals import many_bands, misread
+from tdnet.images.reading.samples import samples_of
+from tdnet.limits import Limits
 
 _SIGNATURE = b"\xff\x0a"
-_HEADER_BYTES = 64
+_HEADER_BYTES = 4096  # the names of extra channels can be long
 _LARGEST_BOX = 1 << 26  # once unpacked
 _LOST_BOXES = {b"Exif": "EXIF", b"xml ": "XMP", b"jumb": "content credentials"}
 # A number is two bits that choose one of four (offset, further bits).
@@ -19,13 +23,42 @@ _PREVIEW_EIGHTHS = ((16, 0), (32, 0), (1, 5), (33, 9))
 _PREVIEW_SIDE = ((1, 6), (65, 8), (321, 10), (1345, 12))
 _INTEGER_BITS = ((8, 0), (10, 0), (12, 0), (1, 6))
 _FLOAT_BITS = ((32, 0), (16, 0), (24, 0), (1, 6))
+_EXTRA_CHANNELS = ((0, 0), (1, 0), (2, 4), (1, 12))
+_ROLE = ((0, 0), (1, 0), (2, 4), (18, 6))
+_SHIFT = ((0, 0), (3, 0), (4, 0), (1, 3))
+_NAME_SIZE = ((0, 0), (0, 4), (16, 5), (48, 10))
+_RATIOS = (None, (1, 1), (12, 10), (4, 3), (3, 2), (16, 9), (5, 4), (2, 1))
+_ALPHA, _DEPTH, _SPOT_COLOUR, _SELECTION, _BLACK = range(5)
+_LOST_CHANNELS = {_DEPTH: "depth map", _SELECTION: "editing masks"}
 _Choices = tuple[tuple[int, int], ...]
 
 
 class Header(NamedTuple):
+    size: tuple[int, int]
     orientation: int = UPRIGHT
     is_animated: bool = False
     bits: int = 8
+    roles: tuple[int, ...] = ()  # of the channels besides the colours
+    is_premultiplied: bool = False
+
+
+def check_header(file: IO[bytes], limits: Limits) -> None:
+    header = header_of(file)
+    limits.check_size(*header.size)
+    if header.is_animated:
+        raise TDNetError(
+            "this JXL is an animation, and its Pillow plugin cannot choose a frame; "
+            "convert it to an animated PNG first."
+        )
+    if _BLACK in header.roles:
+        raise misread("JPEG XL in CMYK")
+    if max(header.roles, default=0) > _BLACK or header.roles.count(_ALPHA) > 1:
+        raise many_bands("JPEG XL", f"{len(header.roles)} extra")
+
+
+def refuse_deep_grey_with_alpha(image: Image.Image, file: IO[bytes]) -> None:
+    if image.mode == "LA" and header_of(file).bits > 8:
+        raise misread("JPEG XL of grey and alpha in more than 8 bits")
 
 
 def header_of(file: IO[bytes]) -> Header:
@@ -44,7 +77,11 @@ def header_of(file: IO[bytes]) -> Header:
 def add_facts(image: Image.Image, file: IO[bytes], facts: FileFacts) -> None:
     if getattr(image, "jpeg", False):  # the plugin has rebuilt the JPEG, and read that
         return
-    facts.turned, _, facts.bits = header_of(file)
+    header = header_of(file)
+    facts.turned, facts.bits, facts.is_turn_final = header.orientation, header.bits, True
+    facts.lost_pictures += [_LOST_CHANNELS[role] for role in header.roles if role in _LOST_CHANNELS]
+    if header.is_premultiplied and image.mode in ("LA", "RGBA"):
+        facts.samples = replace(samples_of(image, None), premultiplied=True)
     file.seek(0)
     for kind, content in boxes(memoryview(file.read())):
         is_packed = kind == b"brob"
@@ -71,11 +108,11 @@ def add_facts(image: Image.Image, file: IO[bytes], facts: FileFacts) -> None:
 
 
 def _unpacked(content: memoryview) -> bytes | None:
-    try:
-        from imagecodecs import brotli_decode
+    from imagecodecs import brotli_decode
 
+    try:
         return bytes(brotli_decode(bytes(content), out=_LARGEST_BOX))
-    except (ImportError, RuntimeError):
+    except RuntimeError:
         return None
 
 
@@ -86,32 +123,47 @@ class _Bits:
         self._left = int.from_bytes(data, "little")
 
     def header(self) -> Header:
-        self._skip_size()
+        size = self._size()
         if self._take(1):  # all is as by default
-            return Header()
+            return Header(size)
         orientation = UPRIGHT
         if self._take(1):
             orientation += self._take(3)
             if self._take(1):  # a size to show it at
-                self._skip_size()
+                self._size()
             if self._take(1):
-                self._skip_preview()
+                self._sides(_PREVIEW_EIGHTHS if self._take(1) else _PREVIEW_SIDE)
             if self._take(1):
-                return Header(orientation, is_animated=True)
-        return Header(
-            orientation, bits=self._number(_FLOAT_BITS if self._take(1) else _INTEGER_BITS)
-        )
+                return Header(size, orientation, is_animated=True)
+        bits = self._depth()
+        self._take(1)
+        channels = [self._channel() for _ in range(self._number(_EXTRA_CHANNELS))]
+        roles = tuple(role for role, _ in channels)
+        return Header(size, orientation, False, bits, roles, (_ALPHA, True) in channels)
 
-    def _skip_size(self) -> None:
-        self._skip_sides(((1, 5),) if self._take(1) else _SIDE)
+    def _size(self) -> tuple[int, int]:
+        return self._sides(((1, 5),), unit=8) if self._take(1) else self._sides(_SIDE)
 
-    def _skip_preview(self) -> None:
-        self._skip_sides(_PREVIEW_EIGHTHS if self._take(1) else _PREVIEW_SIDE)
+    def _sides(self, choices: _Choices, unit: int = 1) -> tuple[int, int]:
+        height = self._number(choices) * unit
+        ratio = _RATIOS[self._take(3)]
+        return height * ratio[0] // ratio[1] if ratio else self._number(choices) * unit, height
 
-    def _skip_sides(self, choices: _Choices) -> None:
-        self._number(choices)
-        if not self._take(3):  # no usual ratio gives the width
-            self._number(choices)
+    def _depth(self) -> int:
+        is_float = self._take(1)
+        bits = self._number(_FLOAT_BITS if is_float else _INTEGER_BITS)
+        self._take(4 * is_float)  # the bits of the exponent
+        return bits
+
+    def _channel(self) -> tuple[int, bool]:
+        """Return an extra channel's role, and whether the colours are premultiplied by it."""
+        if self._take(1):
+            return _ALPHA, False
+        role = self._number(_ROLE)
+        self._depth()
+        self._number(_SHIFT)
+        self._take(8 * self._number(_NAME_SIZE) + 64 * (role == _SPOT_COLOUR))
+        return role, role == _ALPHA and bool(self._take(1))
 
     def _number(self, choices: _Choices) -> int:
         offset, count = choices[self._take(2) if len(choices) > 1 else 0]

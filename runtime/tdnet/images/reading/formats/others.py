@@ -1,67 +1,25 @@
-"""The rarer formats, each of which needs only a few lines."""
+"""This module has what GIF, PNM and WebP files need besides Pillow's readers."""
 
 import re
 import struct
-from typing import IO
+from dataclasses import replace
+from typing import IO, Any
 
 import numpy as np
 from PIL import Image
 
-from tdnet.errors import notify
-from tdnet.images.colour.spaces import Cicp
-from tdnet.images.reading.formats.boxes import boxes, child
+from tdnet.errors import TDNetError
 from tdnet.images.reading.formats.facts import FileFacts
-from tdnet.images.reading.samples import Samples
+from tdnet.images.reading.samples import Samples, samples_of
+from tdnet.limits import Limits
 
-_JP2_UUIDS = {bytes.fromhex("be7acfcb97a942e89c71999491e3afac"): "xmp", b"JpgTiffExif->JP2": "exif"}
-_JP2_PROFILE_METHODS = (2, 3)
-_PSD_RESOLUTION, _PSD_EXIF, _PSD_XMP = 1005, 1058, 1060
-_FITS_BLOCK = 2880
-
-
-def add_jpeg2000_facts(image: Image.Image, file: IO[bytes], facts: FileFacts) -> None:
-    file.seek(0)
-    data = memoryview(file.read())
-    is_bare = bytes(data[:2]) == b"\xff\x4f"
-    stream = data if is_bare else child(data, b"jp2c")
-    facts.bits = (stream[42] & 0x7F) + 1  # of the first component, in the SIZ segment
-    if is_bare:
-        return
-    colour = child(child(data, b"jp2h"), b"colr")
-    if colour and colour[0] in _JP2_PROFILE_METHODS:
-        facts.info.setdefault("icc_profile", bytes(colour[3:]))
-    for kind, content in boxes(data):
-        if kind == b"uuid" and (key := _JP2_UUIDS.get(bytes(content[:16]))):
-            facts.info.setdefault(key, bytes(content[16:]))
-        elif kind in (b"uuid", b"xml "):
-            facts.lost_metadata.append(f"{kind.decode().strip()} box")
-
-
-def add_bmp_facts(image: Image.Image, file: IO[bytes], facts: FileFacts) -> None:
-    """Headers of versions 4 and 5 can name a colour space."""
-    start = 14 if image.format == "BMP" else 0
-    file.seek(start)
-    header = file.read(124)
-    size, space = int.from_bytes(header[:4], "little"), header[56:60][::-1]
-    if size >= 124 and space == b"MBED":
-        offset, length = struct.unpack_from("<II", header, 112)
-        file.seek(start + offset)
-        facts.add("icc_profile", file.read()[:length])
-    elif size >= 108 and space == b"LINK":
-        notify("its colour profile is in another file, and sRGB was assumed.")
-    elif size >= 108 and space == bytes(4):
-        corners = np.frombuffer(header, "<i4", 9, 60).reshape(3, 3) / 2**30  # XYZ of each
-        gamma = struct.unpack_from("<I", header, 100)[0] / 2**16
-        if gamma and (corners.sum(axis=1) > 0).all():
-            points = corners[:, :2] / corners.sum(axis=1, keepdims=True)
-            facts.add("chromaticity", (0.3127, 0.3290, *points.ravel().tolist()))
-            facts.add("gamma", 1 / gamma)
+_WEBP_SIDES = 1 << 14
 
 
 def add_gif_facts(image: Image.Image, file: IO[bytes], facts: FileFacts) -> None:
     file.seek(0)
     data = file.read()
-    if match := re.search(rb"\x21\xff\x0bXMP DataXMP([^\x01]*)\x01\xff\xfe", data):
+    if match := re.search(rb"\x21\xff\x0bXMP DataXMP([^\x01\x0b]*+)\x01\xff\xfe", data):
         facts.add("xmp", match[1])
     if match := re.search(rb"\x21\xff\x0bICCRGBG1012", data):
         pieces, position = [], match.end()
@@ -71,48 +29,51 @@ def add_gif_facts(image: Image.Image, file: IO[bytes], facts: FileFacts) -> None
         facts.add("icc_profile", b"".join(pieces))
 
 
-def add_psd_facts(image: Image.Image, file: IO[bytes], facts: FileFacts) -> None:
-    resources = {number: content for number, _, content in getattr(image, "resources", [])}
-    facts.info.setdefault("photoshop", resources)
-    for key, number in (("exif", _PSD_EXIF), ("xmp", _PSD_XMP)):
-        facts.add(key, resources.get(number))
-    if _PSD_RESOLUTION in resources:
-        across, down = struct.unpack_from(">I4xI", resources[_PSD_RESOLUTION])
-        facts.add("dpi", (across / 2**16, down / 2**16))
+def gif_samples(image: Any, file: IO[bytes]) -> Samples | None:
+    """Viewers leave clear what the first frame does not cover, where Pillow paints it."""
+    left, top, right, bottom = image.dispose_extent
+    if image.tell() or (right - left, bottom - top) == image.size:
+        return None
+    samples = samples_of(image, image.info.get("transparency"))
+    alpha, frame = np.zeros(samples.colours.shape[:2], np.uint8), np.s_[top:bottom, left:right]
+    alpha[frame] = 255 if samples.alpha is None else samples.alpha[frame]
+    return replace(samples, alpha=alpha, own=None)
 
 
-def add_ppm_facts(image: Image.Image, file: IO[bytes], facts: FileFacts) -> None:
+def check_webp(file: IO[bytes], limits: Limits) -> None:
+    """libwebp makes room for the pixels on opening, and does not say when it lacks the memory."""
+    file.seek(12)
+    chunk = file.read(18)
+    if chunk.startswith(b"VP8X"):
+        width, height = (int.from_bytes(chunk[n : n + 3], "little") + 1 for n in (12, 15))
+    elif chunk.startswith(b"VP8L"):
+        sides = int.from_bytes(chunk[9:13], "little")
+        width, height = sides % _WEBP_SIDES + 1, sides // _WEBP_SIDES % _WEBP_SIDES + 1
+    else:
+        width, height = (side % _WEBP_SIDES for side in struct.unpack_from("<HH", chunk, 14))
+    limits.check_size(width, height)
+    np.empty((3, height, width, 4), np.uint8)  # no page of it is touched
+
+
+def add_pnm_facts(image: Image.Image, file: IO[bytes], facts: FileFacts) -> None:
+    kind, facts.bits = _pnm_kind_and_bits(file)
+    if image.mode == "I" and kind in (b"P2", b"P5"):  # Pillow has scaled it to 16 bits
+        colours = np.asarray(image).clip(0, 0xFFFF).astype(np.uint16)[..., None]
+        facts.samples = Samples("L", colours, None, 16, facts.bits or 16)
+
+
+def refuse_pnm_sequence(image: Any, file: IO[bytes]) -> None:
+    """Netpbm's tools and scanners write several pictures one after another."""
+    kind, bits = _pnm_kind_and_bits(file)
+    row = -(-image.width // 8) if kind == b"P4" else image.width * len(image.getbands())
+    file.seek(image.tile[0].offset + row * image.height * -(-(bits or 8) // 8))
+    if kind in (b"P4", b"P5", b"P6") and re.match(rb"\s*P[1-7]\s", file.read(16)):
+        raise TDNetError(
+            "this PNM file has several pictures, and a .tdn file holds one; split it with pnmsplit."
+        )
+
+
+def _pnm_kind_and_bits(file: IO[bytes]) -> tuple[bytes, int | None]:
     file.seek(0)
-    kind, *numbers = re.sub(rb"#[^\r\n]*", b"", file.read(4096)).split(maxsplit=4)
-    if kind in (b"P2", b"P3", b"P5", b"P6"):
-        facts.bits = int(numbers[2]).bit_length()
-        if image.mode == "I":  # Pillow has scaled it to 16 bits
-            colours = np.asarray(image).clip(0, 0xFFFF).astype(np.uint16)[..., None]
-            facts.samples = Samples("L", colours, None, 16, facts.bits)
-
-
-def add_sgi_facts(image: Image.Image, file: IO[bytes], facts: FileFacts) -> None:
-    file.seek(3)
-    facts.bits = 8 * file.read(1)[0]
-
-
-def add_tga_facts(image: Image.Image, file: IO[bytes], facts: FileFacts) -> None:
-    facts.add("comment", facts.info.get("id_section", b"").rstrip(b"\0"))
-
-
-def add_dds_facts(image: Image.Image, file: IO[bytes], facts: FileFacts) -> None:
-    if getattr(image, "pixel_format", "").startswith("BC6"):
-        notify("the picture is HDR (BC6H); it was clipped to standard range in 8 bits.")
-        facts.cicp = Cicp(primaries=1, transfer=8)  # linear
-
-
-def add_fits_facts(image: Image.Image, file: IO[bytes], facts: FileFacts) -> None:
-    """Its 16-bit samples are signed, and BZERO is added to them. Pillow does neither."""
-    if image.mode == "I;16":
-        file.seek(0)
-        match = re.search(rb"BZERO   = *([-+.\dE]+)", file.read(16 * _FITS_BLOCK))
-        colours = np.asarray(image)[..., None]
-        if match and float(match[1]) == 2**15:
-            facts.samples = Samples("L", colours ^ np.uint16(2**15), None, 16, 16)
-        else:
-            facts.samples = Samples("L", colours.view(np.int16), None, 16, 16)
+    kind, *numbers = re.sub(rb"#[^\r\n]*", b"", file.read(1 << 16)).split(maxsplit=4)
+    return kind, int(numbers[2]).bit_length() if kind in (b"P2", b"P3", b"P5", b"P6") else None

@@ -1,10 +1,5 @@
-"""PNG: cICP, repeated and hex-coded text, and the low bytes of 16-bit colour."""
+"""This module reads a PNG's cICP, its repeated and hex-coded text, and its 16-bit colour."""
 
-import io
-import struct
-import zlib
-from collections.abc import Iterator
-from contextlib import suppress
 from typing import IO, Any
 
 import numpy as np
@@ -16,12 +11,11 @@ from tdnet.images.metadata import iptc, xmp
 from tdnet.images.metadata.pillow_info import EXIF_PREFIX, IPTC_RESOURCE, PNG_XMP_KEYWORD
 from tdnet.images.notices import listed
 from tdnet.images.reading.formats.facts import FileFacts
+from tdnet.images.reading.formats.png_chunks import RAW_PROFILE, TEXT_CHUNKS, chunks_of, text_in
 from tdnet.images.reading.samples import Samples, alpha_from_key
+from tdnet.limits import DEFAULT_LIMITS
 
-SIGNATURE = b"\x89PNG\r\n\x1a\n"
-RAW_PROFILE = "Raw profile type "  # ImageMagick's and ExifTool's way to hold other metadata
-_TEXT_CHUNKS = (b"tEXt", b"zTXt", b"iTXt")
-_READ_CHUNKS = (b"IHDR", b"cICP", b"eXIf", *_TEXT_CHUNKS)
+_READ_CHUNKS = (b"IHDR", b"cICP", b"eXIf", *TEXT_CHUNKS)
 _GAIN_MAP_CHUNKS = (b"gmAP", b"gdAT")
 # Chunks that are kept, that code the pixels, or that are hints for a decoder or an editor.
 _ACCOUNTED_FOR = (
@@ -33,7 +27,10 @@ _GREY, _RGB, _GREY_ALPHA, _RGBA = 0, 2, 4, 6
 
 
 def add_facts(image: Image.Image, file: IO[bytes], facts: FileFacts) -> None:
-    chunks = list(_chunks(file))
+    chunks = [
+        (kind, bytes(content) if kind in _READ_CHUNKS else b"")
+        for kind, content, _ in chunks_of(file)
+    ]
     content, info = dict(chunks), facts.info
     bits, colour_type = content[b"IHDR"][8:10]
     facts.bits, facts.file_exif = bits, content.get(b"eXIf", b"")
@@ -81,24 +78,12 @@ def unwrap_raw_profiles(facts: FileFacts) -> None:
 def as_info(given: PngImagePlugin.PngInfo) -> dict[str, Any]:
     """The `pnginfo` option of `save`, as the `info` of a PNG saved with it."""
     texts = [text for kind, content, _ in given.chunks for text in _text_in(kind, content).items()]
-    if others := [kind.decode() for kind, _, _ in given.chunks if kind not in _TEXT_CHUNKS]:
+    if others := [kind.decode() for kind, _, _ in given.chunks if kind not in TEXT_CHUNKS]:
         notify(f"only text is taken from pnginfo, and not {listed(others)}.")
     info: dict[str, Any] = {"more_text": [text for text in texts if text[0] != PNG_XMP_KEYWORD]}
     if packet := dict(texts).get(PNG_XMP_KEYWORD):
         info["xmp"] = packet
     return info
-
-
-def _chunks(file: IO[bytes]) -> Iterator[tuple[bytes, bytes]]:
-    """Each one's kind, with its content if that is of use."""
-    file.seek(0)
-    if file.read(len(SIGNATURE)) != SIGNATURE:
-        return
-    while len(head := file.read(8)) == 8 and head[4:] != b"IEND":
-        size, kind = struct.unpack(">I4s", head)
-        end = file.tell() + size + 4
-        yield kind, file.read(size) if kind in _READ_CHUNKS else b""
-        file.seek(end)
 
 
 def _complete_text(
@@ -118,11 +103,11 @@ def _complete_text(
                 info.setdefault(keyword, value)
                 if keyword == PNG_XMP_KEYWORD:
                     info.setdefault("xmp", value)
-    info["more_text"] = [
-        (keyword, value)
-        for keyword, value in earlier
-        if info.get(keyword) == last[keyword] and keyword not in (PNG_XMP_KEYWORD, "exif", "xmp")
-    ]
+    if earlier:
+        own = (PNG_XMP_KEYWORD, "exif", "xmp")
+        info["more_text"] = [
+            (key, value) for key, value in earlier if info.get(key) == last[key] and key not in own
+        ]
     if PNG_XMP_KEYWORD in last:
         info.pop(RAW_PROFILE + "xmp", None)
         if PNG_XMP_KEYWORD not in info:  # Pillow lists it twice, and the caller has removed one
@@ -132,12 +117,14 @@ def _complete_text(
 
 
 def _text_in(kind: bytes, content: bytes) -> dict[str, str]:
-    if kind in _TEXT_CHUNKS:
-        with suppress(ValueError, SyntaxError, zlib.error):
-            stream = PngImagePlugin.PngStream(io.BytesIO(content))
-            stream.call(kind, 0, len(content))
-            return dict(stream.im_text)
-    return {}
+    """XMP is given as Pillow's `info` has it, which is not at all unless it is UTF-8."""
+    text = text_in(kind, content, DEFAULT_LIMITS) if kind in TEXT_CHUNKS else None
+    if text and text[0] == PNG_XMP_KEYWORD and kind == b"iTXt":
+        try:
+            return {PNG_XMP_KEYWORD: text[1].encode("latin-1").decode()}
+        except UnicodeError:
+            return {}
+    return dict([text] if text else [])
 
 
 def _sixteen_bits(
@@ -164,6 +151,7 @@ def _sixteen_bits(
 
 
 def _decoded_as(file: IO[bytes], raw_mode: str) -> Any:
-    twin = Image.open(file, formats=["PNG"])
+    file.seek(0)
+    twin = PngImagePlugin.PngImageFile(file)
     twin.tile = [tile._replace(args=raw_mode) for tile in twin.tile]
     return np.asarray(twin)

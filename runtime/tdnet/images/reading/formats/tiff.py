@@ -36,6 +36,7 @@ def read_file(file: IO[bytes], frame: int | None, limits: Limits) -> tuple[Sampl
     tiff = _open(file)
     page = tiff_pages.choose_page(tiff, frame)
     _check_size(page, limits)
+    tiff_samples.refuse_bands(page)
     # A picture below its thumbnail leaves the metadata to that.
     owner = tiff.pages[page.treeindex[0]].aspage()
     facts = FileFacts({})
@@ -61,6 +62,8 @@ def read_image(image: Image.Image, file: IO[bytes] | None, limits: Limits) -> Fi
         exif.fp = file
     page = tiff_pages.page_shown(_open(file), image.tell())
     _check_size(page, limits)
+    if unused := tiff_samples.unused_channels(page):  # Pillow shows the image without them
+        facts.lost_pictures.append(f"last {unused} of {page.samplesperpixel} channels")
     in_file = _tags(page, file, facts)
     facts.file_exif = _exif(in_file, FileFacts({}))
     removed = {tag for tag in in_file if tag not in tags or tag not in exif}

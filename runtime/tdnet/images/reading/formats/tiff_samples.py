@@ -10,6 +10,7 @@ from PIL.ExifTags import Base
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, PLANARCONFIG, SAMPLEFORMAT, TiffPage
 
 from tdnet.errors import TDNetError, notify, reason
+from tdnet.images.reading.formats.refusals import many_bands
 from tdnet.images.reading.samples import Samples, samples_of
 
 _GDAL_NO_DATA = 42113
@@ -35,7 +36,6 @@ _FULL_RANGE_YCBCR = (0, 255, 128, 255, 128, 255)
 
 def read_samples(page: TiffPage, file: IO[bytes]) -> Samples:
     """As they are stored: no orientation is applied."""
-    _name_unused_channels(page)
     if _bits(page) <= 8 and (gap := _no_data(page)) is not None:
         notify(f"its no-data value, {gap:g}, is now a level like any other.")
     if is_plain(page) and (samples := _by_pillow(page, file)):
@@ -47,11 +47,7 @@ def read_samples(page: TiffPage, file: IO[bytes]) -> Samples:
     try:
         stored = page.asarray(squeeze=False, maxworkers=1)
     except (ValueError, ImportError, NotImplementedError) as error:
-        if pillow_reads_rightly(page) and (samples := _by_pillow(page, file)):
-            return samples
-        if "imagecodecs" in str(error) or isinstance(error, ImportError):
-            raise _refusal(page, "needs more codecs; pip install 'tdnet[tiff]'") from error
-        raise _refusal(page, f"cannot be read ({reason(error)}); check the file") from error
+        raise _refusal(page, f"cannot be read ({reason(error)}); convert it to a PNG") from error
     planes, _, height, width, interleaved = stored.shape
     channels = np.moveaxis(stored[:, 0], 0, 2).reshape(height, width, planes * interleaved)
     return _interpreted(page, channels)
@@ -148,10 +144,20 @@ def _alpha_channel(page: TiffPage) -> int | None:
     return next((start + n for n, role in enumerate(roles) if role in _ALPHAS), None)
 
 
-def _name_unused_channels(page: TiffPage) -> None:
+def unused_channels(page: TiffPage) -> int:
     used = len(_MODES.get(page.photometric, "RGB")) + (0 if _alpha_channel(page) is None else 1)
-    if page.samplesperpixel > used:
-        notify(f"only the first {used} of its {page.samplesperpixel} channels were kept.")
+    return max(page.samplesperpixel - used, 0)
+
+
+def refuse_bands(page: TiffPage) -> None:
+    """A fourth channel with one value throughout is only padding."""
+    unused = unused_channels(page)
+    if unused == 1 and page.photometric == PHOTOMETRIC.RGB and page.samplesperpixel == 4:
+        stored = page.asarray(squeeze=False, maxworkers=1)
+        last = stored[-1, ..., -1]
+        unused = last.min() != last.max()
+    if unused:
+        raise many_bands("TIFF", page.samplesperpixel)
 
 
 def _by_pillow(page: TiffPage, file: IO[bytes]) -> Samples | None:
