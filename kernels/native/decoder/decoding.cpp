@@ -158,6 +158,16 @@ StageSeconds Decoding::seconds() const {
   return seconds_;
 }
 
+// A tile's means reach further than its detail, and a group mixes all of a tile's rows. A region
+// that ends in the last block may be the whole picture, whose streams are checked to their ends.
+int Decoding::rows_needed(const Box& tile) const {
+  const Box area = canvas_.box.in_squares(preview_ ? 1 : kStride);
+  const Box reached = area.grown(kDetailReach + margin_).overlap(tile);
+  if (reached.width() <= 0 || reached.height() <= 0) return 0;
+  const bool all = shape_.chunks || area.bottom > shape_.height - kMeanBlock;
+  return all ? tile.height() : reached.bottom - tile.top;
+}
+
 TileShape Decoding::tile_shape(int row, int column) const {
   const Box box = Box{column, row, column + 1, row + 1}.times(kMaxTileSide).overlap(latent_.grid());
   const int depth = kLightChannels - coder_.tables().base_channels;
@@ -168,7 +178,8 @@ TileShape Decoding::tile_shape(int row, int column) const {
           shape_.aligned,
           {divide_up(shape_.ranks[0] * box.height(), kMaxTileSide),
            divide_up(shape_.ranks[1] * box.width(), kMaxTileSide),
-           divide_up(shape_.ranks[2] * depth, kReferenceChannels)}};
+           divide_up(shape_.ranks[2] * depth, kReferenceChannels)},
+          rows_needed(box)};
 }
 
 void Decoding::read_tile(std::unique_lock<Mutex>& lock) {

@@ -60,6 +60,7 @@ class Decoding {
   Box tiles_reaching(const Box& positions) const;
   template <class Visit>
   void each_tile_of(const Box& strip, Visit visit) const;
+  int rows_needed(const Box& tile) const;
   TileShape tile_shape(int row, int column) const;
   void read_tile(std::unique_lock<Mutex>& lock);
   bool do_task(std::unique_lock<Mutex>& lock);

@@ -112,6 +112,16 @@ def test_a_region_has_the_very_bytes_of_the_whole(step, corner, size):
         assert_array_equal(decoded(decoder, large(step)[0], box), expected)
 
 
+def test_regions_of_a_group_have_the_bytes_of_the_whole():
+    picture = coded_picture(CODERS[0], (44, 44), SMOOTHED, Truncation((20, 25, 9), 2, BASE, True))[
+        0
+    ]
+    expected = decoded(DECODERS[0], picture)
+    for side in (9, 280, 300):
+        pixels = decoded(DECODERS[0], picture, Box(0, 0, side, side))
+        assert_array_equal(pixels, expected[:side, :side])
+
+
 @BOTH_STEPS
 def test_areas_that_are_kept_have_the_bytes_of_the_whole_and_the_rest_is_untouched(step):
     frame, areas = Box(0, 0, 800, 352), [Box(1, 1, 2, 2), Box(2, 0, 51, 9), Box(60, 39, 99, 43)]
@@ -135,6 +145,25 @@ def test_a_region_needs_only_the_tiles_that_reach_it(step, reach):
     assert_array_equal(decoded(DECODERS[0], alone, box), whole(DECODERS[0], step)[:side, :side])
     with pytest.raises(ValueError, match="code is missing"):
         decoded(DECODERS[0], alone, box._replace(right=side + 1))
+
+
+@pytest.mark.parametrize(("step", "reach"), [(PLAIN, 2), (SMOOTHED, 3)])
+def test_a_region_reads_no_detail_beyond_its_reach(step, reach):
+    picture = large(step)[0]
+    spoilt = picture._replace(tiles=[stream + bytes(9) for stream in picture.tiles])
+    side = 8 * (39 - reach)  # it reaches the means of four tiles, and the end of none
+    box = Box(0, 0, side + 8, side)
+    assert_array_equal(decoded(DECODERS[0], spoilt, box), decoded(DECODERS[0], picture, box))
+    with pytest.raises(DamagedStreamError):
+        decoded(DECODERS[0], spoilt, box._replace(bottom=side + 1))
+
+
+def test_a_whole_picture_is_checked_to_its_end_though_it_stops_short_of_the_latent():
+    picture = coded_picture(CODERS[0], (8, 8), PLAIN)[0]
+    with pytest.raises(DamagedStreamError):
+        decoded(
+            DECODERS[0], picture._replace(tiles=[picture.tiles[0] + bytes(9)]), Box(0, 0, 33, 33)
+        )
 
 
 def work_together(picture, threads):
