@@ -131,8 +131,9 @@ std::vector<nb::bytes> parse(const TileCoder& coder, const Stream& stream, int h
   SparseTile tile;
   {
     nb::gil_scoped_release unlocked;
-    tile = view.parse(coder, {height, width, log_step, chunks, aligned != 0,
-                              {ranks[0], ranks[1], ranks[2]}, rows});
+    tile = view.parse(
+        coder,
+        {height, width, log_step, chunks, aligned != 0, {ranks[0], ranks[1], ranks[2]}, rows});
   }
   return {bytes_of(tile.mean_blocks),     bytes_of(tile.detail.starts),
           bytes_of(tile.detail.channels), bytes_of(tile.detail.symbols),

@@ -9,8 +9,8 @@ constexpr int kMaxSymbol = 16383;
 constexpr int kMaxChunks = 8;
 constexpr int kMaxMeansScale = 1024;
 
-constexpr int kStage = 8;            // channels coded between two readings of the hidden state
-constexpr int kStageCountBits = 5;   // of the count that starts each grid
+constexpr int kStage = 8;           // channels coded between two readings of the hidden state
+constexpr int kStageCountBits = 5;  // of the count that starts each grid
 constexpr int kMaxWidth = kStage << kStageCountBits;
 constexpr int kWeightFraction = 12;  // weights are in 2^-12
 constexpr int kNear = 4;             // W, N, NW, NE: these give values and magnitudes

@@ -49,10 +49,11 @@ void code_aligned_factor(Coder& coder, const Factor& factor, SideModels& models,
     for (int column = 0; column < factor.size; ++column) {
       if (dropped[column]) continue;
       const int slope = Coder::kReads ? 0 : slopes[column];
-      const bool sloped = size_of(row - column) > 2 ? coder.template bit<5>(sloped_far, slope != 0)
-                                                    : coder.template bit<5>(sloped_near, slope != 0);
+      const bool sloped = size_of(row - column) > 2
+                              ? coder.template bit<5>(sloped_far, slope != 0)
+                              : coder.template bit<5>(sloped_near, slope != 0);
       if (!sloped) continue;
-      const int size = static_cast<int>(models.sizes.code(coder, size_of(slope) - 1)) + 1;
+      const int size = static_cast<int>(models.sizes.code(coder, size_of(slope) - 1u)) + 1;
       if (size > kMaxSlope) refuse_stream(kFactorOutOfRange);
       const bool negative = coder.bypass(slope < 0);
       if constexpr (Coder::kReads) factor.at(row, column) = negative ? -size : size;

@@ -23,7 +23,8 @@ class SymbolModel {
 
   const State* states() const { return states_; }
   State& first(size_t context) { return states_[context]; }
-  State* later(size_t context) { return &states_[side_state(context)]; }
+  State& early(size_t context, size_t index) { return states_[side_state(context) + index]; }
+  State& late(size_t context, size_t index) { return early(context, index); }
   int shift(size_t scale_bin) const { return shifts_[scale_bin]; }
   NumberModel& escape() { return escape_; }
 

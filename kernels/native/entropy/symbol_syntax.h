@@ -1,7 +1,8 @@
 // Turns one symbol into binary decisions, given its predicted mean and scale.
 //
 // A `Model` has the states. Those of a context are `first`, for whether the symbol is the centre,
-// and `later`: the side, and then the steps towards the mean and away from it, in turns.
+// and then the side, and the steps towards the mean and away from it, in turns. The side and the
+// first steps are `early`, and the others `late`, so that a GPU can keep the busy ones nearer.
 #pragma once
 
 #include "arithmetic.h"
@@ -17,14 +18,13 @@ struct Prediction {
 template <class Coder, class Model>
 TDNET_INLINE int code_offset(Coder& coder, Model& model, int offset, size_t context) {
   const int shift = model.shift(context % kScaleBins);
-  const auto later = model.later(context);
-  const bool away = coder.template even_bit<kSymbolRate>(later[0], offset < 0);
+  const bool away = coder.template even_bit<kSymbolRate>(model.early(context, 0), offset < 0);
   const uint32_t excess = static_cast<uint32_t>(size_of(offset) - 1);
   const size_t side = away ? 2 : 1;
   uint32_t high = 0;
-  // The first step stands apart, since a GPU may keep its states nearer than the others.
-  if (coder.template bit<kSymbolRate>(later[side], excess >> shift > 0)) {
-    for (high = 1; coder.template bit<kSymbolRate>(later[side + 2 * high], excess >> shift > high);) {
+  if (coder.template bit<kSymbolRate>(model.early(context, side), excess >> shift > 0)) {
+    for (high = 1; coder.template bit<kSymbolRate>(model.late(context, side + 2 * high),
+                                                   excess >> shift > high);) {
       if (++high == kUnarySteps) break;
     }
   }
@@ -44,7 +44,8 @@ template <class Coder, class Model>
 TDNET_INLINE int code_symbol(Coder& coder, Model& model, int value, const Prediction& predicted) {
   const size_t context = predicted.context;
   if (__builtin_expect(
-          !coder.template bit<kSymbolRate>(model.first(context), value != predicted.centre), true)) {
+          !coder.template bit<kSymbolRate>(model.first(context), value != predicted.centre),
+          true)) {
     return predicted.centre;
   }
   const int centre = predicted.centre, towards = predicted.towards;

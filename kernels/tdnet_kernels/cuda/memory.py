@@ -21,6 +21,11 @@ def wait_for(stream: Any) -> None:
     driver.Event(flags.BLOCKING_SYNC | flags.DISABLE_TIMING).record(stream).synchronize()
 
 
+def _grown(size: int, needed: int) -> int:
+    """Freeing memory stalls every stream, so batches that vary a little must not keep doing it."""
+    return max(needed, size + size // 4)
+
+
 class DeviceBuffer:
     """Grows when it must and never shrinks. A failed growth leaves it empty and usable."""
 
@@ -31,6 +36,7 @@ class DeviceBuffer:
     def reserve(self, size: int) -> int:
         """The address of at least `size` bytes; the contents are lost if it had to grow."""
         if size > self._size:
+            size = _grown(self._size, size)
             self.free()
             self._memory, self._size = driver.mem_alloc(size), size
         return self.address
@@ -62,7 +68,7 @@ class MirroredBuffer:
         size = math.prod(shape) * np.dtype(dtype).itemsize
         self._device.reserve(size)
         if size > self._pinned.size:
-            self._pinned = driver.pagelocked_empty(size, np.uint8)
+            self._pinned = driver.pagelocked_empty(_grown(self._pinned.size, size), np.uint8)
         self.host = self._pinned[:size].view(dtype).reshape(shape)
         return self.host
 

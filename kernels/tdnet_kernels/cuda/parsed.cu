@@ -28,3 +28,6 @@ struct ParsedTile {
 // The channel counts from the first after the mean planes.
 __device__ __forceinline__ int entry_channel(unsigned entry) { return entry & 0xFFFF; }
 __device__ __forceinline__ int entry_symbol(unsigned entry) { return (int)entry >> 16; }
+__device__ __forceinline__ unsigned make_entry(int channel, int symbol) {
+  return (unsigned)symbol << 16 | channel;
+}

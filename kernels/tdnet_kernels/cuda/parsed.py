@@ -6,7 +6,8 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from tdnet_kernels._native import MAX_CHUNKS
+from tdnet_kernels._native import FAULTS, MAX_CHUNKS, DamagedStreamError
+from tdnet_kernels.entropy.coder import TileCoder
 from tdnet_kernels.tiles import MEAN_BLOCK, TileCode, Truncation
 
 _GIVEN = "height", "width", "rows", "log_step", "chunks", "aligned"
@@ -53,7 +54,7 @@ class ParsedTiles(NamedTuple):
         return self._make(address + offset for offset in self)
 
 
-_TYPES = PARSED_TILE, np.int16, np.int32, np.uint32, np.int16, np.int32, np.int32
+_TYPES: tuple[Any, ...] = PARSED_TILE, np.int16, np.int32, np.uint32, np.int16, np.int32, np.int32
 
 
 def tile_table(
@@ -75,6 +76,14 @@ def tile_table(
     return table
 
 
+def starts_of(lengths: NDArray[np.int64]) -> NDArray[np.int64]:
+    """The kernels count in 32 bits."""
+    ends = np.cumsum(lengths)
+    if ends.max(initial=0) >= np.iinfo(np.int32).max:
+        raise ValueError(f"{len(lengths)} tiles are too many for one batch")
+    return ends - lengths
+
+
 class Layout:
     """It places the tiles in one buffer, given their `room`, and notes the places in the table."""
 
@@ -88,10 +97,8 @@ class Layout:
             "first_factor": np.where(table["chunks"] > 0, squares, 0),
         }
         totals = [int(length.sum()) for length in lengths.values()]
-        if max(totals) > np.iinfo(np.int32).max:
-            raise ValueError(f"{len(table)} tiles are too many for one batch")
         for name, length in lengths.items():
-            table[name] = np.cumsum(length) - length
+            table[name] = starts_of(length)
         self._counts = len(table), *totals, len(table) * MAX_CHUNKS * 2, len(table)
         offsets, self.size = [], 0
         for count, kind in zip(self._counts, _TYPES, strict=True):
@@ -107,31 +114,78 @@ class Layout:
         ]
 
 
+class HostTile(NamedTuple):
+    """Its starts count from 0. An array that is too short stands for zeros."""
+
+    means: NDArray[np.int16]
+    starts: NDArray[np.integer]
+    channels: NDArray[np.integer]
+    symbols: NDArray[np.int16]
+    ranges: NDArray[np.int32]
+    factors: NDArray[np.int16]
+    status: int = 0
+
+
+def parsed_on_host(coder: TileCoder, tile: np.void, stream: bytes) -> HostTile:
+    """`tile` is a row of the table."""
+    shape = [tile[name].tolist() for name in (*_GIVEN, "ranks")]
+    job = stream, int(tile["means_scale"])
+    try:
+        status, arrays = 0, coder.native.parse(job, *shape)
+    except DamagedStreamError as error:
+        status, arrays = FAULTS.index(str(error)), 8 * [b""]
+    means, starts, channels, symbols, ranges, *factors = arrays
+    return HostTile(
+        np.frombuffer(means, np.int16),
+        np.frombuffer(starts, np.int32),
+        np.frombuffer(channels, np.int16),
+        np.frombuffer(symbols, np.int16),
+        np.frombuffer(ranges, np.int32),
+        np.frombuffer(b"".join(factors), np.int16),
+        status,
+    )
+
+
+def packed_tiles(
+    table: TileTable, tiles: Sequence[HostTile], channels: Channels
+) -> tuple[NDArray[np.uint8], ParsedTiles]:
+    """It returns a buffer to upload, and the offsets in it."""
+    table["room"] = [len(tile.symbols) for tile in tiles]
+    layout = Layout(table, channels)
+    buffer = np.zeros(layout.size, np.uint8)
+    rows, means, starts, entries, factors, ranges, statuses = layout.views(buffer)
+    rows[:], statuses[:] = table, [tile.status for tile in tiles]
+    for index, (row, tile) in enumerate(zip(table, tiles, strict=True)):
+        packed = tile.symbols.astype(np.uint32) << 16 | tile.channels.astype(np.uint32)
+        for array, first, values in (
+            (means, row["first_mean"], tile.means),
+            (starts, row["first_start"], tile.starts),
+            (entries, row["first_entry"], packed),
+            (factors, row["first_factor"], tile.factors),
+            (ranges, index * MAX_CHUNKS * 2, tile.ranges),
+        ):
+            array[first : first + values.size] = values.ravel()
+    starts += np.repeat(table["first_entry"], table["height"] * table["width"] + 1)
+    return buffer, layout.offsets
+
+
 def packed_codes(
     table: TileTable, codes: Sequence[TileCode], channels: Channels
 ) -> tuple[NDArray[np.uint8], ParsedTiles]:
-    """It returns a buffer to upload, and the offsets in it, for tiles that the host has parsed."""
-    details = [code.symbols[..., channels.mean_planes :] for code in codes]
-    table["room"] = [np.count_nonzero(detail) for detail in details]
-    layout = Layout(table, channels)
-    buffer = np.zeros(layout.size, np.uint8)
-    tiles, means, starts, entries, factors, ranges, _ = layout.views(buffer)
-    tiles[:] = table
+    """This is `packed_tiles` for dense symbols."""
+    return packed_tiles(table, [_sparse(code, channels.mean_planes) for code in codes], channels)
 
-    def put(array: NDArray[Any], first: int, values: NDArray[Any]) -> None:
-        array[first : first + values.size] = values.ravel()
 
-    for index, (tile, code, detail) in enumerate(zip(table, codes, details, strict=True)):
-        if planes := channels.mean_planes:
-            blocks = tile["height"] // MEAN_BLOCK, MEAN_BLOCK, -1, MEAN_BLOCK, planes
-            put(
-                means, tile["first_mean"], code.symbols[..., :planes].reshape(blocks).swapaxes(1, 2)
-            )
-        ends = np.cumsum(np.count_nonzero(detail, axis=2))
-        put(starts, tile["first_start"], tile["first_entry"] + np.append(0, ends))
-        places = np.nonzero(detail)
-        put(entries, tile["first_entry"], detail[places].astype(np.uint32) << 16 | places[2])
-        if code.factors:
-            put(factors, tile["first_factor"], np.concatenate(code.factors, axis=None))
-            put(ranges, index * MAX_CHUNKS * 2, code.ranges)
-    return buffer, layout.offsets
+def _sparse(code: TileCode, planes: int) -> HostTile:
+    means, detail = np.split(code.symbols, [planes], axis=2)
+    if planes:
+        means = means.reshape(len(means) // MEAN_BLOCK, MEAN_BLOCK, -1, MEAN_BLOCK, planes)
+    places = np.nonzero(detail)
+    return HostTile(
+        means.swapaxes(1, 2),
+        np.append(0, np.cumsum(np.count_nonzero(detail, axis=2))),
+        places[2],
+        detail[places],
+        code.ranges if code.factors else np.zeros(0, np.int32),
+        np.concatenate([np.zeros(0, np.int16), *code.factors], axis=None),
+    )
