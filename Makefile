@@ -6,6 +6,11 @@ WEB_VENV ?= .venv-web
 GPU_EXTRA ?= gpu
 # For `make gpu-check`: a Python that has TDNet and its test extra, to be checked as it is.
 GPU_PYTHON ?=
+# For `make gpu-bundle`: a Python of the same version as the host's.
+HOST_PYTHON ?= python3.12
+# For both: a folder of pictures for the benchmarks, in place of scikit-image's.
+PICTURES ?=
+WITH_PICTURES := $(if $(PICTURES),--pictures "$(PICTURES)")
 BIN := $(VENV)/bin
 BUILD_INPUTS := pyproject.toml kernels/CMakeLists.txt $(wildcard kernels/native/*.* kernels/native/*/*)
 WEB_INPUTS := $(wildcard runtime/web/*.py runtime/web/src/* runtime/web/native/* kernels/native/*.h \
@@ -14,7 +19,7 @@ WEB_INPUTS := $(wildcard runtime/web/*.py runtime/web/src/* runtime/web/native/*
 # The test install leaves bytecode to first use; without it, each process would compile torch anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run test lint web gpu-check
+.PHONY: run test lint web gpu-check gpu-bundle
 
 run: $(VENV)/.run
 	$(BIN)/python examples/round_trip.py
@@ -43,11 +48,14 @@ $(WEB_VENV)/.tools: runtime/web/requirements.txt
 # In an environment of its own: the GPU packages would change what the other tests see.
 gpu-check:
 ifdef GPU_PYTHON
-	$(GPU_PYTHON) benchmarks/gpu_check.py
+	$(GPU_PYTHON) benchmarks/gpu_check.py --minutes 60 $(WITH_PICTURES)
 else
 	$(MAKE) VENV=$(VENV)-$(GPU_EXTRA) $(VENV)-$(GPU_EXTRA)/bin/python
-	$(VENV)-$(GPU_EXTRA)/bin/python benchmarks/gpu_check.py --install $(GPU_EXTRA)
+	$(VENV)-$(GPU_EXTRA)/bin/python benchmarks/gpu_check.py --minutes 60 $(WITH_PICTURES) --install $(GPU_EXTRA)
 endif
+
+gpu-bundle: $(VENV)/.dev
+	PYTHONPATH=benchmarks $(BIN)/python -m on_card.bundle gpu-bundle --python "$(HOST_PYTHON)" $(WITH_PICTURES)
 
 $(BIN)/python:
 	@command -v $(firstword $(CXX)) >/dev/null || { echo "TDNet needs a C++17 compiler: install g++ or clang++."; exit 1; }

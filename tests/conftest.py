@@ -14,6 +14,7 @@ from hypothesis import settings
 from PIL import Image
 
 import tdnet
+from on_card.running import NO_RUNNER
 from tdnet.cli.app import exit_code
 from tdnet.learned.choice import with_checkpoint
 from tdnet.learned.interface import UnavailableError
@@ -23,10 +24,6 @@ from tests.support import CHECKPOINT, COMPACT_MODEL, photo, skip_outside_ci
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 
-_NO_RUNNER = re.compile(
-    "TensorRT.* is not installed|this ONNX Runtime has no CUDA provider"
-    "|PyTorch .* cannot use this GPU"
-)
 _COMMANDS = {
     "tdnet": "tdnet.cli.main",
     "tdnet-run": "tdnet.cli.run",
@@ -140,12 +137,13 @@ def driver():
     from tests import standin
 
     skip_outside_ci(standin.build.what_is_missing())
-    from tests.standin import graph_runners, torch_on_cpu
+    from tests.standin import graph_runners, nvml, torch_on_cpu
 
     with (
         standin.installed() as installed,
         graph_runners.installed(installed),
         torch_on_cpu.installed(installed),
+        nvml.installed(percent=50),
     ):
         yield installed
 
@@ -186,5 +184,5 @@ def pytest_runtest_call(item):
 
 def _skip_if_no_runner(test, error):
     """On a real card, the library that should run the networks is named if it is not there."""
-    if test.get_closest_marker("gpu") and (missing := _NO_RUNNER.search(error)):
+    if test.get_closest_marker("gpu") and (missing := NO_RUNNER.search(error)):
         pytest.skip(missing[0])

@@ -1,37 +1,85 @@
-import re
+import json
+import subprocess
 import sys
+import time
 
-from benchmarks.gpu_check import Check, checks, write_report
+from on_card.report import DECODING, LAYER, ROUND_TRIP, Outcome, write_report
+from on_card.running import Check, Runner
+from tests.support import ROOT
+
+
+def python(code):
+    return [sys.executable, "-c", code]
+
+
+def report_in(folder):
+    return json.loads((folder / "report.json").read_text())
 
 
 def test_the_report_holds_every_check_even_after_a_failure(tmp_path):
-    commands = {
-        "missing": [tmp_path / "no-such-tool"],
-        "failing": [sys.executable, "-c", "raise SystemExit('no card')"],
-        "passing": [sys.executable, "-c", "print('fine')"],
+    no_tensorrt = python("exit('error: TensorRT 10 or later is not installed; install it.')")
+    skips = "SKIPPED [2] a.py:9: needs cupy\\n"
+    runner = Runner(tmp_path, 3000, ())
+    runner.in_turn(
+        Check("missing", [tmp_path / "no-such-tool"], 60),
+        Check("failing", python("exit('no card')"), 60),
+        Check("crashing", python("import os; os.kill(os.getpid(), 9)"), 60),
+        Check("unclean", python("print('1 error')"), 60, good_sign="0 errors"),
+        Check("no library", no_tensorrt, 60, runner_is_optional=True),
+        Check("no needed library", no_tensorrt, 60),
+        Check("only skips", python(f"print('{skips}2 skipped, 1 deselected in 1s')"), 60),
+        Check("some skips", python(f"print('{skips}1 passed, 2 skipped in 1s')"), 60),
+    )
+    report = report_in(tmp_path)
+    verdicts = ["failed"] * 4 + ["skipped", "failed", "skipped", "passed"]
+    assert (list(report["checks"].values()), runner.finish()) == (verdicts, False)
+    assert "TensorRT" in report["notes"]["no library"]
+    assert "needs cupy" in report["notes"]["some skips"]
+    assert "== failing: failed\nno card\n" in (tmp_path / "report.txt").read_text()
+
+
+def test_a_check_that_hangs_is_ended_with_its_children_and_keeps_its_output(tmp_path):
+    runner = Runner(tmp_path, 300, ())
+    script = f"echo begun; (sleep 3; touch {tmp_path}/outlived) & wait"
+    runner.in_turn(Check("hanging", ["sh", "-c", script], 1))
+    outcome = runner.outcomes["hanging"]
+    assert (outcome.verdict, outcome.log) == ("failed", "begun\n")
+    assert "time limit" in outcome.note
+    time.sleep(3)
+    assert not (tmp_path / "outlived").exists()
+
+
+def test_only_the_chosen_checks_run_and_none_after_the_deadline(tmp_path):
+    runner = Runner(tmp_path, 0, ["mem"])
+    runner.side_by_side(*(Check(name, python(""), 60) for name in ("memcheck", "racecheck")))
+    assert report_in(tmp_path)["checks"] == {"memcheck": "failed"}
+
+
+def test_the_headlines_and_goals_come_from_the_findings(tmp_path):
+    speeds = {"cuda": 3000, "cpu": 600, "nvjpeg": 4000}
+    rows = [{"set": "768 x 512", "codec": "cuda", "MP/s": 9999}]  # a point of the curve
+    rows += [rows[0] | {"codec": name, "MP/s": it, "steady": True} for name, it in speeds.items()]
+    run = {"networks": "torch", "bpp": 0.3, "psnr": 30}
+    findings = {
+        DECODING: {"batches": rows},
+        f"{ROUND_TRIP} best.pt": {"torch": run},
+        LAYER: {"best.pt": {"kernels ms": 2, "torch ms": 8}},
     }
-    commands = {title: Check(command) for title, command in commands.items()}
-    assert not write_report(commands, tmp_path / "report")
-    text = (tmp_path / "report").read_text()
-    assert "== missing: FAILED" in text
-    assert "== failing: FAILED\nno card\n\n== passing: passed\nfine" in text
-    assert write_report({"passing": commands["passing"]}, tmp_path / "report")
+    write_report(
+        {name: Outcome("passed", "", 0, "", it) for name, it in findings.items()}, tmp_path
+    )
+    report = report_in(tmp_path)
+    assert (report["run"], report["decode"]) == (run, {"tdnet": 3000, "cpu": 600, "nvjpeg": 4000})
+    assert [goal["found"] for goal in report["goals"].values()] == [3000, 5, 0.75, 4]
+    assert (tmp_path / "report.txt").read_text().count("missed") == 2
 
 
-def test_with_no_gpu_it_says_why_and_goes_no_further(tmp_path, capsys, monkeypatch):
+def test_with_no_gpu_it_says_why_and_times_nothing(tmp_path, monkeypatch):
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
-    chosen = {
-        k: v for k, v in checks(tmp_path).items() if k in ("doctor", "a GPU for CUDA", "tests")
-    }
-    assert not write_report(chosen, tmp_path / "report")
-    assert re.search("FAILED: .*(GPU|pycuda)", capsys.readouterr().out)
-    text = (tmp_path / "report").read_text()
-    assert text.startswith("== doctor: FAILED")  # though the CPU works
-    assert text.endswith("== tests: not run\n")
-
-
-def test_its_benchmark_fails_with_no_gpu_rather_than_time_the_cpu(cli, tmp_path):
-    found = checks(tmp_path)
-    assert write_report({"pictures": found["pictures"]}, tmp_path / "report")
-    tool, *arguments = found["speed of cuda"].command
-    assert cli(tool.name, *arguments).refused("GPU")
+    command = [sys.executable, ROOT / "benchmarks" / "gpu_check.py", "-o", "found"]
+    assert subprocess.run(command, cwd=tmp_path, capture_output=True).returncode == 1
+    report = report_in(tmp_path / "found")
+    assert (report["card"], report["checks"]["a GPU"]) == (None, "failed")
+    assert "GPU" in report["notes"]["a GPU"]
+    assert report["checks"][DECODING] == "skipped"
+    assert report["decode"] == {"tdnet": None, "cpu": None, "nvjpeg": None}

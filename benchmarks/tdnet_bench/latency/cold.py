@@ -13,7 +13,7 @@ from PIL import Image
 from tdnet.default_codec import CodecSettings
 from tdnet.images.write import OPTIONS
 from tdnet_bench.latency.plan import QUALITY
-from tdnet_bench.latency.processes import codec_options, run_python
+from tdnet_bench.latency.processes import codec_flags, run_python
 from tdnet_bench.peers import DEFAULT_AVIF, choose_peers
 from tdnet_bench.samples import Sample
 
@@ -28,11 +28,7 @@ _OPEN_AFTER_IMPORTING = "import sys, PIL.Image, {}; PIL.Image.open(sys.argv[1]).
 
 def measure_commands(sample: Sample, settings: CodecSettings, tune: str | None) -> dict[str, Any]:
     """Seconds for whole commands, beside a process that only imports and writes the same PNG."""
-    flags = [
-        f"--{name}={','.join(map(str, value)) if isinstance(value, tuple) else value}"
-        for name, value in codec_options(settings).items()
-        if value is not None
-    ]
+    flags = codec_flags(settings)
     rate = ["-q", QUALITY, *(["--tune", tune] if tune else [])]
     tdnet = ("-m", "tdnet")
     with tempfile.TemporaryDirectory() as name:
@@ -59,6 +55,10 @@ def measure_commands(sample: Sample, settings: CodecSettings, tune: str | None) 
 def why_no_pillow_open(settings: CodecSettings) -> str | None:
     if settings.engine_dir is not None:
         return "Pillow opens only files of the shipped models"
+    return why_no_avif()
+
+
+def why_no_avif() -> str | None:
     _, skipped = choose_peers([DEFAULT_AVIF.name])
     return f"AVIF is skipped: {skipped[DEFAULT_AVIF.name]}" if skipped else None
 

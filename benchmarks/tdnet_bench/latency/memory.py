@@ -23,8 +23,7 @@ def measure_size(
     samples: Sequence[Sample], settings: CodecSettings, tune: str | None, megapixels: float
 ) -> dict[str, Any]:
     """On a 3:2 mosaic of the samples. Each direction has its own process."""
-    height = max(round(math.sqrt(megapixels * 1e6 / 1.5)), 1)
-    mosaic = _mosaic(samples, height * 3 // 2, height)
+    mosaic = mosaic_of(samples, megapixels)
     row: dict[str, Any] = {"megapixels": megapixels, "threads": settings.threads}
     with tempfile.TemporaryDirectory() as name:
         picture, file = Path(name, "mosaic.ppm"), Path(name, "mosaic.tdn")
@@ -45,6 +44,11 @@ def measure_endurance(
         _mosaic(samples, 768, 768).save(picture)
         rows: list[dict[str, float]] = _probe("endure", settings, tune, picture, count)
     return rows
+
+
+def mosaic_of(samples: Sequence[Sample], megapixels: float) -> Image.Image:
+    height = max(round(math.sqrt(megapixels * 1e6 / 1.5)), 1)
+    return _mosaic(samples, height * 3 // 2, height)
 
 
 def _probe(task: str, settings: CodecSettings, tune: str | None, *arguments: object) -> Any:

@@ -28,6 +28,14 @@ def run_python(*arguments: object, bytecode: Path | None = None) -> str:
     return done.stdout
 
 
+def codec_flags(settings: CodecSettings) -> list[str]:
+    return [
+        f"--{name}={','.join(map(str, value)) if isinstance(value, tuple) else value}"
+        for name, value in codec_options(settings).items()
+        if value is not None
+    ]
+
+
 def codec_options(settings: CodecSettings) -> dict[str, Any]:
     """Under the names of the commands' flags."""
     return {

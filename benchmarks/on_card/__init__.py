@@ -1,0 +1,1 @@
+"""The parts of gpu_check.py, and the bundle that takes it to a host with no network."""

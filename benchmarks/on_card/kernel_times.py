@@ -1,0 +1,59 @@
+"""Where the card's time goes, kernel by kernel: ... JSON PICTURES (CHECKPOINT ENGINE)...
+
+PyTorch's profiler records all kernels and copies of the process, whoever launches them.
+"""
+
+import json
+import sys
+import time
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from torch.profiler import ProfilerActivity, profile
+
+from on_card.round_trip import GROUP
+from tdnet import Codec
+from tdnet.learned.choice import with_checkpoint
+from tdnet_bench.latency.sets import CodedSet
+from tdnet_bench.samples import find_samples
+
+_REPEATS = 10  # of the set, in the batch that is decoded
+_KERNELS_SHOWN = 20
+
+
+def main(findings: Path, pictures: Path, *models: Path) -> None:
+    with Codec(backend="cpu") as cpu:
+        coded = CodedSet.of(find_samples(pictures), cpu, None)
+    with Codec(backend="cuda") as codec:
+        found = {"a batch's decode": profiled(partial(codec.decode_batch, coded.files * _REPEATS))}
+    for checkpoint, engine in zip(models[::2], models[1::2], strict=True):
+        with Codec(engine, backend=with_checkpoint("torch", checkpoint)) as codec:
+            work = partial(codec.encode, coded.pictures[0], group=GROUP)
+            found[f"a group's encode with {checkpoint.name}"] = profiled(work)
+    findings.write_text(json.dumps(found))
+    for title, result in found.items():
+        print(f"{title}: {result['ms']:.2f} ms")
+        for row in result["kernels"]:
+            print("{ms:10.3f} ms {calls:5} x {name}".format(**row))
+    print(f"{sum(len(result['kernels']) for result in found.values())} kernels were timed")
+
+
+def profiled(work: Callable[[], object]) -> dict[str, Any]:
+    work()
+    with profile(activities=[ProfilerActivity.CPU, ProfilerActivity.CUDA]) as recorded:
+        start = time.perf_counter()
+        work()
+        seconds = time.perf_counter() - start
+    kernels = [
+        {"name": event.key[:80], "calls": event.count, "ms": event.self_device_time_total / 1000}
+        for event in recorded.key_averages()
+        if event.device_type.name == "CUDA"
+    ]
+    kernels.sort(key=lambda row: -row["ms"])
+    return {"ms": 1000 * seconds, "kernels": kernels[:_KERNELS_SHOWN]}
+
+
+if __name__ == "__main__":
+    main(*map(Path, sys.argv[1:]))

@@ -1,0 +1,69 @@
+"""Gives every Python process an imitation H100, so that gpu_check.py can be rehearsed with no card.
+
+    PATH=$PWD/tests/standin/rehearsal:$PATH PYTHONPATH=$PWD/tests/standin/rehearsal \\
+        python3.12 benchmarks/gpu_check.py --bundle gpu-bundle --brief --minutes 60
+
+Each double goes in when its module is imported. The card's name in the report is "Stand-in 0".
+"""
+
+import os
+import sys
+import tempfile
+from contextlib import ExitStack
+from functools import cache
+from importlib.machinery import PathFinder
+from pathlib import Path
+from unittest import mock
+
+sys.path.append(str(Path(__file__).parents[3]))
+_patches = ExitStack()
+
+
+@cache
+def _driver():
+    from tdnet_kernels.cuda import compiler
+    from tests import standin
+
+    # The driver knows only the cubins that this process has asked it for.
+    os.environ["TDNET_CACHE"] = _patches.enter_context(tempfile.TemporaryDirectory())
+    driver = standin.Driver()
+    driver["devices"], driver["architecture"] = 1, 90
+    _patches.enter_context(mock.patch.object(compiler, "compile_cubin", driver.compile))
+    return driver
+
+
+def _torch(_):
+    from tests.standin import torch_on_cpu
+
+    _patches.enter_context(torch_on_cpu.installed(_driver()))
+
+
+def _nvjpeg(module):
+    module.NvJpeg.__init__ = lambda peer, _: setattr(peer, "_place", module.torch.device("cpu"))
+    module.torch.cuda.synchronize = lambda device=None: None
+
+
+def _nvml(_):
+    from tests.standin import nvml
+
+    _patches.enter_context(nvml.installed(50))
+
+
+_DOUBLES = {
+    "pycuda": lambda _: _driver(),
+    "tdnet_export.torch_runner": _torch,
+    "tdnet_bench.latency.nvjpeg": _nvjpeg,
+    "tdnet_bench.latency.cards": _nvml,
+}
+
+
+class _Finder:
+    def find_spec(self, name, path, target=None):
+        spec = PathFinder.find_spec(name, path) if name in _DOUBLES else None
+        if spec:
+            load = spec.loader.exec_module
+            spec.loader.exec_module = lambda module: (load(module), _DOUBLES[name](module))
+        return spec
+
+
+sys.meta_path.insert(0, _Finder())
