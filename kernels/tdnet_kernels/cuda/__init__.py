@@ -1,1 +1,1 @@
-"""The CUDA twin of the Tucker layer: its kernels, their compiler and their launcher."""
+"""The CUDA twins of the Tucker layer, the entropy coder and the light network's synthesis."""

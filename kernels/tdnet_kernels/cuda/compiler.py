@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from tdnet_kernels import _native
-from tdnet_kernels.tucker import colours, decomposition, factors
+from tdnet_kernels.tucker import decomposition, factors
 
 THREADS = 256
 MAX_DEPTH = THREADS  # several kernels give a thread to each row
@@ -20,7 +20,6 @@ _SOURCES = (
     "factors.cu",
     "quantizer.cu",
     "sparse.cu",
-    "colours.cu",
 )
 _MACROS = {
     "THREADS": THREADS,
@@ -82,7 +81,6 @@ def layer_constants(channels: int, base_channels: int) -> dict[str, object]:
         "PRINCIPAL_ROUNDING": f"{factors.PRINCIPAL_ROUNDING}f",
         "LEAST_NORM": f"{factors.LEAST_NORM}f",
         "LEAST_ERROR": f"{factors.LEAST_ERROR}f",
-        "MAP_BITS": colours.MAP_BITS,
         "RIDGE": f"{factors.RIDGE}f",
     }
 

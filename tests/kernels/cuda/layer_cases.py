@@ -49,15 +49,15 @@ def awkward_tiles(side, channels):
 def on_device(cubin, tiles, truncation, channels, base):
     """The tiles' codes, and what those restore to. The tiles lie side by side in one latent."""
     device = Device(0)
-    from tdnet_kernels.cuda.launcher import DeviceLayer, Kernels
     from tdnet_kernels.cuda.memory import MirroredBuffer, new_stream, wait_for
+    from tdnet_kernels.cuda.tucker import DeviceTucker, TuckerKernels
 
     lefts = np.cumsum([0] + [tile.shape[1] for tile in tiles]).tolist()
     places = [(0, left, *tile.shape[:2]) for left, tile in zip(lefts, tiles, strict=False)]
     height, width = max(map(len, tiles)), lefts[-1]
     with device.current():
-        stream, kernels = new_stream(), Kernels(cubin, channels, base)
-        twin, latent = DeviceLayer(kernels, stream), MirroredBuffer(stream)
+        stream, kernels = new_stream(), TuckerKernels(cubin, channels, base)
+        twin, latent = DeviceTucker(kernels, stream), MirroredBuffer(stream)
         try:
             latent.reserve((height, width, channels), np.float32)
             for (_, left, rows, columns), tile in zip(places, tiles, strict=True):
@@ -71,7 +71,7 @@ def on_device(cubin, tiles, truncation, channels, base):
             codes = twin.codes()
             twin.free()  # decoding must not lean on what encoding left behind
 
-            twin = DeviceLayer(kernels, stream)
+            twin = DeviceTucker(kernels, stream)
             twin.begin(places, 1.0, truncation)
             twin.upload(codes)
             twin.dequantize()

@@ -13,13 +13,12 @@ import numpy as np
 
 from tdnet.learned.cuda.device import Device
 from tdnet_kernels.cuda import compiler
-from tdnet_kernels.cuda.light.jobs import new_regions, reach
+from tdnet_kernels.cuda.light.jobs import REGION, reach
 from tdnet_kernels.cuda.light.source import Program
 from tdnet_kernels.cuda.light.weights import Weights
 from tdnet_kernels.cuda.parsed import Channels, packed_codes, tile_table
 from tdnet_kernels.entropy.coder import TileCoder
 from tdnet_kernels.tiles import Truncation
-from tdnet_kernels.tucker.colours import turning_back
 from tests import reference_synthesis
 from tests.kernels.light_models import banded_tables, coded_picture, random_weights
 from tests.support import BASE, CHANNELS, levels_apart
@@ -37,7 +36,6 @@ class Case(NamedTuple):
     truncation: Truncation | None = None
     box: tuple[int, int, int, int] | None = None
     planes: int = 3
-    colours: bytes | None = None
     planar: bool = False  # the target's planes lie apart, and its rows go upwards
     strength: float = 3.0
 
@@ -64,13 +62,11 @@ def _coded(*arguments):
 
 def _regions_and_tiles(cases, weights):
     """Each gets only the tiles that it reaches, and only the detail there that it should read."""
-    regions, tables, codes = new_regions(len(cases)), [], []
+    regions, tables, codes = np.zeros(len(cases), REGION), [], []
     for region, case in zip(regions, cases, strict=True):
         region["size"], region["step"], region["box"] = case.size, case.step, case.edges
         region["planes"], region["grouped"] = case.planes, case.truncation is not None
         region["levels_at_maxima"] = bool(case.truncation and case.truncation.levels_at_maxima)
-        if case.colours:
-            region["colour_matrix"], region["colour_bias"] = turning_back(case.colours)
     regions["tiles"], details = reach(regions, weights)
     for region, case, detail in zip(regions, cases, details, strict=True):
         picture, all_codes, _ = case.coded

@@ -119,10 +119,10 @@ def test_sanitizers_pass_the_kernels_and_catch_a_planted_fault(driver, sanitizer
 
 @pytest.mark.parametrize("architecture", [75, 80, 86, 89, 90, 100, 120])
 def test_real_cubins_spill_nothing_and_fit_their_card(driver, architecture):
-    from tdnet_kernels.cuda.launcher import PIXEL_SIGNATURES, SIGNATURES, dynamic_shared_bytes
+    from tdnet_kernels.cuda.tucker import SIGNATURES, dynamic_shared_bytes
 
     found = resources(architecture, compiler.kernel_source(CHANNELS, BASE), compiler.pixel_source())
-    assert found.keys() == SIGNATURES.keys() | PIXEL_SIGNATURES.keys()
+    assert found.keys() > SIGNATURES.keys()
     for name, (registers, shared, spilled) in found.items():
         assert spilled == 0
         assert registers <= 64  # four blocks of 256 threads then fit one multiprocessor

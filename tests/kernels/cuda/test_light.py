@@ -11,7 +11,6 @@ from tdnet_kernels.cuda.light.source import Program, Tuning
 from tdnet_kernels.cuda.light.weights import Weights
 from tdnet_kernels.synthesis.decoder import LightDecoder
 from tdnet_kernels.tiles import Truncation
-from tdnet_kernels.tucker.colours import turning_back
 from tests import standin
 from tests.kernels.cuda.light_cases import ALIGNED, CODER, PLAIN, SMOOTHED, WEIGHTS, Case, on_device
 from tests.kernels.cuda.resources import resources
@@ -70,13 +69,11 @@ def test_a_region_has_the_very_bytes_of_the_whole(gpu, random, step, truncation)
 
 
 @pytest.mark.parametrize("step", [PLAIN, SMOOTHED])
-def test_targets_may_be_grey_planar_or_turned_back(gpu, step):
-    case, colours = Case((8, 8), step, box=(3, 1, 62, 60)), bytes(range(200, 250, 4))[:12]
-    kinds = {}, {"planes": 1}, {"planar": True}, {"colours": colours}
-    rgb, grey, planar, turned = on_device([case._replace(**kind) for kind in kinds])
+def test_targets_may_be_grey_or_planar(gpu, step):
+    case = Case((8, 8), step, box=(3, 1, 62, 60))
+    rgb, grey, planar = on_device([case, case._replace(planes=1), case._replace(planar=True)])
     assert_array_equal(grey[..., 0], (rgb.sum(axis=2) + 1) // 3)
     assert_array_equal(planar, rgb)
-    assert_array_equal(turned, turning_back(colours).apply(rgb))
 
 
 def test_pieces_and_waves_leave_no_trace(gpu, monkeypatch):
@@ -96,7 +93,7 @@ def test_the_order_of_threads_and_blocks_changes_nothing(driver):
 
 
 def whole_pictures(count, height, width):
-    regions = jobs.new_regions(count)
+    regions = np.zeros(count, jobs.REGION)
     regions["size"], regions["box"] = (height, width), (0, 0, 8 * width, 8 * height)
     regions["step"] = SMOOTHED
     regions["tiles"], _ = jobs.reach(regions, Weights(WEIGHTS))

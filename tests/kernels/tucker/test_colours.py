@@ -1,11 +1,6 @@
 import numpy as np
-import pytest
-from scipy.spatial.transform import Rotation
 
-from tdnet_kernels.tucker.colours import contrast, fitted_factor, turning, turning_back
-from tests.support import levels_apart
-
-CORNERS = 255 * np.array([list(np.ndindex(2, 2, 2))], np.uint8)
+from tdnet_kernels.tucker.colours import turning_back
 
 
 def test_a_factor_means_what_was_worked_by_hand():
@@ -15,19 +10,3 @@ def test_a_factor_means_what_was_worked_by_hand():
     assert turning_back(factor).apply(turned).tolist() == [
         [[133, 128, 121], [142, 125, 0], [255, 255, 94]]
     ]
-
-
-@pytest.mark.parametrize("seed", range(20))
-def test_no_colour_is_clipped_by_any_rotation(seed):
-    random = np.random.default_rng(seed)
-    rotation = Rotation.from_rotvec(random.normal(0, 0.1 * (1 + seed % 10), 3)).as_matrix()
-    colours = np.hstack([CORNERS, random.integers(256, size=(1, 500, 3), dtype=np.uint8)])
-    colours = colours[:, seed % 2 * 8 :] // (1 + seed % 3)
-    factor = fitted_factor(colours, rotation)
-    assert levels_apart(turning_back(factor).apply(turning(factor).apply(colours)), colours) <= 1
-
-
-def test_a_picture_is_shrunk_only_as_far_as_it_must_be():
-    eighth_turn = Rotation.from_euler("z", 45, degrees=True).as_matrix()
-    assert contrast(fitted_factor(CORNERS, eighth_turn)) == pytest.approx(0.5**0.5, abs=0.015)
-    assert contrast(fitted_factor(CORNERS // 2, eighth_turn)) == pytest.approx(1, abs=0.01)

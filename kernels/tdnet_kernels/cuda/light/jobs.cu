@@ -89,7 +89,6 @@ struct Region {
   Box box;         // in pixels
   Box tiles;       // those that were parsed, which follow each other row by row
   int first_tile;  // among the parsed tiles
-  int colour_matrix[3][3], colour_bias[3];
   int grouped, levels_at_maxima;
 };
 
@@ -161,14 +160,7 @@ __device__ __forceinline__ void write_pixels(const Job& job, int y, int x,
     const float magenta = planes[2][i] * (0.40824829f * levels);
     const float colours[3] = {grey + magenta + red, grey - 2 * magenta, grey + magenta - red};
 #pragma unroll
-    for (int c = 0; c < 3; ++c) {
-      int sum = job.colour_bias[c];
-#pragma unroll
-      for (int k = 0; k < 3; ++k) {
-        sum += job.colour_matrix[c][k] * (int)clamped(colours[k], 0.0f, 255.0f);
-      }
-      bytes[3 * i + c] = clamped(sum >> MAP_BITS, 0, 255);
-    }
+    for (int c = 0; c < 3; ++c) bytes[3 * i + c] = clamped(colours[c], 0.0f, 255.0f);
   }
   const long long across = job.column_stride, deep = job.plane_stride;
   const long long first = (y - box.top) * job.row_stride + (x - box.left) * across;

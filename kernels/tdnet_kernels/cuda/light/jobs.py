@@ -14,7 +14,6 @@ from tdnet_kernels._native import LIGHT_CHANNELS, TILE
 from tdnet_kernels.cuda.light.source import Program
 from tdnet_kernels.cuda.light.weights import BUNDLE, Weights
 from tdnet_kernels.tiles import MEAN_BLOCK
-from tdnet_kernels.tucker.colours import MAP_BITS
 
 REGION = np.dtype(
     [
@@ -26,8 +25,6 @@ REGION = np.dtype(
         ("box", np.int32, 4),  # in pixels
         ("tiles", np.int32, 4),  # the box of tiles that follow `first_tile`, row by row
         ("first_tile", np.int32),  # among the parsed tiles
-        ("colour_matrix", np.int32, (3, 3)),  # with the bias, a ColourMap
-        ("colour_bias", np.int32, 3),
         ("grouped", np.int32),
         ("levels_at_maxima", np.int32),
     ],
@@ -71,13 +68,6 @@ class Wave(NamedTuple):
     jobs: slice
     blocks: list[int]  # for each stage
     scratch_bytes: int
-
-
-def new_regions(count: int) -> Regions:
-    """They are RGB, at full rank and with no colour factor. The caller fills in the rest."""
-    regions = np.zeros(count, REGION)
-    regions["planes"], regions["colour_matrix"] = 3, np.eye(3, dtype=np.int32) << MAP_BITS
-    return regions
 
 
 def reach(regions: Regions, weights: Weights) -> tuple[Boxes, Boxes]:

@@ -31,7 +31,7 @@ class Card:
         gpu_module("nvtx")
         # These import pycuda, which Device has just shown to work.
         from tdnet.learned.cuda.lane import Lane
-        from tdnet_kernels.cuda.launcher import Kernels
+        from tdnet_kernels.cuda.tucker import TuckerKernels
 
         self._manifest = manifest = model.manifest
         self._loading = threading.Lock()
@@ -42,7 +42,7 @@ class Card:
             resources.callback(self._runners.close)
             channels = manifest.channels, manifest.base_channels
             source = partial(compiler.kernel_source, *channels)
-            kernels = Kernels(cubin("layer", source, device), *channels)
+            kernels = TuckerKernels(cubin("layer", source, device), *channels)
             resources.callback(kernels.unload)
             for _ in range(LANES):
                 lane = Lane(kernels)

@@ -16,8 +16,8 @@ from tdnet.learned.cuda.planes import DevicePlanes
 from tdnet.learned.cuda.runner import Runner, Tensor
 from tdnet.model.folder import GRAPH_PORTS
 from tdnet.support import timing
-from tdnet_kernels.cuda.launcher import DeviceLayer, Kernels, Placement
 from tdnet_kernels.cuda.memory import DeviceBuffer, MirroredBuffer, new_stream, wait_for
+from tdnet_kernels.cuda.tucker import DeviceTucker, Placement, TuckerKernels
 from tdnet_kernels.tiles import TileCode, Truncation
 
 _STAGES = 5
@@ -27,11 +27,11 @@ _FLOAT = 4  # bytes
 class Lane:
     """It serves one thread at a time, with the CUDA context current."""
 
-    def __init__(self, kernels: Kernels) -> None:
+    def __init__(self, kernels: TuckerKernels) -> None:
         self.stream = new_stream()
         self.runners: dict[str, Runner] = {}
         self._kernels = kernels
-        self._layer = DeviceLayer(kernels, self.stream)
+        self._layer = DeviceTucker(kernels, self.stream)
         self._pixels, self._latent = MirroredBuffer(self.stream), DeviceBuffer()
         self._events = [driver.Event() for _ in range(_STAGES + 1)]
         self._timed: list[str] = []
