@@ -1,4 +1,4 @@
-"""`Image.open` and `Image.save` for .tdn files, with the shipped model."""
+"""This plugin serves `Image.open` and `Image.save` for .tdn files, with the shipped models."""
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager

@@ -1,1 +1,1 @@
-"""What people have, to upright 8-bit pixels and back."""
+"""This package turns what people have into upright pixels, and back."""

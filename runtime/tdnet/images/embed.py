@@ -1,4 +1,4 @@
-"""Giving each piece of metadata its place in another format, and naming what has none."""
+"""This module gives each kind of metadata its place in another format, and names what has none."""
 
 import io
 import struct

@@ -1,4 +1,4 @@
-"""One notice a picture, however many things were lost."""
+"""A picture gets one notice, however many things were lost."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager

@@ -1,4 +1,4 @@
-"""Whatever people have, as upright 8-bit pixels with their alpha and metadata."""
+"""This module reads whatever people have as upright 8-bit pixels, with alpha and metadata."""
 
 import os
 from collections.abc import Mapping

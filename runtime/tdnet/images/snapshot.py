@@ -1,4 +1,4 @@
-"""Holding on to a source that its iterator is about to reuse."""
+"""A snapshot holds on to a source that its iterator is about to reuse."""
 
 from collections.abc import Callable
 

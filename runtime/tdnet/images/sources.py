@@ -1,4 +1,4 @@
-"""Getting at the bytes of a path, of any file-like object, or of the file behind an open image."""
+"""This module gets at the bytes of a path, a file-like object, or the file behind an open image."""
 
 import io
 import os
@@ -26,7 +26,7 @@ HeadCheck = Callable[[bytes], object]  # may refuse a long file by its start, be
 
 @contextmanager
 def opened(source: FileSource, check: HeadCheck = len) -> Iterator[IO[bytes]]:
-    """Yield a file that can seek. A caller's own is read from its start, and is left open."""
+    """The file can seek. A caller's own is read from its start, and is left open."""
     if isinstance(source, str | os.PathLike):
         with Path(os.fsdecode(source)).open("rb") as file:
             yield _seekable(file, check)
@@ -66,7 +66,7 @@ def in_memory(source: Readable, check: HeadCheck = len) -> io.BytesIO:
 
 @contextmanager
 def file_behind(image: Image.Image) -> Iterator[IO[bytes] | None]:
-    """None for an image that was made in memory, or whose file is gone.
+    """An image that was made in memory, or whose file is gone, gives None.
 
     Loading makes Pillow let go of `fp`, so this looks wherever its plugins keep the file.
     """

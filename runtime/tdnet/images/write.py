@@ -45,7 +45,7 @@ OPTIONS: dict[str, dict[str, Any]] = {
 
 
 def format_for(path: Path) -> str:
-    """Pillow's name for the format that the suffix asks for; PNG if there is none."""
+    """The result is Pillow's name for the format that the suffix asks for, or PNG without one."""
     suffix = path.suffix.lower()
     if suffix in ("", ".png"):  # spares loading every plugin
         return "PNG"

@@ -1,1 +1,1 @@
-"""What a picture's numbers mean. In a .tdn file an ICC profile says so, or else they are sRGB."""
+"""This package says what a picture's numbers mean: an ICC profile does, or they are sRGB."""

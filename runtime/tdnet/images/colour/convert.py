@@ -1,4 +1,4 @@
-"""Putting pixels through a profile, with LittleCMS."""
+"""This module puts pixels through a profile, with LittleCMS."""
 
 import io
 from functools import cache
@@ -15,7 +15,7 @@ _SAME_LOOK = 2
 
 
 def to_srgb(colours: Pixels, mode: str, profile: bytes | None) -> Pixels | None:
-    """(height, width, channels) in Pillow's `mode`; grey stays grey. None for a useless profile.
+    """Pixels are (height, width, channels) in `mode`. A useless profile gives None.
 
     LAB needs no profile.
     """
@@ -27,7 +27,7 @@ def to_srgb(colours: Pixels, mode: str, profile: bytes | None) -> Pixels | None:
 
 
 def looks_the_same(profile: bytes, other: bytes | None = None) -> bool | None:
-    """Whether it gives pixels the look that `other` does, or sRGB. None for a useless profile."""
+    """The profile is compared with `other`, or with sRGB. A useless one gives None."""
     if icc.space_of(profile) == icc.GREY:
         shown, wanted = (_greys_shown(each) for each in (profile, other))
     else:
@@ -39,7 +39,7 @@ def looks_the_same(profile: bytes, other: bytes | None = None) -> bool | None:
 
 
 def for_other_channels(profile: bytes) -> bytes | None:
-    """A grey profile from an RGB one, or the reverse, that shows each grey as it does.
+    """A grey profile comes of an RGB one, or the reverse, and shows each grey as that does.
 
     Empty if that is as sRGB shows them, and None for a useless profile.
     """

@@ -1,4 +1,4 @@
-"""PQ and HLG pictures, as a screen of standard range shows them (ITU-R BT.2100 and BT.2408)."""
+"""This module shows PQ and HLG pictures in the standard range (ITU-R BT.2100 and BT.2408)."""
 
 from typing import Any
 
@@ -16,7 +16,7 @@ _LIGHT_STEPS = 1 << 14  # a fifth of a level each, where sRGB's curve is steepes
 
 
 def tone_map(colours: NDArray[Any], bits: int, cicp: Cicp) -> Pixels:
-    """Unsigned samples to 8 bits with sRGB's curve. The primaries stay."""
+    """Unsigned samples become 8 bits with sRGB's curve. The primaries stay."""
     signal = np.linspace(0, 1, 1 << bits)
     light_of = (_pq(signal) if cicp.transfer == PQ else _hlg_scene(signal)).astype(np.float32)
     luminance = to_xyz(CICP_PRIMARIES.get(cicp.primaries, CICP_PRIMARIES[_BT2020]))[1]
@@ -42,7 +42,7 @@ def tone_map(colours: NDArray[Any], bits: int, cicp: Cicp) -> Pixels:
 
 
 def _shoulder(light: NDArray[Any], peak: float) -> NDArray[Any]:
-    """Reinhard's extended curve from the knee on: no kink there, and 1 at the peak."""
+    """This is Reinhard's extended curve from the knee on: no kink there, and 1 at the peak."""
     above, most = (light - _KNEE) / (1 - _KNEE), (peak - _KNEE) / (1 - _KNEE)
     return np.asarray(_KNEE + (1 - _KNEE) * above * (1 + above / most**2) / (1 + above))
 

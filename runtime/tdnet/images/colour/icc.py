@@ -1,4 +1,4 @@
-"""Writing small ICC version 4 profiles, and reading a profile's header and tags."""
+"""This module writes small ICC version 4 profiles, and reads a profile's header and tags."""
 
 import struct
 from contextlib import suppress
@@ -16,7 +16,7 @@ _BRADFORD = np.array(
 
 
 def space_of(profile: bytes) -> bytes | None:
-    """The kind of pixels that it describes. None if it is no profile."""
+    """The result is the kind of pixels that it describes, or None if it is no profile."""
     return profile[16:20] if profile[36:40] == b"acsp" else None
 
 
@@ -34,7 +34,7 @@ def cicp_in(profile: bytes) -> Cicp | None:
 
 
 def build(name: str, primaries: Primaries | None, curve: Curve | Floats) -> bytes:
-    """Grey if there are no primaries. A curve may be the light of evenly spaced values."""
+    """The profile is grey without primaries. A curve may be the light of evenly spaced values."""
     tags = {b"desc": _text(name), b"cprt": _text("CC0"), b"wtpt": _numbers(b"XYZ ", _D50)}
     if primaries is None:
         tags[b"kTRC"] = _curve(curve)

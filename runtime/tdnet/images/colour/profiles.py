@@ -1,4 +1,4 @@
-"""The profile that a picture is stored with: from its colour tags, and suited to its pixels."""
+"""This module makes a picture's profile from its colour tags, and suits it to its pixels."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -17,7 +17,7 @@ _UNCALIBRATED = 0xFFFF
 
 
 def from_cicp(cicp: Cicp, grey: bool) -> bytes:
-    """Empty for sRGB, here and below."""
+    """The profile is empty for sRGB, here and below."""
     primaries = spaces.CICP_PRIMARIES.get(cicp.primaries)
     curve = spaces.CICP_CURVES.get(cicp.transfer)
     if primaries is None or curve is None:
@@ -59,7 +59,7 @@ def from_exif(exif: bytes, grey: bool) -> bytes:
 
 
 def suited(profile: bytes, grey: bool) -> bytes:
-    """One for grey or for RGB pixels. Bytes that are no profile mislead no viewer, and stay."""
+    """The result is for grey or for RGB. Bytes that are no profile mislead no viewer, and stay."""
     space = icc.space_of(profile)
     if space in (None, icc.GREY if grey else icc.RGB):
         return profile
@@ -72,7 +72,7 @@ def suited(profile: bytes, grey: bool) -> bytes:
 
 
 def unless_redundant(profile: bytes) -> bytes:
-    """Empty if the picture looks the same without it."""
+    """The result is empty if the picture looks the same without the profile."""
     if icc.space_of(profile) is None:
         return b""
     from tdnet.images.colour.convert import looks_the_same
@@ -81,7 +81,7 @@ def unless_redundant(profile: bytes) -> bytes:
 
 
 def _spans_colours(primaries: Primaries) -> bool:
-    """Whether white lies inside the triangle."""
+    """White must lie inside the triangle."""
     corners = np.array([(x, y, 1) for x, y in primaries[1:]]).T
     if primaries.white[1] <= 0 or abs(np.linalg.det(corners)) < 1e-4:
         return False

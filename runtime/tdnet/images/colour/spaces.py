@@ -1,4 +1,4 @@
-"""Colour spaces as primaries and a curve, and as the code points of ITU-T H.273 (CICP)."""
+"""A colour space is primaries and a curve, or the code points of ITU-T H.273 (CICP)."""
 
 from typing import NamedTuple
 
@@ -9,7 +9,7 @@ Floats = NDArray[np.float64]
 
 
 class Primaries(NamedTuple):
-    """CIE x and y of each."""
+    """Each is a CIE x and y."""
 
     white: tuple[float, float]
     red: tuple[float, float]
@@ -21,7 +21,7 @@ class Primaries(NamedTuple):
 
 
 class Curve(NamedTuple):
-    """ICC's parametric curve: light = (a v + b)^gamma from `knee` on, and `slope` v below."""
+    """This is ICC's parametric curve: light = (a v + b)^gamma from `knee` on, `slope` v below."""
 
     gamma: float
     a: float = 1.0
@@ -86,7 +86,7 @@ CICP_CURVES: dict[int, Curve | Floats] = {
 
 
 def to_xyz(primaries: Primaries) -> Floats:
-    """The 3 x 3 matrix from linear RGB, with white at Y = 1."""
+    """The 3 x 3 matrix takes linear RGB, and puts white at Y = 1."""
     white, *corners = (np.array([x, y, 1 - x - y]) for x, y in primaries)
     columns = np.stack(corners, axis=1)
     return np.asarray(columns * np.linalg.solve(columns, white / white[1]))

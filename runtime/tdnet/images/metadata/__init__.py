@@ -1,1 +1,1 @@
-"""What travels with the pixels: its forms, and the edits that keep it true."""
+"""This package holds what travels with the pixels, and the edits that keep it true."""

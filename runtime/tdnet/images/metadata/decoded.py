@@ -1,4 +1,4 @@
-"""The `info` of a decoded picture, or of a region or preview of it."""
+"""This module makes the `info` of a decoded picture, or of a region or preview of it."""
 
 from typing import Any
 
@@ -17,7 +17,7 @@ def describe(
     origin: tuple[int, int] = (0, 0),
     limits: Limits = DEFAULT_LIMITS,
 ) -> None:
-    """Give a decoded image its metadata, and a mark by which `encode` tells it from a copy."""
+    """A decoded image gets its metadata, and a mark by which `encode` tells it from a copy."""
     image.info.update(decoded_info(container, image.size, shrunk, origin, limits).items())
     setattr(image, ORIGINAL_SIZE, (container.header.width, container.header.height))
 

@@ -64,14 +64,14 @@ def without_pictures(metadata: Metadata) -> Metadata:
 def _plain_exif(exif: bytes, lost: list[str]) -> bytes:
     block = ExifBlock(exif)
     block.remove_thumbnail()
+    has_one = _PICTURE.search(bytes(block))
     for directory in (Directory.INTEROP, Directory.GPS, Directory.PHOTO, Directory.MAIN):
-        holders = block.tags_matching(directory, _PICTURE) | _EXIF_HOLDERS & block.tags(directory)
+        holders = _EXIF_HOLDERS & block.tags(directory)
+        holders |= block.tags_matching(directory, _PICTURE) if has_one else set()
         lost += [TAGS.get(tag, f"EXIF tag {tag}") for tag in sorted(holders)]
         block.remove(directory, holders)
-        if holders:
+        if holders or has_one:  # it may be that no entry leads to the picture
             block.scrub()
-    if _PICTURE.search(bytes(block)):  # no entry leads to it
-        block.scrub()
     return bytes(block)
 
 

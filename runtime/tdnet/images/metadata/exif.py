@@ -1,4 +1,4 @@
-"""EXIF, edited where it lies. Writing it out anew would break the offsets in makers' notes."""
+"""EXIF is edited where it lies. Writing it out anew would break the offsets in makers' notes."""
 
 import re
 import struct
@@ -60,7 +60,7 @@ class ExifBlock:
         return bytes(self._data[entry.value]) if entry else b""
 
     def number(self, directory: Directory, tag: int) -> float | None:
-        """A tag's first value, whichever type it is written in."""
+        """The result is a tag's first value, whichever type it is written in."""
         if entry := self._find(directory, tag):
             value = self._data[entry.value]
             with suppress(struct.error, ValueError, ZeroDivisionError):
@@ -71,7 +71,7 @@ class ExifBlock:
         return None
 
     def numbers(self, directory: Directory, tag: int) -> list[float]:
-        """Return all the values of a tag of 16-bit integers or of doubles, and none of another."""
+        """Only a tag of 16-bit integers or of doubles gives its values."""
         entry = self._find(directory, tag)
         if entry is None or entry.type not in (_SHORT, _DOUBLE):
             return []
@@ -130,7 +130,7 @@ class ExifBlock:
         self._data += struct.pack(self._order + "I", link)
 
     def remove(self, directory: Directory, tags: set[int]) -> None:
-        """Take out the entries. Their values stay in the block until `scrub`."""
+        """The entries go, but their values stay in the block until `scrub`."""
         start = self._start(directory)
         if start is None or not tags & self.tags(directory):
             return
@@ -153,7 +153,7 @@ class ExifBlock:
             self.scrub(min(known))  # what lies before that may belong to a maker's note
 
     def scrub(self, start: int = 0) -> None:
-        """Zero each byte from `start` on that no entry leads to, such as a removed tag's value."""
+        """Each byte from `start` on that no entry leads to, as after `remove`, becomes zero."""
         for gap in list(self._gaps()):
             first = max(gap.start, start)
             if first < gap.stop:
@@ -187,7 +187,7 @@ class ExifBlock:
         return start if start and 8 <= start <= len(self._data) - 2 else None
 
     def _link(self, start: int) -> int:
-        """Where the directory at `start` keeps the offset of the next."""
+        """The directory at `start` keeps the offset of the next one here."""
         return start + 2 + _ENTRY_SIZE * (self._read("H", start) or 0)
 
     def _entries(self, directory: Directory) -> Iterator[_Entry]:

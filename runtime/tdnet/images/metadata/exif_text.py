@@ -29,7 +29,7 @@ def exif_bytes(tags: Image.Exif) -> bytes:
 
 
 def nested(tags: Image.Exif) -> dict[int, Any]:
-    """Return the main directory's tags, with each inner directory as a dictionary."""
+    """The result has the main directory's tags, and each inner directory as a dictionary."""
     tags, looked_into = copy.copy(tags), tags._ifds
     tags._ifds = dict(looked_into)  # looking into a directory that is not there would create it
     main = dict(tags)

@@ -1,4 +1,4 @@
-"""What metadata says of the picture's orientation and size, and keeping that true."""
+"""This module keeps true what metadata says of the picture's orientation and size."""
 
 from dataclasses import replace
 
@@ -34,7 +34,7 @@ _XMP_ORIENTATIONS = ("tiff:Orientation", "exif:Orientation")
 
 
 def stated_orientation(metadata: Metadata) -> int | None:
-    """From 1 to 8. EXIF's wins over XMP's."""
+    """An orientation runs from 1 to 8. EXIF's wins over XMP's."""
     exif = ExifBlock(metadata.exif)
     stated = [exif.number(directory, Base.Orientation) for directory in _ORIENTED_DIRECTORIES]
     stated += [_xmp_number(metadata.xmp, name) for name in _XMP_ORIENTATIONS]
@@ -73,7 +73,7 @@ def without_orientation(metadata: Metadata) -> Metadata:
 
 
 def of_a_part(metadata: Metadata, move: Move) -> Metadata:
-    """Describe a region or a preview. An embedded picture would show what was cut away."""
+    """A region or a preview keeps no embedded picture, which would show what was cut away."""
     return _moved(without_pictures(metadata), move)
 
 

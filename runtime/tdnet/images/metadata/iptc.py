@@ -1,4 +1,4 @@
-"""IPTC's datasets, and the Photoshop resources that most formats wrap them in."""
+"""This module reads IPTC's datasets, and the Photoshop resources that most formats wrap them in."""
 
 import struct
 
@@ -10,7 +10,7 @@ _SIGNATURE = b"8BIM"
 
 
 def read_datasets(iptc: bytes) -> list[tuple[tuple[int, int], bytes]] | None:
-    """Each one's (record, number) and all its bytes. None if they cannot be read to the end."""
+    """Each has its (record, number) and all its bytes. None means that they end in junk."""
     datasets, position = [], 0
     while position + 5 <= len(iptc) and iptc[position] == _MARKER:
         record, number, size = struct.unpack_from(">BBH", iptc, position + 1)

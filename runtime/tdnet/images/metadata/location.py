@@ -67,7 +67,7 @@ def has_gps(exif: bytes) -> bool:
 
 
 def has_location(metadata: Metadata) -> bool:
-    """Tell whether the metadata states coordinates, or has a field for a place."""
+    """Metadata has one if it states coordinates, or has a field for a place."""
     packets = metadata.xmp + metadata.extended_xmp
     names = {*_XMP_NAME.findall(packets), *(text.keyword.encode() for text in metadata.texts)}
     texts = [metadata.exif, packets, metadata.iptc, metadata.comment]

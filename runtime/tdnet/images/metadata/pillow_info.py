@@ -1,5 +1,6 @@
-"""Metadata as the `info` of a PIL image, under the keys that Pillow's own plugins use."""
+"""Metadata goes to and from a PIL image's `info`, under the keys that Pillow's plugins use."""
 
+import re
 import struct
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -10,6 +11,7 @@ from tdnet.images.metadata.exif_text import exif_bytes
 from tdnet.images.metadata.record import Metadata, Resolution, Text
 
 EXIF_PREFIX = b"Exif\0\0"
+_EXIF_PREFIXES = re.compile(rb"\A(?:Exif\0\0)++")
 PNG_XMP_KEYWORD = "XML:com.adobe.xmp"
 IPTC_RESOURCE = 0x0404  # its number among Photoshop's resources, where JPEG keeps it
 # What Pillow raises when it reads or writes malformed EXIF.
@@ -61,15 +63,13 @@ def from_info(info: Mapping[Any, Any]) -> Metadata:
 
 
 def bare_exif(value: object) -> bytes:
-    """EXIF from its TIFF header on, whatever it was wrapped in."""
+    """The result starts at the TIFF header, whatever that was wrapped in."""
     if isinstance(value, Image.Exif):
         value = exif_bytes(value)
         if len(value) <= len(EXIF_PREFIX) + 14:  # a header and a directory with no entry
             return b""
     exif = b"" if isinstance(value, str) else _as_bytes(value)
-    while exif.startswith(EXIF_PREFIX):
-        exif = exif.removeprefix(EXIF_PREFIX)
-    return exif
+    return _EXIF_PREFIXES.sub(b"", exif)
 
 
 def text_of(keyword: str, value: str) -> Text:

@@ -1,4 +1,4 @@
-"""A picture's metadata, and the container parts that hold it. docs/format.md specifies them."""
+"""This module holds a picture's metadata, and packs it into the parts of docs/format.md."""
 
 import math
 import struct
@@ -24,7 +24,7 @@ _PLAIN_PARTS = {
 
 
 class Resolution(NamedTuple):
-    """Pixels per inch or, with no unit, just the ratio that gives the pixels their shape."""
+    """It is in pixels per inch or, with no unit, just the ratio that gives pixels their shape."""
 
     across: float
     down: float
@@ -36,7 +36,7 @@ class Resolution(NamedTuple):
 
 
 class Text(NamedTuple):
-    """One of PNG's keyed texts."""
+    """This is one of PNG's keyed texts."""
 
     keyword: str
     value: str

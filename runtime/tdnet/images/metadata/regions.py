@@ -32,7 +32,7 @@ def with_regions_moved(packet: bytes, move: Move, lost: list[str]) -> bytes:
 
 
 def _move_list(regions: Element, move: Move) -> bool:
-    """Move the faces that the Metadata Working Group's or Microsoft's properties mark."""
+    """The faces are in the Metadata Working Group's form or Microsoft's. False means stale."""
     size = _first(regions, ":AppliedToDimensions")
     if size is not None and (stated := _numbers(size, "w", "h")):
         if (stated[0] - stated[1]) * (move.before[0] - move.before[1]) < 0:
@@ -44,7 +44,7 @@ def _move_list(regions: Element, move: Move) -> bool:
 
 
 def _move_region(region: Element, move: Move) -> bool:
-    """Return whether it is still in the picture. Its numbers are shares of the picture's sides."""
+    """False means that it was cut away. Its numbers are shares of the picture's sides."""
 
     def moved(shares: list[float]) -> list[float]:
         area = move.area(*(n * side for n, side in zip(shares, 2 * move.before, strict=True)))

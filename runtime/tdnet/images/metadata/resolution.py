@@ -1,4 +1,4 @@
-"""The resolution as EXIF and TIFF state it."""
+"""This module reads and writes the resolution as EXIF and TIFF state it."""
 
 from dataclasses import replace
 
@@ -25,7 +25,7 @@ def resolution_in_exif(exif: bytes) -> Resolution | None:
 
 
 def with_resolution_in_exif(metadata: Metadata) -> Metadata:
-    """For formats with no other place for it, and so that the two never disagree."""
+    """Some formats have no other place for it, and the two must never disagree."""
     wanted, stated = metadata.resolution, resolution_in_exif(metadata.exif)
     if wanted is None:
         return metadata

@@ -44,7 +44,7 @@ def as_utf8(xmp: bytes) -> bytes:
 
 
 def value(xmp: bytes, name: str) -> bytes | None:
-    """Return the number in a simple property such as "tiff:Orientation"."""
+    """The result is the number in a simple property such as "tiff:Orientation"."""
     return next((match["number"] for match in _numbers(xmp, name)), None)
 
 
@@ -72,13 +72,13 @@ def _numbers(xmp: bytes, name: str) -> Iterator[re.Match[bytes]]:
 
 
 def extension_guid(xmp: bytes) -> bytes | None:
-    """The digest by which a JPEG's main packet names its extension."""
+    """A JPEG's main packet names its extension by this digest."""
     match = _GUID.search(xmp)
     return match[2] if match else None
 
 
 def pointing_to(xmp: bytes, extension: bytes) -> bytes:
-    """The main packet, naming this extension. An empty one is made up."""
+    """The main packet comes to name this extension. An empty one is made up."""
     import hashlib
 
     guid = hashlib.md5(extension, usedforsecurity=False).hexdigest().upper().encode()
@@ -86,7 +86,7 @@ def pointing_to(xmp: bytes, extension: bytes) -> bytes:
 
 
 def merged(xmp: bytes, extension: bytes) -> bytes | None:
-    """One packet for both, as every format but JPEG wants it. None if either is not RDF."""
+    """Every format but JPEG wants one packet for both. None means that either is not RDF."""
     opening = _RDF_OPENS.search(extension)
     main = _EXTENSION_NOTE.sub(b"", xmp)
     if not opening or _RDF_CLOSES not in extension or _RDF_CLOSES not in main:

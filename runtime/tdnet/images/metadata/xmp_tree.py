@@ -12,7 +12,7 @@ _WRAPPER = b'<?xpacket begin="\xef\xbb\xbf" id="W5M0MpCehiHzreSzNTczkc9d"?>%b<?x
 
 
 def edited(packet: bytes, edit: Callable[[Element], None]) -> bytes | None:
-    """Return the packet as `edit` leaves it, without comments, or None if it is not sound XML.
+    """The result is the packet as `edit` leaves it, less comments, or None for unsound XML.
 
     Names keep their prefixes, and the bindings of those are attributes like any other.
     """
@@ -31,7 +31,7 @@ def edited(packet: bytes, edit: Callable[[Element], None]) -> bytes | None:
 
 
 def without(packet: bytes, is_unwanted: Callable[[str, str], bool]) -> bytes | None:
-    """Drop each element and attribute that is unwanted, by its name and its own text."""
+    """Each element and attribute is judged by its name and its own text."""
 
     def prune(root: Element) -> None:
         usual = {

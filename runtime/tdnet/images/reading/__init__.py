@@ -1,1 +1,1 @@
-"""From a file or a PIL image to a Picture. Decoding loads none of this."""
+"""This package makes a Picture of a file or a PIL image. Decoding loads none of it."""

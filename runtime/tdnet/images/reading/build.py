@@ -1,4 +1,4 @@
-"""What was found of a picture, to a Picture: metadata, colour and orientation in turn."""
+"""This module builds a Picture from what was read: metadata, colour and orientation in turn."""
 
 import re
 from dataclasses import replace
@@ -32,7 +32,7 @@ def samples_to_code(image: Image.Image, facts: FileFacts) -> Samples:
 
 
 def gather_metadata(facts: FileFacts, strip: bool) -> Metadata:
-    """Also names what of the file has no place in a .tdn file."""
+    """A notice names what of the file has no place in a .tdn file."""
     metadata, lost = from_info(facts.info), list(facts.lost_metadata)
     packet = xmp.as_utf8(metadata.xmp)
     if facts.lost_pictures and _ANNOUNCEMENTS.search(packet):

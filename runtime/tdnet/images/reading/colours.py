@@ -1,4 +1,4 @@
-"""Samples and all that is said of their colours, to 8-bit grey or RGB with one profile."""
+"""This module makes 8-bit grey or RGB with one profile, from samples and their colour tags."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -47,7 +47,7 @@ def display_colours(
 
 
 def why_not_exact(samples: Samples, metadata: Metadata, cicp: Cicp | None) -> str | None:
-    """What the picture is, if not even a lossless file can keep its values."""
+    """The result says what the picture has, if not even a lossless file can keep its values."""
     tag, bits = cicp or icc.cicp_in(metadata.icc), max(samples.bits, samples.file_bits)
     needs_own_mode = samples.mode in ("CMYK", "LAB")
     reasons = {
@@ -91,7 +91,7 @@ def _in_standard_range(samples: Samples, cicp: Cicp) -> Pixels:
 
 
 def converted_to_srgb(colours: Pixels, mode: str, profile: bytes) -> Pixels:
-    """From CMYK or LAB, with a notice."""
+    """The colours are CMYK or LAB, and a notice says that they were converted."""
     from tdnet.images.colour.convert import to_srgb
 
     converted = to_srgb(colours, mode, None if mode == "LAB" else profile)

@@ -1,4 +1,4 @@
-"""Samples of any type and width, scaled to 8 bits. Nothing is clipped."""
+"""This module scales samples of any type and width to 8 bits. Nothing is clipped."""
 
 import math
 from typing import Any
@@ -81,7 +81,7 @@ def _gaps(values: NDArray[Any], samples: Samples) -> NDArray[np.bool_]:
 
 
 def _extremes(samples: Samples) -> tuple[float, float]:
-    """Of the values that are data; (inf, -inf) if there are none."""
+    """Only the values that are data count. With none, the result is (inf, -inf)."""
     least, most, has_gaps = math.inf, -math.inf, False
     for rows in bands(samples.colours):
         values = samples.colours[rows]

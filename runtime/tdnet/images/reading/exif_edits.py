@@ -1,4 +1,4 @@
-"""The EXIF of an open image as its owner has left it.
+"""This module finds the EXIF of an open image as its owner has left it.
 
 Pillow keeps it twice: as bytes in `info`, and as the object that `getexif` hands out. A change to
 either leaves the other as it was.
@@ -49,7 +49,7 @@ def exif_history(image: Image.Image, stored: bytes) -> ExifHistory:
 
 
 def _untouched(image: Image.Image, stored: bytes) -> Image.Exif:
-    """What `getexif` gave at first, which includes an orientation that Pillow copies from XMP."""
+    """`getexif` gave this at first. It includes an orientation that Pillow copies from XMP."""
     twin = Image.Image()
     twin.info = {key: image.info[key] for key in ("xmp", PNG_XMP_KEYWORD) if key in image.info}
     twin.info["exif"] = stored

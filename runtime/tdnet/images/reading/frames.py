@@ -1,4 +1,4 @@
-"""Choosing one frame of an animation or one page of many."""
+"""This module chooses one frame of an animation, or one page of many."""
 
 from PIL import Image
 

@@ -1,4 +1,4 @@
-"""A picture's numbers as its file has them, and taking them from Pillow's many modes."""
+"""Samples are a picture's numbers as its file has them, in place of Pillow's many modes."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -25,7 +25,7 @@ class Samples:
 
     @property
     def are_bytes(self) -> bool:
-        """Whether they run from 0 to 255, as those of Pillow's modes do."""
+        """Bytes run from 0 for black to 255, as those of Pillow's modes do."""
         return self.colours.dtype == np.uint8 and self.bits == 8 and not self.white_is_zero
 
 
@@ -55,7 +55,7 @@ def samples_of(image: Image.Image, key: object) -> Samples:
 
 
 def own_values(samples: Samples, lossless: bool) -> OwnValues | None:
-    """What a lossless file would hold in a mode of its own. Other files can use only indices."""
+    """A lossless file holds these in a mode of their own. Other files can use only indices."""
     if not lossless:
         return samples.own if samples.own and samples.own.mode.is_indexed else None
     if samples.mode in ("CMYK", "LAB"):

@@ -1,4 +1,4 @@
-"""Applying an EXIF orientation to pixels, and telling whether the caller has done so already."""
+"""This module applies an EXIF orientation, and tells whether the caller has done so already."""
 
 from typing import Any
 

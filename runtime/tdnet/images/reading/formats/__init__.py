@@ -1,1 +1,1 @@
-"""What Pillow does not report of each format, or reads wrongly."""
+"""This package adds what Pillow does not report of each format, and mends what it misreads."""

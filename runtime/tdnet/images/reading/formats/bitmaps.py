@@ -81,7 +81,7 @@ def tga_samples(image: Image.Image, file: IO[bytes]) -> Samples:
 
 
 def best_icon(file: IO[bytes], limits: Limits) -> tuple[bytes | Image.Image, int]:
-    """Return the largest and deepest icon, as a PNG's bytes or an image, and the count of sizes.
+    """The largest and deepest icon comes as a PNG's bytes or an image, with the count of sizes.
 
     Pillow would take the one with the fewest colours, and trust the directory for its depth.
     """

@@ -1,11 +1,11 @@
-"""The nested boxes of AVIF, HEIF, JPEG 2000 and JPEG XL files."""
+"""This module walks the nested boxes of AVIF, HEIF, JPEG 2000 and JPEG XL files."""
 
 import struct
 from collections.abc import Iterator
 
 
 def boxes(data: memoryview) -> Iterator[tuple[bytes, memoryview]]:
-    """Each one's kind and content."""
+    """Each box has a kind and a content."""
     while len(data) >= 8:
         size, kind = struct.unpack_from(">I4s", data)
         start = 8
@@ -19,5 +19,5 @@ def boxes(data: memoryview) -> Iterator[tuple[bytes, memoryview]]:
 
 
 def child(data: memoryview, kind: bytes) -> memoryview:
-    """Empty if there is none."""
+    """The result is empty if there is no such box."""
     return next((content for name, content in boxes(data) if name == kind), memoryview(b""))

@@ -1,4 +1,4 @@
-"""What a look into a picture's file adds to what Pillow says of it."""
+"""FileFacts hold what a look into a picture's file adds to what Pillow says of it."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -22,6 +22,6 @@ class FileFacts:
     lost_metadata: list[str] = field(default_factory=list)
 
     def add(self, key: str, value: object) -> None:
-        """Something that Pillow overlooks. A caller who emptied `info` wants none of it."""
+        """Pillow overlooks this value. A caller who emptied `info` wants none of it."""
         if value and self.info:
             self.info.setdefault(key, value)

@@ -63,7 +63,7 @@ def restore_exif_texts(image: Any, facts: FileFacts) -> None:
 
 
 def take_plugin_info(facts: FileFacts) -> None:
-    """What pillow-heif puts in `info`, which copies of an image have too."""
+    """pillow-heif puts these in `info`, so copies of an image have them too."""
     info: dict[Any, Any] = facts.info
     if isinstance(tag := info.get("nclx_profile"), dict):
         cicp = Cicp(int(tag["color_primaries"]), int(tag["transfer_characteristics"]))
@@ -77,7 +77,7 @@ def take_plugin_info(facts: FileFacts) -> None:
 
 
 def _orientation(properties: Properties) -> int:
-    """Return the EXIF orientation that does what the turns and mirrors do in their order."""
+    """This EXIF orientation does what the turns and mirrors do in their order."""
     stored = shown = np.arange(6).reshape(2, 3)
     for kind, content in properties:
         if kind == b"irot":

@@ -77,7 +77,7 @@ def _rejoin_iptc(resources: list[bytes], info: dict[Any, Any]) -> None:
 
 
 def _joined(pieces: list[bytes]) -> bytes:
-    """Each starts with the whole size and its own offset. Empty if any is missing."""
+    """Each starts with the whole size and its own offset. A missing one makes the result empty."""
     whole = b"".join(piece[8:] for piece in sorted(set(pieces), key=lambda piece: piece[4:8]))
     return whole if pieces and struct.pack(">I", len(whole)) == pieces[0][:4] else b""
 

@@ -117,7 +117,7 @@ def _unpacked(content: memoryview) -> bytes | None:
 
 
 class _Bits:
-    """Reads from the lowest bit of each byte up."""
+    """The bits of each byte are read from the lowest up."""
 
     def __init__(self, data: memoryview) -> None:
         self._left = int.from_bytes(data, "little")
@@ -156,7 +156,7 @@ class _Bits:
         return bits
 
     def _channel(self) -> tuple[int, bool]:
-        """Return an extra channel's role, and whether the colours are premultiplied by it."""
+        """An extra channel has a role, and the colours may be premultiplied by it."""
         if self._take(1):
             return _ALPHA, False
         role = self._number(_ROLE)

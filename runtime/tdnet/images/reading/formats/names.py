@@ -30,7 +30,7 @@ _READ = {
     "BMP": (rb"BM.{13}\0\0\0", "PIL.BmpImagePlugin"),
     "ICO": (rb"\0\0\x01\0[^\0]\0", "PIL.IcoImagePlugin"),
     "QOI": (rb"qoif", "PIL.QoiImagePlugin"),
-    "TDN": (re.escape(MAGIC), "tdnet.pillow_plugin"),
+    "TDN": (re.escape(MAGIC), "tdnet"),
     # It has no signature, but only a few kinds of palette, pixels and depth go together.
     "TGA": (
         rb".(\x01[\x01\x09].{13}\x08|[\0\x01][\x02\x0a].{13}[\x0f\x10\x18\x20]"
@@ -59,7 +59,7 @@ _CURE = "TDNet does not read; convert it to PNG, TIFF or JPEG first."
 
 
 def format_of(head: bytes) -> str:
-    """Return Pillow's name for the format of a file that starts with these bytes."""
+    """The result is Pillow's name for the format of a file that starts with these bytes."""
     head = head[:HEAD_SIZE]
     for name, (signature, _) in _READ.items():
         if re.match(signature, head, re.DOTALL):

@@ -51,7 +51,7 @@ def add_facts(image: Image.Image, file: IO[bytes], facts: FileFacts) -> None:
 
 
 def unwrap_raw_profiles(facts: FileFacts) -> None:
-    """Put each where it belongs. One that the file also has in its proper chunk is a stale copy."""
+    """Each goes where it belongs. One that the file also has in its proper chunk is stale."""
     info = facts.info
     for key in [key for key in info if isinstance(key, str) and key.startswith(RAW_PROFILE)]:
         try:
@@ -76,7 +76,7 @@ def unwrap_raw_profiles(facts: FileFacts) -> None:
 
 
 def as_info(given: PngImagePlugin.PngInfo) -> dict[str, Any]:
-    """The `pnginfo` option of `save`, as the `info` of a PNG saved with it."""
+    """The `pnginfo` option of `save` becomes the `info` of a PNG that was saved with it."""
     texts = [text for kind, content, _ in given.chunks for text in _text_in(kind, content).items()]
     if others := [kind.decode() for kind, _, _ in given.chunks if kind not in TEXT_CHUNKS]:
         notify(f"only text is taken from pnginfo, and not {listed(others)}.")
@@ -130,7 +130,7 @@ def _text_in(kind: bytes, content: bytes) -> dict[str, str]:
 def _sixteen_bits(
     image: Image.Image, file: IO[bytes], colour_type: int, facts: FileFacts
 ) -> Samples | None:
-    """Pillow keeps each sample's high byte. None where that will do, or has been drawn on."""
+    """Pillow keeps each sample's high byte. None means that those will do, or were drawn on."""
     key = facts.info.get("transparency")
     is_hdr = facts.cicp is not None and facts.cicp.transfer in (PQ, HLG)
     is_black = not any(most for _, most in image.getextrema()[:3])  # type: ignore[misc]

@@ -49,7 +49,7 @@ def chunks_of(file: IO[bytes]) -> Iterator[Chunk]:
 
 
 def split_off_metadata(file: IO[bytes], limits: Limits) -> tuple[io.BytesIO, dict[str, Any]]:
-    """Return the PNG without its texts and its profile, and those as they belong in `info`."""
+    """The PNG comes back without its texts and its profile, and those as they belong in `info`."""
     kept: list[bytes | memoryview] = [SIGNATURE]
     info: dict[str, Any] = {"more_text": []}
     damaged, count, size = [], 0, 0
@@ -77,11 +77,11 @@ def split_off_metadata(file: IO[bytes], limits: Limits) -> tuple[io.BytesIO, dic
         damaged += [] if is_sound else [kind.decode()]
     if damaged:
         notify(f"its {listed(damaged)} chunk is damaged or fails its checksum, and was left out.")
-    return io.BytesIO(b"".join([*kept, b"\0\0\0\0IEND\xaeB`\x82"])), info
+    return io.BytesIO(b"".join(kept)), info
 
 
 def text_in(kind: bytes, content: bytes, limits: Limits) -> tuple[str, str] | None:
-    """Return a text chunk's keyword and text, or None if it is malformed."""
+    """The result is a text chunk's keyword and text, or None if it is malformed."""
     name, _, rest = content.partition(b"\0")
     keyword = name.decode("latin-1")
     if kind == b"iTXt":

@@ -1,4 +1,4 @@
-"""TIFF, which Pillow misreads in many of its layouts: tifffile says what a file holds."""
+"""Pillow misreads many layouts of TIFF, so tifffile says what a file holds."""
 
 import logging
 from collections.abc import Collection
@@ -52,7 +52,7 @@ def read_file(file: IO[bytes], frame: int | None, limits: Limits) -> tuple[Sampl
 
 
 def read_image(image: Image.Image, file: IO[bytes] | None, limits: Limits) -> FileFacts:
-    """Of a TIFF that the caller has opened, and may have loaded, drawn on and stripped."""
+    """The caller has opened this TIFF, and may have loaded, drawn on and stripped it."""
     if file is None:
         return _without_its_file(image)
     facts = FileFacts(dict(image.info))
@@ -100,7 +100,7 @@ def _without_its_file(image: Image.Image) -> FileFacts:
 def _loaded_samples(
     image: Image.Image, page: TiffPage, file: IO[bytes], orientation: int
 ) -> Samples:
-    """Upright. The file is read again unless the caller has changed the pixels."""
+    """They are upright. The file is read again unless the caller has changed the pixels."""
     if (orientation != UPRIGHT or not tiff_samples.is_plain(page)) and _is_as_loaded(image, file):
         stored = tiff_samples.read_samples(page, file)
         alpha = None if stored.alpha is None else turned(stored.alpha, orientation)
@@ -178,7 +178,7 @@ def _is_writable(tag: int, value: Any, facts: FileFacts) -> bool:
 
 
 def _raw(page: TiffPage, code: int) -> bytes:
-    """A tag's bytes, whatever type it claims: Photoshop calls IPTC 32-bit numbers."""
+    """A tag gives its bytes whatever type it claims: Photoshop calls IPTC 32-bit numbers."""
     tag = page.tags.get(code)
     if tag is None:
         return b""

@@ -1,4 +1,4 @@
-"""Which of a TIFF's directories is the picture."""
+"""This module finds which of a TIFF's directories is the picture."""
 
 from typing import Any
 
@@ -36,7 +36,7 @@ def choose_page(tiff: TiffFile, frame: int | None) -> TiffPage:
 
 
 def page_shown(tiff: TiffFile, frame: int) -> TiffPage:
-    """The very page, as an image that Pillow has open shows it."""
+    """This is the very page that an open image shows, even if it is a thumbnail."""
     page = tiff.pages[frame].aspage()
     if _is_raw(tiff, [page]):
         notify("the image is a camera raw file's preview, not its photograph.")

@@ -1,4 +1,4 @@
-"""A TIFF page's samples: by Pillow for the kinds that it reads rightly, or else by tifffile."""
+"""A TIFF page's samples come from Pillow if it reads their kind rightly, or else from tifffile."""
 
 from dataclasses import replace
 from typing import IO, Any
@@ -35,7 +35,7 @@ _FULL_RANGE_YCBCR = (0, 255, 128, 255, 128, 255)
 
 
 def read_samples(page: TiffPage, file: IO[bytes]) -> Samples:
-    """As they are stored: no orientation is applied."""
+    """They are as they are stored: no orientation is applied."""
     if _bits(page) <= 8 and (gap := _no_data(page)) is not None:
         notify(f"its no-data value, {gap:g}, is now a level like any other.")
     if is_plain(page) and (samples := _by_pillow(page, file)):
@@ -54,12 +54,12 @@ def read_samples(page: TiffPage, file: IO[bytes]) -> Samples:
 
 
 def is_plain(page: TiffPage) -> bool:
-    """Whether Pillow's image has all there is."""
+    """A page is plain if Pillow's image has all that there is."""
     return _bits(page) <= 8 and pillow_reads_rightly(page)
 
 
 def pillow_reads_rightly(page: TiffPage) -> bool:
-    """If it reads the page at all. Of deep colour it keeps the high bytes."""
+    """Pillow may still fail to read the page at all. Of deep colour it keeps the high bytes."""
     bits, is_compressed = _bits(page), page.compression != COMPRESSION.NONE
     is_unsigned = page.sampleformat == SAMPLEFORMAT.UINT
     is_planar = page.tags.valueof(Base.PlanarConfiguration) == PLANARCONFIG.SEPARATE
@@ -92,7 +92,7 @@ def is_beyond_pillow(page: TiffPage) -> bool:
 
 
 def described(page: TiffPage, samples: Samples) -> Samples:
-    """Pillow's samples, with what the tags say of them."""
+    """Pillow's samples gain what the tags say of them."""
     is_deep = samples.colours.dtype != np.uint8
     return replace(
         samples,
@@ -103,7 +103,7 @@ def described(page: TiffPage, samples: Samples) -> Samples:
 
 
 def kind_of(page: TiffPage) -> str:
-    """For a message."""
+    """The words are for a message."""
     layout = "planar " if page.planarconfig == PLANARCONFIG.SEPARATE else ""
     number = _NUMBER_NAMES.get(page.sampleformat, "complex or untyped")
     colours, packing = (
@@ -212,7 +212,7 @@ def _through_palette(page: TiffPage, indices: NDArray[Any], alpha: NDArray[Any] 
 
 
 def _lab(page: TiffPage, colours: NDArray[Any], alpha: NDArray[Any] | None) -> Samples:
-    """As Pillow's mode LAB takes it: a and b are signed bytes."""
+    """Pillow's mode LAB takes a and b as signed bytes."""
     if colours.dtype.kind == "f":
         raise _refusal(page, "is not supported; convert it to an RGB TIFF or a PNG")
     narrowed = _high_bytes(colours)
