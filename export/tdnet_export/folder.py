@@ -17,8 +17,8 @@ from tdnet.model.folder import GRAPH_PORTS, SYNTHESIS, TABLES, Model
 from tdnet.model.manifest import MANIFEST, Manifest, facts_of
 from tdnet_export.graphs import decoder_macs, export_graph, frozen_network, graph_names
 from tdnet_export.install import install
-from tdnet_export.tables import Tables, integer_tables
 from tdnet_export.verify import check_graphs
+from tdnet_train.entropy.tables import Tables, integer_tables
 from tdnet_train.trainable import TrainableCodec
 
 

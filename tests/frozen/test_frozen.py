@@ -17,8 +17,8 @@ from tdnet.bitstream.exact_layer import read_pieces
 from tdnet.model.catalogue import SHIPPED_MODELS, Catalogue
 from tdnet.model.folder import Model
 from tdnet_export.folder import model_id
-from tdnet_export.tables import integer_tables
 from tdnet_train.checkpoint import load_checkpoint
+from tdnet_train.entropy.tables import integer_tables
 from tdnet_train.recipes import recipe_for
 from tests import reference_decoder
 from tests.frozen.freeze import (

@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from tdnet.model.steps import log_step_of, step_code
-from tdnet_export.tables import integer_tables
 from tdnet_kernels._native import TILE
 from tdnet_kernels.entropy.coder import COUNTS_SHAPE, TileCoder
 from tdnet_kernels.tiles import TileCode
 from tdnet_kernels.tucker import layer
 from tdnet_train.entropy.bottleneck import code_tiles
+from tdnet_train.entropy.tables import integer_tables
 from tdnet_train.recipes import Recipe
 from tdnet_train.trainable import TrainableCodec
 
