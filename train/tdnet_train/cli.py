@@ -17,6 +17,8 @@ from tdnet_train.settings import ARCHS, LAYERS, LOSSES, Budget, parse_group
 
 app = new_app()
 
+_NEEDED = ("torch", "pytorch_optimizer", "pytorch_msssim", "tensorboard", "einops", "safetensors")
+
 
 @app.command(
     epilog=examples(
@@ -41,6 +43,14 @@ def train(
     only_group: Annotated[int | None, whole(help="Train for one rate.")] = None,
     loss: Annotated[
         str | None, choice(among=LOSSES, help="Default: looks for light, or else mse.")
+    ] = None,
+    vgg: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE",
+            envvar="TDNET_VGG",
+            help="VGG-16's weights, for the looks loss. Default: fetched once.",
+        ),
     ] = None,
     steps: Annotated[int | None, whole(least=1, help="Steps over all phases.")] = None,
     minutes: Annotated[float | None, real(least=0.001, help="Minutes of training steps.")] = None,
@@ -91,7 +101,7 @@ def train(
 
     The same command resumes a run that was stopped.
     """
-    require_extra("train", "torch", "pytorch_optimizer", "pytorch_msssim", "tensorboard", "einops")
+    require_extra("train", *_NEEDED)
     groups = tuple(map(parse_group, group)) if group else None
     import torch
 
@@ -120,7 +130,7 @@ def train(
         if workers is None:
             workers = 4 if processes.device.type == "cuda" else 0
         precision = mixed_precision(processes.device, amp)
-        machine = Machine(processes, workers, precision, quiet, compiles)
+        machine = Machine(processes, workers, precision, quiet, compiles, vgg)
         budget = Budget(steps, minutes)
         try:
             finished = prepare(

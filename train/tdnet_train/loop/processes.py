@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 from typing import TypeVar
 
 import torch
@@ -11,10 +12,9 @@ from torch import distributed, nn
 from torch.nn.parallel import DistributedDataParallel
 
 from tdnet.errors import TDNetError, notify
+from tdnet_train.devices import has_bfloat16
 
 Value = TypeVar("Value")
-
-_BFLOAT16_INSTRUCTIONS = ("avx512_bf16", "amx_bf16", "bf16")  # x86's two, and ARM's
 
 
 @dataclass(frozen=True)
@@ -59,6 +59,7 @@ class Machine:
     mixed_precision: torch.dtype | None = None
     quiet: bool = False
     compiles: bool = False
+    vgg: Path | None = None  # a file of its weights, in place of those that are fetched
 
     @property
     def speaks(self) -> bool:
@@ -68,11 +69,10 @@ class Machine:
 def mixed_precision(device: torch.device, wanted: bool | None) -> torch.dtype | None:
     """If nothing was asked for, a GPU has it and a CPU does not."""
     if device.type == "cuda" and wanted is not False:
-        native = torch.cuda.is_bf16_supported(including_emulation=False)
-        return torch.bfloat16 if native else torch.float16
+        return torch.bfloat16 if has_bfloat16(device) else torch.float16
     if not wanted:
         return None
-    if any(map(torch.cpu.get_capabilities().get, _BFLOAT16_INSTRUCTIONS)):
+    if has_bfloat16(device):
         return torch.bfloat16
     notify("this CPU has no instructions for bfloat16, so --amp is not used; training is in FP32.")
     return None

@@ -50,7 +50,8 @@ class Trainer:
         """`origin` identifies the checkpoint that the run began from, if there was one."""
         self._pictures, self._run, self._machine, self._folder = pictures, run, machine, folder
         self._processes, self._origin = machine.processes, origin
-        self._recipe = recipe = recipe_for(codec.settings.arch, run.loss)
+        recipe = recipe_for(codec.settings.arch, run.loss)
+        self._recipe = recipe = recipe.equipped(run.loss, machine.vgg, self._processes.device)
         self.codec = codec.to(self._processes.device)
         self._updater = Updater(self.codec, recipe, run, machine)
         position = Position()

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
 from typing import Any, ClassVar
 
 import torch
@@ -26,6 +27,10 @@ class Recipe(ABC):
     gradient_limit: ClassVar[float]
     validation_steps: ClassVar[tuple[float, ...]]  # at full rank; the groups are scored besides
     final_calibration_tiles: ClassVar[int]  # whose symbols set CABAC's start states
+
+    def equipped(self, loss: str, vgg: Path | None, device: torch.device) -> "Recipe":
+        """This recipe with any network that its loss needs, which may have to be fetched."""
+        return self
 
     @abstractmethod
     def optimiser(self, codec: TrainableCodec) -> torch.optim.Optimizer:

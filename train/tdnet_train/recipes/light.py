@@ -1,27 +1,23 @@
 """The light network's method, which by default aims at how pictures look."""
 
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any, ClassVar, cast
 
 import torch
 from torch import Tensor
 
-from tdnet.model.steps import ssimulacra_price
 from tdnet_train.entropy.rounding import Rounding, round_narrowly
 from tdnet_train.fusion import fused
+from tdnet_train.measures.texture import TextureMeasure
 from tdnet_train.networks.compact import CompactNetwork
 from tdnet_train.networks.light import LightNetwork
-from tdnet_train.recipes.distortion import MSE_PER_MS_SSIM, distortion
-from tdnet_train.recipes.perception import perceived_errors
-from tdnet_train.recipes.rate_distortion import RateDistortionRecipe, mse_bits
+from tdnet_train.recipes.base import Recipe
+from tdnet_train.recipes.looks import looks_bits
+from tdnet_train.recipes.rate_distortion import RateDistortionRecipe
 from tdnet_train.settings import ModelSettings
 from tdnet_train.trainable import Output, TrainableCodec
 
-# The looks loss prices each of three errors as if it were the only one, and takes these shares.
-# SSIMULACRA 2 hardly sees the finest scale: with much less MSE, training gives fine detail away.
-_MSE_SHARE, _MS_SSIM_SHARE, _SSIMULACRA_SHARE = 0.30, 0.12, 0.38
-_BLOTCH_WEIGHT, _FADING_WEIGHT = 0.9, 0.9  # on top of those, at the price of MSE
-_RAGGEDNESS_WEIGHT = 8  # likewise
 # In squared steps. With this value the gradients of the step map and of the dead zone agree best
 # with finite differences of the real loss.
 _CURVATURE = 0.7
@@ -44,6 +40,12 @@ class LightRecipe(RateDistortionRecipe):
     }
     losses = ("looks", "mse", "ms-ssim")
 
+    def __init__(self, texture: TextureMeasure | None = None) -> None:
+        self._texture = texture
+
+    def equipped(self, loss: str, vgg: Path | None, device: torch.device) -> Recipe:
+        return LightRecipe(TextureMeasure.load(vgg, device)) if loss == "looks" else self
+
     def round(self, latent: Tensor) -> Rounding:
         return round_narrowly(latent)
 
@@ -55,12 +57,8 @@ class LightRecipe(RateDistortionRecipe):
         decoded = _without_overshoot(decoded, pictures)
         if kind != "looks":
             return super().error_bits(decoded, pictures, steps, kind)
-        ssimulacra, ms_ssim, blotches, fading, raggedness = perceived_errors(decoded, pictures)
-        mse = _MSE_SHARE * distortion(decoded, pictures, "mse")
-        mse = mse + _MS_SSIM_SHARE * MSE_PER_MS_SSIM * ms_ssim
-        mse = mse + _BLOTCH_WEIGHT * blotches + _FADING_WEIGHT * fading
-        mse = mse + _RAGGEDNESS_WEIGHT * raggedness
-        return mse_bits(mse, steps) + _SSIMULACRA_SHARE * ssimulacra_price(steps) * ssimulacra
+        assert self._texture is not None, "call `equipped` first"
+        return looks_bits(decoded, pictures, steps, self._texture)
 
     def start_from(self, source: TrainableCodec, settings: ModelSettings) -> TrainableCodec | None:
         if source.settings.arch != "compact":

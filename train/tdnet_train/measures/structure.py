@@ -40,7 +40,7 @@ def perceived_errors(decoded: Tensor, pictures: Tensor) -> PerceivedErrors:
     weights = decoded.new_tensor(defined.SSIMULACRA_WEIGHTS).view(3, defined.SSIMULACRA_SCALES, -1)
     decoded, pictures = decoded.contiguous(), pictures.contiguous()
     visible = decoded + (decoded.clamp(0, 1) - decoded).detach()
-    rgb, linear = [visible, pictures], [_linear(visible), _linear(pictures)]
+    rgb, linear = [visible, pictures], [linear_light(visible), linear_light(pictures)]
     ssimulacra = ms_ssim = blotches = fading = raggedness = decoded.new_zeros(len(decoded))
     for scale, exponent in enumerate(defined.MS_SSIM_EXPONENTS):
         if min(rgb[0].shape[2:]) < _LEAST_SIDE:
@@ -64,7 +64,7 @@ def perceived_errors(decoded: Tensor, pictures: Tensor) -> PerceivedErrors:
 
 
 @fused
-def _linear(picture: Tensor) -> Tensor:
+def linear_light(picture: Tensor) -> Tensor:
     """sRGB's curve undone. exp and log are several times quicker than pow."""
     curved = torch.exp(2.4 * torch.log((picture + 0.055) / 1.055))
     return torch.where(picture > 0.04045, curved, picture / 12.92)

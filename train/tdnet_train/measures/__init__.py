@@ -1,0 +1,1 @@
+"""Errors with gradients that follow how pictures look. The benchmarks use some of them too."""

@@ -1,0 +1,51 @@
+"""The looks loss: what a crop's errors are worth in bits a pixel.
+
+Each error is priced as if it were the only one, and takes a share. Any one of them alone can be
+lowered in ways that the eye dislikes; VGG's statistics, for one, are content with hatching.
+"""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from tdnet.model.steps import ssimulacra_price
+from tdnet_train.measures.cvvdp import cvvdp_error
+from tdnet_train.measures.structure import perceived_errors
+from tdnet_train.measures.texture import TextureMeasure
+from tdnet_train.recipes.distortion import MSE_PER_MS_SSIM, distortion
+from tdnet_train.recipes.rate_distortion import mse_bits
+
+
+class _Price(NamedTuple):
+    """A trained model's own slope of bits against an error is factor x step^power."""
+
+    share: float
+    factor: float
+    power: float
+
+    def bits(self, error: Tensor, steps: Tensor) -> Tensor:
+        return self.share * self.factor * steps**self.power * error
+
+
+_CVVDP = _Price(0.30, 0.0352, -1.77)
+_STATISTICS = _Price(0.35, 0.0429, -2.09)
+_IN_PLACE = _Price(0.10, 0.0868, -1.51)
+_SSIMULACRA_SHARE, _MSE_SHARE, _MS_SSIM_SHARE = 0.095, 0.075, 0.03
+_BLOTCH_WEIGHT, _FADING_WEIGHT, _RAGGEDNESS_WEIGHT = 0.225, 0.225, 2  # at the price of MSE
+
+
+def looks_bits(decoded: Tensor, pictures: Tensor, steps: Tensor, texture: TextureMeasure) -> Tensor:
+    visible = decoded + (decoded.clamp(0, 1) - decoded).detach()
+    ssimulacra, ms_ssim, blotches, fading, raggedness = perceived_errors(decoded, pictures)
+    statistics, in_place = texture(visible, pictures)
+    mse = _MSE_SHARE * distortion(decoded, pictures, "mse")
+    mse = mse + _MS_SSIM_SHARE * MSE_PER_MS_SSIM * ms_ssim
+    mse = mse + _BLOTCH_WEIGHT * blotches + _FADING_WEIGHT * fading
+    mse = mse + _RAGGEDNESS_WEIGHT * raggedness
+    return (
+        mse_bits(mse, steps)
+        + _SSIMULACRA_SHARE * ssimulacra_price(steps) * ssimulacra
+        + _CVVDP.bits(cvvdp_error(visible, pictures), steps)
+        + _STATISTICS.bits(statistics, steps)
+        + _IN_PLACE.bits(in_place, steps)
+    )
