@@ -3,7 +3,7 @@
 import io
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from importlib import import_module, metadata, util
 from typing import Any
@@ -69,6 +69,12 @@ DEFAULT_AVIF = Peer(
     "AVIF default", "AVIF", "pillow", {"max_threads": 1}, (10, 30, 48, 65, 82, 88), 46
 )
 
+
+def _slow_avif(subsampling: str) -> Peer:
+    options = {"speed": 3, "subsampling": subsampling} | DEFAULT_AVIF.options
+    return replace(DEFAULT_AVIF, name=f"AVIF slow {subsampling}", options=options)
+
+
 PEERS = (
     Peer(
         "JPEG",
@@ -105,6 +111,9 @@ PEERS = (
         45,
     ),
     DEFAULT_AVIF,
+    # AVIF at its best for looks. Which of the two wins depends on the measure and the pictures.
+    _slow_avif("4:2:0"),
+    _slow_avif("4:4:4"),
     Peer(
         "HEIC",
         "HEIF",
@@ -146,7 +155,7 @@ def _writable_formats() -> set[str]:
 
 def option_name(name: str) -> str:
     """As --peer takes it."""
-    return re.sub("[ _-]", "", name).lower()
+    return re.sub("[ _:-]", "", name).lower()
 
 
 def choose_peers(names: Sequence[str] | None) -> tuple[list[Peer], dict[str, str]]:

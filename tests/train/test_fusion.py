@@ -2,7 +2,7 @@ import torch
 from torch.testing import assert_close
 
 from tdnet_train.fusion import fused, fusing
-from tdnet_train.recipes.perception import perceived_errors
+from tdnet_train.measures.structure import perceived_errors
 
 
 def test_only_large_tensors_are_compiled_and_only_when_asked(monkeypatch):

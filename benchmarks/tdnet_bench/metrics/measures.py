@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
+from importlib import import_module, util
 from typing import NamedTuple
 
 import cv2
@@ -37,6 +38,11 @@ def _quick_blur(plane: ssimulacra2.Plane) -> ssimulacra2.Plane:
     return np.asarray(cv2.sepFilter2D(plane, -1, window, window, borderType=cv2.BORDER_CONSTANT))
 
 
+def _in_torch(name: str, original: Pixels) -> Score:
+    score: Score = getattr(import_module("tdnet_bench.metrics.in_torch"), name)(original)
+    return score
+
+
 MEASURES = {
     "psnr": Measure("PSNR", lambda original: partial(psnr, original), "RGB PSNR (dB)"),
     "ms_ssim": Measure(
@@ -59,22 +65,38 @@ MEASURES = {
         lambda distance: _decibels_below_one(distance**2),
         butteraugli.SMALLEST_SIDE,
     ),
+    "cvvdp": Measure("CVVDP", partial(_in_torch, "cvvdp"), "CVVDP (JOD)", smallest_side=8),
+    "resnet": Measure(
+        "ResNet",
+        partial(_in_torch, "resnet"),
+        "distance of ResNet-18's features (dB below 1)",
+        _decibels_below_one,
+        smallest_side=16,
+    ),
 }
+_IN_TORCH = ("cvvdp", "resnet")  # these are taken only when they are asked for
 
 
 def choose_measures(names: Sequence[str]) -> tuple[list[str], dict[str, str]]:
-    """The measures named, or else all that work here and the reason for any that does not."""
+    """The measures named, or `all`, or else those that need no PyTorch; and why any is skipped."""
     wanted = [name.lower().replace("-", "_") for name in names]
-    if unknown := [name for name in wanted if name not in MEASURES]:
-        raise TDNetError(f"there is no measure {unknown[0]}; choose from {', '.join(MEASURES)}.")
-    skipped = {}
-    if (not wanted or "butteraugli" in wanted) and butteraugli.program_digest() is None:
-        cure = f"it needs {butteraugli.PROGRAM}, which Debian has in libjxl-devtools"
-        if wanted:
-            raise TDNetError(f"butteraugli is not installed; {cure}.")
-        skipped["butteraugli"] = f"not installed; {cure}"
-    chosen = set(wanted or MEASURES) - set(skipped)
-    return [name for name in MEASURES if name in chosen], skipped
+    if unknown := [name for name in wanted if name not in (*MEASURES, "all")]:
+        known = ", ".join(MEASURES)
+        raise TDNetError(f"there is no measure {unknown[0]}; choose from {known} or all.")
+    chosen = set(MEASURES) if "all" in wanted else set(wanted) or set(MEASURES) - set(_IN_TORCH)
+    cures = {name: cure for name in MEASURES if name in chosen and (cure := _what_it_lacks(name))}
+    if refused := [name for name in wanted if name in cures]:
+        raise TDNetError(f"{refused[0]} is not installed; {cures[refused[0]]}.")
+    skipped = {name: f"not installed; {cure}" for name, cure in cures.items()}
+    return [name for name in MEASURES if name in chosen and name not in skipped], skipped
+
+
+def _what_it_lacks(name: str) -> str | None:
+    if name == "butteraugli" and butteraugli.program_digest() is None:
+        return f"it needs {butteraugli.PROGRAM}, which Debian has in libjxl-devtools"
+    if name in _IN_TORCH and not all(map(util.find_spec, ("torch", "safetensors"))):
+        return 'it needs the extra "train", which brings PyTorch'
+    return None
 
 
 def version_of(name: str) -> object:

@@ -19,8 +19,8 @@ from tdnet_bench.rd.crops import CROP_SIDE
 _VIEWS_A_SPOT = 3
 _CELL, _CAPTION = 2 * CROP_SIDE + 4, 16  # pixels
 _COLOURS = [
-    f"tab:{name}"
-    for name in ("gray", "brown", "olive", "blue", "green", "orange", "purple", "cyan")
+    *(f"tab:{name}" for name in ("gray", "brown", "olive", "blue", "green", "orange", "pink")),
+    *("goldenrod", "tab:purple", "tab:cyan"),
 ]
 
 

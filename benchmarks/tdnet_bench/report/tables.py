@@ -54,7 +54,9 @@ def _pairs(title: str, values: dict[str, Any], heading: str = "value") -> Table:
 def _rd_tables(result: dict[str, Any]) -> list[Table]:
     measured = {name: curve for name, curve in result["curves"].items() if not curve["published"]}
     points = [
-        {"codec": name, **point} for name, curve in measured.items() for point in curve["points"]
+        {"codec": name} | {key: value for key, value in point.items() if value is not None}
+        for name, curve in measured.items()
+        for point in curve["points"]
     ]
     strongest = against_strongest(result["bd_rates"], result["curves"])
     comparisons: dict[tuple[str, str], dict[str, str]] = {}

@@ -13,9 +13,9 @@ from tdnet_train.entropy.bottleneck import joined
 from tdnet_train.loop.calibration import fit_boundaries
 from tdnet_train.loop.processes import Machine, Processes
 from tdnet_train.loop.updater import Updater
+from tdnet_train.measures.structure import perceived_errors
 from tdnet_train.recipes import RECIPES
 from tdnet_train.recipes.distortion import distortion
-from tdnet_train.recipes.perception import perceived_errors
 from tdnet_train.recipes.schedule import Position, Schedule
 from tdnet_train.settings import Budget, ModelSettings, RunSettings
 from tdnet_train.trainable import Output, TrainableCodec

@@ -48,7 +48,7 @@ _DIFFERENCE_POWER, _LARGEST_DIFFERENCE = 2.264355, 366.6447
 _STILL_PICTURE = 0.577918
 _JOD_SCALE, _JOD_POWER, _JOD_LINEAR_BELOW = 0.043957, 0.930204, 0.1
 _EPSILON = 1e-5  # under each power, whose slope at zero may be infinite
-LEAST_SIDE = 4
+BEST_SCORE = 10
 
 
 def cvvdp_error(decoded: Tensor, pictures: Tensor) -> Tensor:
@@ -58,7 +58,7 @@ def cvvdp_error(decoded: Tensor, pictures: Tensor) -> Tensor:
     bands = min(min(ours.shape[2:]).bit_length() - 2, len(_SENSITIVITY) - 1)
     errors = []
     for band in range(bands):
-        coarser = [_resampled(planes, _reducing, *ours.shape[2:]) for planes in (ours, theirs)]
+        coarser = [_reduced(ours), _reduced(theirs)]
         around = [_resampled(planes, _expanding, *ours.shape[2:]) for planes in coarser]
         gains = constant(ours, _CHANNEL_GAINS)[:, None, None] * (2 if band else 1)
         difference, shared = _contrasts(ours, theirs, *around, sensitivity[band], gains)
@@ -129,11 +129,20 @@ def _matrix(sources: Tensor, taps: Tensor, size: int) -> Tensor:
     return torch.zeros(len(sources), size).scatter_add(1, sources, taps.expand(sources.shape))
 
 
-def _reducing(size: int) -> Tensor:
-    """Halves a side, which is mirrored about its ends."""
+def _reduced(planes: Tensor) -> Tensor:
+    """The authors' program ends both sides as suits the height, and its scores show it."""
+    height, width = planes.shape[2:]
+    down, across = (constant(planes, _reducing, side, height % 2) for side in (height, width))
+    return down @ (planes @ across.T)
+
+
+def _reducing(size: int, odd: int) -> Tensor:
+    """Halves a side, which is mirrored about its ends if `odd` is true to it."""
     places = torch.arange(0, size, 2)[:, None] + torch.arange(-2, 3)
-    places = torch.maximum(places, -1 - places)
-    return _matrix(torch.minimum(places, 2 * size - 1 - places), torch.tensor(_PYRAMID_TAPS), size)
+    taps = torch.tensor(_PYRAMID_TAPS)
+    matrix = _matrix(torch.maximum(places, -1 - places), taps, size + 2)[:, :size]
+    matrix[-1, -1 - odd :] += taps[: 1 + odd]
+    return matrix.contiguous()
 
 
 def _expanding(size: int) -> Tensor:

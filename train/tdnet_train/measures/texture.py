@@ -1,5 +1,6 @@
 """Errors in VGG-16's features, which tell texture that was kept from texture that was smoothed."""
 
+from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
@@ -38,7 +39,7 @@ class TextureMeasure(nn.Module):
         layers: list[nn.Module] = []
         self._ends = []
         for widths in _STAGES:
-            for inputs, outputs in zip(widths, widths[1:], strict=False):
+            for inputs, outputs in pairwise(widths):
                 layers += [nn.Conv2d(inputs, outputs, 3, padding=1), nn.ReLU(inplace=True)]
             self._ends.append(len(layers) - 1)
             layers.append(nn.AvgPool2d(2))  # the maximum's gradient would leave a grid
@@ -83,15 +84,10 @@ def _shifted_window(pictures: Tensor) -> tuple[Tensor, ...]:
     """
     count, _, height, width = pictures.shape
     checksum = (pictures[:, 1] * 255).round().long().sum((1, 2))[:, None, None]
-    crops, rows, columns = (
-        torch.arange(size, device=pictures.device)
-        for size in (count, height - _CELL, width - _CELL)
-    )
-    return (
-        crops[:, None, None],
-        checksum % _CELL + rows[:, None],
-        checksum // _CELL % _CELL + columns,
-    )
+    numbers = torch.arange(max(count, height, width), device=pictures.device)
+    rows = checksum % _CELL + numbers[: height - _CELL, None]
+    columns = checksum // _CELL % _CELL + numbers[: width - _CELL]
+    return numbers[:count, None, None], rows, columns
 
 
 @fused

@@ -7,10 +7,10 @@ from typing import NamedTuple, TypeVar
 
 import safetensors.torch
 import torch
-from platformdirs import user_cache_path
 from torch import Tensor, nn
 
 from tdnet.errors import TDNetError, notify, reason
+from tdnet.learned.cuda.cache import user_cache
 from tdnet.support.files import read_bytes, write_atomically
 
 Layers = TypeVar("Layers", bound=nn.Module)
@@ -26,7 +26,7 @@ class Published(NamedTuple):
     @property
     def kept(self) -> Path:
         """Where the layers that are used stay, once they have been fetched."""
-        return user_cache_path("tdnet") / "weights" / f"{self.name.lower()}.safetensors"
+        return user_cache() / "weights" / f"{self.name.lower()}.safetensors"
 
 
 def with_weights(layers: Layers, published: Published, file: Path | None) -> Layers:
