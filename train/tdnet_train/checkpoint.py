@@ -22,8 +22,10 @@ _CURE = "give a best.pt from tdnet-train"
 _RENAMED_SINCE_VERSION_1 = ((r"^rate\.", "bits."), (r"\.rate$", ".step_bias"), ("_rate$", "_step"))
 
 
-def save_checkpoint(path: Path, codec: TrainableCodec, **extra: Any) -> None:
+def save_checkpoint(path: Path, codec: TrainableCodec, half: bool = False, **extra: Any) -> None:
     weights = {name: tensor.cpu() for name, tensor in codec.state_dict().items()}
+    if half:
+        weights |= {name: weights[name].half() for name, _ in codec.named_parameters()}
     content = {"format": FORMAT, "version": VERSION, "model": asdict(codec.settings)}
     buffer = io.BytesIO()
     torch.save({**content, "weights": weights, **extra}, buffer)
@@ -32,7 +34,10 @@ def save_checkpoint(path: Path, codec: TrainableCodec, **extra: Any) -> None:
 
 def load_checkpoint(path: Path) -> tuple[TrainableCodec, dict[str, Any]]:
     """The model on the CPU, and everything that the file holds."""
-    data = read_bytes(path)
+    return parse_checkpoint(read_bytes(path), path)
+
+
+def parse_checkpoint(data: bytes, path: Path) -> tuple[TrainableCodec, dict[str, Any]]:
     try:
         content = torch.load(io.BytesIO(data), map_location="cpu", weights_only=True)
     except Exception:  # zip, pickle and torch errors, whose advice is to load it unsafely

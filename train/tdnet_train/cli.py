@@ -1,5 +1,6 @@
 """The `tdnet-train` command."""
 
+import time
 from pathlib import Path
 from typing import Annotated
 
@@ -9,7 +10,6 @@ from tdnet.cli import options as shared
 from tdnet.cli.app import INTERRUPTED, Version, examples, new_app, require_extra, run_app
 from tdnet.cli.numbers import real, whole
 from tdnet.cli.options import choice, flag
-from tdnet.errors import TDNetError
 from tdnet.images.read import lift_pillow_limit
 from tdnet.limits import DEFAULT_LIMITS
 from tdnet.support.terminal import print_message
@@ -17,13 +17,13 @@ from tdnet_train.settings import ARCHS, LAYERS, LOSSES, Budget, parse_group
 
 app = new_app()
 
-_NEEDED = ("torch", "pytorch_optimizer", "pytorch_msssim", "tensorboard", "einops", "safetensors")
+_NEEDED = ("torch", "tensorboard", "einops", "cachetools", "safetensors")
 
 
 @app.command(
     epilog=examples(
         "tdnet-train photos/ -o run --minutes 60",
-        "tdnet-train photos/ -o run --init shipped --steps 2000 --lr 3e-4",
+        "tdnet-train photos/ -o run --init shipped --steps 2000",
         "tdnet-train photos/ -o run --arch paper --layer paper",
         "torchrun --nproc-per-node 4 --no-python tdnet-train photos/ -o run",
     )
@@ -53,16 +53,17 @@ def train(
         ),
     ] = None,
     steps: Annotated[int | None, whole(least=1, help="Steps over all phases.")] = None,
-    minutes: Annotated[float | None, real(least=0.001, help="Minutes of training steps.")] = None,
+    minutes: Annotated[float | None, real(least=0.001, help="Minutes for the whole run.")] = None,
     pretrain: Annotated[
         float | None, real(least=0, most=1, help="Share of the budget without the layer.")
     ] = None,
     crop: Annotated[int | None, whole(help="Pixels a side. Default: 128; paper 320.")] = None,
     batch: Annotated[
-        int | None, whole(least=1, help="Crops a process. Default: 8; paper 7.")
+        int | None, whole(least=1, help="Crops a process. Default: 8; paper 7; more on a GPU.")
     ] = None,
     learning_rate: Annotated[
-        float | None, real("--lr", help="Learning rate. Default: 2e-3; compact 2.5e-3; paper 1e-4.")
+        float | None,
+        real("--lr", help="Learning rate. Default: by the network, the device and --init."),
     ] = None,
     augment: Annotated[
         bool | None,
@@ -90,6 +91,10 @@ def train(
     compiles: Annotated[
         bool, flag("--compile", help="Take minutes to start, then train faster.")
     ] = False,
+    replay: Annotated[
+        bool, flag("--replay/--no-replay", help="On one GPU, replay steps as a CUDA graph.")
+    ] = True,
+    half: Annotated[bool, flag("--half", help="Write best.pt in half precision.")] = False,
     workers: Annotated[
         int | None, whole(least=0, help="Loading processes. Default: 4 beside a GPU, or none.")
     ] = None,
@@ -101,10 +106,12 @@ def train(
 
     The same command resumes a run that was stopped.
     """
+    started = time.monotonic()
     require_extra("train", *_NEEDED)
     groups = tuple(map(parse_group, group)) if group else None
     import torch
 
+    from tdnet_train.loop.failures import failures_explained
     from tdnet_train.loop.launch import prepare
     from tdnet_train.loop.processes import Machine, join_processes, mixed_precision
     from tdnet_train.loop.trainer import BEST
@@ -126,18 +133,16 @@ def train(
         "validate_every": validate_every,
         "training_groups": None if only_group is None else (only_group,),
     }
-    with join_processes(device) as processes:
+    with failures_explained(), join_processes(device) as processes:
         if workers is None:
             workers = 4 if processes.device.type == "cuda" else 0
         precision = mixed_precision(processes.device, amp)
-        machine = Machine(processes, workers, precision, quiet, compiles, vgg)
+        machine = Machine(
+            processes, workers, precision, quiet, compiles, vgg, half, replay, started
+        )
         budget = Budget(steps, minutes)
-        try:
-            finished = prepare(
-                data, output, init, model_options, run_options, budget, machine
-            ).train()
-        except torch.OutOfMemoryError:
-            raise TDNetError("the device is out of memory; lower --batch or --crop.") from None
+        trainer = prepare(data, output, init, model_options, run_options, budget, machine)
+        finished = trainer.train()
     if machine.speaks:
         print_message(
             f"wrote {output / BEST}" if finished else "saved; the same command resumes this run."

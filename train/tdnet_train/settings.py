@@ -13,6 +13,7 @@ from tdnet_kernels.tiles import LAYER_REVISION, REFERENCE_CHANNELS
 ARCHS = ("light", "compact", "paper")
 LAYERS = ("aligned", "paper")
 LOSSES = ("looks", "mse", "ms-ssim", "mse+rate")
+LOSS_REVISIONS = {"looks": 2}  # and 1 for the others; a stopped run is told when its loss changes
 TILE_PIXELS = TILE * STRIDE
 
 # The ranks and M are the paper's. The steps are ours: the paper has none.

@@ -1,19 +1,17 @@
-"""Training crops from a folder as people keep it. A batch depends only on seed and number."""
+"""The pictures in a folder as people keep it, and the crops of them that stay the same."""
 
 import hashlib
+import itertools
+import math
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from operator import attrgetter
 from pathlib import Path
 
 import numpy as np
 import torch
-from cachetools import LRUCache
-from PIL import Image
 from torch import Tensor
-from torch.utils.data import Dataset
 
 from tdnet.errors import TDNetError, notices_to
 from tdnet.images.pixels import Pixels
@@ -21,19 +19,20 @@ from tdnet.images.read import has_picture_suffix, read_picture
 from tdnet.support.files import walk_files
 from tdnet.support.terminal import progress
 from tdnet.support.threads import in_order, usable_cores
-from tdnet_train.data.generated import generated_picture
-
-CACHE_BYTES = 360 << 20  # of decoded pictures, in each loading process
 
 
 @dataclass(frozen=True)
 class PictureSet:
     training: list[Path]
     held_out: list[Path]
-    training_pixels: int
-    broken: int
+    training_sizes: list[tuple[int, int]]  # height and width
+    broken: list[str]  # a line on each, which names it
     strays: int
     fingerprint: str  # of the usable files' names and sizes
+
+    @property
+    def training_pixels(self) -> int:
+        return sum(map(math.prod, self.training_sizes))
 
 
 def load_rgb(path: Path) -> Pixels:
@@ -45,44 +44,48 @@ def scan(folder: Path, held_out_share: float, show_progress: bool = False) -> Pi
     """Decode every picture once, so that a broken one is found now and not hours in."""
     files = walk_files(folder)
     candidates = [path for path in files if has_picture_suffix(path)]
-    pixels: dict[Path, int] = {}
+    sizes: dict[Path, tuple[int, int]] = {}
+    broken = []
     threads = min(usable_cores(), 8)
     with (
         ThreadPoolExecutor(threads) as pool,
         progress("checking", len(candidates), show_progress) as advance,
     ):
-        counts = in_order((pool.submit(_pixel_count, path) for path in candidates), 2 * threads)
-        for path, count in zip(candidates, counts, strict=True):
-            if count:
-                pixels[path] = count
+        found = in_order((pool.submit(_size_or_fault, path) for path in candidates), 2 * threads)
+        for path, size in zip(candidates, found, strict=True):
+            if isinstance(size, str):
+                broken.append(size)
+            else:
+                sizes[path] = size
             advance()
-    if not pixels:
+    if not sizes:
         raise TDNetError(f"{folder} has no readable pictures; give a folder that has some.")
 
     def name(path: Path) -> bytes:
         return os.fsencode(path.relative_to(folder).as_posix())
 
     # By a hash of the name, so that the split survives other seeds and a moved folder.
-    order = sorted(pixels, key=lambda path: hashlib.sha256(name(path)).digest())
+    order = sorted(sizes, key=lambda path: hashlib.sha256(name(path)).digest())
     count = min(max(round(held_out_share * len(order)), 1), len(order) - 1)
     training = order[count:]
     return PictureSet(
         training=training,
         held_out=order[:count] or training,
-        training_pixels=sum(pixels[path] for path in training),
-        broken=len(candidates) - len(pixels),
+        training_sizes=[sizes[path] for path in training],
+        broken=broken,
         strays=len(files) - len(candidates),
         fingerprint=hashlib.sha256(
-            repr([(name(p), pixels[p]) for p in order]).encode()
+            repr([(name(p), math.prod(sizes[p])) for p in order]).encode()
         ).hexdigest(),
     )
 
 
-def _pixel_count(path: Path) -> int:
+def _size_or_fault(path: Path) -> tuple[int, int] | str:
     try:
-        return load_rgb(path).size // 3
-    except TDNetError:
-        return 0
+        height, width, _ = load_rgb(path).shape
+    except TDNetError as error:
+        return str(error) if str(path) in str(error) else f"{path}: {error}"
+    return height, width
 
 
 def random_crop(picture: Pixels, size: int, random: np.random.Generator) -> Pixels:
@@ -96,66 +99,12 @@ def to_tensor(crops: Sequence[Pixels]) -> Tensor:
     return torch.from_numpy(np.stack(crops)).permute(0, 3, 1, 2) / 255
 
 
-def fixed_crops(paths: Sequence[Path], count: int, size: int) -> Tensor:
-    """The same crops in every run, from the pictures in turn."""
+def each_fixed_crop(paths: Sequence[Path], size: int) -> Iterator[Tensor]:
+    """The same crops in every run, from the pictures in turn and without end."""
     random = np.random.default_rng(0)
-    pictures = (load_rgb(paths[index % len(paths)]) for index in range(count))
-    return to_tensor([random_crop(picture, size, random) for picture in pictures])
+    for path in itertools.cycle(paths):
+        yield to_tensor([random_crop(load_rgb(path), size, random)])[0]
 
 
-class Batches(Dataset[Tensor | TDNetError]):
-    """Indexed by iteration. An error is returned: a loader's process would bury it in a trace."""
-
-    def __init__(
-        self, paths: Sequence[Path], crop: int, batch: int, augment: bool, seed: Sequence[int]
-    ) -> None:
-        self._paths, self._crop, self._batch = paths, crop, batch
-        self._augment, self._seed = augment, seed
-        self._cache: LRUCache[Path, Pixels] = LRUCache(CACHE_BYTES, attrgetter("nbytes"))
-
-    def __getitem__(self, iteration: int) -> Tensor | TDNetError:
-        random = np.random.default_rng([*self._seed, iteration])
-        try:
-            return to_tensor([self._sample(random) for _ in range(self._batch)])
-        except TDNetError as error:
-            return error
-
-    def _sample(self, random: np.random.Generator) -> Pixels:
-        if self._augment and random.random() < 0.08:
-            return generated_picture(self._crop, random)
-        picture = self._picture(self._paths[int(random.integers(len(self._paths)))])
-        take = _varied_crop if self._augment else random_crop
-        rows, columns = random.choice([1, -1], 2)
-        return take(picture, self._crop, random)[::rows, ::columns]
-
-    def _picture(self, path: Path) -> Pixels:
-        if path in self._cache:
-            return self._cache[path]
-        try:
-            picture = load_rgb(path)
-        except TDNetError as error:
-            raise TDNetError(f"{path} changed during training: {error}") from error
-        if picture.nbytes > self._cache.maxsize:
-            return picture
-        return self._cache.setdefault(path, picture)
-
-
-def _varied_crop(picture: Pixels, size: int, random: np.random.Generator) -> Pixels:
-    """Also what a small set has too little of: large smooth pictures, dark, grainy, vivid ones."""
-    if random.random() < 0.22:
-        source = random_crop(picture, round(size / random.uniform(1.2, 3.5)), random)
-        crop = np.asarray(Image.fromarray(source).resize((size, size), Image.Resampling.LANCZOS))
-    else:
-        crop = random_crop(picture, size, random)
-    values = crop.transpose(1, 0, 2) if random.random() < 0.3 else crop
-    values = values.astype(np.float32)
-    if random.random() < 0.4:
-        grey = values.mean(axis=2, keepdims=True)
-        values = grey + (values - grey) * max(random.uniform(-0.1, 1.4), 0)
-    if random.random() < 0.1:
-        values = values[..., random.permutation(3)]
-    if random.random() < 0.3:
-        values = values * random.uniform(0.5, 1.4)
-    if random.random() < 0.15:
-        values = values + random.normal(0, random.uniform(0.5, 3), (size, size, 1))
-    return np.asarray(np.rint(values).clip(0, 255), np.uint8)
+def fixed_crops(paths: Sequence[Path], count: int, size: int) -> Tensor:
+    return torch.stack(list(itertools.islice(each_fixed_crop(paths, size), count)))

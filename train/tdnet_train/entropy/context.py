@@ -8,6 +8,7 @@ from einops import rearrange
 from torch import Tensor, nn
 
 from tdnet_kernels._native import LANES, STAGE
+from tdnet_train.constants import constant
 from tdnet_train.fusion import fused
 from tdnet_train.networks.base import ContextShape, squash
 
@@ -74,7 +75,7 @@ class ContextNet(nn.Module):
     def forward(self, symbols: Tensor, side: Tensor, log_step: Tensor) -> tuple[Tensor, Tensor]:
         """`symbols` (B, H, W, C), `side` (B, H, W, side) and `log_step` (B,) to mean and scale."""
         _, height, width, _ = symbols.shape
-        signed_from, sizes_from = _neighbour_indices(height, width, symbols.device)
+        signed_from, sizes_from = _neighbour_indices(height, width, symbols)
         values = F.pad(symbols.flatten(1, 2), (0, self.width - self.channels))
         squashed = squash(values)
         sizes = squashed.abs()
@@ -181,12 +182,12 @@ def _corrected(
     return mean / LINEAR_GAIN + of_mean, scale_of(scale / LINEAR_GAIN + scale_bias + of_scale)
 
 
-def _neighbour_indices(height: int, width: int, device: torch.device) -> tuple[Tensor, Tensor]:
+def _neighbour_indices(height: int, width: int, like: Tensor) -> tuple[Tensor, Tensor]:
     """A missing neighbour has no values, and borrows the magnitudes of W, or else of N."""
     nothing = height * width
-    here = torch.arange(nothing, device=device)[:, None]
+    here = torch.arange(nothing, device=like.device)[:, None]
     y, x = here // width, here % width
-    down, right = torch.tensor(NEIGHBOURS, device=device).T
+    down, right = constant(like, NEIGHBOURS).long().T
     inside = (y + down >= 0) & (x + right >= 0) & (x + right < width)
     there = here + down * width + right
     borrowed = torch.where(x > 0, here - 1, torch.where(y > 0, here - width, nothing))

@@ -1,6 +1,7 @@
 """What is fitted to symbols and not learned: chunk boundaries and CABAC's start states."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from itertools import cycle
 from typing import NamedTuple
 
 import numpy as np
@@ -25,7 +26,7 @@ class RatePoint(NamedTuple):
 
 @torch.no_grad()
 def fit_boundaries(
-    codec: TrainableCodec, recipe: Recipe, tiles: Tensor, crop_side: int
+    codec: TrainableCodec, recipe: Recipe, tiles: Iterable[Tensor], crop_side: int
 ) -> list[tuple[float, ...]]:
     """The chunks' boundaries for each group (Algorithm 2, lines 3 to 7), from pictures of one tile.
 
@@ -48,12 +49,16 @@ def fit_boundaries(
 
 @torch.no_grad()
 def count_decisions(
-    codec: TrainableCodec, recipe: Recipe, tiles: Tensor, points: Sequence[RatePoint]
+    codec: TrainableCodec, recipe: Recipe, tiles: Iterable[Tensor], points: Sequence[RatePoint]
 ) -> None:
-    """Run the real coder on the tiles, at the rate points in turn, and keep what it counted."""
+    """Run the real coder on the tiles, at the rate points in turn, and keep what it counted.
+
+    If there are fewer than the recipe asks for, the model's earlier counts make up the rest.
+    """
     coder, counts = TileCoder(integer_tables(codec)), np.zeros(COUNTS_SHAPE, np.int64)
-    for index, picture in enumerate(tiles):
-        step, group = points[index % len(points)]
+    missing = recipe.final_calibration_tiles
+    for picture, (step, group) in zip(tiles, cycle(points)):
+        missing -= 1
         truncation = None if group is None else codec.truncation(group)
         (latent,) = recipe.latents(codec, picture, [step])
         code = code_tiles(latent, truncation)
@@ -61,4 +66,5 @@ def count_decisions(
         ranges = code.ranges[0].cpu().numpy() if truncation else None
         tile = TileCode(arrays[0], tuple(arrays[1:]), ranges)
         coder.tally(tile, log_step_of(step_code(step)), truncation, counts)
-    codec.decision_counts.copy_(torch.from_numpy(counts))
+    earlier = codec.decision_counts.cpu() * (max(missing, 0) / recipe.final_calibration_tiles)
+    codec.decision_counts.copy_(torch.from_numpy(counts) + earlier.round())

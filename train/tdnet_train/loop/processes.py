@@ -1,11 +1,12 @@
 """One process, or several under torchrun, joined by DDP."""
 
 import os
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import distributed, nn
@@ -31,10 +32,8 @@ class Processes:
     def wrap(self, module: nn.Module) -> nn.Module:
         if self.size == 1:
             return module
-        # The last phase leaves the encoder out. Buffers are constant or the leader's business.
-        return DistributedDataParallel(
-            module, find_unused_parameters=True, forward_sync_buffers=False
-        )
+        # The last phase leaves the encoder out.
+        return DistributedDataParallel(module, find_unused_parameters=True)
 
     def mean(self, *values: float) -> list[float]:
         if self.size == 1:
@@ -43,11 +42,20 @@ class Processes:
         distributed.all_reduce(total)
         return (total / self.size).tolist()
 
-    def from_leader(self, value: Value) -> Value:
-        shared = [value]
-        if self.size > 1:
-            distributed.broadcast_object_list(shared, src=0)
-        return shared[0]
+    def by_leader(self, work: Callable[[], Value]) -> Value:
+        """What `work` gives on the leader, or its refusal, in every process."""
+        if self.size == 1:
+            return work()
+        shared: list[Any] = [None]
+        if self.leads:
+            try:
+                shared = [work()]
+            except TDNetError as error:
+                shared = [error]
+        distributed.broadcast_object_list(shared, src=0)
+        if isinstance(shared[0], TDNetError):
+            raise shared[0]
+        return cast(Value, shared[0])
 
 
 @dataclass(frozen=True)
@@ -60,6 +68,20 @@ class Machine:
     quiet: bool = False
     compiles: bool = False
     vgg: Path | None = None  # a file of its weights, in place of those that are fetched
+    half: bool = False  # whether best.pt has its weights in half precision
+    may_replay: bool = True
+    started: float = field(default_factory=time.monotonic)
+
+    @property
+    def replays(self) -> bool:
+        """DDP and float16's scaling both wait for the device within a step."""
+        alone = self.processes.size == 1 and self.processes.device.type == "cuda"
+        return self.may_replay and alone and self.mixed_precision != torch.float16
+
+    @property
+    def burst(self) -> int:
+        """Iterations between two looks at the loss, each of which waits for the device."""
+        return 10 if self.processes.device.type == "cuda" else 1
 
     @property
     def speaks(self) -> bool:
@@ -86,6 +108,7 @@ def join_processes(device_name: str | None) -> Iterator[Processes]:
         # Layers that leave autocast mean FP32, and cuDNN would round their inputs to TF32.
         torch.backends.cudnn.allow_tf32 = False
         torch.backends.cuda.matmul.allow_tf32 = False
+        torch.backends.cuda.preferred_linalg_library("cusolver")  # MAGMA waits for the device
     if int(os.environ.get("WORLD_SIZE", "1")) == 1:
         yield Processes(device)
         return

@@ -1,17 +1,21 @@
-"""One iteration: a batch through the codec, and an update of the weights."""
+"""One iteration: a batch through the codec, and an update of the weights.
 
-import math
+Without the Tucker layer, whose eigenproblems make a GPU report back, it copies nothing from the
+host and never waits for the device.
+"""
+
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from tdnet_kernels.tiles import Truncation
+from tdnet_train.devices import seeded
 from tdnet_train.entropy.bottleneck import Sent, joined
 from tdnet_train.fusion import fusing
 from tdnet_train.loop.processes import Machine
+from tdnet_train.loop.replay import Replayed
 from tdnet_train.networks.base import TRAINED_STEPS
 from tdnet_train.recipes import Recipe
 from tdnet_train.recipes.schedule import Schedule
@@ -30,6 +34,7 @@ class Updater:
         self._scaler = torch.GradScaler(
             machine.processes.device.type, enabled=machine.mixed_precision == torch.float16
         )
+        self._replayed = Replayed(self._learn) if machine.replays else None
 
     def state(self) -> dict[str, Any]:
         return {"optimiser": self._optimiser.state_dict(), "scaler": self._scaler.state_dict()}
@@ -39,54 +44,72 @@ class Updater:
         if state["scaler"]:
             self._scaler.load_state_dict(state["scaler"])
 
-    def update(self, pictures: Tensor, schedule: Schedule) -> float:
-        """Returns the loss, or NaN if its gradient was not finite and nothing was changed."""
-        codec, recipe, group = self.codec, self._recipe, schedule.group
-        count = len(pictures)
-        full_rank = count if group is None else recipe.full_rank_crops(count)
-        steps = self._random_steps(full_rank, schedule.position.iteration)
-        truncation = None
-        if group is not None:
-            steps += [codec.settings.groups[group - 1].step] * (count - full_rank)
-            truncation = codec.truncation(group)
-        crop_steps = pictures.new_tensor(steps)
-        send = partial(self._send, full_rank=full_rank, truncation=truncation)
-        decoder_alone = schedule.phase == "decoder"
+    def update(self, pictures: Tensor, schedule: Schedule, ahead: int = 0) -> Tensor:
+        """Gives the loss, or NaN if its gradient was not finite.
 
-        precision = self._machine.mixed_precision
+        `ahead` counts the iterations that the schedule has not yet been told of.
+        """
+        group, count = schedule.group, len(pictures)
+        full_rank = count if group is None else self._recipe.full_rank_crops(count)
+        steps = self._random_steps(full_rank, schedule.position.iteration + ahead)
+        self._optimiser.prepare(self._recipe.learning_rates(self._run, schedule))
+        if group is None:
+            loss = (self._replayed or self._learn)(pictures, steps)
+        else:
+            self._replayed = None  # its memory is needed
+            layered = steps.new_full(
+                (count - full_rank,), self.codec.settings.groups[group - 1].step
+            )
+            steps, truncation = torch.cat([steps, layered]), self.codec.truncation(group)
+            loss = self._learn(pictures, steps, truncation, schedule.phase == "decoder")
+        self._optimiser.settle()
+        return loss
+
+    def _learn(
+        self,
+        pictures: Tensor,
+        steps: Tensor,
+        truncation: Truncation | None = None,
+        decoder_alone: bool = False,
+    ) -> Tensor:
+        codec, recipe, precision = self.codec, self._recipe, self._machine.mixed_precision
+        send = partial(self._send, truncation=truncation)
+        # Weights that autocast had cached would not follow a replayed update.
+        autocast = torch.autocast(
+            pictures.device.type, precision, enabled=precision is not None, cache_enabled=False
+        )
         with fusing(self._machine.compiles):
-            with torch.autocast(pictures.device.type, precision, enabled=precision is not None):
-                output = self._parallel(pictures, crop_steps, send, not decoder_alone)
-            loss = recipe.loss(codec, output, pictures, crop_steps, self._run.loss).mean()
-        self._optimiser.zero_grad()
+            with autocast:
+                output = self._parallel(pictures, steps, send, not decoder_alone)
+            loss = recipe.loss(codec, output, pictures, steps, self._run.loss).mean()
+        codec.zero_grad()
         torch.autograd.backward(self._scaler.scale(recipe.objective(loss, output)))
         if decoder_alone:
             for part in codec.network.shared_parts():
                 part.zero_grad()
-        return loss.item() if self._apply_gradients(schedule) else math.nan
+        optimiser = cast(torch.optim.Optimizer, self._optimiser)
+        self._scaler.unscale_(optimiser)
+        size = torch.nn.utils.clip_grad_norm_(codec.parameters(), recipe.gradient_limit)
+        self._scaler.step(optimiser)
+        self._scaler.update()
+        # The scaler overflows on purpose, and skips those updates.
+        return loss.detach() if self._scaler.is_enabled() else loss.detach() + 0 * size
 
-    def _send(self, latent: Tensor, full_rank: int, truncation: Truncation | None) -> Sent:
-        """The first `full_rank` crops go round the layer."""
-        if full_rank in (0, len(latent)):
+    def _send(self, latent: Tensor, truncation: Truncation | None) -> Sent:
+        """The recipe says how many crops, from the first, go round the layer."""
+        full_rank = self._recipe.full_rank_crops(len(latent))
+        if truncation is None or full_rank == 0:
             return self._recipe.send(latent, truncation)
         unlayered = self._recipe.send(latent[:full_rank], None)
         return joined(unlayered, self._recipe.send(latent[full_rank:], truncation))
 
-    def _random_steps(self, count: int, iteration: int) -> list[float]:
+    def _random_steps(self, count: int, iteration: int) -> Tensor:
         """Log-uniform over the trained range, one in each equal part of it."""
-        seed = [self._run.seed, self._machine.processes.rank, iteration, 1]
-        places = (np.arange(count) + np.random.default_rng(seed).random(count)) / max(count, 1)
+        device, rank = self._machine.processes.device, self._machine.processes.rank
+        random = seeded(device, self._run.seed, rank, iteration, 1)
+        within = torch.rand(count, generator=random, device=device)
         low, high = TRAINED_STEPS
-        return list(low * (high / low) ** places)
-
-    def _apply_gradients(self, schedule: Schedule) -> bool:
-        self._scaler.unscale_(self._optimiser)
-        size = torch.nn.utils.clip_grad_norm_(self.codec.parameters(), self._recipe.gradient_limit)
-        if not (size.isfinite() or self._scaler.is_enabled()):  # the scaler skips those itself
-            return False
-        learning_rates = self._recipe.learning_rates(self._run, schedule)
-        for group, learning_rate in zip(self._optimiser.param_groups, learning_rates, strict=True):
-            group["lr"] = learning_rate
-        self._scaler.step(self._optimiser)
-        self._scaler.update()
-        return True
+        steps: Tensor = low * (high / low) ** (
+            (torch.arange(count, device=device) + within) / count
+        )
+        return steps

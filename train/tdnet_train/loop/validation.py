@@ -14,6 +14,7 @@ from tdnet_train.settings import RunSettings
 from tdnet_train.trainable import TrainableCodec
 
 _SAMPLES_SHOWN = 4
+_LEAST_PIXELS = 1 << 16  # in a batch; with fewer, most of the time is Python's
 
 
 def rate_points(codec: TrainableCodec, recipe: Recipe, run: RunSettings) -> list[RatePoint]:
@@ -32,7 +33,7 @@ def held_out_loss(
         name = f"step {step}" if group is None else f"group {group}"
         send = partial(recipe.send, truncation=None if group is None else codec.truncation(group))
         losses, rates, pictures = [], [], []
-        for batch in torch.split(crops, run.batch):
+        for batch in torch.split(crops, max(run.batch, _LEAST_PIXELS // run.crop**2)):
             steps = batch.new_full((len(batch),), step)
             output = codec(batch, steps, send)
             losses.append(recipe.loss(codec, output, batch, steps, run.loss))

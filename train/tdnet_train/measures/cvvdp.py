@@ -11,8 +11,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from tdnet_train.constants import constant
 from tdnet_train.fusion import fused
-from tdnet_train.measures.constants import constant
 from tdnet_train.measures.structure import linear_light
 
 _WHITE, _BLACK, _REFLECTED = 200, 0.2, 250 * 0.005 / math.pi  # nits

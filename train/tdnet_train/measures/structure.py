@@ -10,6 +10,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from tdnet.metrics import perception as defined
+from tdnet_train.constants import constant
 from tdnet_train.fusion import fused
 from tdnet_train.networks.edge_smoother import Structure
 
@@ -37,7 +38,8 @@ class PerceivedErrors(NamedTuple):
 
 
 def perceived_errors(decoded: Tensor, pictures: Tensor) -> PerceivedErrors:
-    weights = decoded.new_tensor(defined.SSIMULACRA_WEIGHTS).view(3, defined.SSIMULACRA_SCALES, -1)
+    weights = constant(decoded, defined.SSIMULACRA_WEIGHTS).view(3, defined.SSIMULACRA_SCALES, -1)
+    opsin, to_xyb = constant(decoded, defined.OPSIN), constant(decoded, defined.XYB)
     decoded, pictures = decoded.contiguous(), pictures.contiguous()
     visible = decoded + (decoded.clamp(0, 1) - decoded).detach()
     rgb, linear = [visible, pictures], [linear_light(visible), linear_light(pictures)]
@@ -47,7 +49,7 @@ def perceived_errors(decoded: Tensor, pictures: Tensor) -> PerceivedErrors:
             break
         # The finest scale costs most, and in it SSIMULACRA 2 weighs only Y: that serves for both.
         planes = slice(_LUMA, _LUMA + 1) if scale == 0 else slice(None)
-        ours, theirs = (_xyb(picture, planes) for picture in linear)
+        ours, theirs = (_xyb(picture, opsin, to_xyb[planes]) for picture in linear)
         norms = _error_norms(ours, theirs)
         ssimulacra = ssimulacra + (norms * weights[planes, scale]).sum((1, 2))
         if scale == 0:
@@ -71,10 +73,10 @@ def linear_light(picture: Tensor) -> Tensor:
 
 
 @fused
-def _xyb(linear: Tensor, planes: slice) -> Tensor:
-    cones = linear.new_tensor(defined.OPSIN) @ linear.flatten(2) + defined.OPSIN_BIAS
+def _xyb(linear: Tensor, opsin: Tensor, to_xyb: Tensor) -> Tensor:
+    cones = opsin @ linear.flatten(2) + defined.OPSIN_BIAS
     roots = torch.exp(torch.log(cones) / 3) - defined.OPSIN_BIAS ** (1 / 3)
-    mixed = linear.new_tensor(defined.XYB)[planes] @ roots
+    mixed = to_xyb @ roots
     return torch.unflatten(mixed, 2, linear.shape[2:])  # the offsets change no error
 
 

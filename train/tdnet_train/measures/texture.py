@@ -65,9 +65,10 @@ class TextureMeasure(nn.Module):
                 in_place = in_place + feature_distance(ours, theirs)
         return TextureErrors(statistics, in_place)
 
-    def _stages(self, pictures: Tensor, window: tuple[Tensor, ...]) -> list[Tensor]:
+    def _stages(self, pictures: Tensor, window: tuple[Tensor, Tensor]) -> list[Tensor]:
         """Each stage's features, with channels last."""
-        pixels = (to_interleaved(pictures)[window] - self.mean) / self.deviation
+        pixels = to_interleaved(pictures).take_along_dim(window[0], 1).take_along_dim(window[1], 2)
+        pixels = (pixels - self.mean) / self.deviation
         features = channels_last(to_planar(pixels).to(next(self.parameters()).dtype))
         stages = []
         for index, layer in enumerate(self.features):
@@ -77,17 +78,16 @@ class TextureMeasure(nn.Module):
         return stages
 
 
-def _shifted_window(pictures: Tensor) -> tuple[Tensor, ...]:
-    """Indices that cut a cell's width off each crop, so that VGG's grid is not the codec's.
+def _shifted_window(pictures: Tensor) -> tuple[Tensor, Tensor]:
+    """The rows and columns of each crop less a cell's width, so that VGG's grid is not the codec's.
 
     A crop's own pixels pick the place, which is as good as random and needs no state.
     """
-    count, _, height, width = pictures.shape
-    checksum = (pictures[:, 1] * 255).round().long().sum((1, 2))[:, None, None]
-    numbers = torch.arange(max(count, height, width), device=pictures.device)
-    rows = checksum % _CELL + numbers[: height - _CELL, None]
-    columns = checksum // _CELL % _CELL + numbers[: width - _CELL]
-    return numbers[:count, None, None], rows, columns
+    height, width = pictures.shape[2:]
+    checksum = (pictures[:, 1] * 255).round().long().sum((1, 2)).view(-1, 1, 1, 1)
+    rows = torch.arange(height - _CELL, device=pictures.device).view(-1, 1, 1)
+    columns = torch.arange(width - _CELL, device=pictures.device).view(-1, 1)
+    return rows + checksum % _CELL, columns + checksum // _CELL % _CELL
 
 
 @fused

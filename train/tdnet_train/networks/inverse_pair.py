@@ -94,7 +94,7 @@ class InversePair(nn.Module):
     def _bank(self, within: Tensor, across: Tensor) -> Tensor:
         """Each row of `within` as a block of samples, passed through the four blocks it meets."""
         basis = self.basis.view(4, -1, len(self.basis))
-        blocks = (within @ basis).flatten(0, 1)[self.unsorting]
+        blocks = (within @ basis).flatten(0, 1).index_select(0, self.unsorting)
         padded = F.pad(blocks.view(-1, PLANES, self.block, self.block), [self.block // 2] * 4)
         quarters = rearrange(padded, "k plane (i y) (j x) -> k i j (plane y x)", i=2, j=2)
         quarters = quarters @ (self.basis.T @ (across @ basis).flatten(0, 1))

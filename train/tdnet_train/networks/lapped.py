@@ -17,6 +17,7 @@ from torch.nn.utils import parametrize
 
 from tdnet.bitstream.tiling import STRIDE
 from tdnet_kernels.tiles import MEAN_BLOCK
+from tdnet_train.constants import constant
 from tdnet_train.networks.base import spread_cells, to_interleaved, to_planar
 
 Frequency = tuple[int, int, int]  # colour, row, column
@@ -117,11 +118,17 @@ def mirror_signs(kept: Sequence[Frequency]) -> Tensor:
     return 1.0 - 2 * (torch.tensor(kept).T[1:] % 2)
 
 
+_MEAN_SIGNS = tuple(map(tuple, mirror_signs(frequencies(MEAN_BLOCK)).tolist()))
+
+
 def _mirrored_ends(array: Tensor, axis: int, count: int) -> tuple[Tensor, Tensor]:
     """What lies before the start and after the end, in a mirror.
 
-    Unlike a slice, a list of indices has a size that export knows without algebra.
+    Unlike a slice, a list of indices has a size that export knows without algebra. But a GPU would
+    have to be sent it each time.
     """
+    if not torch.onnx.is_in_onnx_export():
+        return array.narrow(axis, 0, count).flip(axis), array.narrow(axis, -count, count).flip(axis)
     before: tuple[Any, ...] = (slice(None),) * axis
     first, last = list(range(count)), list(range(-count, 0))
     return array[(*before, first[::-1])], array[(*before, last[::-1])]
@@ -169,7 +176,7 @@ def synthesise(
 
 def synthesise_means(blocks: Tensor, filters: Tensor) -> Tensor:
     """The mean planes from their blocks' coefficients, with channels first and no border."""
-    signs = mirror_signs(frequencies(MEAN_BLOCK)).to(blocks.device)
+    signs = constant(blocks, _MEAN_SIGNS)
     half = MEAN_BLOCK // 2
     bordered = synthesise(to_interleaved(blocks), filters, signs, MEAN_BLOCK)
     return to_planar(bordered[:, half:-half, half:-half])

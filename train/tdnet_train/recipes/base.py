@@ -15,12 +15,18 @@ from tdnet_kernels.tucker.lloyd import chunk_boundaries, lloyd_boundaries
 from tdnet_train.entropy.bottleneck import Sent
 from tdnet_train.recipes.distortion import MS_SSIM_LEAST_CROP
 from tdnet_train.recipes.schedule import Schedule, Timetable
+from tdnet_train.recipes.soap import Soap
 from tdnet_train.settings import TILE_PIXELS, Budget, ModelSettings, RunSettings
 from tdnet_train.trainable import Output, TrainableCodec
+
+_LARGE_CARD = 30 << 30  # bytes
+_LEARNING_RATE_POWER = 0.2  # of the batch
+_FINE_TUNING_FACTOR = 0.15
 
 
 class Recipe(ABC):
     defaults: ClassVar[Mapping[str, Any]]  # of RunSettings
+    gpu_batch: ClassVar[int]  # it fills a large card
     default_budget: ClassVar[Budget]
     timetable: ClassVar[Timetable]
     losses: ClassVar[tuple[str, ...]] = ("mse", "ms-ssim")
@@ -28,12 +34,22 @@ class Recipe(ABC):
     validation_steps: ClassVar[tuple[float, ...]]  # at full rank; the groups are scored besides
     final_calibration_tiles: ClassVar[int]  # whose symbols set CABAC's start states
 
+    def defaults_on(self, device: torch.device, fine_tunes: bool) -> dict[str, Any]:
+        """A GPU takes a larger batch, and with it larger updates. A trained model needs smaller."""
+        defaults = dict(self.defaults)
+        if device.type == "cuda":
+            large = torch.cuda.get_device_properties(device).total_memory >= _LARGE_CARD
+            defaults["batch"] = max(self.gpu_batch // (1 if large else 4), defaults["batch"])
+        growth = (defaults["batch"] / self.defaults["batch"]) ** _LEARNING_RATE_POWER
+        rate = defaults["learning_rate"] * growth * (_FINE_TUNING_FACTOR if fine_tunes else 1)
+        return defaults | {"learning_rate": float(f"{rate:.2g}")}
+
     def equipped(self, loss: str, vgg: Path | None, device: torch.device) -> "Recipe":
         """This recipe with any network that its loss needs, which may have to be fetched."""
         return self
 
     @abstractmethod
-    def optimiser(self, codec: TrainableCodec) -> torch.optim.Optimizer:
+    def optimiser(self, codec: TrainableCodec) -> Soap:
         """Its parameter groups are the network's, then the context model's."""
 
     @abstractmethod
@@ -105,5 +121,5 @@ def _pooled(cores: Sequence[Tensor]) -> Tensor:
     return torch.cat([*cores, cores[0].new_zeros(1)])  # a flat picture's core is empty
 
 
-def parameter_groups(codec: TrainableCodec) -> list[dict[str, Any]]:
-    return [{"params": list(part.parameters())} for part in (codec.network, codec.bits)]
+def parameter_groups(codec: TrainableCodec) -> list[Iterator[Tensor]]:
+    return [part.parameters() for part in (codec.network, codec.bits)]

@@ -13,6 +13,7 @@ from tdnet_train.entropy.rounding import Rounding
 from tdnet_train.recipes.base import Recipe, parameter_groups
 from tdnet_train.recipes.distortion import distortion
 from tdnet_train.recipes.schedule import Schedule, Timetable
+from tdnet_train.recipes.soap import Soap
 from tdnet_train.settings import TILE_PIXELS, Budget, RunSettings
 from tdnet_train.trainable import Output, TrainableCodec
 
@@ -30,14 +31,15 @@ class PaperRecipe(Recipe):
         "augment": False,
         "loss": "mse",
     }
+    gpu_batch = 7
     default_budget = Budget()
     timetable = Timetable(pretrain=0.4, decoder=0.15)
     gradient_limit = math.inf
     validation_steps = ()
     final_calibration_tiles = 12
 
-    def optimiser(self, codec: TrainableCodec) -> torch.optim.Optimizer:
-        return torch.optim.Adam(parameter_groups(codec))
+    def optimiser(self, codec: TrainableCodec) -> Soap:
+        return Soap(parameter_groups(codec), betas=(0.9, 0.999), rotates=False)  # Adam
 
     def learning_rates(self, run: RunSettings, schedule: Schedule) -> tuple[float, float]:
         factor = _SLOWDOWN if schedule.position.slowed or schedule.used >= _SLOW_FROM else 1

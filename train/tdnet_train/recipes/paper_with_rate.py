@@ -24,6 +24,7 @@ class PaperWithRateRecipe(RateDistortionRecipe):
         "learning_rate": 1e-3,
         "augment": False,
     }
+    gpu_batch = 8
     losses = ("mse+rate",)
     timetable = Timetable(pretrain=0, decoder=0.05, longest_epoch=1)
     validation_steps = ()

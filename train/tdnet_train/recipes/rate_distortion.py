@@ -3,7 +3,6 @@
 from abc import abstractmethod
 from typing import ClassVar
 
-import torch
 from torch import Tensor
 
 from tdnet.model.steps import SQUARED_STEPS_PER_BIT
@@ -14,6 +13,7 @@ from tdnet_train.networks.lapped import PLANES
 from tdnet_train.recipes.base import Recipe, parameter_groups
 from tdnet_train.recipes.distortion import MSE_PER_MS_SSIM, distortion
 from tdnet_train.recipes.schedule import SHORT_EPOCH, Schedule, Timetable
+from tdnet_train.recipes.soap import Soap
 from tdnet_train.settings import Budget, RunSettings
 from tdnet_train.trainable import Output, TrainableCodec
 
@@ -25,6 +25,7 @@ _DECAY_SHARE = 0.7  # the learning rate falls to zero over this much of the budg
 
 
 class RateDistortionRecipe(Recipe):
+    gpu_batch = 128
     default_budget = Budget(iterations=50_000)
     timetable = Timetable(pretrain=0.9, decoder=0.01, longest_epoch=SHORT_EPOCH)
     gradient_limit = 3
@@ -52,14 +53,8 @@ class RateDistortionRecipe(Recipe):
         weighted: Tensor = cost * (steps / _TYPICAL_STEP) ** _WEIGHT_POWER
         return weighted
 
-    def optimiser(self, codec: TrainableCodec) -> torch.optim.Optimizer:
-        """SOAP, which learns faster than Adam."""
-        from pytorch_optimizer import SOAP
-
-        soap: torch.optim.Optimizer = SOAP(
-            parameter_groups(codec), betas=(0.95, 0.98), weight_decay=0, precondition_frequency=25
-        )
-        return soap
+    def optimiser(self, codec: TrainableCodec) -> Soap:
+        return Soap(parameter_groups(codec), betas=(0.95, 0.98))
 
     def learning_rates(self, run: RunSettings, schedule: Schedule) -> tuple[float, float]:
         warm_up: float = _WARM_UP_ITERATIONS

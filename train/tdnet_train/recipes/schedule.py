@@ -19,6 +19,7 @@ PHASES = ("pretrain", *["joint"] * ROUNDS, "decoder")
 FLAT_EPOCHS_TO_SLOW = 10
 FLAT_EPOCHS_TO_STOP = 20
 SHORT_EPOCH = 25  # iterations
+_SLACK = 1e-9  # of a budget, for rounding
 
 
 class Timetable(NamedTuple):
@@ -88,6 +89,15 @@ class Schedule:
             return None
         return self._groups[self.position.epoch % len(self._groups)]
 
+    def iterations_alike(self, most: int) -> int:
+        """How many of the next iterations, up to `most`, share this one's epoch and phase."""
+        position = self.position
+        most = min(most, self.epoch_length - position.epoch_iterations)
+        if self.budget.iterations:
+            end = math.ceil(self.budget.iterations * (self._ends[position.phase] - _SLACK))
+            most = min(most, end - position.iteration)
+        return max(most, 1)
+
     def advance(self, loss: float, seconds: float) -> None:
         position = self.position
         position.iteration += 1
@@ -98,7 +108,7 @@ class Schedule:
             self._end_epoch()
         if not self.budget.limited and position.flat_epochs >= FLAT_EPOCHS_TO_STOP:
             self._next_phase()
-        while not self.finished and self.used >= self._ends[position.phase] - 1e-9:
+        while not self.finished and self.used >= self._ends[position.phase] - _SLACK:
             self._next_phase()
 
     def _end_epoch(self) -> None:

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 
-@lru_cache(maxsize=256)
+# It holds all that a step of training uses, on which a recorded step relies.
+@lru_cache(maxsize=96)
 def _made(source: Any, arguments: tuple[Any, ...], device: torch.device) -> Tensor:
     with torch.inference_mode(False):
         values = source(*arguments) if callable(source) else source
