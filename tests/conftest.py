@@ -20,6 +20,7 @@ from tdnet.learned.choice import with_checkpoint
 from tdnet.learned.interface import UnavailableError
 from tdnet.model.catalogue import SHIPPED_MODELS
 from tests.support import CHECKPOINT, COMPACT_MODEL, photo, skip_outside_ci
+from tests.untrained import write_untrained_vgg
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
@@ -65,7 +66,11 @@ def cli(capsys, tmp_path, monkeypatch, request):
 
 @pytest.fixture(scope="session", autouse=True)
 def _private_cache(tmp_path_factory):
-    with mock.patch.dict(os.environ, TDNET_CACHE=str(tmp_path_factory.mktemp("cache"))):
+    cache, vgg = (
+        tmp_path_factory.mktemp("cache"),
+        write_untrained_vgg(tmp_path_factory.mktemp("vgg")),
+    )
+    with mock.patch.dict(os.environ, TDNET_CACHE=str(cache), TDNET_VGG=str(vgg)):
         yield
 
 

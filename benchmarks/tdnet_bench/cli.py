@@ -73,7 +73,8 @@ def rd(
         list[str] | None,
         typer.Option(
             metavar="NAME",
-            help="psnr, ms-ssim, ssimulacra2 or butteraugli; repeatable. Default: all.",
+            help="psnr, ms-ssim, ssimulacra2, butteraugli, cvvdp, resnet or all; repeatable. "
+            "Default: the first four.",
         ),
     ] = None,
     psnr_only: Annotated[bool, shared.flag("--psnr-only", help="As --measure psnr.")] = False,

@@ -6,12 +6,14 @@ import numpy as np
 import pytest
 import pytorch_msssim
 import ssimulacra2 as other_ssimulacra2
+import torch
 from PIL import Image
 
 from tdnet import TDNetError
 from tdnet_bench.metrics import butteraugli
 from tdnet_bench.metrics.measures import MEASURES, Scorer, choose_measures
 from tdnet_train.data.pictures import to_tensor
+from tdnet_train.measures.resnet import ResNetFeatures
 from tests.support import outside_data, photo
 
 
@@ -85,6 +87,25 @@ def test_a_missing_butteraugli_is_skipped_unless_it_was_asked_for(monkeypatch):
     assert choose_measures(["ms-ssim"]) == (["ms_ssim"], {})
     with pytest.raises(TDNetError, match="libjxl-devtools"):
         choose_measures(["butteraugli"])
+
+
+def test_the_measures_in_torch_come_only_when_they_are_asked_for():
+    assert not {"cvvdp", "resnet"} & set(choose_measures([])[0])
+    assert choose_measures(["all"])[0][-2:] == ["cvvdp", "resnet"]
+    original = photo(128, 128)
+    # The package cvvdp's score.
+    assert Scorer(original).score("cvvdp", original & 0xE0 | 16) == pytest.approx(9.033, abs=0.01)
+
+
+def test_the_resnet_measure_adds_four_distances_of_unit_vectors(tmp_path, monkeypatch):
+    torch.manual_seed(0)
+    network, pair = ResNetFeatures().eval(), jpeg_pair(10)
+    torch.save(network.state_dict(), tmp_path / "resnet.pth")
+    monkeypatch.setenv("TDNET_RESNET", str(tmp_path / "resnet.pth"))
+    stages = [torch.nn.functional.normalize(stage, dim=3) for stage in network(to_tensor(pair))]
+    assert [stage.shape[2:] for stage in stages] == [(176, 64), (88, 64), (44, 128), (22, 256)]
+    expected = sum((stage[0] - stage[1]).square().sum(2).mean().item() for stage in stages)
+    assert Scorer(pair[0]).score("resnet", pair[1]) == pytest.approx(expected, rel=1e-3)
 
 
 def test_a_picture_too_small_for_a_measure_has_no_score():

@@ -15,6 +15,7 @@ def test_training_on_a_gpu_turns_tf32_off(request):
         switch.allow_tf32 = True
     with (
         mock.patch.multiple(torch.cuda, device_count=lambda: 1, set_device=lambda _: None),
+        mock.patch.object(torch.backends.cuda, "preferred_linalg_library"),
         join_processes("cuda:0") as processes,
     ):
         assert processes.device == torch.device("cuda", 0)

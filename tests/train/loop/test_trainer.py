@@ -17,8 +17,8 @@ from PIL import Image
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import tdnet
+from tdnet_train import stopping
 from tdnet_train.checkpoint import load_checkpoint
-from tdnet_train.loop import stopping
 from tdnet_train.loop.updater import Updater
 from tdnet_train.recipes.schedule import Schedule
 from tests.support import CHECKPOINT, command_line, photo
@@ -128,8 +128,8 @@ def test_a_damaged_setting_in_a_checkpoint_is_named(cli, pictures, trained):
 def test_the_last_phase_trains_the_decoder_alone(cli, pictures):
     snapshots, step = [], Updater.update
 
-    def watched(self, batch, schedule):
-        loss = step(self, batch, schedule)
+    def watched(self, batch, schedule, ahead):
+        loss = step(self, batch, schedule, ahead)
         weights = {name: weight.clone() for name, weight in self.codec.network.state_dict().items()}
         snapshots.append((schedule.phase, weights))
         return loss
@@ -150,11 +150,11 @@ def test_the_last_phase_trains_the_decoder_alone(cli, pictures):
 def test_a_nan_stops_the_run_and_leaves_the_best_model(cli, pictures):
     step, best = Updater.update, []
 
-    def poisoned(self, batch, schedule):
+    def poisoned(self, batch, schedule, ahead):
         if schedule.position.iteration == 4:
             best.append(Path("run/best.pt").read_bytes())
             batch = batch * torch.nan
-        return step(self, batch, schedule)
+        return step(self, batch, schedule, ahead)
 
     with mock.patch.object(Updater, "update", poisoned):
         done = cli("tdnet-train", pictures, *PAPER, "--steps", 9, "--validate-every", 2, "--quiet")
@@ -216,12 +216,15 @@ def reporting(self):
     torch.save(state, f"rank{os.environ['RANK']}.pt")
     return finished
 trainer.Trainer.train = reporting
+if os.environ["RANK"] == "1":  # as on another machine, which has another run's folder
+    sys.argv += ["-o", "elsewhere"]
 cli.main()
 """
 
 
 def test_two_processes_end_with_the_same_weights_and_boundaries(cli, pictures):
     Path("reporting.py").write_text(_REPORTING_TRAINER)
+    assert cli("tdnet-train", pictures, *PAPER, "--steps", 1, "-o", "elsewhere").code == 0
     with socket.create_server(("127.0.0.1", 0)) as free:
         address = ("--master-addr", "127.0.0.1", "--master-port", free.getsockname()[1])
     arguments = (pictures, *PAPER, "--steps", 8, "--device", "cpu")

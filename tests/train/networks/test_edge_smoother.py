@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
-from tdnet_train.recipes.perception import perceived_errors
 
+from tdnet_train.measures.structure import perceived_errors
 from tdnet_train.networks.edge_smoother import EdgeSmoother
 
 

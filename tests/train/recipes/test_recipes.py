@@ -20,6 +20,7 @@ from tdnet_train.recipes.schedule import Position, Schedule
 from tdnet_train.settings import Budget, ModelSettings, RunSettings
 from tdnet_train.trainable import Output, TrainableCodec
 from tests.support import COMPACT_CHECKPOINT, photo
+from tests.untrained import write_untrained_vgg
 
 
 def test_the_papers_gradient_passes_straight_through_and_has_no_rate_term(monkeypatch):
@@ -57,10 +58,11 @@ def test_the_papers_loss_is_coarse_plus_four_tenths_of_final():
 
 
 @pytest.mark.parametrize("arch", RECIPES)
-def test_training_lowers_the_loss(arch):
+def test_training_lowers_the_loss(arch, tmp_path):
     torch.manual_seed(0)
     recipe, codec = RECIPES[arch], TrainableCodec(ModelSettings(arch, "aligned", 0.1))
     run = RunSettings(**recipe.defaults, training_groups=(1,), seed=0, held_out=0, validate_every=1)
+    recipe = recipe.equipped(run.loss, write_untrained_vgg(tmp_path), torch.device("cpu"))
     updater = Updater(codec, recipe, run, Machine(Processes(torch.device("cpu"))))
     schedule = Schedule(recipe.timetable, Budget(iterations=50), (1,), 1, Position())
     pictures, steps = to_tensor([photo(32, 64), photo(96, 64)[64:]]), torch.tensor([0.1, 0.3])
@@ -71,7 +73,7 @@ def test_training_lowers_the_loss(arch):
 
     before = loss()
     for _ in range(12):
-        schedule.advance(updater.update(pictures, schedule), seconds=0)
+        schedule.advance(updater.update(pictures, schedule).item(), seconds=0)
     assert loss() < 0.9 * before
 
 
@@ -93,6 +95,15 @@ def test_the_looks_loss_follows_ssimulacra_2_and_ms_ssim():
     whole = to_tensor([np.asarray(Image.open(jpeg))]), pair[1]
     expected = 1 - ms_ssim(*whole, data_range=1).item()
     assert perceived_errors(*whole)[1].item() == pytest.approx(expected, rel=0.15)
+
+
+def test_the_papers_ms_ssim_is_pytorch_msssims():
+    from pytorch_msssim import ms_ssim
+
+    original = photo(168, 200)
+    pair = to_tensor([original & 0xE0, original // 2]), to_tensor([original] * 2)
+    expected = 1 - ms_ssim(*pair, data_range=1, size_average=False)
+    assert_allclose(distortion(*pair, "ms-ssim"), expected, rtol=1e-3)
 
 
 def test_fading_is_charged_for_lost_texture_and_made_up_texture_does_not_lower_it():
