@@ -60,7 +60,7 @@ def export_folder(
         mean_planes=network.mean_planes,
         encoder_halo=network.encoder_halo,
         decoder_halo=network.decoder_halo,
-        section_tiles=network.piece_tiles,
+        section_tiles=network.section_tiles,
         decoder_macs=decoder_macs(network),
         groups=codec.settings.groups,
         quality_steps=network.quality_steps,

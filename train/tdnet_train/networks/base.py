@@ -30,9 +30,9 @@ class Network(nn.Module, ABC):
     channels: int
     base_channels: int  # these go round the Tucker decomposition
     mean_planes: int  # leading channels that hold a second, coarser transform
-    encoder_halo: int  # positions beyond a piece that can reach into it
+    encoder_halo: int  # positions beyond a section that can reach into it
     decoder_halo: int
-    piece_tiles: int  # tiles a side that run at once, in a few hundred MB
+    section_tiles: int  # tiles a side that run at once, in a few hundred MB
     context = ContextShape(summary=96, state=64)  # of the detail
     # (quality, step), geometric in between. With a shipped model, quality 5, 50 and 95 give about
     # 0.12, 0.5 and 1.8 bits a pixel.

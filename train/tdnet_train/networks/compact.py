@@ -103,7 +103,7 @@ class CompactNetwork(Network):
     mean_planes = PLANES
     encoder_halo = 4
     decoder_halo = 8
-    piece_tiles = 4
+    section_tiles = 4
 
     def __init__(self, width: float) -> None:
         super().__init__()

@@ -53,7 +53,7 @@ class LightNetwork(Network):
     mean_planes = PLANES
     encoder_halo = 12
     decoder_halo = 8
-    piece_tiles = 4
+    section_tiles = 4
     context = ContextShape(summary=64, state=32, band=32)  # a band of one run of the coder's sums
     quality_steps = ((0, 1.0), (5, 0.535), (50, 0.17), (95, 0.046), (100, 0.012))
 

@@ -79,7 +79,7 @@ class PaperNetwork(Network):
     mean_planes = 0
     encoder_halo = 8
     decoder_halo = 8
-    piece_tiles = 1
+    section_tiles = 1
 
     def __init__(self, width: float, aligned: bool, centred: bool) -> None:
         super().__init__()
