@@ -28,7 +28,7 @@ from tdnet_kernels.cuda.parsed import (
 )
 from tdnet_kernels.entropy.coder import TileCoder
 from tdnet_kernels.entropy.streams import TileStream
-from tdnet_kernels.tiles import block_side
+from tdnet_kernels.tiles import TileCode, block_side
 
 # Any other status but 0 is damage, and its place in FAULTS has the words for it.
 NO_ROOM = len(FAULTS)
@@ -141,11 +141,15 @@ class HostParser:
         self._statuses = np.zeros(0, np.int32)
 
     def queue(
-        self, table: TileTable, streams: Sequence[bytes], each: Callable[..., Iterable[Any]] = map
+        self,
+        table: TileTable,
+        streams: Sequence[bytes | TileCode],
+        each: Callable[..., Iterable[Any]] = map,
     ) -> ParsedTiles:
         """`each` may be a pool's `map`, since parsing releases the GIL."""
         _check(table, self._channels)
-        tiles = list(each(lambda *job: parsed_on_host(self._coder, *job), table, streams))
+        jobs = list(zip(table, streams, strict=True))
+        tiles = list(each(lambda job: parsed_on_host(self._coder, *job), jobs))
         self._statuses = np.array([tile.status for tile in tiles], np.int32)
         buffer, offsets = packed_tiles(table, tiles, self._channels)
         self._parsed.reserve(buffer.shape, np.uint8)[:] = buffer

@@ -51,7 +51,7 @@ class ParsedTiles(NamedTuple):
     statuses: int
 
     def moved(self, address: int) -> Self:
-        return self._make(address + offset for offset in self)
+        return type(self)(*(address + offset for offset in self))
 
 
 _TYPES: tuple[Any, ...] = PARSED_TILE, np.int16, np.int32, np.uint32, np.int16, np.int32, np.int32
@@ -126,8 +126,10 @@ class HostTile(NamedTuple):
     status: int = 0
 
 
-def parsed_on_host(coder: TileCoder, tile: np.void, stream: bytes) -> HostTile:
+def parsed_on_host(coder: TileCoder, tile: np.void, stream: bytes | TileCode) -> HostTile:
     """`tile` is a row of the table."""
+    if isinstance(stream, TileCode):
+        return _sparse(stream, int(coder.tables["layout"][2]))
     shape = [tile[name].tolist() for name in (*_GIVEN, "ranks")]
     job = stream, int(tile["means_scale"])
     try:

@@ -35,6 +35,7 @@ class TileCoder:
             name: np.require(table, np.int32, ["C", "ALIGNED"]) for name, table in tables.items()
         }
         self.native = _native.TileCoder(widened, instruction_set or _native.instruction_sets()[0])
+        self.tables = tables
         self._channels = int(tables["layout"][0])
 
     def choose_rounding(
