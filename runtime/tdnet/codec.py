@@ -3,26 +3,25 @@
 import functools
 import os
 import weakref
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import chain
 from typing import TYPE_CHECKING, Any, Self
 
 from PIL import Image
 
-from tdnet.bitstream.container import Container, unpack
+from tdnet.bitstream.container import Container
 from tdnet.decoding.decode import Decoder, Region, checked_region
 from tdnet.encoding.effort import DEFAULT_EFFORT
-from tdnet.errors import TDNetError, notify
+from tdnet.errors import TDNetError
 from tdnet.learned.machine import Machine
 from tdnet.limits import DEFAULT_LIMITS, Limits
 from tdnet.model.catalogue import Catalogue
 from tdnet.support import forks, timing
-from tdnet.support.attempts import attempting, result_of
+from tdnet.support.attempts import Attempt, attempting, result_of
 from tdnet.support.calls import Calls
 from tdnet.support.threads import Item, Result, usable_cores
 
 if TYPE_CHECKING:  # decoding loads nothing that only reads or encodes pictures
-    from tdnet.encoding.rate.target import RateTarget
     from tdnet.encoding.request import Request
     from tdnet.images.picture import Picture
     from tdnet.images.read import Source
@@ -102,12 +101,11 @@ class Codec:
         """
         with self._calls.one():
             from tdnet.encoding.encode import encode_pictures
-            from tdnet.encoding.rate.target import RateTarget
             from tdnet.encoding.sources import readable
             from tdnet.images.read import read_picture
 
-            target = RateTarget(group, quality, bpp, size, psnr, bool(lossless))
-            request = self.request(target, tune, effort, alpha_quality)
+            target = {"group": group, "quality": quality, "bpp": bpp, "size": size, "psnr": psnr}
+            request = self.request(tune, effort, alpha_quality, lossless, **target)
             with timing.stage("read"):
                 image = readable(image, self.limits)
                 picture = read_picture(
@@ -122,53 +120,83 @@ class Codec:
 
         With `partial`, a file that is cut short gives what it holds, and a notice.
         """
-        with self._decoding(data, partial) as container:
+        with self._calls.one():
+            container = self._decoder.unpacked(data, partial)
             return self._decoder.image(container, checked_region(region, container.header))
 
     def decode_array(
         self, data: bytes, *, region: Region | None = None, partial: bool = False
     ) -> Any:
-        """The pixels of `decode` as uint8 (height, width, channels), on the backend's device.
+        """The pixels of `decode` come as uint8 (height, width, channels), on the backend's device.
 
         On the CPU it is a NumPy array. On a GPU, torch and CuPy take it through DLPack.
         """
-        with self._decoding(data, partial) as container:
+        with self._calls.one():
+            container = self._decoder.unpacked(data, partial)
             return self._decoder.array(container, checked_region(region, container.header))
 
+    def decode_batch(
+        self,
+        files: Sequence[bytes],
+        regions: Sequence[Region | None] | None = None,
+        size: tuple[int, int] | None = None,
+    ) -> Any:
+        """The pictures come as one RGB array like `decode_array`'s, of (files, height, width, 3).
+
+        Each is cropped to its region, and then resized to `size`: (width, height).
+        """
+        with self._calls.one():
+            from tdnet.decoding.batch import decode_batch
+
+            return decode_batch(self._decoder, files, regions, size)
+
     def preview(self, data: bytes | Container, *, partial: bool = False) -> Image.Image:
-        """The picture at an eighth of its size, from the mean channels alone."""
-        with self._decoding(data, partial) as container:
+        """The picture comes at an eighth of its size, from the mean channels alone."""
+        with self._calls.one():
+            container = self._decoder.unpacked(data, partial)
             return self._decoder.image(container, container.header.whole, preview=True)
 
     def encode_many(self, images: Iterable["Source"], **options: Any) -> Iterator[bytes]:
-        """`encode` with these options on each image, in order, several at a time.
+        """This is `encode` with these options on each image, in order, several at a time.
 
         Each is taken as it is when `images` gives it, so an iterator may reuse its buffer.
         """
-        names = options.keys() & {"frame", "strip", "strip_gps", "lossless"}
         with forks.held_back():  # a fork in the middle of an import would leave it locked
-            from tdnet.encoding.sources import readable
+            from tdnet.encoding.encode import encode_pictures
+            from tdnet.encoding.sources import pixels_in, readable
             from tdnet.images.read import read_picture
             from tdnet.images.snapshot import snapshot
 
-        reading = {name: options[name] for name in names}
-        read = functools.partial(read_picture, limits=self.limits, **reading)
+        names = options.keys() & {"frame", "strip", "strip_gps"}
+        reading = {name: options.pop(name) for name in names}
+        read = functools.partial(
+            read_picture, limits=self.limits, lossless=options.get("lossless", False), **reading
+        )
 
-        take = attempting(
-            lambda image: snapshot(readable(image, self.limits, is_borrowed=True), read)
-        )
-        return self._stream(
-            lambda taken: self.encode(result_of(taken), **options), map(take, images)
-        )
+        def take(image: "Source") -> Any:
+            return snapshot(readable(image, self.limits, is_borrowed=True), read)
+
+        def encode(taken: list[Any]) -> list[Attempt[bytes]]:
+            request = self.request(**options)
+            # A file's size shows only once it is read, so its batch may have to be split.
+            batches = self.machine.batches(map(attempting(read), taken), pixels_in)
+            return [data for batch in batches for data in encode_pictures(batch, request)]
+
+        return self._stream(encode, map(attempting(take), images), pixels_in)
 
     def decode_many(
         self, files: Iterable[bytes], *, partial: bool = False
     ) -> Iterator[Image.Image]:
-        """`decode` on each file's bytes, in order, several at a time."""
-        copies = (
-            bytes(data) if isinstance(data, bytearray | memoryview) else data for data in files
-        )
-        return self._stream(functools.partial(self.decode, partial=partial), copies)
+        """This is `decode` on each file's bytes, in order, several at a time."""
+
+        def pixels_in(file: Attempt[Container]) -> int:
+            return file.header.whole.area if isinstance(file, Container) else 0
+
+        def unpack(data: bytes) -> Container:
+            with self._calls.one():
+                return self._decoder.unpacked(data, partial)
+
+        return self._stream(self._decoder.images, map(attempting(unpack), files), pixels_in)
 
     def close(self) -> None:
         """Wait for calls under way, then free the threads and the device."""
@@ -181,41 +209,44 @@ class Codec:
         self.close()
 
     def request(
-        self, target: "RateTarget", tune: str | None, effort: int, alpha_quality: float | None
+        self,
+        tune: str | None = None,
+        effort: int = DEFAULT_EFFORT,
+        alpha_quality: float | None = None,
+        lossless: bool = False,
+        **target: Any,
     ) -> "Request":
+        from tdnet.encoding.rate.target import RateTarget
         from tdnet.encoding.request import make_request
 
         held = self.models, self.machine, self.limits
-        return make_request(*held, target, tune, effort, alpha_quality)
+        wanted = RateTarget(**target, lossless=bool(lossless))
+        return make_request(*held, wanted, tune, effort, alpha_quality)
 
     def _free(self) -> None:
         self.machine.workers.close()
         self._release()
 
-    def _stream(self, work: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+    def _stream(
+        self,
+        work: Callable[[list[Item]], Iterable[Attempt[Result]]],
+        items: Iterable[Item],
+        pixels_of: Callable[[Item], int],
+    ) -> Iterator[Result]:
         def while_open() -> Iterator[Item]:
             for item in items:
                 self._calls.check_open()
                 yield item
 
-        process = os.getpid()
-        for result in self.machine.stream(work, while_open()):
-            yield result
+        def as_one_call(batch: list[Item]) -> Iterable[Attempt[Result]]:
+            with self._calls.one():
+                return work(batch)
+
+        process, batches = os.getpid(), self.machine.batches(while_open(), pixels_of)
+        for result in chain.from_iterable(self.machine.stream(as_one_call, batches)):
+            yield result_of(result)
             if os.getpid() != process:
                 raise TDNetError(
                     "the pictures under way stayed in the parent process at a fork; "
                     "call encode_many or decode_many again in the child."
                 )
-
-    @contextmanager
-    def _decoding(self, data: bytes | Container, partial: bool) -> Iterator[Container]:
-        with self._calls.one():
-            container = data if isinstance(data, Container) else unpack(data, self.limits, partial)
-            if not container.missing:
-                yield container
-                return
-            from tdnet.bitstream.prefix import check_holds_pixels, notice_of_cut
-
-            check_holds_pixels(container)
-            yield container
-            notify(notice_of_cut(container))

@@ -44,3 +44,21 @@ KERNEL copy_masked(View source, View target) {
     }
   }
 }
+
+struct ColourMap {
+  int matrix[3][3], bias[3], bits;
+};
+
+// The twin of colours.py's ColourMap.apply.
+KERNEL map_colours(View rgb, ColourMap map) {
+  for (int x = threadIdx.x; x < rgb.width; x += THREADS) {
+    const int row = blockIdx.x;
+    const int red = at(rgb, row, x, 0), green = at(rgb, row, x, 1), blue = at(rgb, row, x, 2);
+#pragma unroll
+    for (int c = 0; c < 3; ++c) {
+      const int sum = map.matrix[c][0] * red + map.matrix[c][1] * green + map.matrix[c][2] * blue;
+      const int level = (sum + map.bias[c]) >> map.bits;
+      at(rgb, row, x, c) = level < 0 ? 0 : level > 255 ? 255 : level;
+    }
+  }
+}

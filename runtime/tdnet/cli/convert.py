@@ -104,9 +104,8 @@ def convert(
 def _open_codec(settings: CodecSettings, conversion: Conversion) -> Codec:
     codec = settings.open()
     if isinstance(conversion, Encoding):  # refuse once, not once a file
-        given = conversion.options
-        target = RateTarget(**{field.name: given[field.name] for field in fields(RateTarget)})
-        codec.request(target, given["tune"], given["effort"], given["alpha_quality"])
+        names = ("tune", "effort", "alpha_quality", *(field.name for field in fields(RateTarget)))
+        codec.request(**{name: conversion.options[name] for name in names})
     return codec
 
 

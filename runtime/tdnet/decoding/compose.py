@@ -26,6 +26,10 @@ class Canvas(NamedTuple):
     planes: Planes  # grey or RGB as the file is, and then its alpha if that is wanted
     preview: bool = False
 
+    @property
+    def is_plain(self) -> bool:
+        return self.container.header.window is None and self.planes.shape[2] in (1, 3)
+
     def scaled(self, box: Box) -> Box:
         return box.to_positions() if self.preview else box
 
@@ -72,7 +76,7 @@ class _Plan:
         if colours := header.colours:
             from tdnet_kernels.tucker.colours import turning_back
 
-            self.last_steps.append(lambda: into.write(turning_back(colours).apply(into.to_host())))
+            self.last_steps.append(lambda: into.map_colours(turning_back(colours)))
 
     def _add_alpha(self, canvas: Canvas, limits: Limits) -> None:
         from tdnet.bitstream.alpha import lossy_alpha, unpack_alpha
@@ -98,15 +102,14 @@ class _Plan:
 
 
 def compose(
-    canvases: Sequence[Canvas],
+    canvases: Sequence[Attempt[Canvas]],
     decoder_for: Callable[[Header], DecodeLearned],
     workers: Workers,
     limits: Limits,
 ) -> list[Attempt[None]]:
     """`decoder_for` is asked only where a learned layer is needed, since it loads a model."""
     # Plain photographs need next to nothing here, which a thread would only slow down.
-    is_plain = all(c.container.header.window is None and c.planes.shape[2] % 2 for c in canvases)
-    each = map if is_plain else workers.map
+    each = map if all(isinstance(c, Canvas) and c.is_plain for c in canvases) else workers.map
     plans = list(each(attempting(partial(_Plan, workers=workers, limits=limits)), canvases))
     batches: dict[DecodeLearned, list[tuple[int, DecodeJob]]] = defaultdict(list)
     for index, plan in enumerate(plans):

@@ -1,18 +1,20 @@
 """A container becomes a PIL image or an array here. PIL comes in only once the pixels are whole."""
 
+import operator
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any, cast
 
 import numpy as np
 from PIL import Image
 
-from tdnet.bitstream.container import Container
+from tdnet.bitstream.container import Container, Part, unpack
 from tdnet.bitstream.fields import damaged
 from tdnet.bitstream.header import Header
 from tdnet.bitstream.modes import image_mode, own_mode, stored_mode
 from tdnet.bitstream.tiling import STRIDE, Box
 from tdnet.decoding.compose import Canvas, DecodeLearned, compose
-from tdnet.errors import TDNetError
+from tdnet.errors import TDNetError, notify
 from tdnet.images.metadata.decoded import describe
 from tdnet.images.pixels import Pixels, as_image
 from tdnet.images.planes import HostPlanes, Planes
@@ -21,7 +23,7 @@ from tdnet.limits import Limits
 from tdnet.model.catalogue import Catalogue
 from tdnet.model.folder import Model
 from tdnet.support import timing
-from tdnet.support.attempts import Attempt, result_of
+from tdnet.support.attempts import Attempt, attempting, result_of
 
 Region = tuple[int, int, int, int]
 
@@ -30,12 +32,12 @@ def checked_region(region: Region | None, header: Header) -> Box:
     whole = header.whole
     if region is None:
         return whole
-    if len(region) == 4 and all(isinstance(edge, int | np.integer) for edge in region):
-        box = Box(*map(int, region))
+    with suppress(TypeError):  # it does not have four whole numbers
+        box = Box(*map(operator.index, region))
         if not box.is_empty and box.overlap(whole) == box:
             return box
     raise TDNetError(
-        f"the region {tuple(region)} is not inside this {whole.width}x{whole.height} picture; "
+        f"the region {region} is not inside this {whole.width}x{whole.height} picture; "
         "give left, top, right and bottom in pixels."
     )
 
@@ -52,74 +54,118 @@ def as_array(planes: Planes, shape: tuple[int, ...]) -> Any:
 
 class Decoder:
     def __init__(self, models: Catalogue, machine: Machine, limits: Limits) -> None:
-        self._models, self._machine, self._limits = models, machine, limits
+        self.models, self.machine, self.limits = models, machine, limits
+
+    def unpacked(self, data: bytes | Container, partial: bool = False) -> Container:
+        container = data if isinstance(data, Container) else unpack(data, self.limits, partial)
+        if container.missing:
+            from tdnet.bitstream.prefix import check_holds_pixels
+
+            check_holds_pixels(container)
+        return container
 
     def image(self, container: Container, box: Box, preview: bool = False) -> Image.Image:
-        own = own_mode(container)
-        if own is None:
-            mode = stored_mode(container)
-            pixels = self.pixels(container, box, len(mode), preview)
-            with timing.stage("assemble"):
-                image = as_image(pixels, mode, self._machine.workers)
-        else:
-            from tdnet.images.own_values import previewed, restored
+        canvas = _host_canvas(container, box, preview=preview and Part.MODE not in container.parts)
+        result_of(*self._fill([canvas]))
+        return self._as_image(canvas, preview)
 
-            image = restored(self.pixels(container, box, len(own.stored_as)), own)
-            if preview:
-                image = previewed(image, own)
-            elif image.mode != image_mode(container):
-                image = image.convert(own.palette_mode)
-        describe(image, container, STRIDE if preview else 1, (box.left, box.top), self._limits)
-        return image
+    def images(self, containers: Sequence[Attempt[Container]]) -> list[Attempt[Image.Image]]:
+        def blank(container: Container) -> Canvas:
+            return _host_canvas(container, container.header.whole)
+
+        canvases = list(map(attempting(blank), containers))
+        pairs = zip(canvases, self._fill(canvases), strict=True)
+        return [refusal or attempting(self._as_image)(canvas) for canvas, refusal in pairs]
 
     def array(self, container: Container, box: Box) -> Any:
         """It lies on the backend's device."""
         count = Image.getmodebands(image_mode(container))
         planes = self.empty((box.height, box.width, count), container.header)
-        if own_mode(container):
+        if Part.MODE in container.parts:
             image = self.image(container, box)
-            planes.write(
-                np.atleast_3d(np.asarray(image.convert("L") if image.mode == "1" else image))
-            )
+            levels = image.convert("L") if image.mode == "1" else image
+            planes.write(np.atleast_3d(np.asarray(levels)))
         else:
-            result_of(*self.fill([Canvas(container, box, planes)]))
+            result_of(*self._fill([Canvas(container, box, planes)]))
+            _tell_if_cut(container)
         return as_array(planes, planes.shape)
 
-    def colours(self, container: Container) -> Pixels:
-        """They are the whole picture's, as `image` would show them, and have no alpha."""
-        header = container.header
-        if own_mode(container):
-            return np.asarray(self.image(container, header.whole).convert("RGBA"))[..., :3]
-        return self.pixels(container, header.whole, 1 if header.grey else 3)
+    def colours(self, container: Container, box: Box) -> Pixels:
+        """They are grey or RGB as the picture shows them, without alpha, and on the host."""
+        if Part.MODE in container.parts:
+            image = self.image(container, box)
+            straight = image.convert("LA") if image.mode == "La" else image
+            return np.asarray(straight.convert("RGBA" if image.mode == "P" else "RGB"))[..., :3]
+        canvas = _host_canvas(container, box, 1 if container.header.grey else 3)
+        result_of(*self._fill([canvas]))
+        return canvas.planes.to_host()
 
-    def pixels(self, container: Container, box: Box, count: int, preview: bool = False) -> Pixels:
-        """These are the first `count` of the planes that the file stores, on the host."""
-        frame = box.to_positions() if preview else box
-        planes = HostPlanes.empty((frame.height, frame.width, count))
-        result_of(*self.fill([Canvas(container, box, planes, preview)]))
-        return planes.to_host()
+    def fill_colours(self, canvases: Sequence[Canvas]) -> list[Attempt[None]]:
+        """Each canvas, on any device, takes what `colours` gives."""
 
-    def fill(self, canvases: Sequence[Canvas]) -> list[Attempt[None]]:
-        """The canvases are all previews, or none is."""
-        decoder_for = self._previewer_for if canvases[0].preview else self._decoder_for
-        return compose(canvases, decoder_for, self._machine.workers, self._limits)
+        @attempting
+        def through_pillow(canvas: Canvas) -> None:
+            canvas.planes.write(self.colours(canvas.container, canvas.box))
+
+        done = iter(self._fill([c for c in canvases if Part.MODE not in c.container.parts]))
+        return [
+            through_pillow(canvas) if Part.MODE in canvas.container.parts else next(done)
+            for canvas in canvases
+        ]
 
     def empty(self, shape: tuple[int, ...], header: Header) -> Planes:
         """A file that may need no model is not refused for the lack of its own."""
-        model = self._models.default if header.window else self._model_of(header)
-        return self._machine.coder(model).empty(shape)
+        model = self.models.default if header.window else self._model_of(header)
+        return self.machine.coder(model).empty(shape)
+
+    def _fill(self, canvases: Sequence[Attempt[Canvas]]) -> list[Attempt[None]]:
+        """The canvases are all previews, or none is."""
+        preview = any(isinstance(canvas, Canvas) and canvas.preview for canvas in canvases)
+        decoder_for = self._previewer_for if preview else self._decoder_for
+        return compose(canvases, decoder_for, self.machine.workers, self.limits)
+
+    def _as_image(self, canvas: Canvas, preview: bool = False) -> Image.Image:
+        container, pixels = canvas.container, canvas.planes.to_host()
+        if own := own_mode(container):
+            from tdnet.images.own_values import previewed, restored
+
+            image = restored(pixels, own)
+            if preview:
+                image = previewed(image, own)
+            elif image.mode != image_mode(container):
+                image = image.convert(own.palette_mode)
+        else:
+            with timing.stage("assemble"):
+                image = as_image(pixels, stored_mode(container), self.machine.workers)
+        describe(image, container, STRIDE if preview else 1, canvas.box[:2], self.limits)
+        _tell_if_cut(container)
+        return image
 
     def _decoder_for(self, header: Header) -> DecodeLearned:
-        return self._machine.coder(self._model_of(header)).decode
+        return self.machine.coder(self._model_of(header)).decode
 
     def _previewer_for(self, header: Header) -> DecodeLearned:
         model = self._model_of(header)
         if not model.manifest.mean_planes:
             raise TDNetError("this model has no mean channels to preview; decode the picture.")
-        return self._machine.previewer(model).preview
+        return self.machine.previewer(model).preview
 
     def _model_of(self, header: Header) -> Model:
-        model = self._models.for_decoding(header.model_id)
+        model = self.models.for_decoding(header.model_id)
         if header.block != model.manifest.block:
             raise damaged("its padding is not that of its model")
         return model
+
+
+def _host_canvas(container: Container, box: Box, count: int = 0, preview: bool = False) -> Canvas:
+    """It has all the planes that the file stores, unless `count` says how many."""
+    frame = box.to_positions() if preview else box
+    shape = frame.height, frame.width, count or len(stored_mode(container))
+    return Canvas(container, box, HostPlanes.empty(shape), preview)
+
+
+def _tell_if_cut(container: Container) -> None:
+    if container.missing:
+        from tdnet.bitstream.prefix import notice_of_cut
+
+        notify(notice_of_cut(container))

@@ -42,7 +42,8 @@ class Draft:
 
     def psnr_of(self, data: bytes) -> float:
         picture, container = self._writer.picture, unpack(data, self._request.limits)
-        return psnr(picture.pixels, self._request.decoder.colours(container), picture.alpha)
+        decoded = self._request.decoder.colours(container, container.header.whole)
+        return psnr(picture.pixels, decoded, picture.alpha)
 
     def forecast(self) -> Forecast:
         overhead = len(self._writer.file(Container(self.layers.header, {}, [])))

@@ -162,7 +162,7 @@ class LayerEncoder:
             if not box.is_empty:
                 area, inside = box.within(self._whole), box.moved(-window.left, -window.top)
                 pixels = self.picture.pixels[area]
-                decoded = self._request.decoder.pixels(container, inside, pixels.shape[2])
+                decoded = self._request.decoder.colours(container, inside)
                 ruined = ruined_pixels(pixels, decoded, counted[area])
                 exact[area] |= ruined
                 any_ruined |= bool(ruined.any())

@@ -1,5 +1,6 @@
 """Other libraries' arrays are made readable here, on whichever device they lie."""
 
+import math
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -11,6 +12,7 @@ from tdnet.images.picture import Picture
 from tdnet.limits import Limits
 
 _CPU, _CUDA, _CUDA_MANAGED = 1, 2, 13  # DLPack's kinds of device
+_UNREAD_PIXELS = 1 << 20
 
 
 def readable(source: Any, limits: Limits, is_borrowed: bool = False) -> Any:
@@ -25,6 +27,12 @@ def readable(source: Any, limits: Limits, is_borrowed: bool = False) -> Any:
         raise TDNetError(
             f"cannot read this {type(source).__name__} ({reason(error)}); give a plain uint8 array."
         ) from error
+
+
+def pixels_in(source: object) -> int:
+    """What has not been read counts as a small photograph."""
+    pixels = source.pixels if isinstance(source, Picture) else source
+    return math.prod(pixels.shape[:2]) if isinstance(pixels, np.ndarray) else _UNREAD_PIXELS
 
 
 def _taken(source: Any, limits: Limits, is_borrowed: bool) -> Any:

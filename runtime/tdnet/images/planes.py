@@ -1,12 +1,17 @@
 """Planes are pixels together with where they lie, so that one piece of code serves every device."""
 
 from abc import ABC, abstractmethod
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, Self, final
 
 import numpy as np
+from PIL import Image
 
 from tdnet.images.pixels import Pixels
 from tdnet_kernels import _native
+
+if TYPE_CHECKING:
+    from tdnet_kernels.tucker.colours import ColourMap
 
 
 class Planes(ABC):
@@ -21,7 +26,7 @@ class Planes(ABC):
         return None
 
     @abstractmethod
-    def __getitem__(self, cuts: tuple[slice, ...]) -> "Planes":
+    def __getitem__(self, cuts: tuple[slice, ...]) -> Self:
         """The part shares this memory."""
 
     @abstractmethod
@@ -43,7 +48,22 @@ class Planes(ABC):
     def lay_over(self, rgba: Pixels) -> None:
         """These are blended in by their alpha. A single plane takes their green."""
 
+    @abstractmethod
+    def map_colours(self, colours: "ColourMap") -> None: ...
 
+    @abstractmethod
+    def beside(self, shapes: Sequence[tuple[int, ...]]) -> Sequence[Self]:
+        """These new planes are packed, and lie on the same device."""
+
+    @abstractmethod
+    def resize(self, pairs: Sequence[tuple[Self, Self]]) -> None:
+        """Each source on this device fills its target as by Pillow's BILINEAR.
+
+        The targets are packed RGB, and have one size.
+        """
+
+
+@final
 class HostPlanes(Planes):
     def __init__(self, pixels: Pixels) -> None:
         self._pixels, self.shape = pixels, pixels.shape
@@ -56,6 +76,8 @@ class HostPlanes(Planes):
         return HostPlanes(self._pixels[cuts])
 
     def as_rgb(self) -> "HostPlanes":
+        if self.shape[2] == 3:
+            return self
         return HostPlanes(np.broadcast_to(self._pixels, (*self.shape[:2], 3)))
 
     def to_host(self) -> Pixels:
@@ -77,3 +99,16 @@ class HostPlanes(Planes):
 
     def lay_over(self, rgba: Pixels) -> None:
         _native.blend_over(rgba, self._pixels)
+
+    def map_colours(self, colours: "ColourMap") -> None:
+        colours.apply(self._pixels, out=self._pixels)
+
+    def beside(self, shapes: Sequence[tuple[int, ...]]) -> list["HostPlanes"]:
+        return [self.empty(shape) for shape in shapes]
+
+    def resize(self, pairs: Sequence[tuple["HostPlanes", "HostPlanes"]]) -> None:
+        for source, target in pairs:
+            (height, width, _), pixels = target.shape, source._pixels
+            image = Image.fromarray(pixels if pixels.shape[2] == 3 else pixels[..., 0])
+            resized = np.asarray(image.resize((width, height), Image.Resampling.BILINEAR))
+            target.write(HostPlanes(np.atleast_3d(resized)).as_rgb().to_host())

@@ -10,10 +10,15 @@ from tdnet.learned.graphs import GraphCoder
 from tdnet.learned.interface import LearnedCoder
 from tdnet.model.folder import Model
 from tdnet.support import forks
+from tdnet.support.attempts import gathered
 from tdnet.support.threads import Item, Result, Workers
 
 if TYPE_CHECKING:
     from tdnet.learned.devices import Devices, OneCard
+
+
+# A GPU's parse needs over a thousand tiles, of a tenth of a megapixel each, to be kept busy.
+_BATCH_PIXELS = 1 << 28
 
 
 class Machine:
@@ -21,7 +26,7 @@ class Machine:
         check_choice(backend, device)
         self.backend = backend  # if None, the first model to be opened settles it
         self.workers = Workers(threads)
-        self._device = device
+        self._device, self._ahead = device, threads + 2
         self._coders: dict[str, LearnedCoder] = {}
         self._previewers: dict[str, GraphCoder] = {}
         self._lock = threading.Lock()
@@ -47,9 +52,19 @@ class Machine:
         """Previews are made on the CPU, whatever the backend."""
         return self._previewers.setdefault(model.location, cpu_coder(model, self.workers))
 
+    @property
+    def batch_pixels(self) -> int:
+        """So many pixels may be under way, in all. A CPU gains nothing by batches."""
+        return 0 if self.backend in (None, "cpu") else _BATCH_PIXELS
+
     def stream(self, work: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
-        """While one picture has the GPU, the others are read or entropy-coded on their threads."""
-        return self.workers.stream(work, items, ahead=self.workers.threads + 2)
+        """While one item has the GPU, the others are read or put together on their threads."""
+        return self.workers.stream(work, items, self._ahead)
+
+    def batches(
+        self, items: Iterable[Item], pixels_of: Callable[[Item], int]
+    ) -> Iterator[list[Item]]:
+        return gathered(items, pixels_of, lambda: self.batch_pixels // self._ahead)
 
     def close(self) -> None:
         self._previewers.clear()

@@ -1,6 +1,6 @@
 """In a batch, a refusal takes the place of its item's result, and the other items go on."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from typing import TypeAlias
 
 from tdnet.errors import TDNetError, shortages_named
@@ -20,6 +20,21 @@ def attempting(work: Callable[[Item], Result]) -> Callable[[Attempt[Item]], Atte
             return refusal
 
     return attempt
+
+
+def gathered(
+    items: Iterable[Item], size_of: Callable[[Item], int], enough: Callable[[], int]
+) -> Iterator[list[Item]]:
+    """Each batch ends with the item that makes it large enough."""
+    batch, size = [], 0
+    for item in items:
+        batch.append(item)
+        size += size_of(item)
+        if size >= enough():
+            yield batch
+            batch, size = [], 0
+    if batch:
+        yield batch
 
 
 def result_of(attempt: Attempt[Result]) -> Result:

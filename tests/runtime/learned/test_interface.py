@@ -11,7 +11,6 @@ import tdnet
 from tdnet.bitstream.container import unpack
 from tdnet.bitstream.tiling import Box
 from tdnet.encoding.encode import encode_pictures
-from tdnet.encoding.rate.target import RateTarget
 from tdnet.images.picture import Picture
 from tdnet.images.planes import HostPlanes
 from tdnet.learned.interface import DecodeJob, EncodeJob
@@ -61,7 +60,7 @@ def test_a_batch_on_a_gpu_gives_each_item_its_result_or_its_error(gpu, open_on_g
 @pytest.mark.filterwarnings("ignore:.*allowed")
 def test_a_batch_of_pictures_gives_the_files_that_each_gives_alone(codec, target):
     sources, refusal = [photo(), drawing(), page()], tdnet.TDNetError("unreadable")
-    request = codec.request(RateTarget(**target), None, 1, None)
+    request = codec.request(**target)
     files = encode_pictures([refusal, *map(Picture, sources)], request)
     assert files == [refusal, *(codec.encode(source, **target) for source in sources)]
 

@@ -4,10 +4,11 @@ import math
 import os
 import threading
 import weakref
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
-from typing import Any
+from itertools import accumulate
+from typing import Any, final
 
 import numpy as np
 
@@ -18,12 +19,16 @@ from tdnet.learned.cuda.cubins import cubin
 from tdnet.learned.cuda.device import Device
 from tdnet.support import forks
 from tdnet_kernels.cuda import compiler
+from tdnet_kernels.cuda.resize import CROP, RESIZE_SIGNATURES, queue_resize, resize_source
+from tdnet_kernels.tucker.colours import MAP_BITS, ColourMap
 
 _STAGED_BYTES = 4 << 20
-# Each takes the fields of two of pixels.cu's views.
-_KERNELS = dict.fromkeys(("copy_pixels", "copy_as_grey", "copy_masked"), 2 * "Pqqqqqq")
+_VIEW = "Pqqqqqq"  # the fields of a `View` in pixels.cu
+_COPIES = dict.fromkeys(("copy_pixels", "copy_as_grey", "copy_masked"), 2 * _VIEW)
+_KERNELS = _COPIES | {"map_colours": _VIEW + 13 * "i"}
 
 
+@final
 @dataclass(frozen=True)
 class DevicePlanes(Planes):
     """They may have any strides. All methods but `queue` return when their work is done."""
@@ -88,6 +93,30 @@ class DevicePlanes(Planes):
             held = np.s_[rows[0] : rows[-1] + 1]
             self[held,]._send("copy_masked", pixels[held])
 
+    def map_colours(self, colours: ColourMap) -> None:
+        numbers = (*colours.matrix.ravel().tolist(), *colours.bias.tolist(), MAP_BITS)
+        with transfers_of(self.device) as transfers:
+            grid, fields = (self.shape[0], 1, 1), self._fields()
+            transfers.kernels.launch("map_colours", grid, transfers.stream, *fields, *numbers)
+            transfers.wait()
+
+    def beside(self, shapes: Sequence[tuple[int, ...]]) -> list["DevicePlanes"]:
+        """They share one allocation, since each one waits for the device when it is freed."""
+        *starts, size = accumulate(map(math.prod, shapes), initial=0)
+        memory = _Allocation(self.device, size)
+        return [
+            self.packed(self.device, memory.address + start, shape, memory)
+            for start, shape in zip(starts, shapes, strict=True)
+        ]
+
+    def resize(self, pairs: Sequence[tuple["DevicePlanes", "DevicePlanes"]]) -> None:
+        rows = [(s.address, s.as_rgb().strides, s.shape[:2], target.address) for s, target in pairs]
+        height, width, _ = pairs[0][1].shape
+        with transfers_of(self.device) as transfers:
+            kernels, stream, table = transfers.resizer, transfers.stream, transfers.buffer
+            queue_resize(kernels, stream, table, np.array(rows, CROP), (height, width))
+            transfers.wait()
+
     def copy(self) -> "DevicePlanes":
         twin = self.empty(self.device, self.shape)
         with transfers_of(self.device) as transfers:
@@ -97,10 +126,11 @@ class DevicePlanes(Planes):
 
     def queue(self, kernel: str, target: "DevicePlanes", stream: Any) -> None:
         """The kernel is one of the copies in pixels.cu. The CUDA context must be current."""
-        fields = [
-            field for each in (self, target) for field in (each.address, *each.shape, *each.strides)
-        ]
-        _transfers_on(self.device).launch(kernel, (target.shape[0], 1, 1), stream, *fields)
+        grid, fields = (target.shape[0], 1, 1), (*self._fields(), *target._fields())
+        _transfers_on(self.device).kernels.launch(kernel, grid, stream, *fields)
+
+    def _fields(self) -> tuple[int, ...]:
+        return self.address, *self.shape, *self.strides
 
     def _send(self, kernel: str, pixels: Pixels) -> None:
         with transfers_of(self.device) as transfers:
@@ -138,27 +168,28 @@ class Transfers:
         from tdnet_kernels.cuda.launcher import Module
         from tdnet_kernels.cuda.memory import MirroredBuffer, new_stream, wait_for
 
-        module = Module(cubin("pixels", compiler.pixel_source, device), _KERNELS)
-        self.launch, self.lock, self.stream = module.launch, threading.Lock(), new_stream()
-        self._staged = MirroredBuffer(self.stream)
+        self.kernels = Module(cubin("pixels", compiler.pixel_source, device), _KERNELS)
+        self.resizer = Module(cubin("resize", resize_source, device), RESIZE_SIGNATURES)
+        self.lock, self.stream = threading.Lock(), new_stream()
+        self.buffer = MirroredBuffer(self.stream)
         self._device, self._wait_for = device, wait_for
-        self._staged.reserve((_STAGED_BYTES,), np.uint8)  # growing later would wait for the device
+        self.buffer.reserve((_STAGED_BYTES,), np.uint8)  # growing later would wait for the device
 
     def stage(self, shape: tuple[int, ...]) -> DevicePlanes:
         """`fetch` brings these planes over."""
-        self._staged.reserve(shape, np.uint8)
-        return DevicePlanes.packed(self._device, self._staged.address, shape)
+        self.buffer.reserve(shape, np.uint8)
+        return DevicePlanes.packed(self._device, self.buffer.address, shape)
 
     def fetch(self) -> Pixels:
         """The array is valid until the next transfer."""
-        self._staged.download()
+        self.buffer.download()
         self.wait()
-        return self._staged.host
+        return self.buffer.host
 
     def send(self, pixels: Pixels) -> DevicePlanes:
         staged = self.stage(pixels.shape)
-        self._staged.host[:] = pixels
-        self._staged.upload()
+        self.buffer.host[:] = pixels
+        self.buffer.upload()
         return staged
 
     def wait(self) -> None:
