@@ -28,6 +28,7 @@ _CORRECTIONS: dict[str, Callable[[Any, IO[bytes]], Samples | None]] = {
     "GIF": others.gif_samples,
     "JPEG2000": jpeg2000.stored_samples,
     "JXL": jxl.refuse_deep_grey_with_alpha,
+    "PNG": png_chunks.refuse_missing_rows,
     "PPM": others.refuse_pnm_sequence,
     "TGA": bitmaps.tga_samples,
 }

@@ -10,6 +10,8 @@ import zlib
 from collections.abc import Iterator
 from typing import IO, Any, NamedTuple
 
+import numpy as np
+from PIL import Image, ImageFile
 from PIL.PngImagePlugin import iTXt
 
 from tdnet.errors import TDNetError, notify
@@ -22,6 +24,7 @@ from tdnet.limits import Limits
 SIGNATURE = b"\x89PNG\r\n\x1a\n"
 RAW_PROFILE = "Raw profile type "  # ImageMagick's and ExifTool's way to hold other metadata
 TEXT_CHUNKS = (b"tEXt", b"zTXt", b"iTXt")
+_CHANNELS = {0: 1, 2: 3, 3: 1, 4: 2, 6: 4}  # by the type of colour
 _PIXEL_CHUNKS = (b"IHDR", b"PLTE", b"IDAT", b"fdAT")
 
 
@@ -78,6 +81,22 @@ def split_off_metadata(file: IO[bytes], limits: Limits) -> tuple[io.BytesIO, dic
     if damaged:
         notify(f"its {listed(damaged)} chunk is damaged or fails its checksum, and was left out.")
     return io.BytesIO(b"".join(kept)), info
+
+
+def refuse_missing_rows(image: Image.Image, file: IO[bytes]) -> None:
+    """Where the pixels end early but in good order, Pillow leaves the last rows at zero."""
+    width, height = image.size
+    if image.tell() or np.asarray(image.crop((0, height - 1, width, height))).any():
+        return
+    inflater, lacking = zlib.decompressobj(), 0
+    for kind, content, _ in chunks_of(file):
+        if kind == b"IHDR":  # interlacing only adds to this
+            lacking = height * (1 + -(-width * content[8] * _CHANNELS[content[9]] // 8))
+        rest = bytes(content) if kind == b"IDAT" else b""
+        while lacking > 0 and (rows := inflater.decompress(rest, min(lacking, 1 << 24))):
+            lacking, rest = lacking - len(rows), inflater.unconsumed_tail
+    if lacking > 0 and not ImageFile.LOAD_TRUNCATED_IMAGES:
+        raise TDNetError("this PNG is damaged (it lacks its last rows); restore it from a copy.")
 
 
 def text_in(kind: bytes, content: bytes, limits: Limits) -> tuple[str, str] | None:
