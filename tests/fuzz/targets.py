@@ -210,7 +210,20 @@ def box_samples():
         yield saved(clear, name, exif=exif.tobytes(), xmp=b"<a/>", quality=1)[:900]
 
 
+def picture_file(data):
+    with refusals_allowed():
+        picture = read_picture(io.BytesIO(data), LIMITS)
+        assert picture.alpha is None or picture.alpha.shape == picture.pixels.shape[:2]
+
+
+def file_samples():
+    for name in ("JPEG", "BMP", "TGA", "ICO", "GIF", "PPM"):
+        yield saved(IMAGE.reduce(2), name, sizes=[(12, 8)], bitmap_format="bmp")
+    yield saved(IMAGE, "JPEG", progressive=True, restart_marker_blocks=1, comment="A comment")
+
+
 TARGETS = {
+    "file": (picture_file, file_samples),
     "png": (png_chunks, png_samples),
     "boxes": (iso_boxes, box_samples),
     "exif": (exif, exif_samples),

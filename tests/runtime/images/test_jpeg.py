@@ -76,6 +76,15 @@ def test_a_damaged_jpeg_is_refused(jpeg, damage):
             read(source)
 
 
+def test_a_sector_of_zeros_is_damage_unless_the_codes_can_make_one():
+    jpeg = LAYOUTS["baseline"]
+    for start in range(700, len(jpeg) - 600, 100):
+        with pytest.raises(tdnet.TDNetError, match="damaged"):
+            read(jpeg[:start] + bytes(512) + jpeg[start + 512 :])
+    flat = saved(Image.new("RGB", (512, 512)), "JPEG", optimize=True)
+    assert (bytes(512) in flat, read(flat)[1]) == (True, "")
+
+
 def test_a_progressive_jpeg_that_is_cut_between_scans_is_refused():
     jpeg = LAYOUTS["progressive"]
     with pytest.raises(tdnet.TDNetError, match="cut short"):

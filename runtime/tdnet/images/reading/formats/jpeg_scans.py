@@ -23,6 +23,9 @@ _SEQUENTIAL, _PROGRESSIVE = (0xC0, 0xC1, 0xC9), (0xC2, 0xCA)
 _BETWEEN_SCANS = {_SCAN, 0xC4, 0xCC, 0xDB, 0xDD, _COMMENT, *range(0xE0, 0xF0)}
 _PLAIN_JFIF = b"\xff\xe0\0\x10JFIF\0\1\1\0\0\1\0\1\0\0"
 _COEFFICIENTS = 64
+# The standard's codes for brightness, which cameras use, give no picture a long run of zeros.
+_USUAL_CODES, _TABLES = bytes([0x10, 0, 2, 1, 3, 3, 2, 4, 3, 5, 5, 4, 4, 0, 0, 1, 125]), 1024
+_LOST_SECTOR = bytes(256)
 _MOST_ZEROS_CODED = 64  # at the end of a scan that is followed by more of them
 
 
@@ -92,6 +95,9 @@ def _decoded(stream: Stream, space: str, least_size: dict[str, Any]) -> Pixels:
 
     if stream.is_cut:
         raise ValueError("Premature end of JPEG file")
+    hole = stream.plain.find(_LOST_SECTOR) if _USUAL_CODES in stream.plain[:_TABLES] else -1
+    if hole > 0 and stream.plain[hole : -len(_END)].strip(b"\0"):
+        raise ValueError("Corrupt JPEG data: a stretch of it is all zeros")
     try:
         return np.asarray(decode_jpeg(stream.plain, space, **least_size))
     except ValueError as warning:
