@@ -10,7 +10,7 @@ __device__ __forceinline__ int load_levels(float* levels, const int* ranges, int
     const int* range = ranges + 2 * m;
     const float low = (float)range[0] / RANGE_UNIT, high = (float)range[1] / RANGE_UNIT;
     const int intervals = 2 << m, count = at_maxima ? intervals + 1 : intervals;
-    for (int k = threadIdx.x; k < count; k += THREADS) {
+    for (int k = threadIdx.x; k < count; k += blockDim.x) {
       levels[filled + k] = low + (float)k / intervals * (high - low);
     }
     filled += count;
@@ -25,14 +25,23 @@ __device__ __forceinline__ void orthonormal_basis(const short* factor, int size,
                                                   float* lower, float* vectors, float* solved) {
   float *const scales = vectors, *const diagonal = vectors + PITCH;
   const int thread = threadIdx.x;
+  bool mixes = false;
   if (thread < size) {
     int squares = 0;  // exact: entries have at most 12 bits
+#pragma unroll 8
     for (int row = 0; row < size; ++row) {
-      squares += factor[row * pitch + thread] * factor[row * pitch + thread];
+      const int entry = factor[row * pitch + thread];
+      squares += entry * entry;
+      mixes |= entry != 0 && row != thread;
     }
     scales[thread] = squares ? 1 / sqrtf(squares) : 0.0f;
   }
-  __syncthreads();
+  if (!__syncthreads_or(mixes)) {  // as is usual for the channels, which are by far the most work
+    if (thread >= size) return;
+    const float own = factor[thread * pitch + thread] * scales[thread] / sqrtf(1 + RIDGE);
+    for (int j = 0; j < size; ++j) solved[j * pitch + thread] = j == thread ? own : 0.0f;
+    return;
+  }
   for (int i = thread; i < size * size; i += blockDim.x) {
     const int a = i / size, b = i % size;
     int overlap = 0;

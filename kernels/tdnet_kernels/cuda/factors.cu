@@ -1,4 +1,24 @@
-// Factors as integers, and back: the twin of factors.py. One block a factor: blockIdx.x is the mode.
+// Factors as integers, and back: the twin of factors.py. One block a factor: blockIdx.x is the
+// mode.
+
+// A basis that only reorders the slices has no slopes. Returns whether this is one.
+__device__ __forceinline__ bool keep_whole_slices(const float* basis, int size, int rank,
+                                                  short* factor) {
+  bool mixes = false;
+#pragma unroll 8
+  for (int i = threadIdx.x; i < size * size; i += THREADS) {
+    const float entry = fabsf(basis[i / size * PITCH + i % size]);
+    mixes |= entry != 0 && entry != 1;
+  }
+  if (__syncthreads_or(mixes)) return false;
+  for (int i = threadIdx.x; i < size * size; i += THREADS) factor[i / size * PITCH + i % size] = 0;
+  __syncthreads();
+#pragma unroll 8
+  for (int i = threadIdx.x; i < size * rank; i += THREADS) {
+    if (basis[i / rank * PITCH + i % rank] != 0) factor[i / rank * (PITCH + 1)] = ALIGNED_ONE;
+  }
+  return true;
+}
 
 // Eliminates on [dropped directions | identity]. The second block is in `work`.
 KERNEL aligned_factor(const Tile* __restrict__ tiles, const float* __restrict__ bases, float* work,
@@ -10,10 +30,12 @@ KERNEL aligned_factor(const Tile* __restrict__ tiles, const float* __restrict__ 
   const int count = size - rank;
   float* dropped = working_matrix(room, spill, mode, size);
   float* rest = work + matrix_at(mode);
+  if (keep_whole_slices(bases + matrix_at(mode), size, rank, factors + matrix_at(mode))) return;
   for (int i = thread; i < size * size; i += THREADS) {
     const int row = i / size, j = i % size;
     rest[row * PITCH + j] = row == j ? 1.0f : 0.0f;
-    if (j < count) dropped[row * COLUMN_PITCH + j] = bases[matrix_at(mode) + row * PITCH + rank + j];
+    if (j < count)
+      dropped[row * COLUMN_PITCH + j] = bases[matrix_at(mode) + row * PITCH + rank + j];
   }
   __syncthreads();
   const float* mine = dropped + (thread < size ? thread : 0) * COLUMN_PITCH;

@@ -2,6 +2,7 @@
 // quantizer.py. Kernels take one block a tile row, unless they say otherwise.
 
 #define HUGE_VALUE 3e38f
+#define TILE_THREADS 1024  // where one block takes a whole tile
 
 // Rounds the channels below `uniform` to symbols, and copies the others into a cube.
 KERNEL gather(const Tile* __restrict__ tiles, const float* __restrict__ latent, int latent_width,
@@ -43,7 +44,7 @@ __device__ __forceinline__ float block_max(float value, float* partial) {
   }
   if (threadIdx.x % 32 == 0) partial[threadIdx.x / 32] = value;
   __syncthreads();
-  for (int warp = 0; warp < THREADS / 32; ++warp) value = fmaxf(value, partial[warp]);
+  for (int warp = 0; warp < TILE_THREADS / 32; ++warp) value = fmaxf(value, partial[warp]);
   __syncthreads();
   return value;
 }
@@ -55,10 +56,11 @@ __device__ __forceinline__ void write_range(int* ranges, int chunk, float bottom
 }
 
 // One block a tile. Measures each chunk between `boundaries`, or lays out even chunks.
-KERNEL chunk_ranges(const Tile* __restrict__ tiles, const float* __restrict__ core,
-                    const float* __restrict__ boundaries, int* __restrict__ ranges, int chunks,
-                    int measured) {
-  __shared__ float partial[THREADS / 32];
+KERNEL_OF(TILE_THREADS, 1)
+chunk_ranges(const Tile* __restrict__ tiles, const float* __restrict__ core,
+             const float* __restrict__ boundaries, int* __restrict__ ranges, int chunks,
+             int measured) {
+  __shared__ float partial[TILE_THREADS / 32];
   const Tile* tile = tiles + blockIdx.z;
   const int passes = measured ? chunks : 1;
   float top = 0;
@@ -66,8 +68,9 @@ KERNEL chunk_ranges(const Tile* __restrict__ tiles, const float* __restrict__ co
     const float start = m > 0 ? boundaries[m - 1] : 0.0f;
     const float end = m + 1 < passes ? boundaries[m] : HUGE_VALUE;
     float lowest = HUGE_VALUE, highest = 0;
-    for (int y = 0; y < tile->size[0]; ++y) {
-      for (int i = threadIdx.x; i < tile->size[1] * DEPTH; i += THREADS) {
+    for (int i = threadIdx.x; i < tile->size[1] * DEPTH; i += TILE_THREADS) {
+#pragma unroll 8
+      for (int y = 0; y < tile->size[0]; ++y) {
         const float size = fabsf(core[cube_at(y, 0, i)]);
         if (size >= start) lowest = fminf(lowest, size);
         if (size < end) highest = fmaxf(highest, size);
@@ -113,15 +116,15 @@ KERNEL quantize(const Tile* __restrict__ tiles, const float* __restrict__ core,
 }
 
 // One block a tile: the mean squared error that quantizing would leave in its core.
-KERNEL core_error(const Tile* __restrict__ tiles, const float* __restrict__ core,
-                  const int* __restrict__ ranges, float* __restrict__ errors, int chunks,
-                  int at_maxima) {
-  __shared__ float levels[MAX_LEVELS], partial[THREADS / 32];
+KERNEL_OF(TILE_THREADS, 1)
+core_error(const Tile* __restrict__ tiles, const float* __restrict__ core,
+           const int* __restrict__ ranges, float* __restrict__ errors, int chunks, int at_maxima) {
+  __shared__ float levels[MAX_LEVELS], partial[TILE_THREADS / 32];
   const Tile* tile = tiles + blockIdx.z;
   const int last = load_levels(levels, ranges + blockIdx.z * MAX_CHUNKS * 2, chunks, at_maxima);
   float sum = 0;
   for (int y = 0; y < tile->rank[0]; ++y) {
-    for (int i = threadIdx.x; i < tile->rank[1] * DEPTH; i += THREADS) {
+    for (int i = threadIdx.x; i < tile->rank[1] * DEPTH; i += TILE_THREADS) {
       const float size = fabsf(core[cube_at(y, 0, i)]);
       const float error = size - levels[nearest_level(levels, last, size)];
       sum += error * error;
@@ -131,7 +134,7 @@ KERNEL core_error(const Tile* __restrict__ tiles, const float* __restrict__ core
   if (threadIdx.x % 32 == 0) partial[threadIdx.x / 32] = sum;
   __syncthreads();
   if (threadIdx.x > 0) return;
-  for (int warp = 1; warp < THREADS / 32; ++warp) sum += partial[warp];
+  for (int warp = 1; warp < TILE_THREADS / 32; ++warp) sum += partial[warp];
   errors[blockIdx.z] = sum / (tile->rank[0] * tile->rank[1] * tile->rank[2]);
 }
 

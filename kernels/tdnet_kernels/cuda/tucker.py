@@ -26,9 +26,11 @@ SIGNATURES = {
     "gather": "PPiPPii",
     "scatter": "PPPPiii",
     "mode_product": "PPPPii",
+    "channels_of_rows": "PPP",
     "channels_in_use": "PPPP",
     "gram": "PPPPi",
-    "eigenvectors": "PPPPPPi",
+    "eigenvectors": "PPiPPPii",
+    "wide_eigenvectors": "PPiPPPP",
     "aligned_factor": "PPPPP",
     "principal_factor": "PPPPP",
     "clear_dead_columns": "PPP",
@@ -41,8 +43,12 @@ SIGNATURES = {
     "pack_nonzero": "PPPP",
     "unpack_nonzero": "PPPP",
 }
-HOLD_A_MATRIX = ("eigenvectors", "aligned_factor", "orthonormalise")
-_GRAM_SIDE = 16
+HOLD_A_MATRIX = ("wide_eigenvectors", "aligned_factor", "orthonormalise")
+_GRAM_SIDE, _PAIR_LANES, _TILE_THREADS = 16, 8, 1024  # as in the kernels
+# A Gram matrix is summed in parts, so that a few tiles fill the card. Their number is fixed, or the
+# rounding, and so a file's bytes, would depend on the other tiles of its batch.
+_GRAM_PARTS, _WIDE_GRAM_PARTS = 12, 2
+_BLOCKS_WANTED = 8  # for each multiprocessor
 _TILE_FIELDS = 9  # the ints in a `Tile` of common.cu
 _FLOAT, _INT, _SHORT = 4, 4, 2  # bytes
 
@@ -64,8 +70,12 @@ class TuckerKernels(Module):
         super().__init__(cubin, SIGNATURES)
         self.channels, self.base_channels = channels, base_channels
         self.depth = channels - base_channels
-        for name in HOLD_A_MATRIX:
-            self.shape(name, THREADS, dynamic_shared_bytes(name, self.depth, self.architecture))
+        pairs = -(-matrix_pitch(self.depth) // 2)
+        threads = {"wide_eigenvectors": -(-pairs * _PAIR_LANES // 32) * 32}
+        threads |= dict.fromkeys(("chunk_ranges", "core_error"), _TILE_THREADS)
+        for name in SIGNATURES:
+            shared_bytes = dynamic_shared_bytes(name, self.depth, self.architecture)
+            self.shape(name, threads.get(name, THREADS), shared_bytes)
 
 
 class DeviceTucker:
@@ -117,8 +127,9 @@ class DeviceTucker:
             self._spill.reserve(count * 3 * self._pitch * column_pitch(depth) * _FLOAT)
             for cube in (self._tensor, self._core, self._partial):
                 cube.reserve(count * TILE * TILE * depth * _FLOAT)
-            for matrix in (self._bases, self._transposed_bases, self._work):
+            for matrix in (self._bases, self._transposed_bases):
                 matrix.reserve(count * 3 * self._pitch**2 * _FLOAT)
+            self._work.reserve(count * _GRAM_PARTS * self._pitch**2 * _FLOAT)
         self._control.upload()
         return self._control.address
 
@@ -236,20 +247,28 @@ class DeviceTucker:
     def _hooi(self, sweeps: int, subspaces_only: bool) -> None:
         """Algorithm 1, lines 1 to 7: from the tensor to the bases and their energies."""
         grams = self._work
+        solved: set[int] = set()
         once, twice = self._partial, self._core  # the tensor truncated in one mode, and in two
 
         def update(mode: int, cube: DeviceBuffer) -> None:
-            squares = math.ceil((self._kernels.depth if mode == CHANNELS else TILE) / _GRAM_SIDE)
+            size = self._kernels.depth if mode == CHANNELS else TILE
+            squares = math.ceil(size / _GRAM_SIDE)
+            parts = _WIDE_GRAM_PARTS if size > TILE else _GRAM_PARTS
             settled = self._settled if subspaces_only and mode == CHANNELS else 0
-            self._launch("gram", squares, cube, grams, settled, mode, rows=squares)
-            found = self._bases, self._energies
-            self._launch("eigenvectors", 1, grams, self._spill, *found, settled, mode)
+            self._launch("gram", squares**2, cube, grams, settled, mode, rows=parts)
+            found = self._bases, self._energies, settled
+            if size > TILE:
+                self._launch("wide_eigenvectors", 1, grams, parts, self._spill, *found)
+            else:
+                self._launch("eigenvectors", 1, grams, parts, *found, mode, mode in solved)
+            solved.add(mode)
 
         def truncate(mode: int, source: DeviceBuffer, target: DeviceBuffer) -> None:
             self._mode_product(source, self._bases, mode, target, to_rank=True)
 
         if subspaces_only:
-            self._launch("channels_in_use", 1, self._tensor, self._bases, self._settled)
+            self._launch("channels_of_rows", TILE, self._tensor, once)
+            self._launch("channels_in_use", 1, once, self._bases, self._settled)
         for mode in MODE_ORDER[1:]:
             update(mode, self._tensor)
         for _ in range(sweeps):
@@ -295,7 +314,9 @@ class DeviceTucker:
         target: DeviceBuffer,
         to_rank: bool,
     ) -> None:
-        self._launch("mode_product", TILE, source, matrices, target, mode, to_rank)
+        wanted = _BLOCKS_WANTED * self._kernels.multiprocessors / (TILE * len(self._placements))
+        parts = min(math.ceil(wanted), math.ceil(TILE * self._kernels.depth / THREADS))
+        self._launch("mode_product", TILE, source, matrices, target, mode, to_rank, rows=parts)
 
     def _find_ranges(self, truncation: Truncation) -> None:
         boundaries, measured = self._control.address + _FLOAT, not truncation.aligned

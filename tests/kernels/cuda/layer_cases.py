@@ -20,7 +20,7 @@ from tests.support import sparse_tile
 FAULTS = {
     "race": ("    __syncthreads();\n    float run = 0;", "    float run = 0;"),
     "overrun": ("float levels[MAX_LEVELS]", "float levels[5]"),
-    "divergence": ("if (top > left || left >= size) return;", "if (threadIdx.x == 7) return;"),
+    "divergence": ("if (top > left) return;", "if (threadIdx.x == 7) return;"),
 }
 
 

@@ -57,6 +57,13 @@ def test_channels_that_fit_their_rank_skip_the_eigenproblem(driver, random):
     assert barriers[0] > 2 * barriers[1]
 
 
+def test_a_tiles_code_does_not_depend_on_its_neighbours(gpu):
+    tiles, truncation = awkward_tiles(40, 32), truncations(0)[2]
+    (alone,), _ = on_device(cubin_for(32, 0), tiles[1:2], truncation, 32, 0)
+    (_, among, *_), _ = on_device(cubin_for(32, 0), tiles[:4], truncation, 32, 0)
+    assert_array_equal(alone.symbols, among.symbols)
+
+
 @pytest.mark.parametrize("share", [0, 0.04, 1])
 def test_symbols_of_any_density_cross_the_bus_unchanged(gpu, random, share):
     values = random.integers(1, 2000, (40, 40, 32)) * random.choice([-1, 1], (40, 40, 32))
@@ -125,7 +132,8 @@ def test_real_cubins_spill_nothing_and_fit_their_card(driver, architecture):
     assert found.keys() > SIGNATURES.keys()
     for name, (registers, shared, spilled) in found.items():
         assert spilled == 0
-        assert registers <= 64  # four blocks of 256 threads then fit one multiprocessor
+        # Four blocks of 256 threads then fit one multiprocessor. The wide one is alone there.
+        assert registers <= 64 or name == "wide_eigenvectors"
         depths = range(1, compiler.MAX_DEPTH + 1)
         most = max(dynamic_shared_bytes(name, depth, architecture) for depth in depths)
         assert shared + most <= 1024 * {75: 64, 80: 163, 90: 227, 100: 227}.get(architecture, 99)
