@@ -114,6 +114,13 @@ def test_no_picture_of_any_kind_is_stored_from_an_image_or_written_to_a_region(c
     assert not shows(from_info(codec.decode(whole, region=(0, 0, 9, 9)).info).to_parts(), inner)
 
 
+@pytest.mark.parametrize("slash", ["\\/", "_"], ids=["as PHP writes JSON", "as a URL has it"])
+def test_a_picture_in_another_spelling_of_base64_goes_too(slash):
+    image = IMAGE.copy()
+    image.info["source"] = base64.b64encode(SMALL["JPEG"]).decode().replace("/", slash)
+    assert read(image)[0].metadata == {}
+
+
 def test_what_lies_beside_a_picture_stays_and_a_loss_is_named():
     image = opened(with_chunks(saved(IMAGE, "PNG"), HIDING_PLACES["second view"](SMALL["JPEG"])))
     picture, notice = read(image)

@@ -15,7 +15,7 @@ from tdnet.images.notices import listed
 _BINARY = rb"|\x89PNG\r\n|GIF8[79]a|WEBPVP8|\x0c(?:jP  |JXL )\r\n|ftyp(?:avi|hei|mif)"
 _BASE64 = (
     rb"|(?<![A-Za-z0-9+/])(?:/9j/|iVBORw0KGg|R0lGOD[dl]|UklGR|SUkqA|TU0AK|AAAAD[GE]p|Qk[\w+/]{5}AAAA"
-    rb"|AAAA[\w+/]GZ0eX)[A-Za-z0-9+/]{20}|data:image/"
+    rb"|AAAA[\w+/]GZ0eX)[A-Za-z0-9+/]{20}|data:image\\?/|9j(?:\\/|_)4AAQ"
 )
 _HEX = rb"|(?i:ffd8ff(?:e[0-9a-f]|db)00|89504e470d0a)"
 _PICTURE = re.compile(JPEG_FRAME.pattern + _BINARY + _BASE64 + _HEX)
