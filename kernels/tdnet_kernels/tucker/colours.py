@@ -11,13 +11,13 @@ from numpy.typing import NDArray
 
 Colours = NDArray[np.uint8]
 
-_FACTOR_BITS = 6  # so sums stay far below 2^24, where float32 is exact
+MAP_BITS = 6  # so sums stay far below 2^24, where float32 is exact
 _MIDDLE = 128
 _BAND_PIXELS = 1 << 14  # its floats stay in cache
 
 
 class ColourMap(NamedTuple):
-    """A colour v becomes (matrix @ v + bias) >> 6, clamped to a byte."""
+    """A colour v becomes (matrix @ v + bias) >> MAP_BITS, clamped to a byte."""
 
     matrix: NDArray[np.int32]
     bias: NDArray[np.int32]
@@ -25,8 +25,8 @@ class ColourMap(NamedTuple):
     def apply(self, rgb: Colours, out: Colours | None = None) -> Colours:
         """On (height, width, 3). `out` may be `rgb` itself."""
         out = np.empty(rgb.shape, np.uint8) if out is None else out
-        matrix = (self.matrix.T / 2**_FACTOR_BITS).astype(np.float32)
-        bias = np.tile(self.bias / 2**_FACTOR_BITS, (rgb.shape[1], 1)).astype(np.float32)
+        matrix = (self.matrix.T / 2**MAP_BITS).astype(np.float32)
+        bias = np.tile(self.bias / 2**MAP_BITS, (rgb.shape[1], 1)).astype(np.float32)
         for band in _bands(rgb):
             levels = rgb[band].astype(np.float32) @ matrix
             levels += bias
@@ -38,7 +38,7 @@ def turning_back(factor: bytes) -> ColourMap:
     """It rounds to the nearest level."""
     numbers = np.frombuffer(factor, np.int8).astype(np.int32)
     matrix, targets = numbers[:9].reshape(3, 3), _MIDDLE + numbers[9:]
-    bias = (2 * targets + 1) * 2 ** (_FACTOR_BITS - 1) - _MIDDLE * matrix.sum(axis=1)
+    bias = (2 * targets + 1) * 2 ** (MAP_BITS - 1) - _MIDDLE * matrix.sum(axis=1)
     return ColourMap(matrix, bias)
 
 
