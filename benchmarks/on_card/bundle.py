@@ -22,8 +22,6 @@ WHEELS = (
     "nvtx==0.2.13",  # later ones are six times as large
     "platformdirs",
     "polygraphy",
-    "pytorch-msssim",
-    "pytorch-optimizer",
     "simplejpeg",
     "typer==0.28.*",  # later ones need pydantic
 )

@@ -46,11 +46,8 @@ class Visit:
         runner.side_by_side(*(_sanitized("racecheck", file, 300) for file in of_kernels))
 
     def _install(self, bundle: Path | None, extra: str | None) -> None:
-        commands = sysconfig.get_path("scripts")
-        paths = {
-            "PATH": [SITE / "bin" if bundle else commands],
-            "PYTHONPATH": [ROOT / "benchmarks"],
-        }
+        commands = SITE / "bin" if bundle else Path(sysconfig.get_path("scripts"))
+        paths = {"PATH": [commands], "PYTHONPATH": [ROOT / "benchmarks"]}
         command: list[object] = []
         if bundle:
             shutil.rmtree(SITE, ignore_errors=True)

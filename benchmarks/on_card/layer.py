@@ -44,7 +44,7 @@ def race(picture: Pixels, checkpoint: Path, engine: Path) -> dict[str, float]:
     with Codec(engine, backend=with_checkpoint("torch", checkpoint)) as codec:
         model = codec.models.default
         header = unpack(codec.encode(picture, group=GROUP), codec.limits).header
-        truncation = model.truncation(header.group, model.group(GROUP).boundaries)
+        truncation = model.truncation(header.group, for_encoding=True)
         grid = header.grid
         margins = (0, grid.height * STRIDE - header.height), (0, grid.width * STRIDE - header.width)
         pixels = torch.from_numpy(np.pad(picture, (*margins, (0, 0)), "edge")).to(place)

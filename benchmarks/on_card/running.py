@@ -54,7 +54,7 @@ class Runner:
                 self._record(check, self._outcome_of(check))
 
     def side_by_side(self, *checks: Check) -> None:
-        with ThreadPoolExecutor(os.cpu_count()) as pool:
+        with ThreadPoolExecutor(len(os.sched_getaffinity(0))) as pool:
             list(pool.map(self.in_turn, checks))
 
     def finish(self) -> bool:
