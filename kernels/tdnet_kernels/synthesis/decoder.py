@@ -35,7 +35,7 @@ class LightDecoder:
     """Safe to share between threads. It uses the instruction set of its coder."""
 
     def __init__(self, coder: TileCoder, weights: Mapping[str, NDArray[np.floating]]) -> None:
-        self._coder = coder
+        self._coder, self.arrays = coder, weights
         self._weights = checked_weights(weights)
 
     def start(

@@ -13,7 +13,7 @@ import numpy as np
 
 from tdnet.learned.cuda.device import Device
 from tdnet_kernels.cuda import compiler
-from tdnet_kernels.cuda.light.jobs import REGION, reach
+from tdnet_kernels.cuda.light.jobs import REGION, choose_tiles
 from tdnet_kernels.cuda.light.source import Program
 from tdnet_kernels.cuda.light.weights import Weights
 from tdnet_kernels.cuda.parsed import Channels, packed_codes, tile_table
@@ -67,18 +67,11 @@ def _regions_and_tiles(cases, weights):
         region["size"], region["step"], region["box"] = case.size, case.step, case.edges
         region["planes"], region["grouped"] = case.planes, case.truncation is not None
         region["levels_at_maxima"] = bool(case.truncation and case.truncation.levels_at_maxima)
-    regions["tiles"], details = reach(regions, weights)
-    for region, case, detail in zip(regions, cases, details, strict=True):
-        picture, all_codes, _ = case.coded
-        left, top, right, bottom = region["tiles"]
-        region["first_tile"] = first = len(codes)
-        for row, column in np.ndindex(bottom - top, right - left):
-            code = all_codes[(top + row) * -(-case.size[1] // 40) + left + column]
-            codes.append(code._replace(symbols=code.symbols.copy()))
-            if case.truncation is None:
-                codes[-1].symbols[max(detail[3] - 40 * (top + row), 0) :, :, 3:] = 0
-        sizes = [code.symbols.shape[:2] for code in codes[first:]]
-        tables.append(tile_table(sizes, picture.log_step, case.truncation, LAYOUT))
+    for number, tile, size, rows in zip(*choose_tiles(regions, weights), strict=True):
+        picture, all_codes, _ = cases[number].coded
+        codes.append(all_codes[tile]._replace(symbols=all_codes[tile].symbols.copy()))
+        codes[-1].symbols[rows:, :, 3:] = 0
+        tables.append(tile_table([size], picture.log_step, picture.truncation, LAYOUT))
     return regions, packed_codes(np.concatenate(tables), codes, LAYOUT)
 
 

@@ -96,7 +96,7 @@ def whole_pictures(count, height, width):
     regions = np.zeros(count, jobs.REGION)
     regions["size"], regions["box"] = (height, width), (0, 0, 8 * width, 8 * height)
     regions["step"] = SMOOTHED
-    regions["tiles"], _ = jobs.reach(regions, Weights(WEIGHTS))
+    jobs.choose_tiles(regions, Weights(WEIGHTS))
     return regions
 
 

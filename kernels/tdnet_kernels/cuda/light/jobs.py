@@ -42,7 +42,7 @@ JOB = np.dtype(
     ],
     align=True,
 )
-_CELL, _FLOAT, _ALIGNMENT = 4, 4, 256
+_STRIDE, _CELL, _FLOAT, _ALIGNMENT = 8, 4, 4, 256
 _LARGEST_SIDE = 2048  # pixels; a job of this size takes 190 MB with the shipped model
 
 Regions = NDArray[np.void]
@@ -62,6 +62,15 @@ class Areas(NamedTuple):
     smoothed: Boxes  # in cells
 
 
+class ChosenTiles(NamedTuple):
+    """Each array has an entry for every tile that a region reads, region after region."""
+
+    regions: Boxes  # the places in the table
+    numbers: Boxes  # within the picture, row by row
+    sizes: Boxes  # height and width
+    rows: Boxes  # of detail that must be parsed
+
+
 class Wave(NamedTuple):
     """These jobs run together. Their arrays' addresses count from the start of the scratch."""
 
@@ -70,13 +79,26 @@ class Wave(NamedTuple):
     scratch_bytes: int
 
 
-def reach(regions: Regions, weights: Weights) -> tuple[Boxes, Boxes]:
-    """It returns the tiles that each region reads, and the positions whose detail it reads.
-
-    It needs only their `size`, `step` and `box`. A group needs all the detail of those tiles.
-    """
+def choose_tiles(regions: Regions, weights: Weights) -> ChosenTiles:
+    """It fills in `tiles` and `first_tile`, for which it needs `size`, `step`, `box` and `grouped`."""
     areas = _areas(regions, weights)
-    return _tiles_read(areas, regions), areas.detail
+    regions["tiles"] = held = _tiles_read(areas, regions)
+    counts = _area(held)
+    regions["first_tile"] = firsts = np.cumsum(counts) - counts
+    owners = np.repeat(np.arange(len(regions)), counts)
+    held, grid, detail = held[owners], _grid(regions)[owners], areas.detail[owners]
+    down, across = np.divmod(np.arange(len(owners)) - firsts[owners], held[:, 2] - held[:, 0])
+    corners = held[:, :2] + np.stack([across, down], axis=1)
+    boxes = _within(TILE * (np.hstack([corners, corners]) + _margins(0, 1)), grid)
+    sizes = (boxes[:, 2:] - boxes[:, :2])[:, ::-1]
+    # As in the native decoder: a group mixes all of a tile's rows, and a region that ends in the
+    # last block may be the whole picture, whose streams are checked to their ends.
+    ends = regions["box"][:, 3] > (regions["size"][:, 0] - MEAN_BLOCK) * _STRIDE
+    whole = (ends | (regions["grouped"] != 0))[owners]
+    rows = np.minimum(np.where(whole, TILE, detail[:, 3] - boxes[:, 1]), sizes[:, 0])
+    reached = ((detail[:, :2] < boxes[:, 2:]) & (detail[:, 2:] > boxes[:, :2])).all(axis=1)
+    numbers = corners[:, 1] * _in_squares(grid, TILE)[:, 2] + corners[:, 0]
+    return ChosenTiles(owners, numbers, sizes, rows * reached)
 
 
 def plan(regions: Regions, program: Program, scratch_bytes: int) -> tuple[Regions, list[Wave]]:
@@ -92,12 +114,20 @@ def plan(regions: Regions, program: Program, scratch_bytes: int) -> tuple[Region
     blocks = (-((boxes[..., :2] - boxes[..., 2:]) // patches)).prod(axis=-1)
     offsets, sizes = _arrays(areas, program)
     waves = []
-    for part in _parts(sizes, scratch_bytes):
+    for part in slices_within(sizes, scratch_bytes):
         starts = np.cumsum(sizes[part]) - sizes[part]
         jobs["arrays"][part] = starts[:, None] + offsets[part]
         jobs["first_blocks"][part] = np.cumsum(blocks[part], axis=0) - blocks[part]
         waves.append(Wave(part, blocks[part].sum(axis=0).tolist(), int(sizes[part].sum())))
     return jobs, waves
+
+
+def slices_within(sizes: NDArray[np.number], limit: int) -> Iterator[slice]:
+    """The sizes of each add up to at most the limit, unless it has only one."""
+    ends, first = np.cumsum(sizes), 0
+    while first < len(sizes):
+        last = int(np.searchsorted(ends, ends[first] - sizes[first] + limit, side="right"))
+        yield slice(first, first := max(last, first + 1))
 
 
 def _areas(regions: Regions, weights: Weights) -> Areas:
@@ -125,7 +155,7 @@ def _check(regions: Regions, areas: Areas) -> None:
     """A kernel trusts its table, so a mistake here would be an access out of bounds."""
     box, tiles, needed = regions["box"], regions["tiles"], _tiles_read(areas, regions)
     if not (
-        np.array_equal(_within(box, 2 * _CELL * _grid(regions)), box)
+        np.array_equal(_within(box, _STRIDE * _grid(regions)), box)
         and np.all(box[:, :2] < box[:, 2:])
         and np.all(regions["size"] % MEAN_BLOCK == 0)
         and np.all(regions["step"] > 0)
@@ -152,13 +182,6 @@ def _arrays(areas: Areas, program: Program) -> tuple[Boxes, Boxes]:
     starts = np.cumsum(sizes, axis=1) - sizes
     # The coefficients are spent before the responses are made, so the two share their room.
     return starts[:, [0, 1, 2, 3, 4, 5, 2, 6]], sizes.sum(axis=1)
-
-
-def _parts(sizes: Boxes, limit: int) -> Iterator[slice]:
-    ends, first = np.cumsum(sizes), 0
-    while first < len(sizes):
-        last = int(np.searchsorted(ends, ends[first] - sizes[first] + limit, side="right"))
-        yield slice(first, first := max(last, first + 1))
 
 
 def _in_pieces(regions: Regions) -> Regions:

@@ -10,7 +10,7 @@ from tdnet_kernels.cuda.light.source import Program
 from tdnet_kernels.cuda.memory import DeviceBuffer, MirroredBuffer, new_stream, wait_for
 from tdnet_kernels.cuda.parsed import ParsedTiles
 
-SCRATCH_BYTES = 512 << 20  # for about 11 megapixels at once
+SCRATCH_BYTES = 256 << 20  # for about 6 megapixels at once
 
 
 class LightKernels(Module):
