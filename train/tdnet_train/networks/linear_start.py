@@ -17,8 +17,9 @@ from tdnet_train.networks.paper import LATENT_CHANNELS, PaperNetwork
 # A model of photographs: how alike neighbouring pixels are, and how alike a pixel's colours.
 _NEIGHBOUR_CORRELATION = 0.95
 _COLOUR_AXES = ((1, 1, 1), (1, 0, -1), (1, -2, 1))
-_COLOUR_VARIANCES = (1, 0.04, 0.01)
-_FIRST_COMPONENTS, _MOST_SECOND_COMPONENTS = 6, 16
+_COLOUR_VARIANCES = (1, 0.08, 0.02)
+# With these, the three halvings keep as much of a photograph as its own principal components do.
+_MOST_FIRST_COMPONENTS, _MOST_SECOND_COMPONENTS = 8, 24
 _LEAST_HIDDEN_CHANNELS = 8
 
 
@@ -32,8 +33,8 @@ def start_linear(network: Network) -> None:
     hidden = encoder[0][0].out_channels
     if hidden < _LEAST_HIDDEN_CHANNELS:
         raise TDNetError("--init linear needs a wider network; give --width 0.125 or more.")
-    counts = (_FIRST_COMPONENTS, min(hidden, _MOST_SECOND_COMPONENTS), LATENT_CHANNELS)
-    first, second, third = bases = _principal_bases(counts)
+    early = min(3 * hidden // 4, _MOST_FIRST_COMPONENTS), min(hidden, _MOST_SECOND_COMPONENTS)
+    first, second, third = bases = _principal_bases((*early, LATENT_CHANNELS))
 
     for (conv, prelu), basis in zip(encoder[0:6:2], bases, strict=True):
         count = len(basis)
