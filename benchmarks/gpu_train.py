@@ -18,6 +18,7 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parents[1]
 BUNDLE, WORK = ROOT / "train-bundle", ROOT / "build" / "train"
 WHEELS = (
+    "absl-py",
     "array-api-compat",
     "cachetools",
     "msgspec",
