@@ -187,6 +187,9 @@ def pytest_runtest_call(item):
         raise
 
 
+pytest_runtest_setup = pytest_runtest_call
+
+
 def _skip_if_no_runner(test, error):
     """On a real card, the library that should run the networks is named if it is not there."""
     if test.get_closest_marker("gpu") and (missing := NO_RUNNER.search(error)):

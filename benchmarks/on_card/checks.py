@@ -8,7 +8,7 @@ import sysconfig
 from pathlib import Path
 
 from on_card.report import CARD, CROPS, DECODING, ENCODING, LAYER, ROUND_TRIP, SINGLE
-from on_card.running import ROOT, Check, Runner
+from on_card.running import NO_RUNNER, ROOT, Check, Runner
 
 SITE = ROOT / "build" / "gpu-site"  # outlasts the check, for work by hand with PYTHONPATH
 CHECKPOINTS = [ROOT / "train" / "checkpoints" / name for name in ("best.pt", "paper.pt")]
@@ -17,6 +17,7 @@ _PYTHON = sys.executable
 _PIP = (_PYTHON, "-m", "pip", "install", "--quiet", "--root-user-action=ignore")
 _PYTEST = (_PYTHON, "-m", "pytest", "-m", "gpu", "--tb=short", "-p", "no:cacheprovider")
 _CARD_FACTS = "--query-gpu=name,compute_cap,driver_version,memory.total,pcie.link.gen.max"
+_BROKEN = rf"no  backend \w+: (?!.*({NO_RUNNER.pattern})).*"  # for a cause but a missing library
 _CLEAN = {"memcheck": "ERROR SUMMARY: 0 errors", "racecheck": "RACECHECK SUMMARY: 0 hazards"}
 
 
@@ -40,7 +41,7 @@ class Visit:
             *(self._part(f"{ROUND_TRIP} {it.name}", "round_trip", 80, it) for it in CHECKPOINTS),
             *(_sanitized("memcheck", file, 80) for file in of_kernels),
             *(Check(file, [*_PYTEST, "-q", file], 80) for file in files),
-            Check("doctor", ["tdnet", "doctor"], 80, good_sign="ok  GPU"),
+            Check("doctor", ["tdnet", "doctor"], 80, good_sign="ok  GPU", bad_sign=_BROKEN),
         )
         runner.in_turn(*self._timings())
         runner.side_by_side(*(_sanitized("racecheck", file, 300) for file in of_kernels))

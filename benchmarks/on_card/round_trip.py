@@ -33,9 +33,9 @@ def main(findings: Path, pictures: Path, checkpoint: Path) -> None:
         try:
             result = _tdnet_run(folder, backend, given)
         except SystemExit as failure:
-            if not NO_RUNNER.search(str(failure)):
+            if not (missing := NO_RUNNER.search(str(failure))):
                 raise
-            print(f"SKIPPED [1] {backend}: {failure}")
+            print(f"SKIPPED [1] {backend}: {missing[0]}")
             continue
         apart = {
             "levels apart on the CPU": _levels_apart(folder, result, "cpu"),

@@ -32,6 +32,7 @@ class Check(NamedTuple):
     seconds: float
     is_needed: bool = False  # by all that follow
     good_sign: str = ""  # a pattern that its output must have
+    bad_sign: str | None = None  # and one that it must not
     findings: Path | None = None  # a JSON file that it writes
     runner_is_optional: bool = False  # it is skipped if nothing can run its networks
 
@@ -122,5 +123,7 @@ def _judge(check: Check, code: int | None, log: str) -> tuple[str, str]:
         return "failed", f"ended by signal {-code}" if code < 0 else last_line
     if not re.search(check.good_sign, log):
         return "failed", f'its output lacks "{check.good_sign}"'
+    if check.bad_sign and (sign := re.search(check.bad_sign, log)):
+        return "failed", sign[0]
     skips = sorted(set(re.findall(r"^SKIPPED \[\d+\] \S+ (.*)", log, re.MULTILINE)))
     return "skipped" if _ONLY_SKIPS.search(log) else "passed", "; ".join([last_line, *skips])

@@ -39,7 +39,7 @@ Peers = Annotated[
 
 
 def _require_packages() -> None:
-    require_extra("bench", "bjontegaard", "cv2", "jinja2", "matplotlib", "psutil")
+    require_extra("bench", "bjontegaard", "cv2", "jinja2", "matplotlib", "psutil", "pynvml")
 
 
 def _finish(output: Path, result: dict[str, Any], crops: list[Any] | None = None) -> None:
@@ -137,6 +137,7 @@ def latency(
     ] = None,
     endurance: Annotated[int, whole(least=1, help="Pictures through one Codec.")] = 1000,
     seconds: Annotated[float, real(least=0, help="Of steady load, each way.")] = 3,
+    largest_batch: Annotated[int, whole(least=1, help="Where the curves of batches end.")] = 4096,
 ) -> None:
     """Measure latency, throughput and memory, on the pictures in the folder DATA."""
     _require_packages()
@@ -149,7 +150,9 @@ def latency(
     with settings.open() as codec:  # a refusal comes before any output
         codec.models.for_encoding(tune)
     journal = Journal(output / "latency.journal")
-    plan = LatencyPlan(part or PARTS, tune, repeats, megapixels or MEGAPIXELS, endurance, seconds)
+    plan = LatencyPlan(
+        part or PARTS, tune, repeats, megapixels or MEGAPIXELS, endurance, seconds, largest_batch
+    )
     result = measure_latency(samples, settings, peers, plan, journal)
     _finish(output, result | {"skipped": skipped | result["skipped"]})
     journal.discard()

@@ -25,13 +25,14 @@ def test_the_report_holds_every_check_even_after_a_failure(tmp_path):
         Check("failing", python("exit('no card')"), 60),
         Check("crashing", python("import os; os.kill(os.getpid(), 9)"), 60),
         Check("unclean", python("print('1 error')"), 60, good_sign="0 errors"),
+        Check("unwell", python("print('no  backend')"), 60, bad_sign="no  backend"),
         Check("no library", no_tensorrt, 60, runner_is_optional=True),
         Check("no needed library", no_tensorrt, 60),
         Check("only skips", python(f"print('{skips}2 skipped, 1 deselected in 1s')"), 60),
         Check("some skips", python(f"print('{skips}1 passed, 2 skipped in 1s')"), 60),
     )
     report = report_in(tmp_path)
-    verdicts = ["failed"] * 4 + ["skipped", "failed", "skipped", "passed"]
+    verdicts = ["failed"] * 5 + ["skipped", "failed", "skipped", "passed"]
     assert (list(report["checks"].values()), runner.finish()) == (verdicts, False)
     assert "TensorRT" in report["notes"]["no library"]
     assert "needs cupy" in report["notes"]["some skips"]

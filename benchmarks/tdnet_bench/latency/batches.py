@@ -44,7 +44,7 @@ def measure_batches(
 ) -> list[Row]:
     """Rows for each codec's curve, and then a "steady" one at its best batch."""
     on_cpu = replace(settings, backend="cpu", device=None)
-    rows = []
+    rows: list[Row] = []
     for size in (None, SMALL_SIZE) if way == "decode" else (None,):
         race = _Race(samples, on_cpu, plan, way, size)
         for ours in dict.fromkeys((settings, on_cpu)):
@@ -132,7 +132,8 @@ class _Race:
             speed = len(durations) * batch * width * height / 1e6 / sum(durations)
             return named | {"batch": batch, "MP/s": speed, "ms": 1000 * median(durations)}
 
-        curve, batch = [], 1
+        curve: list[Row] = []
+        batch = 1
         while batch <= largest:
             result = work(list(itertools.islice(turns, batch)))  # grows the buffers
             memory = cards.memory()

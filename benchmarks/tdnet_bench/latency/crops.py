@@ -39,7 +39,7 @@ def measure_crops(
 
     def from_avif(files: list[bytes], regions: list[Region], size: tuple[int, int]) -> object:
         pairs = zip(map(DEFAULT_AVIF.decode, files), regions, strict=True)
-        return np.stack(
+        return np.array(
             [image.resize(size, Image.Resampling.BILINEAR, box) for image, box in pairs]
         )
 

@@ -3,7 +3,10 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-PARTS = ("stages", "throughput", "steady", "cold", "pillow", "sizes", "endurance")
+PARTS = (
+    *("stages", "throughput", "steady", "cold", "pillow", "sizes", "endurance"),
+    *("batches", "encoding", "single", "crops"),
+)
 MEGAPIXELS = (0.1, 0.4, 2.4, 6.0, 24.0)
 QUALITY = 50  # near 0.5 bpp on Kodak
 
@@ -16,3 +19,4 @@ class LatencyPlan:
     megapixels: Sequence[float]
     endurance_pictures: int
     seconds: float  # of steady load, each way
+    largest_batch: int

@@ -63,13 +63,13 @@ def measure_single(
                 partial(run_python, *command, *codec_flags(each)) for each in (settings, on_cpu)
             ]
         return [
-            {"megapixels": megapixels, "work": name} | _in_turns(*works, _SHARE * plan.seconds)
+            {"megapixels": megapixels, "work": name} | _in_turns(_SHARE * plan.seconds, *works)
             for name, works in races.items()
         ]
 
 
 def _in_turns(
-    on_gpu: Callable[[], object], on_cpu: Callable[[], object], seconds: float
+    seconds: float, on_gpu: Callable[[], object], on_cpu: Callable[[], object]
 ) -> dict[str, float]:
     try:
         on_gpu()

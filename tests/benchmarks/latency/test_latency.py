@@ -11,7 +11,7 @@ from tdnet_bench.latency.steady import what_limits
 
 
 def test_latency_reports_every_part(cli, folder):
-    sizes = ("--megapixels", 0.01, "--megapixels", 0.02, "--seconds", 0)
+    sizes = ("--megapixels", 0.01, "--megapixels", 0.02, "--seconds", 0, "--largest-batch", 1)
     with (
         mock.patch("tdnet_bench.latency.cold._TURNS", 1),
         mock.patch("tdnet_bench.latency.cold._OPENINGS", 1),
@@ -38,6 +38,9 @@ def test_latency_reports_every_part(cli, folder):
         "cold Pillow open / NumPy and AVIF": (
             found["pillow"][0]["TDNet"] / found["pillow"][0]["NumPy and AVIF"]
         ),
+        "random resized crop / AVIF's": (
+            found["crops"][1]["crops a second"] / found["crops"][0]["crops a second"]
+        ),
         "decode time a pixel, 0.02 / 0.01 megapixels": (
             found["sizes"][1]["decode ms/MP"] / found["sizes"][0]["decode ms/MP"]
         ),
@@ -56,6 +59,9 @@ def test_latency_reports_every_part(cli, folder):
     for row in found["steady"]:
         assert 0 < row["median ms"] <= row["p95 ms"] <= row["p99 ms"]
         assert (row["limit"].endswith("on the CPU"), "device MB" in row) == (True, False)
+    assert found["crops"][0]["bpp"] == pytest.approx(found["crops"][1]["bpp"], rel=0.05)
+    assert {row["codec"] for row in found["batches"] + found["encoding"]} == {"cpu"}
+    assert found["skipped"] == {"part single": "it compares a GPU with the CPU"}
     assert found["cold"][0]["baseline"] > 0
     assert found["sizes"][0]["decode peak MB"] > 10
     assert found["endurance"][-1]["pictures"] == 5
@@ -79,10 +85,13 @@ def test_an_unknown_tune_is_refused_before_any_output(cli, folder):
 
 
 @pytest.mark.parametrize(
-    ("threads_busy", "cards", "limit"),
-    [(0.5, 1, "decoder on the GPU"), (0.9, 1, "cabac on the CPU"), (0.5, 2, "cabac on the CPU")],
+    ("busy", "limit"),
+    [
+        ({"threads busy": 0.5, "device busy": 0.8}, "decoder on the GPU"),
+        ({"threads busy": 0.9, "device busy": 0.8}, "cabac on the CPU"),
+        ({"threads busy": 0.5}, "decoder on the CPU"),
+    ],
 )
-def test_the_limit_is_the_longest_stage_of_the_busier_side(threads_busy, cards, limit):
+def test_the_limit_is_the_longest_stage_of_the_busier_side(busy, limit):
     spent = {"total": 5000, "cabac": 500, "assemble": 50, "decoder": 700, "upload": 100}
-    found = what_limits(spent, 1000, threads_busy, cards)
-    assert (found["limit"], found["device busy"]) == (limit, 0.8 / cards)
+    assert what_limits(spent, busy) == limit

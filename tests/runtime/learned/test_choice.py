@@ -13,7 +13,7 @@ from tests.support import levels_apart, photo
 pytestmark = pytest.mark.filterwarnings("ignore:building the TensorRT")
 
 
-def test_doctor_checks_each_gpu_backend_against_the_cpu(gpu, cli):
+def test_doctor_checks_each_gpu_backend_against_the_cpu(driver, cli):
     done = cli("tdnet", "doctor")
     assert done.code == 0
     assert "ok  backend tensorrt: agrees with the CPU" in done.out
