@@ -72,7 +72,7 @@ def open_coder(
     missing = None
     for candidate in preferred if find_spec("pycuda") else ():  # spares a CPU install the imports
         try:
-            return _open_gpu(candidate, model, workers, device, first_graph)
+            return _open_gpu(candidate, model, workers, device, first_graph, last != "cpu")
         except UnavailableError as error:
             missing = error
         except TDNetError as error:
@@ -93,7 +93,12 @@ def _named(device: "Devices | OneCard") -> tuple[int, ...] | None:
 
 
 def _open_gpu(
-    name: str, model: Model, workers: Workers, device: "Devices | OneCard", proof: str | None
+    name: str,
+    model: Model,
+    workers: Workers,
+    device: "Devices | OneCard",
+    proof: str | None,
+    is_demanded: bool = True,
 ) -> LearnedCoder:
     from tdnet.learned.cuda.device import cuda_driver, driver_version
 
@@ -106,7 +111,23 @@ def _open_gpu(
     if isinstance(device, OneCard):
         cards = cards or tuple(range(max(cuda_driver().Device.count(), 1)))
         cards = (cards[seat(cards) % len(cards)],)
-    return GpuCoder(str(name), _runners(name), model, workers, cards or (0,), proof)
+    gpus = cards or (0,)
+    if name != "cuda" or not model.has_native_weights:
+        return GpuCoder(str(name), _runners(name), model, workers, gpus, proof)
+    from tdnet.learned.cuda.fused import FusedCoder
+
+    def open_encoder() -> LearnedCoder:
+        try:
+            return GpuCoder(
+                name, _runners(name), model, workers, gpus, None if is_demanded else "encoder"
+            )
+        except TDNetError as error:
+            if is_demanded or proof == "encoder":
+                raise
+            notify(f"the cuda backend decodes here but cannot encode, so the CPU does: {error}")
+            return cpu_coder(model, workers)
+
+    return FusedCoder(model, workers, gpus, open_encoder, will_encode=proof == "encoder")
 
 
 def _runners(name: str) -> "OpenRunners":

@@ -78,4 +78,5 @@ def test_a_provider_that_loads_but_cannot_run_is_passed_over_with_stdout_clean(d
         pytest.warns(tdnet.TDNetWarning, match="cuda backend.*no cuDNN"),
         tdnet.Codec() as codec,
     ):
-        assert (codec.backend, capsys.readouterr().out) == ("cpu", "")
+        codec.encode(photo())
+    assert (codec.backend, capsys.readouterr().out) == ("cpu", "")

@@ -80,7 +80,7 @@ class Wave(NamedTuple):
 
 
 def choose_tiles(regions: Regions, weights: Weights) -> ChosenTiles:
-    """It fills in `tiles` and `first_tile`, for which it needs `size`, `step`, `box` and `grouped`."""
+    """It fills in `tiles` and `first_tile`, from `size`, `step`, `box` and `grouped`."""
     areas = _areas(regions, weights)
     regions["tiles"] = held = _tiles_read(areas, regions)
     counts = _area(held)

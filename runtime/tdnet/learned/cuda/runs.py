@@ -3,6 +3,7 @@
 The host has about 90 microseconds for each small file, so nearly all of this is NumPy's work.
 """
 
+from bisect import bisect
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple, cast
@@ -21,8 +22,8 @@ from tdnet_kernels.cuda.light.weights import Weights
 from tdnet_kernels.cuda.parsed import Channels, TileTable, tile_table
 from tdnet_kernels.tiles import MEAN_BLOCK, TileCode
 
-# A run stays within all of these. A card's parse wants over a thousand tiles at once, a stream takes
-# 13 times its size once it is parsed, and pixels for the host need pinned memory.
+# A run stays within all of these. A card's parse wants over a thousand tiles at once, a parsed
+# stream takes 13 times its size, and pixels for the host need pinned memory.
 MOST_TILES = 4096
 _MOST_STREAM_BYTES = 24 << 20
 _MOST_HOST_PIXELS = 32 << 20
@@ -40,7 +41,7 @@ class Run(NamedTuple):
     tiles: Sequence[bytes | TileCode]
 
     def number_with(self, tile: int) -> int:
-        return self.numbers[np.searchsorted(self.regions["first_tile"], tile, side="right") - 1]
+        return self.numbers[bisect(self.regions["first_tile"], tile) - 1]
 
 
 def runs_of(jobs: Sequence[DecodeJob], model: Model, weights: Weights) -> Iterator[Run]:

@@ -7,7 +7,7 @@ import pytest
 import tdnet
 from tdnet.learned.cuda.cuda_provider import provider_settings
 from tdnet.model.catalogue import SHIPPED_MODELS
-from tests.support import ROOT, photo, skip_outside_ci
+from tests.support import COMPACT_MODEL, ROOT, photo, skip_outside_ci
 
 # The CUDA provider has no Celu.
 _NEEDS_THE_CPU = """
@@ -26,7 +26,7 @@ def test_the_real_cuda_provider_is_refused_when_it_would_run_on_the_cpu(driver):
         driver.counting("live", "calls_without_context") as changes,
     ):
         with pytest.raises(tdnet.TDNetError, match="CUDAExecutionProvider"):
-            tdnet.Codec(backend="cuda")
+            tdnet.Codec(COMPACT_MODEL, backend="cuda")
         gc.collect()
     assert changes == {"live": 0, "calls_without_context": 0}
 
@@ -54,11 +54,11 @@ def test_fp16_gets_tensor_cores_only_where_tf32_is_barred_another_way(monkeypatc
     assert [provider_settings(0, each)["use_tf32"] for each in ("fp16", "fp32")] == ["1", "0"]
 
 
-def test_sizes_that_alternate_each_get_a_session(driver, codec):
+def test_sizes_that_alternate_each_get_a_session(driver, compact_codec):
     from tests.standin.graph_runners import CudaSession
 
-    files = [codec.encode(photo(*size)) for size in ((32, 64), (64, 32))]
-    with tdnet.Codec(backend="cuda", threads=1) as on_gpu:
+    files = [compact_codec.encode(photo(*size)) for size in ((32, 64), (64, 32))]
+    with tdnet.Codec(COMPACT_MODEL, backend="cuda", threads=1) as on_gpu:
         first = [on_gpu.decode(data) for data in files * 2]
         run = CudaSession.run_with_iobinding
         with mock.patch.object(CudaSession, run.__name__, autospec=True, side_effect=run) as runs:

@@ -7,7 +7,7 @@ import tdnet
 from tdnet.bitstream.tiling import Box, sections, tiles_touching
 from tdnet.learned.cuda import overlap
 from tdnet.support.threads import Workers
-from tests.support import levels_apart, photo
+from tests.support import COMPACT_MODEL, levels_apart, photo
 
 
 class WatchedCoder:
@@ -25,7 +25,7 @@ class WatchedCoder:
 def test_the_device_and_the_entropy_coder_work_at_once(driver, threads):
     """In each direction, the later stage must begin while the earlier one still holds work."""
     picture, later_began = photo(8, 5200), threading.Event()  # five sections
-    with tdnet.Codec(backend="cuda", threads=threads) as codec:
+    with tdnet.Codec(COMPACT_MODEL, backend="cuda", threads=threads) as codec:
         from tdnet.learned.cuda.lane import Lane
 
         model = codec.models.default
@@ -54,9 +54,9 @@ def test_the_device_and_the_entropy_coder_work_at_once(driver, threads):
     assert len(parsed) == 17
 
 
-def test_all_sections_have_one_size_and_give_the_cpus_pixels(driver, codec):
-    picture = photo(2900, 24)
-    with tdnet.Codec(backend="cuda", threads=2) as on_gpu:
+def test_all_sections_have_one_size_and_give_the_cpus_pixels(driver, compact_codec):
+    codec, picture = compact_codec, photo(2900, 24)
+    with tdnet.Codec(COMPACT_MODEL, backend="cuda", threads=2) as on_gpu:
         from tdnet.learned.cuda.lane import Lane
 
         with (
