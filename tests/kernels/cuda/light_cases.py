@@ -137,6 +137,10 @@ def main(sanitizer):
 
         for case, pixels in zip(cases, on_device(cases, build=build, scratch_bytes=0), strict=True):
             assert levels_apart(pixels, case.expected()) <= 1
+        if sanitizer == "address":  # floats overflow here, and must still give sound indices
+            huge = {name: 1e4 * array for name, array in WEIGHTS.items() if "filter" in name}
+            loud = [Case((8, 8), 16.0, group, strength=1e5) for group in (None, ALIGNED)]
+            on_device(loud, WEIGHTS | huge | {"synthesis": WEIGHTS["synthesis"] * 1e5}, build=build)
     print("all kernels agree")
 
 

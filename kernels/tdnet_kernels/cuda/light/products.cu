@@ -37,7 +37,8 @@ __device__ __forceinline__ int spot_at(int spot) {
 
 #ifndef TENSOR_PRODUCT
 #define TENSOR_PRODUCT(c0, c1, c2, c3, a0, a1, a2, a3, b0, b1)          \
-  asm("mma.sync.aligned.m16n8k8.row.col.f32.tf32.tf32.f32 "             \
+  asm volatile(                                                         \
+      "mma.sync.aligned.m16n8k8.row.col.f32.tf32.tf32.f32 "             \
       "{%0, %1, %2, %3}, {%4, %5, %6, %7}, {%8, %9}, {%0, %1, %2, %3};" \
       : "+f"(c0), "+f"(c1), "+f"(c2), "+f"(c3)                          \
       : "r"(a0), "r"(a1), "r"(a2), "r"(a3), "r"(b0), "r"(b1))
