@@ -24,6 +24,17 @@ class Tuning(NamedTuple):
     team_side: int = 8  # squares that a team of the transform takes, each way
 
 
+# `gpu_check.py --tuning` compares these on a card.
+VARIANTS = (
+    Tuning(),
+    Tuning(filter_rows=8),
+    Tuning(warp_rows=4),
+    Tuning(team_side=4),
+    Tuning(tensor_cores=True),
+    Tuning(tensor_cores=True, warp_rows=4),
+)
+
+
 class Stage(NamedTuple):
     kernel: str
     inputs: tuple[str, ...]  # "weights", or fields of ParsedTiles

@@ -50,17 +50,26 @@ class FusedCoder:
         self._resources = ExitStack()
         try:
             if will_encode:  # a failure still lets another backend be chosen
-                self._opened_encoder()
+                self.encoder()
             self._lanes = LanePool({device: self._open_card(device) for device in self._devices})
         except BaseException:
             self.close()
             raise
 
+    def encoder(self) -> LearnedCoder:
+        """Its backend is the CPU's if cuda was not asked for and cannot encode here."""
+        with self._opening:
+            if self._encoder is None:
+                with forks.held_back(), timing.stage("load"):
+                    self._encoder = self._open_encoder()
+                self._resources.callback(self._encoder.close)
+            return self._encoder
+
     def encode(self, jobs: Sequence[EncodeJob]) -> list[Attempt[Streams]]:
-        return self._opened_encoder().encode(jobs)
+        return self.encoder().encode(jobs)
 
     def analyse(self, job: EncodeJob, step: float) -> Codes:
-        return self._opened_encoder().analyse(job, step)
+        return self.encoder().analyse(job, step)
 
     def decode(self, jobs: Sequence[DecodeJob]) -> list[Attempt[None]]:
         runs = list(runs_of(jobs, self.model, self._weights))
@@ -86,14 +95,6 @@ class FusedCoder:
                 return lane.decode(run)
         except TDNetError as refusal:
             return dict.fromkeys(run.numbers, refusal)
-
-    def _opened_encoder(self) -> LearnedCoder:
-        with self._opening:
-            if self._encoder is None:
-                with forks.held_back(), timing.stage("load"):
-                    self._encoder = self._open_encoder()
-                self._resources.callback(self._encoder.close)
-            return self._encoder
 
     def _open_card(self, device: Device) -> list["FusedLane"]:
         # These import pycuda, which Device has shown to work.
