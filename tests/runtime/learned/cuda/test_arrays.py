@@ -13,11 +13,20 @@ from numpy.testing import assert_array_equal
 
 import tdnet
 from tdnet.bitstream.container import Part, unpack
+from tdnet.learned.choice import with_checkpoint
 from tdnet.learned.cuda.arrays import DeviceArray
 from tdnet.learned.cuda.device import Device
 from tdnet.learned.cuda.planes import DevicePlanes
 from tdnet.limits import DEFAULT_LIMITS
-from tests.support import drawing, on_a_gradient, page, photo
+from tests.support import (
+    CHECKPOINT,
+    COMPACT_CHECKPOINT,
+    COMPACT_MODEL,
+    drawing,
+    on_a_gradient,
+    page,
+    photo,
+)
 
 
 def fetched(array):
@@ -61,7 +70,8 @@ def captioned():
 
 @pytest.fixture
 def on_gpu(gpu):
-    with tdnet.Codec(backend="cuda", threads=2) as opened:
+    """Of the backends that encode, torch is the one that every GPU host can run."""
+    with tdnet.Codec(backend=with_checkpoint("torch", CHECKPOINT), threads=2) as opened:
         yield opened
 
 
@@ -214,7 +224,6 @@ def test_a_device_picture_gives_the_same_file_and_never_goes_up_again(driver, pi
         (photo(9, 5), {"size": 150}),
         (photo(), {"quality": 100}),
         (grey(photo()), {"effort": 2}),
-        (photo(), {"effort": 2, "tune": "psnr"}),
         (page(), {}),
         (with_alpha(photo(), least=0) * (photo()[..., :1] > 99), {}),
         (with_alpha(drawing()), {"lossless": True}),
@@ -224,6 +233,11 @@ def test_a_device_picture_gives_the_same_file_and_never_goes_up_again(driver, pi
 @pytest.mark.filterwarnings("ignore:.*allowed")
 def test_every_way_to_encode_takes_a_device_picture(on_gpu, picture, options):
     assert on_gpu.encode(on_device(picture), **options) == on_gpu.encode(picture, **options)
+
+
+def test_the_compact_models_effort_takes_a_device_picture(gpu):
+    with tdnet.Codec(COMPACT_MODEL, 2, with_checkpoint("torch", COMPACT_CHECKPOINT)) as on_gpu:
+        assert on_gpu.encode(on_device(photo()), effort=2) == on_gpu.encode(photo(), effort=2)
 
 
 def test_a_picture_on_another_card_crosses_once(driver):
