@@ -9,7 +9,8 @@ from PIL import Image, ImageFile
 
 from tdnet.support.threads import Workers
 
-Pixels: TypeAlias = NDArray[np.uint8]
+Pixels: TypeAlias = NDArray[Any]  # bytes, or a deep picture's signal
+BYTES, SIGNAL = np.dtype(np.uint8), np.dtype(np.float32)  # the signal's 1 is the bytes' 255
 
 _BAND_PIXELS = 1 << 19
 

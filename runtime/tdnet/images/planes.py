@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Self, final
 import numpy as np
 from PIL import Image
 
-from tdnet.images.pixels import Pixels
+from tdnet.images.pixels import BYTES, SIGNAL, Pixels
 from tdnet_kernels import _native
 
 if TYPE_CHECKING:
@@ -15,10 +15,13 @@ if TYPE_CHECKING:
 
 
 class Planes(ABC):
-    """They are a view of memory, and no NumPy array: only `to_host` and `write` cross the bus."""
+    """They are a view of memory, and no NumPy array: only `to_host` and `write` cross the bus.
+
+    Planes of a signal are only cut, seen as RGB, read, written, and filled by a learned coder.
+    """
 
     shape: tuple[int, ...]  # height, width, planes
-    dtype: np.dtype[Any] = np.dtype(np.uint8)
+    dtype: np.dtype[Any] = BYTES  # or SIGNAL
 
     @property
     def gpu(self) -> int | None:
@@ -66,11 +69,11 @@ class Planes(ABC):
 @final
 class HostPlanes(Planes):
     def __init__(self, pixels: Pixels) -> None:
-        self._pixels, self.shape = pixels, pixels.shape
+        self._pixels, self.shape, self.dtype = pixels, pixels.shape, pixels.dtype
 
     @classmethod
-    def empty(cls, shape: tuple[int, ...]) -> "HostPlanes":
-        return cls(np.empty(shape, cls.dtype))
+    def empty(cls, shape: tuple[int, ...], dtype: np.dtype[Any] = BYTES) -> "HostPlanes":
+        return cls(np.empty(shape, dtype))
 
     def __getitem__(self, cuts: tuple[slice, ...]) -> "HostPlanes":
         return HostPlanes(self._pixels[cuts])
@@ -84,11 +87,13 @@ class HostPlanes(Planes):
         return self._pixels
 
     def write(self, pixels: Pixels) -> None:
-        planes = self.shape[2]
-        if planes < pixels.shape[2]:
+        planes, size = self.shape[2], self.dtype.itemsize
+        if planes < pixels.shape[2] and self.dtype == SIGNAL:
+            self._pixels[..., 0] = (pixels[..., 0] + pixels[..., 1] + pixels[..., 2]) / 3
+        elif planes < pixels.shape[2]:
             total = pixels[..., 0].astype(np.uint16) + pixels[..., 1] + pixels[..., 2]
             self._pixels[..., 0] = (total + 1) // 3
-        elif pixels.strides[1:] == self._pixels.strides[1:] == (planes, 1):
+        elif pixels.strides[1:] == self._pixels.strides[1:] == (planes * size, size):
             self._pixels[:] = pixels
         else:  # NumPy would start a loop for each pixel
             for plane in range(planes):

@@ -7,11 +7,12 @@ from collections.abc import Callable, Iterable, Sequence
 from contextlib import nullcontext
 from functools import partial
 from itertools import islice
+from typing import Any
 
 import numpy as np
 
 from tdnet.bitstream.tiling import Box, sections, tiles_touching
-from tdnet.images.pixels import pad_into
+from tdnet.images.pixels import BYTES, pad_into
 from tdnet.images.planes import HostPlanes
 from tdnet.learned.interface import Codes, DecodeJob, EncodeJob, Streams
 from tdnet.learned.onnx_runtime import CpuGraph
@@ -56,8 +57,8 @@ class GraphCoder:
         """This is `decode` at one pixel a position, from the means. Regions are in positions."""
         return self._workers.map(attempting(self._preview), jobs)
 
-    def empty(self, shape: tuple[int, ...]) -> HostPlanes:
-        return HostPlanes.empty(shape)
+    def empty(self, shape: tuple[int, ...], dtype: np.dtype[Any] = BYTES) -> HostPlanes:
+        return HostPlanes.empty(shape, dtype)
 
     def close(self) -> None:
         for graph in self._graphs.values():

@@ -1,14 +1,18 @@
 """The rest of TDNet knows the learned layer only by this interface.
 
-Every header here is that of a learned layer, as `Header.learned` gives it.
+Every header here is that of a learned layer, as `Header.learned` gives it. A job's planes
+hold bytes or a signal, and one batch may have both. A decoded signal is clamped, but not rounded.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple, Protocol, TypeAlias
+from typing import Any, NamedTuple, Protocol, TypeAlias
+
+import numpy as np
 
 from tdnet.bitstream.header import Header
 from tdnet.bitstream.tiling import Box
 from tdnet.errors import TDNetError
+from tdnet.images.pixels import BYTES
 from tdnet.images.planes import Planes
 from tdnet.model.folder import Model
 from tdnet.support.attempts import Attempt
@@ -50,7 +54,7 @@ class LearnedCoder(Protocol):
     def analyse(self, job: EncodeJob, step: float) -> Codes:
         """This is `encode` at any step, up to where CABAC would begin."""
 
-    def empty(self, shape: tuple[int, ...]) -> Planes:
+    def empty(self, shape: tuple[int, ...], dtype: np.dtype[Any] = BYTES) -> Planes:
         """The planes are packed, and lie on the coder's device."""
 
     def close(self) -> None: ...
