@@ -1,4 +1,4 @@
-"""Check TDNet on this machine's GPU, and write report.json and report.txt.
+"""This script checks TDNet on this machine's GPU, and writes report.json and report.txt.
 
 It goes on after a failure. Since it can install TDNet first, it needs only the standard library.
 """
@@ -19,6 +19,7 @@ def main() -> bool:
     source("--bundle", type=Path, metavar="DIR", help="first install from `make gpu-bundle`'s DIR")
     source("--install", metavar="EXTRA", help="first install from the network, with this extra")
     add("--pictures", type=Path, metavar="DIR", help="default: the bundle's, or scikit-image's")
+    add("--tuning", action="store_true", help="measure for tuning, in place of the checks")
     add("--only", action="append", metavar="WORD", help="the checks with it in their names")
     add("--minutes", type=float, default=5, help="for everything; default: 5")
     add("--brief", action="store_true", help="small benchmarks, which only show that they run")
@@ -28,7 +29,9 @@ def main() -> bool:
             parser.error(f"{folder} is not a folder; see docs/gpu.md.")
     runner = Runner(given.output, 60 * given.minutes, given.only or ())
     with tempfile.TemporaryDirectory() as scratch:
-        Visit(runner, Path(scratch), given.brief).run(given.bundle, given.install, given.pictures)
+        visit = Visit(runner, Path(scratch), given.brief)
+        visit.arrive(given.bundle, given.install, given.pictures)
+        (visit.tune if given.tuning else visit.check)()
     return runner.finish()
 
 

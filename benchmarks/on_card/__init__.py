@@ -1,1 +1,1 @@
-"""The parts of gpu_check.py, and the bundle that takes it to a host with no network."""
+"""These are the parts of gpu_check.py, and the bundle for a host with no network."""

@@ -1,4 +1,7 @@
-"""Finds the card, and gathers the pictures: python -m on_card.arrival JSON FOLDER [SOURCE]"""
+"""This script finds the card, and gathers the pictures.
+
+python -m on_card.arrival JSON PICTURES [SOURCE]
+"""
 
 import json
 import shutil

@@ -1,4 +1,4 @@
-"""`make gpu-bundle`: what a PyTorch host with no network lacks for gpu_check.py.
+"""`make gpu-bundle` gathers what a PyTorch host with no network lacks for gpu_check.py.
 
 docs/gpu.md says what such a host is taken to have.
 """
@@ -43,7 +43,7 @@ def gather(folder: Path, python: str, pictures: Path | None) -> None:
 
 
 def _pycuda_wheel(python: str) -> Path:
-    """Built here, where it costs none of the card's time. It needs a driver only to link to."""
+    """It is built here, where that costs none of the card's time."""
     build = import_module("tests.standin.build")
     if missing := build.what_is_missing():
         sys.exit(f"cannot build pycuda: {missing}.")

@@ -1,4 +1,4 @@
-"""What is checked on a card, and in which order."""
+"""A visit to a card runs these checks, in this order."""
 
 import os
 import re
@@ -26,25 +26,44 @@ class Visit:
         self._runner, self._scratch, self._is_brief = runner, scratch, is_brief
         self._pictures = scratch / "pictures"
 
-    def run(self, bundle: Path | None, extra: str | None, pictures: Path | None) -> None:
-        """Timings have the machine to themselves. racecheck is slow, and gets what time is left."""
-        runner = self._runner
-        runner.in_turn(Check("nvidia-smi", ["nvidia-smi", _CARD_FACTS, "--format=csv"], 20))
+    def arrive(self, bundle: Path | None, extra: str | None, pictures: Path | None) -> None:
+        self._runner.in_turn(Check("nvidia-smi", ["nvidia-smi", _CARD_FACTS, "--format=csv"], 20))
         self._install(bundle and bundle.resolve(), extra)
         if pictures is None and bundle and (bundle / "pictures").is_dir():
             pictures = bundle / "pictures"
         source = [pictures.resolve()] if pictures else []
-        runner.in_turn(self._part(CARD, "arrival", 40, *source)._replace(is_needed=True))
+        self._runner.in_turn(self._part(CARD, "arrival", 40, *source)._replace(is_needed=True))
+
+    def check(self) -> None:
+        """Timings have the machine to themselves. racecheck is slow, and gets what time is left."""
         files = self._test_files()
         of_kernels = [file for file in files if file.startswith("tests/kernels/")]
-        runner.side_by_side(
-            *(self._part(f"{ROUND_TRIP} {it.name}", "round_trip", 80, it) for it in CHECKPOINTS),
-            *(_sanitized("memcheck", file, 80) for file in of_kernels),
-            *(Check(file, [*_PYTEST, "-q", file], 80) for file in files),
-            Check("doctor", ["tdnet", "doctor"], 80, good_sign="ok  GPU", bad_sign=_BROKEN),
+        self._runner.side_by_side(
+            *(self._part(f"{ROUND_TRIP} {it.name}", "round_trip", 90, it) for it in CHECKPOINTS),
+            *(_sanitized("memcheck", file, 90) for file in of_kernels),
+            *(Check(file, [*_PYTEST, "-q", file], 90) for file in files),
+            Check("doctor", ["tdnet", "doctor"], 90, good_sign="ok  GPU", bad_sign=_BROKEN),
         )
-        runner.in_turn(*self._timings())
-        runner.side_by_side(*(_sanitized("racecheck", file, 300) for file in of_kernels))
+        self._runner.in_turn(
+            self._bench(DECODING, "cuda", "batches", 90),
+            self._part(LAYER, "layer", 40),
+            *(self._bench(f"{ENCODING} {it}", it, "encoding", 45) for it in GPU_BACKENDS),
+            self._bench(f"{SINGLE} cuda", "cuda", "single", 45, (0.4, 24)),
+            self._bench(CROPS, "cpu", "crops", 30),
+        )
+        self._runner.side_by_side(*(_sanitized("racecheck", file, 300) for file in of_kernels))
+
+    def tune(self) -> None:
+        """These say which kernels to change, and which work should stay on the CPU."""
+        batch = 2 if self._is_brief else 1024
+        self._runner.in_turn(
+            self._part("variants", "variants", 100, batch),
+            self._part("time by kernel", "kernel_times", 60, batch),
+            *(
+                self._bench(f"{SINGLE} {it}", it, "single", 80, (0.1, 0.4, 2.4, 24))
+                for it in GPU_BACKENDS
+            ),
+        )
 
     def _install(self, bundle: Path | None, extra: str | None) -> None:
         commands = SITE / "bin" if bundle else Path(sysconfig.get_path("scripts"))
@@ -66,32 +85,14 @@ class Visit:
             self._runner.in_turn(Check("install", command, 150, is_needed=True))
 
     def _test_files(self) -> list[str]:
-        """Every file that has a GPU test, or might have but does not load."""
+        """They are all files that have a GPU test, or might have but do not load."""
         listing = [*_PYTEST, "--collect-only", "-q"]
         self._runner.in_turn(Check("finding the tests", listing, 60), even_if_not_chosen=True)
         log = self._runner.outcomes["finding the tests"].log
         return sorted(set(re.findall(r"^(?:ERROR )?(tests/[\w/]+\.py)(?:::|$| -)", log, re.M)))
 
-    def _timings(self) -> list[Check]:
-        engines = [self._scratch / checkpoint.stem / "engine" for checkpoint in CHECKPOINTS]
-        models = [part for pair in zip(CHECKPOINTS, engines, strict=True) for part in pair]
-        sizes = (0.02,) if self._is_brief else (0.1, 0.4, 2.4, 24)
-        return [
-            self._bench(DECODING, "cuda", "batches", 90),
-            self._part(LAYER, "layer", 40, *models),
-            *(self._bench(f"{ENCODING} {it}", it, "encoding", 45) for it in GPU_BACKENDS),
-            self._bench(f"{SINGLE} cuda", "cuda", "single", 45, sizes),
-            self._bench(CROPS, "cpu", "crops", 30),
-            self._part("time by kernel", "kernel_times", 30, *models),
-            # The other backends are slower to decode, so these only tell where encoding gains.
-            *(
-                self._bench(f"{SINGLE} {backend}", backend, "single", 30, sizes[:3])
-                for backend in ("tensorrt", "torch")
-            ),
-        ]
-
     def _part(self, name: str, module: str, seconds: float, *arguments: object) -> Check:
-        """One of this folder's scripts."""
+        """The module is one of this folder's scripts."""
         findings = self._scratch / f"{name}.json"
         command = [_PYTHON, "-m", f"on_card.{module}", findings, self._pictures, *arguments]
         return Check(name, command, seconds, findings=findings)
@@ -99,11 +100,11 @@ class Visit:
     def _bench(
         self, name: str, backend: str, part: str, seconds: float, sizes: tuple[float, ...] = ()
     ) -> Check:
-        output = self._scratch / name
+        output, sizes = self._scratch / name, (0.01,) if self._is_brief else sizes
         command = ["tdnet-bench", "latency", self._pictures, "-o", output, "--peer", "none"]
         command += ["--part", part, "--backend", backend, *(f"--megapixels={it}" for it in sizes)]
         command += ["--ckpt", CHECKPOINTS[0]] if backend == "torch" else []
-        command += ["--seconds=0", "--largest-batch=4"] if self._is_brief else ["--seconds=2"]
+        command += ["--seconds=0", "--largest-batch=1"] if self._is_brief else ["--seconds=1.5"]
         findings = output / "latency.json"
         return Check(name, command, seconds, findings=findings, runner_is_optional=name != DECODING)
 

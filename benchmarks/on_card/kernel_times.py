@@ -1,6 +1,6 @@
-"""Where the card's time goes, kernel by kernel: ... JSON PICTURES (CHECKPOINT ENGINE)...
+"""This script says where the card's time goes. torch's profiler sees pycuda's kernels too.
 
-PyTorch's profiler records all kernels and copies of the process, whoever launches them.
+python -m on_card.kernel_times JSON PICTURES BATCH
 """
 
 import json
@@ -8,27 +8,34 @@ import sys
 import time
 from collections.abc import Callable
 from functools import partial
+from itertools import cycle, islice
 from pathlib import Path
 from typing import Any
 
 from torch.profiler import ProfilerActivity, profile
 
+from on_card.checks import CHECKPOINTS
+from on_card.layer import engine_of
 from on_card.round_trip import GROUP
 from tdnet import Codec
 from tdnet.learned.choice import with_checkpoint
 from tdnet_bench.latency.sets import CodedSet
 from tdnet_bench.samples import find_samples
 
-_REPEATS = 10  # of the set, in the batch that is decoded
 _KERNELS_SHOWN = 20
 
 
-def main(findings: Path, pictures: Path, *models: Path) -> None:
+def main(findings: Path, pictures: Path, batch: int) -> None:
     with Codec(backend="cpu") as cpu:
         coded = CodedSet.of(find_samples(pictures), cpu, None)
+    files = list(islice(cycle(coded.files), batch))
     with Codec(backend="cuda") as codec:
-        found = {"a batch's decode": profiled(partial(codec.decode_batch, coded.files * _REPEATS))}
-    for checkpoint, engine in zip(models[::2], models[1::2], strict=True):
+        found = {f"decoding {batch} pictures": profiled(partial(codec.decode_batch, files))}
+    with Codec(backend=with_checkpoint("torch", CHECKPOINTS[0])) as codec:
+        encoding = partial(codec.encode_many, coded.pictures, quality=coded.quality)
+        found[f"encoding {len(coded.pictures)} pictures"] = profiled(lambda: list(encoding()))
+    for checkpoint in CHECKPOINTS:
+        engine = engine_of(checkpoint, pictures)
         with Codec(engine, backend=with_checkpoint("torch", checkpoint)) as codec:
             work = partial(codec.encode, coded.pictures[0], group=GROUP)
             found[f"a group's encode with {checkpoint.name}"] = profiled(work)
@@ -56,4 +63,4 @@ def profiled(work: Callable[[], object]) -> dict[str, Any]:
 
 
 if __name__ == "__main__":
-    main(*map(Path, sys.argv[1:]))
+    main(Path(sys.argv[1]), Path(sys.argv[2]), int(sys.argv[3]))

@@ -1,4 +1,7 @@
-"""HOOI and the quantizer, as our kernels and in torch: ... JSON PICTURES (CHECKPOINT ENGINE)..."""
+"""This script times HOOI and the quantizer, as our kernels and in torch.
+
+python -m on_card.layer JSON PICTURES
+"""
 
 import json
 import sys
@@ -10,6 +13,7 @@ from statistics import median
 import numpy as np
 import torch
 
+from on_card.checks import CHECKPOINTS
 from on_card.round_trip import GROUP
 from tdnet import Codec
 from tdnet.bitstream.container import unpack
@@ -20,6 +24,7 @@ from tdnet.learned.cuda.device import Device
 from tdnet.support import timing
 from tdnet_bench.samples import find_samples
 from tdnet_export import torch_runner
+from tdnet_export.folder import export_folder
 from tdnet_export.graphs import Graph
 from tdnet_kernels.tucker import layer
 from tdnet_train.checkpoint import load_checkpoint
@@ -27,15 +32,23 @@ from tdnet_train.checkpoint import load_checkpoint
 _TURNS = 7  # the first warms up
 
 
-def main(findings: Path, pictures: Path, *models: Path) -> None:
+def main(findings: Path, pictures: Path) -> None:
     picture = np.array(find_samples(pictures)[0].load())
     found = {
-        checkpoint.name: race(picture, checkpoint, engine)
-        for checkpoint, engine in zip(models[::2], models[1::2], strict=True)
+        checkpoint.name: race(picture, checkpoint, engine_of(checkpoint, pictures))
+        for checkpoint in CHECKPOINTS
     }
     findings.write_text(json.dumps(found))
     line = "{}: {kernels ms:.2f} ms, and {torch ms:.2f} in torch"
     print("; ".join(line.format(name, **times) for name, times in found.items()))
+
+
+def engine_of(checkpoint: Path, pictures: Path) -> Path:
+    """It is the round trip's, if that has been made."""
+    engine = pictures.with_name(checkpoint.stem) / "engine"
+    if not engine.exists():
+        export_folder(load_checkpoint(checkpoint)[0], engine, "fp32", force=False)
+    return engine
 
 
 def race(picture: Pixels, checkpoint: Path, engine: Path) -> dict[str, float]:

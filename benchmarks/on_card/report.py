@@ -1,4 +1,4 @@
-"""The outcomes as report.json and report.txt."""
+"""The checks' outcomes become report.json and report.txt."""
 
 import json
 from collections import Counter
@@ -22,7 +22,7 @@ class Outcome(NamedTuple):
 
 
 class Goal(NamedTuple):
-    """A figure and the least that it should be. Missing it fails no check."""
+    """A figure should be at least this much, but one that is not fails no check."""
 
     name: str
     found: float
@@ -100,7 +100,7 @@ def _found(outcomes: Outcomes, name: str) -> Any:
 
 
 def _steady(result: Any, part: str) -> dict[str, dict[str, float]]:
-    """Megapixels a second, by set and codec."""
+    """It gives megapixels a second, by set and codec."""
     speeds: dict[str, dict[str, float]] = {}
     for row in (result or {}).get(part, []):
         if row.get("steady"):

@@ -1,6 +1,8 @@
-"""tdnet-export, then tdnet-run with each GPU backend here: ... JSON PICTURES CHECKPOINT
+"""This script runs tdnet-export, and tdnet-run with each GPU backend that is here.
 
 Each backend's file must decode on the CPU within one level, and the CPU's file on that backend.
+
+python -m on_card.round_trip JSON PICTURES CHECKPOINT
 """
 
 import json
@@ -23,7 +25,7 @@ _PSNR_BOUND = 0.2  # dB between two backends that encode one picture
 
 
 def main(findings: Path, pictures: Path, checkpoint: Path) -> None:
-    folder = findings.with_name(checkpoint.stem)
+    folder = pictures.with_name(checkpoint.stem)
     folder.mkdir()
     find_samples(pictures)[0].load().save(folder / "img.png")
     _command(folder, "tdnet-export", "--ckpt", checkpoint)
@@ -48,7 +50,7 @@ def main(findings: Path, pictures: Path, checkpoint: Path) -> None:
                 f"{backend} and the CPU differ: {apart}, {result['psnr']}, {on_cpu['psnr']} dB"
             )
         figures = {name: result[name] for name in ("bpp", "psnr", "milliseconds")}
-        found[backend] = {"networks": result["backend"]} | figures | apart
+        found[backend] = {"networks": result["networks"]} | figures | apart
     if not found:
         sys.exit("no library here can run the networks on the GPU")
     findings.write_text(json.dumps(found))
@@ -64,7 +66,7 @@ def _tdnet_run(folder: Path, backend: str, checkpoint: Path | None = None) -> An
 
 
 def _levels_apart(folder: Path, result: dict[str, Any], backend: str | None) -> int:
-    """Between what tdnet-run made of its file, and what this backend does."""
+    """It compares what tdnet-run made of its file with what this backend does."""
     with Codec(folder / "engine", backend=backend) as codec:
         decoded = np.asarray(codec.decode((folder / result["file"]).read_bytes()), np.int16)
     return int(np.abs(decoded - np.asarray(Image.open(folder / result["decoded"]))).max())

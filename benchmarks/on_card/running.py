@@ -1,4 +1,4 @@
-"""Running checks, each in a process of its own and all before one deadline."""
+"""Each check runs in a process of its own, and all end before one deadline."""
 
 import json
 import os
@@ -59,7 +59,7 @@ class Runner:
             list(pool.map(self.in_turn, checks))
 
     def finish(self) -> bool:
-        """Returns whether nothing failed."""
+        """It returns whether nothing failed."""
         print(f"\n{summary_of(self.outcomes)}\nThe whole report is in {self._output}.")
         return all(outcome.verdict != "failed" for outcome in self.outcomes.values())
 
@@ -82,8 +82,10 @@ class Runner:
         code, log = self._run(check.command, limit)
         verdict, note = _judge(check, code, log)
         findings = None
-        if check.findings and verdict == "passed":
+        if check.findings and check.findings.exists() and code is not None:
             findings = json.loads(check.findings.read_text())
+            for name, cause in findings.get("skipped", {}).items():
+                note = f"without {name}: {cause}; {note}"
         return Outcome(verdict, note, time.monotonic() - start, log, findings)
 
     def _run(self, command: Sequence[object], seconds: float) -> tuple[int | None, str]:

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from tdnet.codec import Codec
+from tdnet.learned.choice import networks_of
 from tdnet.learned.cuda.device import Device
 from tdnet.support.threads import usable_cores
 from tdnet_bench.peers import PEERS, pillow_codec_versions
@@ -25,13 +26,14 @@ def library_versions() -> dict[str, str | None]:
 
 def environment(codec: Codec, tune: str | None) -> dict[str, Any]:
     model = codec.models.for_encoding(tune)
-    devices = map(Device, codec.machine.coder(model).gpus)
+    coder = codec.machine.coder(model)
+    devices = map(Device, coder.gpus)
     return {
         "cpu": _cpu_name(),
         "cores": usable_cores(),
         "gpu": ", ".join(device.name for device in devices) or None,
         "system": f"{platform.system()} {platform.machine()}",
-        "backend": codec.backend,
+        "backend": networks_of(coder),
         "model": model.manifest.model_id,
         "precision": model.manifest.precision,
         "versions": library_versions(),

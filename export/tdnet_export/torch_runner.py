@@ -1,4 +1,4 @@
-"""The torch backend's way to run a graph: the checkpoint's own network, in eager PyTorch.
+"""The torch backend runs the checkpoint's own network in place of a graph, in eager PyTorch.
 
 The runtime finds it through an entry point, and so never imports torch itself.
 """
@@ -77,7 +77,7 @@ class _TorchRunner:
 
 
 def _in_place(tensor: Tensor, place: torch.device) -> torch.Tensor:
-    """Our buffer as torch's tensor, with no copy."""
+    """Our buffer becomes torch's tensor, with no copy."""
     interface = {
         "version": 3,
         "data": (tensor.address, False),
@@ -88,7 +88,7 @@ def _in_place(tensor: Tensor, place: torch.device) -> torch.Tensor:
 
 
 def _is_exported_as(codec: TrainableCodec, model: Model) -> bool:
-    """Judged by what the graphs compute, since a model's id leaves its encoder out."""
+    """What the graphs compute decides it, since a model's id leaves its encoder out."""
     manifest, graphs = model.manifest, {name: model.graph(name) for name in ("encoder", "decoder")}
     if (codec.settings.arch, codec.network.channels) != (manifest.arch, manifest.channels):
         return False

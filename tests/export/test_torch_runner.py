@@ -36,7 +36,7 @@ def test_tdnet_run_names_torch_and_agrees_with_the_cpu(gpu, cli, picture, engine
     done = cli(*run, *ON_TORCH, checkpoint)
     assert done.code == 0, done.err
     on_torch, on_cpu = json.loads(done.out), json.loads(cli(*run, "--backend=cpu", "-o=cpu").out)
-    assert on_torch["backend"] == "torch"
+    assert on_torch["backend"] == on_torch["networks"] == "torch"
     assert {"encoder", "tucker", "quantizer"} <= on_torch["milliseconds"]["encode"].keys()
     assert on_torch["bytes"] == pytest.approx(on_cpu["bytes"], rel=0.03)
     assert on_torch["psnr"] == pytest.approx(on_cpu["psnr"], abs=0.2)

@@ -1,4 +1,4 @@
-"""Whole batches on a GPU, beside nvJPEG at equal SSIMULACRA 2 and the cpu backend on all cores."""
+"""Batches on a GPU race nvJPEG at equal SSIMULACRA 2, and the cpu backend on all cores."""
 
 import itertools
 import time
@@ -42,7 +42,7 @@ def why_no_nvjpeg(settings: CodecSettings) -> str | None:
 def measure_batches(
     samples: Sequence[Sample], settings: CodecSettings, plan: LatencyPlan, way: str, nvjpeg: bool
 ) -> list[Row]:
-    """Rows for each codec's curve, and then a "steady" one at its best batch."""
+    """Each codec has rows for its curve, and then a "steady" one at its best batch."""
     on_cpu = replace(settings, backend="cpu", device=None)
     rows: list[Row] = []
     for size in (None, SMALL_SIZE) if way == "decode" else (None,):
@@ -55,7 +55,7 @@ def measure_batches(
 
 
 class _Race:
-    """One way, on one set of pictures."""
+    """It goes one way, on one set of pictures."""
 
     def __init__(
         self,

@@ -1,4 +1,4 @@
-"""What the GPUs do during a measurement, asked of the driver and not of the code that is timed."""
+"""The driver, and not the code that is timed, says what the GPUs do during a measurement."""
 
 import threading
 from collections.abc import Iterator
@@ -17,7 +17,7 @@ _SECONDS_BETWEEN_READINGS = 0.05
 
 
 class Cards:
-    """Those that a Codec with these settings uses. Other programs' work on them counts too."""
+    """They are those of a Codec with these settings. Other programs' work on them counts too."""
 
     def __init__(self, settings: CodecSettings) -> None:
         numbers = () if settings.backend == "cpu" else named_devices(settings.device) or (0,)
@@ -25,13 +25,13 @@ class Cards:
         self._idle_bytes = self._bytes_in_use()
 
     def memory(self) -> dict[str, float]:
-        """What has been taken since this was made."""
+        """It is what has been taken since this was made."""
         taken = self._bytes_in_use() - self._idle_bytes
         return {"device MB": taken / 1e6} if self.devices else {}
 
     @contextmanager
     def watched(self) -> Iterator[dict[str, float]]:
-        """Ends with "device busy": the share of the time in which a kernel ran, by NVML.
+        """It ends with "device busy": the share of the time in which a kernel ran, by NVML.
 
         Gaps between launches, the host's work and copies do not count.
         """

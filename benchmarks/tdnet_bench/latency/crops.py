@@ -1,4 +1,4 @@
-"""A data loader's work on one core: random resized crops of small pictures, beside AVIF's."""
+"""One core does a data loader's work, random resized crops, from our files and from AVIF's."""
 
 import math
 import time
@@ -25,7 +25,7 @@ _CROP_SIZE, _AREAS, _WIDEST = (224, 224), (0.08, 1.0), 4 / 3
 def measure_crops(
     samples: Sequence[Sample], settings: CodecSettings, plan: LatencyPlan
 ) -> list[dict[str, Any]]:
-    """In processor time, with the two codecs taking turns on the same crops."""
+    """The two codecs take turns on the same crops, and processor time counts."""
     on_cpu = replace(settings, backend="cpu", device=None, threads=None)
     with on_cpu.open() as codec:
         coded = CodedSet.of(samples, codec, plan.tune, SMALL_SIZE)

@@ -1,4 +1,4 @@
-"""Pictures of one size with their files near half a bit a pixel, and a peer's files to match."""
+"""A set has pictures of one size, and our files of them near half a bit a pixel."""
 
 from bisect import bisect_left
 from collections.abc import Callable, Sequence
@@ -58,13 +58,13 @@ class CodedSet:
         return _mean_bpp(files, self.pictures)
 
     def scorer(self) -> Callable[[Sequence[Pixels]], float]:
-        """Gives the mean SSIMULACRA 2 of a decoding of all the pictures."""
+        """The result gives the mean SSIMULACRA 2 of a decoding of all the pictures."""
         scores = on_all_cores(MEASURES["ssimulacra2"].against, self.pictures)
         return lambda decoded: fmean(on_all_cores(lambda score, it: score(it), scores, decoded))
 
 
 def nearest_setting(figure: Callable[[int], float], target: float) -> int:
-    """Of the qualities from 1 to 100, with which `figure` rises."""
+    """It is one of the qualities from 1 to 100, with which `figure` rises."""
     remembered = cache(figure)
     above = 1 + bisect_left(range(1, 100), target, key=remembered)
     return min(max(above - 1, 1), above, key=lambda setting: abs(remembered(setting) - target))

@@ -1,4 +1,4 @@
-"""One picture at a time, on a GPU and on all cores: for which work is each of them quicker?"""
+"""One picture at a time shows for which work a GPU is quicker than all the cores."""
 
 import tempfile
 import time
@@ -32,7 +32,7 @@ _LEAST_TURNS = 3
 def measure_single(
     samples: Sequence[Sample], settings: CodecSettings, plan: LatencyPlan, megapixels: float
 ) -> list[dict[str, Any]]:
-    """Milliseconds on a 3:2 mosaic. Work that the backend has no library for is left empty."""
+    """The picture is a 3:2 mosaic. Work that the backend has no library for is left empty."""
     on_cpu = replace(settings, backend="cpu", device=None)
     picture = np.asarray(mosaic_of(samples, megapixels))
     with (
@@ -91,7 +91,7 @@ def _seconds(work: Callable[[], object]) -> float:
 
 @contextmanager
 def _uploader(card: Device) -> Iterator[Callable[[Pixels], None]]:
-    """Through pinned memory, into a buffer that is already there."""
+    """It copies through pinned memory, into a buffer that is already there."""
     from tdnet_kernels.cuda.memory import MirroredBuffer, new_stream, wait_for
 
     with card.current():

@@ -84,4 +84,5 @@ def what_limits(spent: Mapping[str, float], busy: Mapping[str, float]) -> str:
     on_device = _DEVICE_STAGES if "device busy" in busy else ()
     side = "GPU" if busy.get("device busy", 0) > busy["threads busy"] else "CPU"
     stages = [name for name in spent if name != "total" and (name in on_device) == (side == "GPU")]
+    stages += spent.keys() & {"cabac"}  # the coder runs on either side
     return f"{max(stages, key=spent.__getitem__, default='all else')} on the {side}"

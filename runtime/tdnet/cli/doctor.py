@@ -1,4 +1,4 @@
-"""`tdnet doctor`: what is installed, what works, and the cure for the rest."""
+"""`tdnet doctor` says what is installed, what works, and the cure for the rest."""
 
 from collections.abc import Callable
 from functools import partial
@@ -14,6 +14,7 @@ from tdnet.images.pixels import Pixels
 from tdnet.learned.choice import BACKENDS
 from tdnet.learned.cuda.device import Device, cuda_driver, driver_version, gpu_module
 from tdnet.learned.cuda.tensorrt.engines import library_for
+from tdnet.learned.interface import UnavailableError
 from tdnet.learned.onnx_runtime import REINSTALL, onnx_runtime
 from tdnet.metrics.psnr import psnr
 from tdnet.model.catalogue import DEFAULT_MODEL
@@ -23,33 +24,43 @@ from tdnet_kernels._native import instruction_sets
 
 PIXEL_BOUNDS = {"fp32": 1, "fp16": 2}  # levels between two backends that decode one file
 _PSNR_BOUND = 0.5  # dB between two backends that encode one picture
+_ONLY_DECODES = "but only decodes"
 
 
 def examine(engine: Path | None, device: int | None) -> bool:
-    """Print the report, and return whether any backend works."""
+    """It prints the report, and returns whether any backend works."""
     model = Model(engine or DEFAULT_MODEL)
     manifest = model.manifest
     print_result(f"TDNet {tdnet.__version__}, model {manifest.model_id} ({manifest.precision})")
     _report("entropy coder", lambda: instruction_sets()[0])
-    _report("NVIDIA driver", lambda: "CUDA {}.{}".format(*divmod(driver_version() // 10, 100)))
-    _report("pycuda", lambda: str(gpu_module("pycuda").VERSION_TEXT))
+    _report("NVIDIA driver", _driver)
     _report("GPU", _gpus)
     _report("TensorRT", partial(_tensorrt, model, device))
     _report("ONNX Runtime", _providers)
-    working = [
-        name for name in BACKENDS if _report(f"backend {name}", partial(_try, name, engine, device))
-    ]
-    print_result(f"default backend: {working[0] if working else 'none'}")
-    return bool(working)
+    findings = {
+        name: _report(f"backend {name}", partial(_try, name, engine, device)) for name in BACKENDS
+    }
+    decoding = [name for name, finding in findings.items() if finding]
+    encoding = [name for name in decoding if _ONLY_DECODES not in findings[name]]
+    decoder, encoder = ([*names, "none"][0] for names in (decoding, encoding))
+    but = "" if encoder == decoder else f" to decode, and {encoder} to encode"
+    print_result(f"default backend: {decoder}{but}")
+    return bool(decoding)
 
 
-def _report(subject: str, check: Callable[[], str]) -> bool:
+def _report(subject: str, check: Callable[[], str]) -> str:
+    """It returns the finding if the check passes."""
     try:
         finding, works = check(), True
     except TDNetError as error:
         finding, works = str(error), False
     print_result(f"{'ok  ' if works else 'no  '}{subject}: {finding}")
-    return works
+    return finding if works else ""
+
+
+def _driver() -> str:
+    major, minor = divmod(driver_version() // 10, 100)
+    return f"CUDA {major}.{minor}, through pycuda {gpu_module('pycuda').VERSION_TEXT}"
 
 
 def _gpus() -> str:
@@ -80,7 +91,7 @@ def _test_picture() -> Pixels:
 
 
 def _try(backend: str, engine: Path | None, device: int | None) -> str:
-    picture = _test_picture()
+    picture, limit = _test_picture(), ""
     with Codec(engine, backend="cpu") as cpu:
         if backend == "cpu":
             decoded = np.asarray(cpu.decode(cpu.encode(picture)))
@@ -91,11 +102,14 @@ def _try(backend: str, engine: Path | None, device: int | None) -> str:
                 data = cpu.encode(picture, group=group)
                 expected = np.asarray(cpu.decode(data))
                 levels = np.abs(np.asarray(gpu.decode(data), np.int16) - expected).max()
-                own = np.asarray(cpu.decode(gpu.encode(picture, group=group)))
+                try:
+                    own = np.asarray(cpu.decode(gpu.encode(picture, group=group)))
+                except UnavailableError as missing:  # a light model decodes with no such library
+                    own, limit = expected, f", {_ONLY_DECODES}: {missing}"
                 decibels = abs(psnr(picture, own) - psnr(picture, expected))
                 if levels > bound or decibels > _PSNR_BOUND:
                     raise TDNetError(
                         f"it differs from the CPU by {levels} levels in decoding and "
                         f"{decibels:.2f} dB in encoding; use another --backend."
                     )
-    return f"agrees with the CPU to {bound} level"
+    return f"agrees with the CPU to {bound} level{limit}"

@@ -16,7 +16,7 @@ from tdnet.codec import Codec
 from tdnet.errors import TDNetError
 from tdnet.images.read import lift_pillow_limit, read_picture
 from tdnet.images.write import save_picture
-from tdnet.learned.choice import BACKENDS, PLUGGED_BACKENDS, with_checkpoint
+from tdnet.learned.choice import BACKENDS, PLUGGED_BACKENDS, networks_of, with_checkpoint
 from tdnet.limits import Limits
 from tdnet.metrics.psnr import psnr
 from tdnet.support import timing
@@ -87,6 +87,7 @@ def run(
         with timing.recording() as decoding, timing.stage("total"):
             container = unpack(data, limits)
             decoded = codec.decode(container)
+        networks = networks_of(codec.machine.coder(model))
     png = io.BytesIO()
     save_picture(decoded, png, "PNG", has_copies=Part.EXACT in container.parts)
     source = traits_of(image)
@@ -106,6 +107,7 @@ def run(
         "height": decoded.height,
         "group": group,
         "backend": codec.backend,
+        "networks": networks,
         "bytes": len(data),
         "bpp": bits_per_pixel(len(data), *decoded.size),
         "psnr": psnr(picture.pixels, read_picture(decoded, limits).pixels, picture.alpha),
@@ -114,7 +116,7 @@ def run(
     if json:
         print_result(to_json(result))
     elif not quiet:
-        print_result("{file}: {bytes:,} bytes, {bpp:.4f} bpp, backend {backend}".format(**result))
+        print_result("{file}: {bytes:,} bytes, {bpp:.4f} bpp, backend {networks}".format(**result))
         print_result("{decoded}: {width}x{height}, PSNR {psnr:.3f} dB".format(**result))
         for name, stages in (("encode", encoding), ("decode", decoding)):
             print_result(

@@ -1,8 +1,9 @@
 """A backend's name, or the lack of one, leads to a model's coder here."""
 
+from contextlib import suppress
 from functools import partial
 from importlib.util import find_spec
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 from tdnet.errors import TDNetError, notify, reason
 from tdnet.learned.graphs import GraphCoder
@@ -14,6 +15,7 @@ from tdnet.support.threads import Workers
 if TYPE_CHECKING:
     from pathlib import Path
 
+    from tdnet.learned.cuda.fused import FusedCoder
     from tdnet.learned.cuda.runner import OpenRunners
     from tdnet.learned.devices import Devices, OneCard
 
@@ -82,6 +84,15 @@ def open_coder(
 
         notify(f"a worker on {node()} has the GPU packages but uses the CPU: {missing}")
     return open_coder(last, model, workers, device, first_graph)
+
+
+def networks_of(coder: LearnedCoder) -> str:
+    """A report says this of what runs the networks, since a GPU may be able only to decode."""
+    if coder.backend == "cuda" and coder.model.has_native_weights:
+        with suppress(UnavailableError):
+            if cast("FusedCoder", coder).encoder().backend == "cpu":
+                return "cpu to encode, cuda to decode"
+    return coder.backend
 
 
 def _named(device: "Devices | OneCard") -> tuple[int, ...] | None:

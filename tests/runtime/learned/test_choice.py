@@ -21,6 +21,29 @@ def test_doctor_checks_each_gpu_backend_against_the_cpu(driver, cli):
     assert "default backend: tensorrt" in done.out
 
 
+@pytest.fixture
+def no_graph_library(driver):
+    with (
+        mock.patch.dict(sys.modules, tensorrt=None, tensorrt_rtx=None),
+        mock.patch("onnxruntime.get_available_providers", return_value=["CPUExecutionProvider"]),
+    ):
+        yield
+
+
+def test_doctor_says_when_a_gpu_can_only_decode(no_graph_library, cli):
+    done = cli("tdnet", "doctor")
+    assert "but only decodes: this ONNX Runtime has no CUDA provider" in done.out
+    assert "default backend: cuda to decode, and cpu to encode" in done.out
+
+
+def test_reports_name_the_cpu_where_it_has_to_encode(no_graph_library, cli):
+    Image.fromarray(photo()).save("a.png")
+    result = json.loads(cli("tdnet-run", DEFAULT_MODEL, "a.png", "--json").out)
+    assert (result["backend"], result["networks"]) == ("cuda", "cpu to encode, cuda to decode")
+    done = cli("tdnet-run", DEFAULT_MODEL, "a.png", "--backend", "cuda", "--force")
+    assert done.refused("no CUDA provider")
+
+
 def test_the_best_backend_is_used_and_named_and_the_device_is_picked(driver, cli):
     Image.fromarray(photo()).save("a.png")
     done = cli("tdnet-run", DEFAULT_MODEL, "a.png", "--device", 1, "--json")
