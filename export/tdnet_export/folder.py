@@ -65,6 +65,7 @@ def export_folder(
         groups=codec.settings.groups,
         quality_steps=network.quality_steps,
         sha256={name: hashlib.sha256(content).hexdigest() for name, content in files.items()},
+        dynamic_batch=True,
         **facts_of(codec.settings.arch, codec.settings.layer),
     )
     with suppress(TDNetError):  # a shipped model, exported again, keeps its fitted forecast

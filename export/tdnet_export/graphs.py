@@ -60,9 +60,9 @@ def export_graph(network: Network, name: str) -> bytes:
     else:
         depth = network.channels if name == "decoder" else network.mean_planes
         multiple, dtype = block, torch.float32
-    example = torch.zeros(1, 3 * multiple, 5 * multiple, depth, dtype=dtype), torch.ones(1)
+    example = torch.zeros(2, 3 * multiple, 5 * multiple, depth, dtype=dtype), torch.ones(1)
     source, target = GRAPH_PORTS[name]
-    sizes = {port: {1: f"{port}_height", 2: f"{port}_width"} for port in (source, target)}
+    sizes = {port: dict(enumerate(_axes(port))) for port in (source, target)}
     buffer = io.BytesIO()
     with warnings.catch_warnings(action="ignore"):
         # The tracing exporter takes a second where torch.export takes a minute over the symbolic
@@ -94,10 +94,14 @@ def frozen_network(codec: TrainableCodec, precision: str) -> Network:
     return network
 
 
+def _axes(port: str) -> list[str]:
+    return ["batch", f"{port}_height", f"{port}_width"]
+
+
 def _state_output_shape(model: onnx.ModelProto, channels: int) -> None:
-    """Inference leaves formulas for the batch and the channels, which Triton takes as dynamic."""
+    """Inference leaves formulas for the sizes, and Triton would take the channels as dynamic."""
     (output,) = model.graph.output
-    shape: list[int | str] = [1, f"{output.name}_height", f"{output.name}_width", channels]
+    shape: list[int | str] = [*_axes(output.name), channels]
     stated = onnx.helper.make_tensor_value_info(
         output.name, output.type.tensor_type.elem_type, shape
     )

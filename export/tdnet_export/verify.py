@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import onnx
 import torch
 from numpy.typing import NDArray
 from polygraphy.backend.onnxrt import OnnxrtRunner, SessionFromOnnx
@@ -20,13 +21,18 @@ from tdnet_train.networks.base import Network
 TOLERANCES = {"fp32": (0.01, 1, 1e-4), "fp16": (0.25, 2, 5e-3)}
 # Neither size is the one that was traced, and one is the smallest there is.
 _CASES = (((32, 32), 0.5), ((128, 64), 0.05))
+_BATCH = 3  # of the smaller size
 
 
 @torch.no_grad()
 def check_graphs(network: Network, graphs: Mapping[str, bytes], precision: str) -> None:
+    batches = all(_takes_a_batch(graph) for graph in graphs.values())
     latent_tolerance, pixel_tolerance, relative = TOLERANCES[precision]
     for (height, width), step in _CASES:
         pixels = generated_picture(height, np.random.default_rng(height))[None, :, :width].copy()
+        if batches and height == width:
+            turned = [np.rot90(pixels, turns, (1, 2)) for turns in range(_BATCH)]
+            pixels = np.ascontiguousarray(np.concatenate(turned))
         steps = np.array([step], np.float32)
 
         def expected(name: str, array: NDArray[Any], steps: NDArray[Any] = steps) -> NDArray[Any]:
@@ -46,6 +52,12 @@ def check_graphs(network: Network, graphs: Mapping[str, bytes], precision: str) 
                     else "other versions of torch and onnx"
                 )
                 raise TDNetError(f"the exported {name} does not match PyTorch; try {cure}.")
+
+
+def _takes_a_batch(graph: bytes) -> bool:
+    """The graphs of earlier releases do not."""
+    batch = onnx.load_from_string(graph).graph.input[0].type.tensor_type.shape.dim[0]
+    return bool(batch.dim_param)
 
 
 def _agrees(

@@ -76,9 +76,9 @@ def test_graphs_are_standard_dynamic_and_name_no_source_file(name):
     content = Model(DEFAULT_MODEL).graph(name)
     graph = onnx.load_from_string(content)
     assert [(entry.domain, entry.version) for entry in graph.opset_import] == [("", 18)]
-    assert all(side.dim_param for side in graph.graph.input[0].type.tensor_type.shape.dim[1:3])
+    assert all(side.dim_param for side in graph.graph.input[0].type.tensor_type.shape.dim[:3])
     batch, *_, channels = graph.graph.output[0].type.tensor_type.shape.dim
-    assert (batch.dim_value, channels.dim_value) == (1, CHANNELS if name == "encoder" else 3)
+    assert (batch.dim_param, channels.dim_value) == ("batch", CHANNELS if name == "encoder" else 3)
     assert b"tdnet_train/" not in content
     assert str(ROOT).encode() not in content
 

@@ -86,6 +86,7 @@ class Manifest:
     effort_measure: Literal["looks", "psnr"] | None  # by which a higher effort rounds again
     needs_repair: bool  # whether some patterns are beyond the network even at quality 100
     response: Response = ANY_NETWORKS_RESPONSE
+    dynamic_batch: bool = False  # whether the graphs take several pictures at one step
 
     @property
     def block(self) -> int:

@@ -116,7 +116,7 @@ def spread_cells(cells: Tensor, side: int, height: int, width: int) -> Tensor:
 
     Reading H and W off a convolution's output would cost ONNX Runtime a copy of it.
     """
-    batch, run = int(cells.shape[0]), int(cells.shape[3]) // side
+    batch, run = cells.shape[0], int(cells.shape[3]) // side
     rows = cells.reshape(batch * height, width, side, run).transpose(1, 2)
     return rows.reshape(batch, height * side, width * side, run // side)
 

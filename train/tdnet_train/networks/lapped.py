@@ -142,8 +142,8 @@ def analyse(planes: Tensor, filters: Tensor, block: int) -> Tensor:
         first, last = _mirrored_ends(samples, axis, block // 2)
         samples = torch.cat([first, samples, last], axis)
     rows, columns = height // block + 1, width // block + 1
-    runs = samples.reshape(int(batch) * rows, block, columns, block * PLANES).transpose(1, 2)
-    blocks = runs.reshape(int(batch), rows, columns, block * block * PLANES)
+    runs = samples.reshape(batch * rows, block, columns, block * PLANES).transpose(1, 2)
+    blocks = runs.reshape(batch, rows, columns, block * block * PLANES)
     weights = rearrange(filters, "k plane (i y) (j x) -> k (y x plane) i j", i=2, j=2)
     with torch.autocast(planes.device.type, enabled=False):
         return F.conv2d(to_planar(blocks), weights)
