@@ -272,6 +272,15 @@ CUresult cuMemcpyDtoHAsync(void* to, CUdeviceptr from, size_t size, CUstream str
   IN_CONTEXT;
   return copy(to, reinterpret_cast<void*>(from), size, stream, false);
 }
+CUresult cuMemcpyDtoDAsync(CUdeviceptr to, CUdeviceptr from, size_t size, CUstream stream) {
+  IN_CONTEXT;
+  if (!stream || !holds(device_memory, to, size) || !holds(device_memory, from, size)) {
+    return CUDA_ERROR_INVALID_VALUE;
+  }
+  void *target = reinterpret_cast<void*>(to), *source = reinterpret_cast<void*>(from);
+  stream->queue.push_back([=] { return std::memcpy(target, source, size), CUDA_SUCCESS; });
+  return CUDA_SUCCESS;
+}
 
 // Streams and events.
 

@@ -19,7 +19,7 @@ from tdnet.learned.cuda.tensorrt import engines
 CpuSession = onnxruntime.InferenceSession
 _DTYPES = {"tensor(float)": np.float32, "tensor(uint8)": np.uint8}
 _real_build = engines.build_engine
-ENGINES = {}  # an engine's hash: its graph, and its profile
+ENGINES = {}  # an engine's hash: its graph, and its profiles
 
 
 def _cpu_session(graph):
@@ -51,14 +51,21 @@ def _enqueue(driver, stream, session, shapes, addresses):
 
 
 class ExecutionContext:
-    def __init__(self, driver, session, profile):
-        self._driver, self._session, self._profile = driver, session, profile
+    def __init__(self, driver, session, profiles):
+        self._driver, self._session, self._profiles = driver, session, profiles
         self._names = {port.name for port in (*session.get_inputs(), *session.get_outputs())}
         self._shapes, self._addresses = {"step": (1,)}, {}
+        self.active_optimization_profile = 0
+
+    def set_optimization_profile_async(self, profile_index, stream_handle):
+        """Shapes and addresses must then be set again."""
+        self._shapes, self._addresses = {"step": (1,)}, {}
+        self.active_optimization_profile = profile_index
+        return bool(stream_handle) and profile_index < len(self._profiles)
 
     def set_input_shape(self, name, shape):
         self._shapes[name] = tuple(shape)
-        least, _, most = self._profile
+        least, _, most = self._profiles[self.active_optimization_profile]
         fits = all(a <= b <= c for a, b, c in zip(least, shape, most, strict=True))
         return fits and name == self._session.get_inputs()[0].name
 
@@ -101,8 +108,8 @@ class RuntimeConfig:
 
 
 class Engine:
-    def __init__(self, driver, graph, profile):
-        self._driver, self._session, self._profile = driver, _cpu_session(graph), profile
+    def __init__(self, driver, graph, profiles):
+        self._driver, self._session, self._profiles = driver, _cpu_session(graph), profiles
         self._kernels = hashlib.sha256(graph).digest()
 
     def create_runtime_config(self):
@@ -113,7 +120,7 @@ class Engine:
         strategy = runtime_config.cuda_graph_strategy
         assert strategy == tensorrt_rtx.CudaGraphStrategy.WHOLE_GRAPH_CAPTURE
         runtime_config.cache.kernels = self._kernels
-        return ExecutionContext(self._driver, self._session, self._profile)
+        return ExecutionContext(self._driver, self._session, self._profiles)
 
 
 class Runtime:
@@ -131,8 +138,8 @@ class Runtime:
 
 def recording_build(library, model, graph, device):
     engine = _real_build(library, model, graph, device)
-    profile = engines.profile_shapes(model, graph)
-    ENGINES[hashlib.sha256(engine).digest()] = model.graph(graph), profile
+    profiles = engines.profiles(model, graph)
+    ENGINES[hashlib.sha256(engine).digest()] = model.graph(graph), profiles
     return engine
 
 

@@ -4,7 +4,7 @@ The CUDA context must be current. A parser or a writer holds one batch, so wait 
 before queueing the next. With two, on two streams, one batch's copy overlaps the other's work.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from tdnet_kernels.cuda.launcher import Module
 from tdnet_kernels.cuda.memory import DeviceBuffer, MirroredBuffer, new_stream, wait_for
 from tdnet_kernels.cuda.parsed import (
     Channels,
+    GivenTile,
     Layout,
     ParsedTiles,
     TileTable,
@@ -28,7 +29,7 @@ from tdnet_kernels.cuda.parsed import (
 )
 from tdnet_kernels.entropy.coder import TileCoder
 from tdnet_kernels.entropy.streams import TileStream
-from tdnet_kernels.tiles import TileCode, block_side
+from tdnet_kernels.tiles import block_side
 
 # Any other status but 0 is damage, and its place in FAULTS has the words for it.
 NO_ROOM = len(FAULTS)
@@ -140,16 +141,9 @@ class HostParser:
         self._parsed = MirroredBuffer(stream)
         self._statuses = np.zeros(0, np.int32)
 
-    def queue(
-        self,
-        table: TileTable,
-        streams: Sequence[bytes | TileCode],
-        each: Callable[..., Iterable[Any]] = map,
-    ) -> ParsedTiles:
-        """`each` may be a pool's `map`, since parsing releases the GIL."""
+    def queue(self, table: TileTable, streams: Sequence[GivenTile]) -> ParsedTiles:
         _check(table, self._channels)
-        jobs = list(zip(table, streams, strict=True))
-        tiles = list(each(lambda job: parsed_on_host(self._coder, *job), jobs))
+        tiles = [parsed_on_host(self._coder, *job) for job in zip(table, streams, strict=True)]
         self._statuses = np.array([tile.status for tile in tiles], np.int32)
         buffer, offsets = packed_tiles(table, tiles, self._channels)
         self._parsed.reserve(buffer.shape, np.uint8)[:] = buffer

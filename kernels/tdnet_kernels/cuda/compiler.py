@@ -19,6 +19,7 @@ _SOURCES = (
     "tucker.cu",
     "factors.cu",
     "quantizer.cu",
+    "parsed.cu",
     "sparse.cu",
 )
 _MACROS = {

@@ -126,8 +126,13 @@ class HostTile(NamedTuple):
     status: int = 0
 
 
-def parsed_on_host(coder: TileCoder, tile: np.void, stream: bytes | TileCode) -> HostTile:
+GivenTile = bytes | TileCode | HostTile
+
+
+def parsed_on_host(coder: TileCoder, tile: np.void, stream: GivenTile) -> HostTile:
     """`tile` is a row of the table."""
+    if isinstance(stream, HostTile):
+        return stream
     if isinstance(stream, TileCode):
         return _sparse(stream, int(coder.tables["layout"][2]))
     shape = [tile[name].tolist() for name in (*_GIVEN, "ranks")]

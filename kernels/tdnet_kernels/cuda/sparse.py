@@ -1,4 +1,4 @@
-"""16-bit integers that are dense on the host and on the device, and sparse on the bus."""
+"""16-bit integers that are dense on the device and on the host, and sparse on the way down."""
 
 from collections.abc import Callable
 from typing import Any
@@ -33,23 +33,8 @@ class SparseBuffer:
     def address(self) -> int:
         return self._dense.address
 
-    def zeros(self) -> NDArray[np.int16]:
-        """A new host array of the length that `upload` takes."""
-        return np.zeros(self._size, np.int16)
-
     def clear(self) -> None:
         self._dense.clear(self._size * _SHORT, self._stream)
-
-    def upload(self, values: NDArray[np.int16]) -> None:
-        marked = values != 0
-        masks, counts = self._masks_and_counts()
-        masks[:] = np.packbits(marked, bitorder="little").view(np.uint32)
-        counts[:] = np.bitwise_count(masks).reshape(self._runs, THREADS).sum(axis=1)
-        self._index.upload()
-        if (places := np.flatnonzero(marked)).size:
-            self._packed.reserve(places.shape, np.int16)[:] = values[places]
-            self._packed.upload()
-        self._run("unpack_nonzero", self._packed.address)
 
     def download(self) -> None:
         """Waits once, since only the masks tell how many values there are to fetch."""
@@ -62,7 +47,7 @@ class SparseBuffer:
 
     def downloaded(self) -> NDArray[np.int16]:
         """A new array of what `download` brought, once the stream has been waited for."""
-        masks, values = self._masks_and_counts()[0], self.zeros()
+        masks, values = self._masks_and_counts()[0], np.zeros(self._size, np.int16)
         marked = np.unpackbits(masks.view(np.uint8), bitorder="little").view(np.bool_)
         values[np.flatnonzero(marked)] = self._packed.host
         return values

@@ -15,6 +15,7 @@ from tdnet_kernels._native import MAX_CHUNKS, TILE
 from tdnet_kernels.cuda.compiler import THREADS, column_pitch, matrix_pitch, shared_rows
 from tdnet_kernels.cuda.launcher import Module
 from tdnet_kernels.cuda.memory import DeviceBuffer, MirroredBuffer
+from tdnet_kernels.cuda.parsed import ParsedTiles
 from tdnet_kernels.cuda.sparse import SparseBuffer
 from tdnet_kernels.tiles import TileCode, Truncation
 from tdnet_kernels.tucker.decomposition import CHANNELS, COLUMNS, MODE_ORDER, MODES, ROWS
@@ -41,7 +42,7 @@ SIGNATURES = {
     "dequantize": "PPPPii",
     "mark_nonzero": "PPP",
     "pack_nonzero": "PPPP",
-    "unpack_nonzero": "PPPP",
+    "unpack_tiles": 11 * "P" + "i",
 }
 HOLD_A_MATRIX = ("wide_eigenvectors", "aligned_factor", "orthonormalise")
 _GRAM_SIDE, _PAIR_LANES, _TILE_THREADS = 16, 8, 1024  # as in the kernels
@@ -87,7 +88,7 @@ class DeviceTucker:
         self._control = MirroredBuffer(stream)  # the step, the boundaries and the tiles
         self._symbols = SparseBuffer(kernels.launch, stream)  # and after them, the factors
         self._symbol_starts = [0]  # of each tile, and then of the factors
-        self._ranges = MirroredBuffer(stream)
+        self._ranges, self._places = MirroredBuffer(stream), MirroredBuffer(stream)
         # Cubes, as common.cu lays them out.
         self._tensor = DeviceBuffer()  # the paper's X, and on the way back its approximation
         self._core = DeviceBuffer()  # its Y
@@ -181,18 +182,13 @@ class DeviceTucker:
             for view in views
         ]
 
-    def upload(self, codes: Sequence[TileCode]) -> None:
-        integers = self._symbols.zeros()
-        for index, code in enumerate(codes):
-            view = self._host_code(integers, index)
-            view.symbols[:] = code.symbols
-            for target, factor in zip(view.factors, code.factors, strict=True):
-                target[:] = factor
-            if code.factors:
-                view.ranges[:] = code.ranges
-        self._symbols.upload(integers)
-        if self._truncation:
-            self._ranges.upload()
+    def unpack(self, parsed: ParsedTiles, places: Sequence[int], mean_planes: int) -> None:
+        """Each tile is the parsed one at this place in its table."""
+        self._places.reserve((len(places),), np.int32)[:] = places
+        self._places.upload()
+        *arrays, _ = parsed
+        targets = self._symbols, self._factors, self._ranges
+        self._launch("unpack_tiles", TILE, self._places, *arrays, *targets, mean_planes)
 
     def dequantize(self) -> None:
         if self._truncation:
@@ -211,6 +207,12 @@ class DeviceTucker:
             if isinstance(member, Buffer):
                 member.free()
         self._stream = None
+
+    @property
+    def dense(self) -> tuple[int, ...]:
+        """These are the addresses of the symbols, and with a group of the factors and ranges."""
+        group = (self._factors, self._ranges.address) if self._truncation else ()
+        return self._symbols.address, *group
 
     @property
     def _uniform(self) -> int:

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from tdnet.learned.cuda.device import Device
 from tdnet_kernels.cuda import compiler
+from tdnet_kernels.cuda.parsed import Channels, packed_codes, tile_table
 from tdnet_kernels.tiles import Truncation
 from tdnet_kernels.tucker import decomposition, layer
 from tdnet_kernels.tucker.factors import orthonormalise
@@ -58,6 +59,7 @@ def on_device(cubin, tiles, truncation, channels, base):
     with device.current():
         stream, kernels = new_stream(), TuckerKernels(cubin, channels, base)
         twin, latent = DeviceTucker(kernels, stream), MirroredBuffer(stream)
+        parsed = MirroredBuffer(stream)
         try:
             latent.reserve((height, width, channels), np.float32)
             for (_, left, rows, columns), tile in zip(places, tiles, strict=True):
@@ -73,7 +75,12 @@ def on_device(cubin, tiles, truncation, channels, base):
 
             twin = DeviceTucker(kernels, stream)
             twin.begin(places, 1.0, truncation)
-            twin.upload(codes)
+            layout = Channels(channels, base, 0)
+            table = tile_table([tile.shape[:2] for tile in tiles], 0, truncation, layout)
+            buffer, offsets = packed_codes(table, codes, layout)
+            parsed.reserve(buffer.shape, np.uint8)[:] = buffer
+            parsed.upload()
+            twin.unpack(offsets.moved(parsed.address), range(len(codes)), layout.mean_planes)
             twin.dequantize()
             twin.reconstruct(latent.address, height, width)
             latent.download()
@@ -85,6 +92,7 @@ def on_device(cubin, tiles, truncation, channels, base):
         finally:
             twin.free()
             latent.free()
+            parsed.free()
             kernels.unload()
             del stream
 

@@ -1,25 +1,42 @@
-"""This coder runs the graphs and the Tucker layer on one GPU, or on several."""
+"""This coder runs the graphs, the Tucker layer and CABAC on one GPU, or on several."""
 
-import threading
-from collections.abc import Generator, Iterator, Sequence
-from contextlib import ExitStack, closing, contextmanager
+from collections import defaultdict
+from collections.abc import Callable, Generator, Iterable, Sequence
+from contextlib import ExitStack, closing
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import NamedTuple
 
-from tdnet.bitstream.tiling import sections, tiles_touching
-from tdnet.images.planes import Planes
-from tdnet.learned.cuda import overlap
+import numpy as np
+
+from tdnet.bitstream.header import Header
+from tdnet.bitstream.tiling import Box, sections, tile_number, tiles_touching
+from tdnet.errors import TDNetError
+from tdnet.learned.cuda import overlap, schedule
 from tdnet.learned.cuda.card import LANES, Card
 from tdnet.learned.cuda.planes import DevicePlanes
+from tdnet.learned.cuda.pool import LanePool
 from tdnet.learned.cuda.runner import OpenRunners
+from tdnet.learned.cuda.schedule import BatchLimit, Round, Run, Section, Settings
 from tdnet.learned.interface import Codes, DecodeJob, EncodeJob, Streams
-from tdnet.learned.streams import read_tiles, row_by_row, write_tiles
+from tdnet.learned.streams import row_by_row
 from tdnet.model.folder import Model
-from tdnet.support.attempts import Attempt, attempting
-from tdnet.support.threads import Workers
+from tdnet.model.steps import log_step_of
+from tdnet.support import timing
+from tdnet.support.attempts import Attempt, attempting, result_of
+from tdnet.support.threads import Item, Result, Workers, stop_if_unwanted
+from tdnet_kernels.cuda.parsed import GivenTile, TileTable, tile_table
+from tdnet_kernels.tiles import TileCode
 
-if TYPE_CHECKING:
-    from tdnet.learned.cuda.lane import Lane
+Refusals = dict[int, TDNetError]  # by a job's place in the call
+
+
+class _Reading(NamedTuple):
+    """A round is ready for a lane. The last three have an item for each tile that it needs."""
+
+    runs: Round
+    owners: list[tuple[int, Box]]
+    table: TileTable
+    tiles: Sequence[GivenTile]
 
 
 class GpuCoder:
@@ -38,22 +55,50 @@ class GpuCoder:
         self._cards: list[Card] = []
         with ExitStack() as resources:
             for index in gpus:
-                self._cards.append(card := Card(runners, model, index))
+                self._cards.append(card := Card(runners, model, index, workers))
                 resources.callback(card.close)
                 if proof:
                     card.prove(proof)
             self._resources = resources.pop_all()
-        self._calls = dict.fromkeys(self._cards, 0)  # under way or waiting
-        self._choosing = threading.Lock()
+        self._entropy, self._lanes = self._cards[0].entropy, LANES * len(gpus)
+        self._pool = LanePool({card.device: card.lanes for card in self._cards})
 
     def encode(self, jobs: Sequence[EncodeJob]) -> list[Attempt[Streams]]:
-        return self._workers.map(attempting(self._encode), jobs)
+        runs, refusals = self._planned(
+            jobs, lambda n, job: self._to_encode(n, job, job.header.step)
+        )
+        if self._entropy.is_quicker_for(schedule.tile_count(runs)):
+            rounds = schedule.rounds_of(runs, self._lanes)
+            written = self._on_lanes(self._write, rounds, len(rounds))
+        else:
+            rounds, written = [[run] for run in runs], self._written_on_host(runs)
+        streams: list[dict[Box, bytes]] = [{} for _ in jobs]
+        with closing(written):
+            for each, attempt in zip(rounds, written, strict=True):
+                if isinstance(attempt, TDNetError):
+                    refusals = _all_refused(each, attempt) | refusals
+                    continue
+                for (job, tile), stream in zip(_tiles_of(each), attempt, strict=True):
+                    streams[job][tile] = stream
+        return [refusals.get(job) or row_by_row([tiles]) for job, tiles in enumerate(streams)]
 
     def analyse(self, job: EncodeJob, step: float) -> Codes:
-        return {tile: code for part in self._analysed(job, step) for tile, code in part.items()}
+        runs = schedule.runs_of(self._to_encode(0, job, step), BatchLimit.of(self.model.manifest))
+        with closing(self._on_lanes(self._analyse, runs, len(runs))) as analysed:
+            codes = [code for attempt in analysed for code in result_of(attempt)]
+        return {tile: code for (_, tile), code in zip(_tiles_of(runs), codes, strict=True)}
 
     def decode(self, jobs: Sequence[DecodeJob]) -> list[Attempt[None]]:
-        return self._workers.map(attempting(self._decode), jobs)
+        """If the host parses, it does so for a later round while the device has earlier ones."""
+        runs, refusals = self._planned(jobs, self._to_decode)
+        rounds = schedule.rounds_of(runs, self._lanes)
+        on_host = not self._entropy.is_quicker_for(len(set(_tiles_of(runs))))
+        prepared = map(attempting(partial(self._prepared, jobs, on_host)), rounds)
+        with closing(self._on_lanes(self._decode, prepared, len(rounds))) as decoded:
+            for each, attempt in zip(rounds, decoded, strict=True):
+                failed = _all_refused(each, attempt) if isinstance(attempt, TDNetError) else attempt
+                refusals = failed | refusals
+        return [refusals.get(job) for job in range(len(jobs))]
 
     def empty(self, shape: tuple[int, ...]) -> DevicePlanes:
         return DevicePlanes.empty(self._cards[0].device, shape)
@@ -61,64 +106,114 @@ class GpuCoder:
     def close(self) -> None:
         self._resources.close()
 
-    def _encode(self, job: EncodeJob) -> Streams:
-        """The threads write a section's tiles while the next sections are on the device."""
-        with closing(self._analysed(job, job.header.step)) as parts:
-            write = partial(write_tiles, self.model, self._workers, job.header)
-            return row_by_row(map(write, parts))
+    def _planned(
+        self, jobs: Sequence[Item], cut: Callable[[int, Item], list[Section]]
+    ) -> tuple[list[Run], Refusals]:
+        parts: list[Section] = []
+        refusals: Refusals = {}
+        for index, job in enumerate(jobs):
+            try:
+                parts += cut(index, job)
+            except TDNetError as refusal:
+                refusals[index] = refusal
+        return schedule.runs_of(parts, BatchLimit.of(self.model.manifest)), refusals
 
-    def _analysed(self, job: EncodeJob, step: float) -> Generator[Codes, None, None]:
+    def _to_encode(self, index: int, job: EncodeJob, step: float) -> list[Section]:
         header, manifest = job.header, self.model.manifest
-        truncation = self.model.truncation(header.group, for_encoding=True)
+        settings = self._settings(header, for_encoding=True)._replace(step=step)
         cut = list(sections(header.grid, manifest.section_tiles))
-        windows = overlap.of_one_size(cut, manifest.encoder_halo, header.block, header.grid)
+        frames = schedule.of_one_size(cut, manifest.encoder_halo, header.block, header.grid)
+        parts = []
+        for box, frame in zip(cut, frames, strict=True):
+            tiles, region = tiles_touching(box, header.grid), frame.to_pixels()
+            rgb = job.rgb[region.within(header.whole)]
+            parts.append(Section(index, settings, frame, tiles, region, rgb))
+        return parts
 
-        def analyse(index: int) -> Codes:
-            window, tiles = windows[index], tiles_touching(cut[index], header.grid)
-            rgb = job.rgb[window.to_pixels().within(header.whole)]
-            with self._lane("encoder", rgb) as lane:
-                codes = lane.analyse(rgb, window, tiles, step, truncation)
-            return dict(zip(tiles, codes, strict=True))
-
-        if len(cut) == 1:
-            yield analyse(0)
-        else:
-            yield from overlap.on_device(analyse, range(len(cut)), LANES * len(self.gpus))
-
-    def _decode(self, job: DecodeJob) -> None:
-        """Later sections are parsed while earlier ones are on the device."""
+    def _to_decode(self, index: int, job: DecodeJob) -> list[Section]:
         header, manifest = job.header, self.model.manifest
-        truncation, halo = self.model.truncation(header.group), manifest.decoder_halo
+        settings, halo = self._settings(header), manifest.decoder_halo
         cut = list(sections(job.region.to_positions(), manifest.section_tiles))
-        windows = [box.grown(halo, header.block).overlap(header.grid) for box in cut]
-        frames = overlap.of_one_size(cut, halo, header.block, header.grid)
-
-        def decode_section(task: tuple[int, Codes]) -> None:
-            index, codes = task
-            needed = overlap.within_window(codes, windows[index])
-            region = cut[index].to_pixels().overlap(job.region)
+        frames = schedule.of_one_size(cut, halo, header.block, header.grid)
+        parts = []
+        for box, frame in zip(cut, frames, strict=True):
+            window = box.grown(halo, header.block).overlap(header.grid)
+            tiles, region = tiles_touching(window, header.grid), box.to_pixels().overlap(job.region)
             into = job.into[region.within(job.region)]
-            with self._lane("decoder", into) as lane:
-                lane.synthesise(needed, frames[index], header.step, truncation, region, into)
+            parts.append(Section(index, settings, frame, tiles, region, into))
+        return parts
 
-        needs = [tiles_touching(window, header.grid) for window in windows]
-        read = partial(read_tiles, self.model, self._workers, job)
-        if len(cut) == 1:
-            decode_section((0, read(needs[0])))
-        else:
-            tasks = enumerate(overlap.codes_by_section(needs, read, self._workers))
-            list(overlap.on_device(decode_section, tasks, LANES * len(self.gpus)))
+    def _settings(self, header: Header, for_encoding: bool = False) -> Settings:
+        truncation = self.model.truncation(header.group, for_encoding)
+        return Settings(header.step, log_step_of(header.step_code), truncation)
 
-    @contextmanager
-    def _lane(self, graph: str, planes: Planes) -> Iterator["Lane"]:
-        """It is on the planes' own card, or else on the least busy one."""
-        cards = [card for card in self._cards if planes.gpu in (None, card.device.index)]
-        with self._choosing:
-            card = min(cards, key=self._calls.__getitem__)
-            self._calls[card] += 1
-        try:
-            with card.lane(graph) as lane:
-                yield lane
-        finally:
-            with self._choosing:
-                self._calls[card] -= 1
+    def _analyse(self, run: Run) -> list[TileCode]:
+        with self._pool.lane(run[0].planes.gpu) as lane:
+            return lane.analyse(run)
+
+    def _write(self, runs: Round) -> Streams:
+        with self._pool.lane(runs[0][0].planes.gpu) as lane:
+            return lane.write(runs)
+
+    def _written_on_host(self, runs: Sequence[Run]) -> Generator[Attempt[Streams], None, None]:
+        """The threads write a run's tiles while the next runs are on the device."""
+
+        def write(settings: Settings, codes: Sequence[TileCode]) -> Streams:
+            coder, (_, log_step, truncation) = self.model.coder, settings
+            with timing.stage("cabac"):
+                return self._workers.map(lambda c: coder.encode(c, log_step, truncation), codes)
+
+        with closing(self._on_lanes(self._analyse, runs, len(runs))) as analysed:
+            for run, codes in zip(runs, analysed, strict=True):
+                yield attempting(partial(write, run[0].settings))(codes)
+
+    def _prepared(self, jobs: Sequence[DecodeJob], on_host: bool, runs: Round) -> _Reading:
+        """A tile that several sections need is parsed once, down to the last row that any does."""
+        needs: dict[int, dict[Box, int]] = defaultdict(dict)
+        for section in (section for run in runs for section in run):
+            rows = needs[section.job]
+            for tile in section.tiles:
+                rows[tile] = max(rows.get(tile, 0), section.frame.bottom - tile.top)
+        tables, tiles = [], []
+        for index, rows in needs.items():
+            header, given = jobs[index][:2]
+            _, log_step, truncation = self._settings(header)
+            sizes = [(tile.height, tile.width) for tile in rows]
+            tables.append(table := tile_table(sizes, log_step, truncation, self._entropy.channels))
+            if not truncation:  # factors mix all the rows
+                table["rows"] = np.minimum([*rows.values()], table["height"])
+            tiles += [
+                given[tile] if isinstance(given, dict) else given[tile_number(tile, header.grid)]
+                for tile in rows
+            ]
+        table, owners = np.concatenate(tables), [(job, t) for job in needs for t in needs[job]]
+        if on_host:
+            with timing.stage("cabac"):
+                return _Reading(runs, owners, table, self._entropy.parsed_on_host(table, tiles))
+        return _Reading(runs, owners, table, tiles)
+
+    def _decode(self, reading: _Reading) -> Refusals:
+        runs, owners, table, tiles = reading
+        places = {owner: place for place, owner in enumerate(owners)}
+        with self._pool.lane(runs[0][0].planes.gpu) as lane:
+            parsed, errors = lane.parse(table, tiles)
+            refusals = {owners[place][0]: errors[place] for place in reversed(errors)}
+            for run in runs:
+                stop_if_unwanted()
+                if sound := [section for section in run if section.job not in refusals]:
+                    lane.synthesise(sound, parsed, [places[each] for each in _tiles_of([sound])])
+        return refusals
+
+    def _on_lanes(
+        self, work: Callable[[Item], Result], items: Iterable[Attempt[Item]], count: int
+    ) -> Generator[Attempt[Result], None, None]:
+        return overlap.on_device(attempting(work), items, self._lanes if count > 1 else 1)
+
+
+def _tiles_of(runs: Round) -> list[tuple[int, Box]]:
+    """Each comes with its job."""
+    return [(section.job, tile) for run in runs for section in run for tile in section.tiles]
+
+
+def _all_refused(runs: Round, refusal: TDNetError) -> Refusals:
+    return {section.job: refusal for run in runs for section in run}

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from pycuda import driver
 
 from tdnet.bitstream.fields import damaged
 from tdnet.errors import TDNetError
@@ -16,12 +17,20 @@ from tdnet.learned.cuda.device import Device
 from tdnet.model.folder import Model
 from tdnet.support import timing
 from tdnet.support.threads import Workers
-from tdnet_kernels._native import FAULTS
-from tdnet_kernels.cuda.coder import NO_ROOM, CoderKernels, DeviceParser, HostParser
+from tdnet_kernels._native import FAULTS, MAX_CHUNKS
+from tdnet_kernels.cuda.coder import NO_ROOM, CoderKernels, DeviceParser, DeviceWriter, HostParser
 from tdnet_kernels.cuda.coder_source import Tuning, coder_program
-from tdnet_kernels.cuda.parsed import Channels, ParsedTiles, TileTable
+from tdnet_kernels.cuda.compiler import matrix_pitch
+from tdnet_kernels.cuda.memory import DeviceBuffer
+from tdnet_kernels.cuda.parsed import (
+    Channels,
+    GivenTile,
+    HostTile,
+    ParsedTiles,
+    TileTable,
+    parsed_on_host,
+)
 from tdnet_kernels.entropy.streams import means_scale
-from tdnet_kernels.tiles import TileCode
 
 # A card takes about as long for a thousand tiles as for one, and in that time each of the host's
 # threads codes this many. It is an estimate: no card has measured it yet. A benchmark can force
@@ -42,6 +51,12 @@ class CardEntropy:
 
     def is_quicker_for(self, tiles: int) -> bool:
         return tiles > HOST_TILES_A_THREAD * self.workers.available
+
+    def parsed_on_host(self, table: TileTable, tiles: Sequence[GivenTile]) -> list[HostTile]:
+        """A Parser would do this by itself, but its stream would be held up meanwhile."""
+        _note_means_scales(table, tiles)
+        coder, jobs = self.model.coder, list(zip(table, tiles, strict=True))
+        return self.workers.map(lambda job: parsed_on_host(coder, *job), jobs)
 
     def kernels(self) -> CoderKernels:
         with self._loading:
@@ -68,14 +83,15 @@ class Parser:
         self._last: HostParser | DeviceParser = self._host
 
     def queue(
-        self, table: TileTable, tiles: Sequence[bytes | TileCode], on_host: bool = False
+        self, table: TileTable, tiles: Sequence[GivenTile], on_host: bool = False
     ) -> ParsedTiles:
         """It does not wait for the device. A tile that cannot be read gives zeros."""
         entropy, streams = self._entropy, [tile for tile in tiles if isinstance(tile, bytes)]
-        table["means_scale"] = [isinstance(t, bytes) and means_scale(t, False) for t in tiles]
         if on_host or len(streams) < len(tiles) or not entropy.is_quicker_for(len(tiles)):
             self._last = self._host
-            return self._host.queue(table, tiles, entropy.workers.map)
+            here = tiles if isinstance(tiles[0], HostTile) else entropy.parsed_on_host(table, tiles)
+            return self._host.queue(table, here)
+        _note_means_scales(table, tiles)
         self._last = self._device = self._device or DeviceParser(entropy.kernels(), self._stream)
         return self._device.queue(table, streams)
 
@@ -95,3 +111,49 @@ class Parser:
         if self._device:
             self._device.free()
         self._stream = None
+
+
+class Writer:
+    """It gathers the dense tiles of several runs, and writes them all in one launch."""
+
+    def __init__(self, entropy: CardEntropy, stream: Any) -> None:
+        self._entropy, self._stream = entropy, stream
+        self._device: DeviceWriter | None = None
+        self._arrays = [DeviceBuffer() for _ in ("symbols", "factors", "ranges")]
+
+    def begin(self, table: TileTable) -> None:
+        channels, count = self._entropy.channels, len(table)
+        self._device = self._device or DeviceWriter(self._entropy.kernels(), self._stream)
+        self._table, self._added = table, 0
+        sizes = np.zeros((count + 1, len(self._arrays)), np.int64)  # in bytes, after a row of zeros
+        sizes[1:, 0] = 2 * table["height"] * table["width"] * channels.total
+        if table["chunks"].any():
+            sizes[1:, 1:] = 2 * 3 * matrix_pitch(channels.depth) ** 2, 4 * 2 * MAX_CHUNKS
+        self._starts = sizes.cumsum(axis=0).tolist()
+        for array, size in zip(self._arrays, self._starts[-1], strict=True):
+            array.reserve(size)
+
+    def add(self, count: int, *dense: int) -> None:
+        """The table's next tiles lie at these addresses: symbols, and any factors and ranges."""
+        starts, ends = self._starts[self._added], self._starts[self._added + count]
+        self._added += count
+        for source, array, start, end in zip(dense, self._arrays, starts, ends, strict=False):
+            driver.memcpy_dtod_async(array.address + start, source, end - start, self._stream)
+
+    def queue(self) -> None:
+        assert self._device
+        self._device.queue(self._table, *(array.address for array in self._arrays))
+
+    def streams(self) -> Sequence[bytes]:
+        assert self._device
+        return self._device.streams()
+
+    def free(self) -> None:
+        for held in (*self._arrays, self._device):
+            if held:
+                held.free()
+        self._stream = None
+
+
+def _note_means_scales(table: TileTable, tiles: Sequence[GivenTile]) -> None:
+    table["means_scale"] = [isinstance(tile, bytes) and means_scale(tile, False) for tile in tiles]

@@ -1,11 +1,9 @@
 import gc
-import json
 import shutil
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from PIL import Image
 
 import tdnet
 from tdnet.cli.doctor import PIXEL_BOUNDS
@@ -37,39 +35,37 @@ def assert_files_cross_over(first, second, picture, precision, **target):
         assert np.count_nonzero(ours != theirs) <= np.count_nonzero(theirs) / 10 ** (closer_by / 10)
 
 
-@both
 @pytest.mark.parametrize("target", [{"quality": 60}, {"group": 3}], ids=str)
-def test_files_cross_over_with_the_cpu(gpu, codec, backend, target):
-    with tdnet.Codec(backend=backend) as on_gpu:
-        assert on_gpu.backend == backend
+def test_files_cross_over_with_the_cpu(gpu, codec, open_on_gpu, target):
+    with open_on_gpu() as on_gpu:
+        assert on_gpu.backend != "cpu"
         assert_files_cross_over(on_gpu, codec, photo(50, 350), "fp32", **target)
 
 
-@both
-def test_half_precision_files_cross_over(gpu, codec, half_engine, backend):
-    with tdnet.Codec(half_engine, backend=backend) as on_gpu:
+def test_half_precision_files_cross_over(gpu, codec, half_engine, open_on_gpu):
+    with open_on_gpu(half_engine) as on_gpu:
         assert_files_cross_over(on_gpu, codec, photo(), "fp16", quality=70)
 
 
-@both
-def test_the_papers_layer_runs_on_the_gpu(gpu, backend, tmp_path):
+def test_the_papers_layer_runs_on_the_gpu(gpu, open_on_gpu, tmp_path):
     engine = shutil.copytree(ROOT / "tests/frozen/v1/paper", tmp_path / "engine")
-    with tdnet.Codec(engine, backend=backend) as on_gpu, tdnet.Codec(engine, backend="cpu") as cpu:
+    checkpoint = ROOT / "tests/frozen/v1/paper.pt"
+    with open_on_gpu(engine, checkpoint) as on_gpu, tdnet.Codec(engine, backend="cpu") as cpu:
         for group in (1, 6):
             assert_files_cross_over(on_gpu, cpu, photo(), "fp32", group=group)
 
 
-def test_a_picture_larger_than_the_profile_runs_in_pieces(gpu, codec):
+@pytest.mark.parametrize("open_on_gpu", ["tensorrt", "torch"], indirect=True)
+def test_a_picture_larger_than_the_profile_runs_in_pieces(gpu, codec, open_on_gpu):
     picture = photo(32, 1700)
-    with tdnet.Codec(backend="tensorrt") as on_gpu:
+    with open_on_gpu() as on_gpu:
         assert picture.shape[1] > 8 * on_gpu.models.default.manifest.largest_window
         assert_files_cross_over(on_gpu, codec, picture, "fp32", quality=50)
 
 
-@both
-def test_one_codec_serves_many_threads(gpu, backend):
-    batch = [photo(32 + 8 * index, 64) for index in range(6)]
-    with tdnet.Codec(backend=backend, threads=3) as on_gpu, ThreadPoolExecutor(3) as pool:
+def test_one_codec_serves_many_threads(gpu, open_on_gpu):
+    batch = [photo(32 + 32 * index, 64) for index in range(6)]  # a card may round a batch otherwise
+    with open_on_gpu(threads=3) as on_gpu, ThreadPoolExecutor(3) as pool:
         files = [on_gpu.encode(picture) for picture in batch]
         assert list(pool.map(on_gpu.encode, batch)) == list(on_gpu.encode_many(batch)) == files
         assert list(on_gpu.decode_many(files)) == [on_gpu.decode(data) for data in files]
@@ -101,17 +97,3 @@ def test_running_out_of_device_memory_leaves_the_codec_usable(driver, backend):
             codec.encode(photo(320, 320))
         assert driver["context_depth"] == 0
         assert codec.encode(photo()) == before
-
-
-def test_the_latency_harness_runs_on_a_gpu(gpu, cli, tmp_path):
-    (tmp_path / "set").mkdir()
-    Image.fromarray(photo(32, 32)).save("set/a.png")
-    options = ("--backend", "tensorrt", "--part", "stages", "--peer", "jpeg", "--repeats", 1)
-    steady = ("--part", "steady", "--seconds", 0, "--device", 0)
-    assert cli("tdnet-bench", "latency", "set", *options, *steady).code == 0
-    result = json.loads((tmp_path / "out/latency.json").read_text())
-    assert result["environment"]["gpu"]
-    assert [row["device MB"] > 0 < row["device busy"] for row in result["steady"]] == [True] * 2
-    assert {"upload", "tucker", "decoder", "download"} <= result["stages"][
-        "TDNet group decode"
-    ].keys()

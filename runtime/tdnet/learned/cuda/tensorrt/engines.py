@@ -9,6 +9,7 @@ from tdnet.bitstream.tiling import STRIDE
 from tdnet.errors import TDNetError, notify
 from tdnet.learned.cuda.cache import Loaded, cache_key, cached, keep, recall, user_cache
 from tdnet.learned.cuda.device import Device, OutOfMemoryError, driver_version, failure, gpu_module
+from tdnet.learned.cuda.schedule import BatchLimit
 from tdnet.learned.cuda.tensorrt.libraries import (
     RTX,
     Release,
@@ -34,14 +35,22 @@ def library_for(model: Model, device: Device | None) -> Any:
     )
 
 
-def profile_shapes(model: Model, graph: str) -> list[tuple[int, ...]]:
-    """The shapes are those of the smallest, the typical and the largest input that is ever run."""
+def profiles(model: Model, graph: str) -> list[list[tuple[int, ...]]]:
+    """Each has the shapes of the smallest, the typical and the largest input that is ever run.
+
+    The first is for one section. Batches have their own, since TensorRT sets memory aside for the
+    largest shape, and only small sections are batched.
+    """
     manifest = model.manifest
     scale, depth = (STRIDE, 3) if graph == "encoder" else (1, manifest.channels)
-    largest = manifest.largest_window
-    typical = tuple(min(side, largest) for side in _TYPICAL_WINDOW)
-    windows = ((manifest.block,) * 2, typical, (largest,) * 2)
-    return [(1, height * scale, width * scale, depth) for height, width in windows]
+
+    def shapes(count: int, largest: int) -> list[tuple[int, ...]]:
+        typical = [min(side, largest) for side in _TYPICAL_WINDOW]
+        inputs = (1, manifest.block, manifest.block), (count, *typical), (count, largest, largest)
+        return [(n, height * scale, width * scale, depth) for n, height, width in inputs]
+
+    batch = BatchLimit.of(manifest)
+    return [shapes(1, manifest.largest_window), *([shapes(*batch)] if batch.sections > 1 else [])]
 
 
 def engine_name(release: Release, model: Model, graph: str, device: Device | None) -> str:
@@ -51,7 +60,7 @@ def engine_name(release: Release, model: Model, graph: str, device: Device | Non
         *release,
         device and (device.name, device.architecture),
         manifest.precision,
-        profile_shapes(model, graph),
+        *profiles(model, graph),
     )
     return f"{graph}-{key}.engine"
 
@@ -118,13 +127,14 @@ def build_engine(library: Any, model: Model, graph: str, device: Device | None) 
     notify(
         f"building the TensorRT {graph} for {target}: no cached engine fits; it may take minutes."
     )
-    profile = polygraphy.Profile().add(GRAPH_PORTS[graph][0], *profile_shapes(model, graph))
+    port = GRAPH_PORTS[graph][0]
+    ranges = [polygraphy.Profile().add(port, *shapes) for shapes in profiles(model, graph)]
     onnx = model.graph(graph)
     try:
         with logger.verbosity(logger.CRITICAL + 1):
             # Strong typing takes the precision from the graph, in every version of TensorRT.
             parsed = polygraphy.network_from_onnx_bytes(onnx, strongly_typed=True)
-            config = polygraphy.create_config(*parsed[:2], profiles=[profile])
+            config = polygraphy.create_config(*parsed[:2], profiles=ranges)
             if is_rtx(library) and device and device.architecture == 75:  # not a default target
                 config.num_compute_capabilities = 1
                 config.set_compute_capability(library.ComputeCapability.SM75, 0)

@@ -87,9 +87,13 @@ class _TensorRtRunner:
         self._context, self._handle, self._logger = context, stream.handle, logger
 
     def enqueue(self, data: Tensor, step: Tensor, output: Tensor) -> None:
-        context = self._context
+        context, profile = self._context, int(data.shape[0] > 1)
         if not (
-            context.set_input_shape(data.name, data.shape)
+            (
+                profile == context.active_optimization_profile
+                or context.set_optimization_profile_async(profile, self._handle)
+            )
+            and context.set_input_shape(data.name, data.shape)
             and all(context.set_tensor_address(t.name, t.address) for t in (data, step, output))
             and context.execute_async_v3(self._handle)
         ):

@@ -18,7 +18,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:building the TensorRT")
 
 def test_a_failed_build_gives_tensorrts_own_reason():
     library = pytest.importorskip("tensorrt_rtx")
-    wrong_depth = mock.patch.object(engines, "profile_shapes", return_value=[(1, 32, 32, 5)] * 3)
+    wrong_depth = mock.patch.object(engines, "profiles", return_value=[[(1, 32, 32, 5)] * 3])
     with (
         wrong_depth,
         pytest.raises(tdnet.TDNetError, match=r"cannot build the encoder.*(?i:dimension)"),
