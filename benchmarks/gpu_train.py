@@ -23,6 +23,7 @@ WHEELS = (
     "cachetools",
     "msgspec",
     "platformdirs",
+    "simplejpeg",
     "tensorboard",
     "typer==0.28.*",  # later ones need pydantic
 )

@@ -158,6 +158,10 @@ def _times(result: Result) -> dict[str, float]:
         times[f"steady {row['way']} time, threads: {row['threads']}"] = 1 / row["MP/s"]
     for row in result.get("pillow", []):
         times["cold Pillow open"] = row["TDNet"]
+    for part in ("batches", "encoding"):
+        for row in result.get(part, []):
+            if row.get("steady") and row["codec"] != "nvjpeg":
+                times[f"{part} of {row['set']}, {row['codec']}"] = 1 / row["MP/s"]
     return times
 
 

@@ -18,6 +18,10 @@ _LATENCY_TITLES = {
     "pillow": "A new process that opens one file through Pillow, seconds",
     "sizes": "By picture size",
     "endurance": "Memory over many pictures",
+    "batches": "Decoding batches, from files on the host to pixels on each codec's device",
+    "encoding": "Encoding batches, from pixels on the host to files there",
+    "single": "One picture at a time, on the GPU and on all cores",
+    "crops": "Random resized crops on one core",
 }
 
 

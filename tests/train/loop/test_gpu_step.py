@@ -136,6 +136,8 @@ class Recording(TorchDispatchMode):
 
 @pytest.mark.parametrize("card", [False, pytest.param(True, marks=pytest.mark.gpu)])
 def test_replayed_steps_are_the_plain_ones(card, pictures, tmp_path, monkeypatch):
+    if card and not torch.cuda.is_available():
+        pytest.skip("needs a build of torch for CUDA")
     if not card:
         monkeypatch.setattr(Machine, "replays", property(lambda machine: machine.may_replay))
         streams = {name: mock.MagicMock() for name in ("Stream", "stream", "current_stream")}

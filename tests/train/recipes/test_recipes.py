@@ -13,7 +13,7 @@ from tdnet_train.entropy.bottleneck import joined
 from tdnet_train.loop.calibration import fit_boundaries
 from tdnet_train.loop.processes import Machine, Processes
 from tdnet_train.loop.updater import Updater
-from tdnet_train.measures.structure import perceived_errors
+from tdnet_train.measures.structure import perceived_errors, speckle
 from tdnet_train.recipes import RECIPES
 from tdnet_train.recipes.distortion import distortion
 from tdnet_train.recipes.schedule import Position, Schedule
@@ -77,9 +77,8 @@ def test_training_lowers_the_loss(arch, tmp_path):
     assert loss() < 0.9 * before
 
 
-def test_the_looks_loss_follows_ssimulacra_2_and_ms_ssim():
-    """Both references are other people's. They treat borders otherwise, so those have no error."""
-    from pytorch_msssim import ms_ssim
+def test_the_looks_loss_follows_ssimulacra_2():
+    """The reference is other people's. It treats borders otherwise, so those have no error."""
     from ssimulacra2 import compute_ssimulacra2
 
     original = Image.fromarray(photo(384, 384))
@@ -92,9 +91,6 @@ def test_the_looks_loss_follows_ssimulacra_2_and_ms_ssim():
     error = 0.9562383 * perceived_errors(*pair)[0].item()
     score = 100 - 10 * (2.3267656 * error - 0.020884521 * error**2) ** 0.62763365
     assert score == pytest.approx(compute_ssimulacra2(first, second), abs=1)
-    whole = to_tensor([np.asarray(Image.open(jpeg))]), pair[1]
-    expected = 1 - ms_ssim(*whole, data_range=1).item()
-    assert perceived_errors(*whole)[1].item() == pytest.approx(expected, rel=0.15)
 
 
 def test_the_papers_ms_ssim_is_pytorch_msssims():
@@ -106,18 +102,13 @@ def test_the_papers_ms_ssim_is_pytorch_msssims():
     assert_allclose(distortion(*pair, "ms-ssim"), expected, rtol=1e-3)
 
 
-def test_fading_is_charged_for_lost_texture_and_made_up_texture_does_not_lower_it():
-    texture, other = 0.02 * torch.randn(2, 1, 1, 64, 64, generator=torch.Generator().manual_seed(0))
+def test_speckle_is_charged_on_a_clean_surface_but_not_for_texture_that_is_lost_or_replaced():
+    grain, other = 0.02 * torch.randn(2, 1, 3, 64, 64, generator=torch.Generator().manual_seed(0))
     flat = torch.full((1, 3, 64, 64), 0.5)
-
-    def fading(decoded):
-        return perceived_errors(flat + decoded, flat + texture).fading.item()
-
-    lost = fading(0)
-    assert fading(texture) == 0
-    assert fading(texture / 2) == pytest.approx(lost / 4, rel=0.05)
-    assert fading(other) >= lost
-    assert fading(texture + other) < lost / 10  # though its squared error is the same
+    added = speckle(flat + grain, flat).item()
+    assert added == pytest.approx(0.02**2, rel=0.3)
+    assert speckle(flat, flat + grain) == 0
+    assert speckle(flat + other, flat + grain) < added / 20
 
 
 @pytest.mark.parametrize("arch", RECIPES)

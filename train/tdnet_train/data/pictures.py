@@ -59,7 +59,8 @@ def scan(folder: Path, held_out_share: float, show_progress: bool = False) -> Pi
                 sizes[path] = size
             advance()
     if not sizes:
-        raise TDNetError(f"{folder} has no readable pictures; give a folder that has some.")
+        first = f" The first: {broken[0]}" if broken else ""
+        raise TDNetError(f"{folder} has no readable pictures; give a folder that has some.{first}")
 
     def name(path: Path) -> bytes:
         return os.fsencode(path.relative_to(folder).as_posix())

@@ -1,4 +1,4 @@
-"""SSIMULACRA 2, MS-SSIM, blotches, lost texture and ragged edges as errors with gradients.
+"""SSIMULACRA 2, ragged edges and speckle as errors with gradients.
 
 A crop is nearly all border, so blurs here take the mean of what lies inside it.
 """
@@ -13,12 +13,14 @@ from tdnet.metrics import perception as defined
 from tdnet_train.constants import constant
 from tdnet_train.fusion import fused
 from tdnet_train.networks.edge_smoother import Structure
+from tdnet_train.networks.lapped import opponent_colours
 
 _LUMA = 1  # of X, Y and B
 _LEAST_SIDE = 8
-_BLOTCH_SCALE = 2  # means of 4 x 4 pixels
+_SCALES = 5  # of the measure's six, since a crop has no room for the last
 _FLAT = (0.5 / 255) ** 2  # a variance below this is no texture
 _FAINT_EDGE = (1 / 255) ** 2  # a squared slope, a pixel
+_MASKING_DETAIL = (6 / 255) ** 2  # a variance that hides half of what is added to it
 _TINY = 1e-16  # under a fourth root, whose slope at zero is infinite
 
 
@@ -26,43 +28,27 @@ class PerceivedErrors(NamedTuple):
     """Each is (B,)."""
 
     ssimulacra: Tensor  # its weighted sum, before the final curve
-    ms_ssim: Tensor  # about 1 - MS-SSIM
-    # The squared error in brightness over a few pixels, in which the worst places count most. Both
-    # kinds of SSIM forgive it near strong edges and in texture, where the eye does not.
-    blotches: Tensor
-    # The part of the finest scale's squared error that fades the picture's own texture. Eyes mind
-    # it more than noise of the same size, and texture that is made up does nothing to lower it.
-    fading: Tensor
     # The squared slope of the error in brightness along the picture's straight edges.
     raggedness: Tensor
 
 
 def perceived_errors(decoded: Tensor, pictures: Tensor) -> PerceivedErrors:
+    """Both are (B, 3, H, W), within [0, 1]."""
     weights = constant(decoded, defined.SSIMULACRA_WEIGHTS).view(3, defined.SSIMULACRA_SCALES, -1)
     opsin, to_xyb = constant(decoded, defined.OPSIN), constant(decoded, defined.XYB)
-    decoded, pictures = decoded.contiguous(), pictures.contiguous()
-    visible = decoded + (decoded.clamp(0, 1) - decoded).detach()
-    rgb, linear = [visible, pictures], [linear_light(visible), linear_light(pictures)]
-    ssimulacra = ms_ssim = blotches = fading = raggedness = decoded.new_zeros(len(decoded))
-    for scale, exponent in enumerate(defined.MS_SSIM_EXPONENTS):
-        if min(rgb[0].shape[2:]) < _LEAST_SIDE:
+    linear = [linear_light(picture.contiguous()) for picture in (decoded, pictures)]
+    ssimulacra = raggedness = decoded.new_zeros(len(decoded))
+    for scale in range(_SCALES):
+        if min(linear[0].shape[2:]) < _LEAST_SIDE:
             break
-        # The finest scale costs most, and in it SSIMULACRA 2 weighs only Y: that serves for both.
+        # The finest scale costs most, and in it SSIMULACRA 2 weighs only Y.
         planes = slice(_LUMA, _LUMA + 1) if scale == 0 else slice(None)
         ours, theirs = (_xyb(picture, opsin, to_xyb[planes]) for picture in linear)
-        norms = _error_norms(ours, theirs)
-        ssimulacra = ssimulacra + (norms * weights[planes, scale]).sum((1, 2))
+        ssimulacra = ssimulacra + (_error_norms(ours, theirs) * weights[planes, scale]).sum((1, 2))
         if scale == 0:
-            structure, fading = norms[:, 0, 0], _fading(ours, theirs)
             raggedness = _raggedness(ours, theirs)
-        else:
-            structure = _structure_error(*rgb)[0].mean((1, 2, 3))
-        ms_ssim = ms_ssim + exponent * structure
-        if scale == _BLOTCH_SCALE:
-            local = _blur((ours - theirs)[:, _LUMA, None].square())
-            blotches = (local.square().mean((1, 2, 3)) + _TINY).sqrt()
-        rgb, linear = ([_halved(picture) for picture in pair] for pair in (rgb, linear))
-    return PerceivedErrors(ssimulacra, ms_ssim, blotches, fading, raggedness)
+        linear = [_halved(picture) for picture in linear]
+    return PerceivedErrors(ssimulacra, raggedness)
 
 
 @fused
@@ -104,19 +90,13 @@ def _halved(planes: Tensor) -> Tensor:
 
 
 @fused
-def _structure_error(ours: Tensor, theirs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """1 - 2 covariance / (variance + variance) at each pixel, and the two local means."""
-    our_mean, their_mean = _blur(ours), _blur(theirs)
-    spread = _blur(ours.square() + theirs.square()) - our_mean.square() - their_mean.square()
-    mismatch = _blur((ours - theirs).square()) - (our_mean - their_mean).square()
-    return mismatch / (spread + defined.SSIM_FLOOR), our_mean, their_mean
-
-
-@fused
 def _error_norms(ours: Tensor, theirs: Tensor) -> Tensor:
     """(B, planes, 6), in the order of the weights' columns."""
-    structure, our_mean, their_mean = _structure_error(ours, theirs)
+    our_mean, their_mean = _blur(ours), _blur(theirs)
     shift = (our_mean - their_mean).square()
+    spread = _blur(ours.square() + theirs.square()) - our_mean.square() - their_mean.square()
+    # 1 - 2 covariance / (variance + variance)
+    structure = (_blur((ours - theirs).square()) - shift) / (spread + defined.SSIM_FLOOR)
     added_edges = (1 + (ours - our_mean).abs()) / (1 + (theirs - their_mean).abs()) - 1
     maps = [F.relu(error) for error in (shift + structure * (1 - shift), added_edges, -added_edges)]
     means = [error.mean((2, 3)) for error in maps]
@@ -124,14 +104,24 @@ def _error_norms(ours: Tensor, theirs: Tensor) -> Tensor:
     return torch.stack(means + fourth, 2)
 
 
+def speckle(decoded: Tensor, pictures: Tensor) -> Tensor:
+    """The finest detail that a place has beyond the picture's own, in brightness or in colour.
+
+    VGG's statistics reward grain near strong edges, where a clean sky or wall shows it at once.
+    """
+    colours = constant(decoded, opponent_colours)
+    ours, theirs = ((colours @ rgb.flatten(2)).view(rgb.shape) for rgb in (decoded, pictures))
+    return _added_detail(ours, theirs)
+
+
 @fused
-def _fading(ours: Tensor, theirs: Tensor) -> Tensor:
-    """The error's local projection on the texture, squared. Strong texture masks some of it."""
-    texture = theirs - _blur(theirs)
-    error = theirs - ours
-    variance = _blur(texture.square())
-    lost = _blur(texture * (error - _blur(error))).square() / (variance + _FLAT)
-    return (lost / (1 + variance / defined.SSIM_FLOOR).sqrt()).mean((1, 2, 3))
+def _added_detail(ours: Tensor, theirs: Tensor) -> Tensor:
+    def energy(planes: Tensor) -> Tensor:
+        return _blur((planes - _blur(planes)).square()) + _FLAT
+
+    masking = energy(theirs)
+    excess = F.relu(energy(ours).sqrt() - masking.sqrt())
+    return (excess.square() / (1 + masking / _MASKING_DETAIL)).mean((1, 2, 3))
 
 
 def _raggedness(ours: Tensor, theirs: Tensor) -> Tensor:

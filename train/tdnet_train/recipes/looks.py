@@ -10,9 +10,9 @@ from torch import Tensor
 
 from tdnet.model.steps import ssimulacra_price
 from tdnet_train.measures.cvvdp import cvvdp_error
-from tdnet_train.measures.structure import perceived_errors
+from tdnet_train.measures.structure import perceived_errors, speckle
 from tdnet_train.measures.texture import TextureMeasure
-from tdnet_train.recipes.distortion import MSE_PER_MS_SSIM, distortion
+from tdnet_train.recipes.distortion import distortion
 from tdnet_train.recipes.rate_distortion import mse_bits
 
 
@@ -30,18 +30,16 @@ class _Price(NamedTuple):
 _CVVDP = _Price(0.30, 0.0352, -1.77)
 _STATISTICS = _Price(0.35, 0.0429, -2.09)
 _IN_PLACE = _Price(0.10, 0.0868, -1.51)
-_SSIMULACRA_SHARE, _MSE_SHARE, _MS_SSIM_SHARE = 0.095, 0.075, 0.03
-_BLOTCH_WEIGHT, _FADING_WEIGHT, _RAGGEDNESS_WEIGHT = 0.225, 0.225, 2  # at the price of MSE
+_SSIMULACRA_SHARE, _MSE_SHARE = 0.15, 0.11
+_RAGGEDNESS_WEIGHT, _SPECKLE_WEIGHT = 2, 20  # on top of those, at the price of MSE
 
 
 def looks_bits(decoded: Tensor, pictures: Tensor, steps: Tensor, texture: TextureMeasure) -> Tensor:
     visible = decoded + (decoded.clamp(0, 1) - decoded).detach()
-    ssimulacra, ms_ssim, blotches, fading, raggedness = perceived_errors(decoded, pictures)
+    ssimulacra, raggedness = perceived_errors(visible, pictures)
     statistics, in_place = texture(visible, pictures)
     mse = _MSE_SHARE * distortion(decoded, pictures, "mse")
-    mse = mse + _MS_SSIM_SHARE * MSE_PER_MS_SSIM * ms_ssim
-    mse = mse + _BLOTCH_WEIGHT * blotches + _FADING_WEIGHT * fading
-    mse = mse + _RAGGEDNESS_WEIGHT * raggedness
+    mse = mse + _RAGGEDNESS_WEIGHT * raggedness + _SPECKLE_WEIGHT * speckle(visible, pictures)
     return (
         mse_bits(mse, steps)
         + _SSIMULACRA_SHARE * ssimulacra_price(steps) * ssimulacra
