@@ -9,7 +9,7 @@ from typing import Any
 from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 from tensorboard.summary.writer.record_writer import RecordWriter
 from torch import Tensor
-from torch.utils.tensorboard import summary
+from torch.utils.tensorboard.summary import image, scalar
 
 from tdnet.support.files import writing
 from tdnet_train.recipes.schedule import Position
@@ -36,10 +36,11 @@ class Curves:
 
     def add(self, values: Mapping[str, float]) -> None:
         for name, value in values.items():
-            self._write(step=self._position.iteration, summary=summary.scalar(name, value))
+            point = scalar(name, value)  # type: ignore[no-untyped-call]
+            self._write(step=self._position.iteration, summary=point)
 
     def show(self, name: str, pictures: Tensor) -> None:
-        sheet = summary.image(name, pictures, dataformats="NCHW")
+        sheet = image(name, pictures, dataformats="NCHW")  # type: ignore[no-untyped-call]
         self._write(step=self._position.iteration, summary=sheet)
 
     def close(self) -> None:

@@ -61,7 +61,9 @@ def cvvdp_error(decoded: Tensor, pictures: Tensor) -> Tensor:
         coarser = [_reduced(ours), _reduced(theirs)]
         around = [_resampled(planes, _expanding, *ours.shape[2:]) for planes in coarser]
         gains = constant(ours, _CHANNEL_GAINS)[:, None, None] * (2 if band else 1)
-        difference, shared = _contrasts(ours, theirs, *around, sensitivity[band], gains)
+        difference, shared = _contrasts(
+            ours, theirs, around[0], around[1], sensitivity[band], gains
+        )
         if min(shared.shape[2:]) > _MASK_RADIUS:
             shared = _resampled(shared, _blurring, *shared.shape[2:])
         powers, weights = constant(ours, _MASK_POWERS), constant(ours, _MASKED_BY)
