@@ -12,6 +12,7 @@
 #include <variant>
 
 #include "decoder/decoding.h"
+#include "deep_bindings.h"
 #include "decoder/stage_limits.h"
 #include "entropy/side_syntax.h"
 #include "entropy/symbol_model.h"
@@ -249,6 +250,7 @@ void add_constructor(nb::class_<HeldDecoding>& decoding) {
 NB_MODULE(_native, module) {
   nb::set_leak_warnings(false);  // a forked child never frees what it inherited
   bind_exact(module);
+  bind_deep(module);
   nb::exception<DamagedStream>(module, "DamagedStreamError", PyExc_ValueError);
   module.def("instruction_sets", instruction_sets);
   module.def("parse_limit", limit_of_parse, "coder"_a, "symbols"_a, "log_step"_a);
