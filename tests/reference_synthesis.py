@@ -152,17 +152,21 @@ def to_bytes(planes, step):
     return np.clip(255 * step * (planes @ COLOUR_AXES) + 128, 0, 255).astype(np.int64)
 
 
+def to_signal(planes, step):
+    return np.clip(step * (planes @ COLOUR_AXES) + 0.5, 0, 1)
+
+
 def in_float64(weights):
     return {name: array.astype(np.float64) for name, array in weights.items()}
 
 
-def picture(weights, latent, step):
+def picture(weights, latent, step, to_samples=to_bytes):
     weights = in_float64(weights)
     means = mean_planes(weights, latent, step)
     hidden, gains = step_map(weights, means, step)
     planes = lap(np.dstack([means, latent[:, :, 3:] * gains]), weights["synthesis"])
-    return to_bytes(smoothed(weights, filtered(weights, planes, hidden, step), step), step)
+    return to_samples(smoothed(weights, filtered(weights, planes, hidden, step), step), step)
 
 
-def preview(weights, latent, step):
-    return to_bytes(mean_planes(in_float64(weights), latent, step) / 8, step)
+def preview(weights, latent, step, to_samples=to_bytes):
+    return to_samples(mean_planes(in_float64(weights), latent, step) / 8, step)

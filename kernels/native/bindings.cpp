@@ -185,7 +185,7 @@ std::tuple<int64_t, double> limit_of_synthesis(const TileCoder& coder,
   return {limit.operations, limit.seconds};
 }
 
-using Pixels = Array<uint8_t, nb::shape<-1, -1, 3>>;
+using Pixels = nb::ndarray<nb::shape<-1, -1, 3>, nb::c_contig, nb::device::cpu>;  // see Canvas
 using Streams = std::vector<Stream>;
 using Codes = std::map<size_t, std::tuple<Symbols, TuckerPart>>;
 
@@ -231,8 +231,13 @@ void construct_decoding(HeldDecoding* self, const TileCoder& coder, const Synthe
   const auto end = [](int start, size_t count) {
     return static_cast<int>(std::min<int64_t>(start + static_cast<int64_t>(count), INT32_MAX));
   };
+  const bool is_signal = pixels.dtype() == nb::dtype<float>();
+  if (!is_signal && pixels.dtype() != nb::dtype<uint8_t>()) {
+    throw std::invalid_argument("the pixels are neither uint8 nor float32");
+  }
   const Canvas canvas{{left, top, end(left, pixels.shape(1)), end(top, pixels.shape(0))},
-                      pixels.data()};
+                      is_signal ? nullptr : static_cast<uint8_t*>(pixels.data()),
+                      is_signal ? static_cast<float*>(pixels.data()) : nullptr};
   new (self) HeldDecoding(coder, weights, shape, source_of(coder, tiles), canvas, preview, threads);
   self->tiles = std::move(tiles);
 }

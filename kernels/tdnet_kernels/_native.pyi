@@ -76,7 +76,7 @@ class Decoding:
         step: float,
         log_step: int,
         group: tuple[int, bool, tuple[int, int, int], bool],
-        pixels: NDArray[np.uint8],
+        pixels: NDArray[np.uint8 | np.float32],
         corner: tuple[int, int],
         preview: bool,
         threads: int,

@@ -107,10 +107,10 @@ def coded_picture(coder, size, step, truncation=None, strength=3.0):
     return CodedPicture(streams, size, step, log_step, truncation), codes, latent
 
 
-def decoded(decoder, picture, box=None, **options):
+def decoded(decoder, picture, box=None, dtype=np.uint8, **options):
     """`box` is in pixels, or for a preview in positions."""
     box = box or Box(0, 0, *picture.size[::-1]).to_pixels()
-    pixels = np.empty((box.height, box.width, 3), np.uint8)
+    pixels = np.empty((box.height, box.width, 3), dtype)
     decoding = decoder.start(picture, pixels, (box.top, box.left), **options)
     while decoding.work(3):
         pass

@@ -42,14 +42,17 @@ constexpr int kMeanReach = kPlaneReach + kMeanBlock / 2;
 // squares that it works on beyond its own, it is a whole number of chunks.
 constexpr int kStripWidth = 48;  // with its margins
 
-// RGB bytes, row by row, for one box of a picture or of its preview.
+// RGB, row by row, for one box of a picture or of its preview. It has either bytes or a signal,
+// which is not rounded, and whose 1 is the bytes' 255.
 struct Canvas {
-  uint8_t* at(int y, int x) const {
-    return pixels + 3 * (static_cast<size_t>(y - box.top) * box.width() + (x - box.left));
+  size_t index(int y, int x) const {
+    return 3 * (static_cast<size_t>(y - box.top) * box.width() + (x - box.left));
   }
+  uint8_t* at(int y, int x) const { return pixels + index(y, x); }
 
   Box box;
   uint8_t* pixels;
+  float* signal = nullptr;
 };
 
 }  // namespace tdnet

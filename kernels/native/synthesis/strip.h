@@ -47,9 +47,13 @@ inline void synthesise_strip(const SynthesisWeights& weights, const Latent& late
     for (int n = 0; n < strip.width(); n += kChunk) {
       const int left = strip.left + n;
       const Box chunk = Box{left, finished, left + kChunk, finished + 1}.times(kStride);
-      fetch_for_writing(wanted.overlap(chunk), canvas);
+      if (!canvas.signal) fetch_for_writing(wanted.overlap(chunk), canvas);
       const Bundles cells = smoother ? smoother->chunk_from(n) : filter.correct(row - 4, n);
-      write_chunk(cells, 255 * step.size, chunk, wanted, canvas);
+      if (canvas.signal) {
+        write_signal_chunk(cells, step.size, chunk, wanted, canvas);
+      } else {
+        write_chunk(cells, 255 * step.size, chunk, wanted, canvas);
+      }
     }
   }
 }
@@ -60,11 +64,16 @@ inline void preview_strip(const SynthesisWeights& weights, const Latent& latent,
   const Planes means = mean_planes(weights, latent, step, strip);
   for (int y = strip.top; y < strip.bottom; ++y) {
     for (int x = strip.left; x < strip.right; x += kWords) {
+      const int count = std::min(kWords, strip.right - x);
+      if (canvas.signal) {
+        float samples[3 * kWords];
+        store_signal(samples, means.at(0, y, x), means.area(), step.size / kStride);
+        std::copy_n(samples, 3 * count, canvas.signal + canvas.index(y, x));
+        continue;
+      }
       uint32_t pixels[kWords];
       store(pixels, packed_pixels(means.at(0, y, x), means.area(), 255 * step.size / kStride));
-      for (int i = 0; i < std::min(kWords, strip.right - x); ++i) {
-        std::memcpy(canvas.at(y, x + i), &pixels[i], 3);
-      }
+      for (int i = 0; i < count; ++i) std::memcpy(canvas.at(y, x + i), &pixels[i], 3);
     }
   }
 }

@@ -1,35 +1,51 @@
 // These kernels move pictures. They need no model, so they are a module of their own.
 // Each block takes one row.
 
-// Bytes shaped (height, width, planes). A stride may be negative or zero.
+// Samples shaped (height, width, planes). A stride is in bytes, and may be negative or zero.
 struct View {
   unsigned char* start;
   long long height, width, planes;
   long long row_stride, column_stride, plane_stride;
+  long long sample_bytes;
 };
 
-__device__ __forceinline__ unsigned char& at(const View& view, int row, int column, int plane) {
-  return view.start[row * view.row_stride + column * view.column_stride +
-                    plane * view.plane_stride];
+template <class Sample = unsigned char>
+__device__ __forceinline__ Sample& at(const View& view, int row, int column, int plane) {
+  return *(Sample*)(view.start + (row * view.row_stride + column * view.column_stride +
+                                  plane * view.plane_stride));
 }
 
-// Past the source's right and bottom edges, its last pixel repeats.
-KERNEL copy_pixels(View source, View target) {
+template <class Sample>
+__device__ __forceinline__ void copy_row(const View& source, const View& target) {
   const int row = blockIdx.x < source.height ? blockIdx.x : source.height - 1;
   for (int x = threadIdx.x; x < target.width; x += THREADS) {
     const int column = x < source.width ? x : source.width - 1;
     for (int plane = 0; plane < target.planes; ++plane) {
-      at(target, blockIdx.x, x, plane) = at(source, row, column, plane);
+      at<Sample>(target, blockIdx.x, x, plane) = at<Sample>(source, row, column, plane);
     }
   }
 }
 
-// The twin of HostPlanes.write for a single plane.
+// Past the source's right and bottom edges, its last pixel repeats. Both have one type.
+KERNEL copy_pixels(View source, View target) {
+  if (target.sample_bytes == 1) copy_row<unsigned char>(source, target);
+  else if (target.sample_bytes == 2) copy_row<short>(source, target);
+  else if (target.sample_bytes == 4) copy_row<int>(source, target);
+  else copy_row<long long>(source, target);
+}
+
+// The twin of HostPlanes.write for a single plane. Samples are bytes or a signal's floats.
 KERNEL copy_as_grey(View rgb, View grey) {
   for (int x = threadIdx.x; x < grey.width; x += THREADS) {
-    int total = 1;
-    for (int plane = 0; plane < 3; ++plane) total += at(rgb, blockIdx.x, x, plane);
-    at(grey, blockIdx.x, x, 0) = total / 3;
+    if (grey.sample_bytes == 1) {
+      int total = 1;
+      for (int plane = 0; plane < 3; ++plane) total += at(rgb, blockIdx.x, x, plane);
+      at(grey, blockIdx.x, x, 0) = total / 3;
+    } else {
+      float total = 0;
+      for (int plane = 0; plane < 3; ++plane) total += at<float>(rgb, blockIdx.x, x, plane);
+      at<float>(grey, blockIdx.x, x, 0) = total / 3;
+    }
   }
 }
 

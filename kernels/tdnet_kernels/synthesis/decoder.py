@@ -41,7 +41,7 @@ class LightDecoder:
     def start(
         self,
         picture: CodedPicture,
-        pixels: NDArray[np.uint8],
+        pixels: NDArray[np.uint8 | np.float32],
         corner: tuple[int, int] = (0, 0),
         preview: bool = False,
         threads: int = 1,
@@ -50,6 +50,7 @@ class LightDecoder:
 
         Up to `threads` threads then call `work` on the result until it returns False. That raises
         DamagedStreamError for what no encoder writes. A preview has one pixel a position.
+        Floats are not rounded, and go from 0 to 1.
         """
         tiles, size, step, log_step, truncation = picture
         group = _FULL_RANK

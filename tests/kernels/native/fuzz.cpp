@@ -188,7 +188,9 @@ void decode_a_picture(const TileCoder& coder, const SynthesisWeights& weights, b
     return coder.parse(stream.data(), stream.size(), size, preview);
   };
   const int threads = 1 + below(2);
-  Decoding decoding(coder, weights, shape, parse, {box, pixels.data()}, preview, threads);
+  std::vector<float> signal(below(3) ? 0 : pixels.size());
+  const Canvas canvas{box, pixels.data(), signal.empty() ? nullptr : signal.data()};
+  Decoding decoding(coder, weights, shape, parse, canvas, preview, threads);
   auto work = [&] {
     try {
       decoding.work(INT32_MAX);

@@ -56,6 +56,26 @@ def test_every_instruction_set_gives_the_manuals_pixels(size, step):
         )
 
 
+@pytest.mark.parametrize(
+    ("step", "strength", "truncation"),
+    [(0.002, 150, None), (SMOOTHED, 3, None), (0.003, 100, Truncation((20, 25, 9), 8, BASE, True))],
+)
+def test_floats_are_far_finer_than_any_quality(step, strength, truncation):
+    picture, _, latent = coded_picture(CODERS[0], (8, 24), step, truncation, strength)
+    expected, small = (
+        make(WEIGHTS, latent, step, reference_synthesis.to_signal)
+        for make in (reference_synthesis.picture, reference_synthesis.preview)
+    )
+    assert np.mean((expected > 0) & (expected < 1)) > 0.5
+    box = Box(3, 5, 170, 61)
+    for decoder in DECODERS:
+        signal = decoded(decoder, picture, dtype=np.float32)
+        assert np.mean(np.square(signal - expected)) < 1e-9  # 90 dB
+        assert_array_equal(decoded(decoder, picture, box, np.float32), signal[5:61, 3:170])
+        preview = decoded(decoder, picture, Box(1, 0, 22, 8), np.float32, preview=True)
+        assert np.abs(preview - small[:, 1:22]).max() < 1e-5
+
+
 def test_the_smoother_works_only_above_its_first_step():
     plain = LightDecoder(CODERS[0], with_idle_smoother(WEIGHTS))
     picture, _, latent = coded_picture(CODERS[0], (8, 12), SMOOTHED)

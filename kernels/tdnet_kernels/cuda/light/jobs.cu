@@ -84,6 +84,7 @@ struct Region {
   Global<unsigned char> target;  // the box's first pixel
   long long row_stride, column_stride, plane_stride;
   int planes;         // of the target: 3, or 1 for grey
+  int is_signal;      // floats from 0 to 1, and not bytes
   int height, width;  // of the picture, in positions
   float step;
   Box box;         // in pixels
@@ -146,26 +147,47 @@ __device__ __forceinline__ float bias_at(const float* bias, int count, int i, fl
   return bias[i] + bias[count + i] * feature;
 }
 
+// Pixel i of four. A plane's unit is worth `unit`, and its zero is `middle`.
+__device__ __forceinline__ void colours_of(const Quad (&planes)[PLANES], int i, float unit,
+                                           float middle, float most, float (&rgb)[3]) {
+  const float grey = planes[0][i] * (0.57735027f * unit) + middle;
+  const float red = planes[1][i] * (0.70710678f * unit);
+  const float magenta = planes[2][i] * (0.40824829f * unit);
+  rgb[0] = clamped(grey + magenta + red, 0.0f, most);
+  rgb[1] = clamped(grey - 2 * magenta, 0.0f, most);
+  rgb[2] = clamped(grey + magenta - red, 0.0f, most);
+}
+
 // Writes what the region has of the four pixels from (y, x) on.
 __device__ __forceinline__ void write_pixels(const Job& job, int y, int x,
                                              const Quad (&planes)[PLANES]) {
   const Box box = job.box;
   if (y < box.top || y >= box.bottom) return;
-  const float levels = 255 * job.step;
-  unsigned bytes[CELL * 3];
-#pragma unroll
-  for (int i = 0; i < CELL; ++i) {
-    const float grey = planes[0][i] * (0.57735027f * levels) + 128;
-    const float red = planes[1][i] * (0.70710678f * levels);
-    const float magenta = planes[2][i] * (0.40824829f * levels);
-    const float colours[3] = {grey + magenta + red, grey - 2 * magenta, grey + magenta - red};
-#pragma unroll
-    for (int c = 0; c < 3; ++c) bytes[3 * i + c] = clamped(colours[c], 0.0f, 255.0f);
-  }
   const long long across = job.column_stride, deep = job.plane_stride;
   const long long first = (y - box.top) * job.row_stride + (x - box.left) * across;
   unsigned char* const target = job.target;
   const bool is_grey = job.planes == 1;
+  float colours[3];
+  if (job.is_signal) {
+#pragma unroll
+    for (int i = 0; i < CELL; ++i) {
+      if (x + i < box.left || x + i >= box.right) continue;
+      colours_of(planes, i, job.step, 0.5f, 1, colours);
+      if (is_grey) colours[0] = (colours[0] + colours[1] + colours[2]) / 3;
+#pragma unroll
+      for (int c = 0; c < 3; ++c) {
+        if (c == 0 || !is_grey) *(float*)(target + (first + i * across + c * deep)) = colours[c];
+      }
+    }
+    return;
+  }
+  unsigned bytes[CELL * 3];
+#pragma unroll
+  for (int i = 0; i < CELL; ++i) {
+    colours_of(planes, i, 255 * job.step, 128, 255, colours);
+#pragma unroll
+    for (int c = 0; c < 3; ++c) bytes[3 * i + c] = colours[c];
+  }
   if (!is_grey && across == 3 && deep == 1 && x >= box.left && x + CELL <= box.right &&
       (unsigned long long)(target + first) % 4 == 0) {
 #pragma unroll

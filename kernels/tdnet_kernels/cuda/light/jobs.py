@@ -20,6 +20,7 @@ REGION = np.dtype(
         ("target", np.uint64),  # the address of the box's first pixel
         ("strides", np.int64, 3),  # of its rows, columns and planes, in bytes
         ("planes", np.int32),  # 3, or 1 for grey
+        ("is_signal", np.int32),  # float32 from 0 to 1, and not bytes
         ("size", np.int32, 2),  # the picture's height and width, in positions
         ("step", np.float32),
         ("box", np.int32, 4),  # in pixels

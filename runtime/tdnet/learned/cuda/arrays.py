@@ -11,7 +11,7 @@ _NO_STREAM = -1
 
 
 class DeviceArray:
-    """It holds uint8 in C order, for `torch.from_dlpack`, `cupy.from_dlpack` and their like.
+    """It holds samples in C order, for `torch.from_dlpack`, `cupy.from_dlpack` and their like.
 
     It is handed out only once it is whole, so any stream may use it at once. Its memory lasts while
     it or anything made from it does, and freeing that waits for work on the device.
@@ -23,8 +23,8 @@ class DeviceArray:
 
     @property
     def __cuda_array_interface__(self) -> dict[str, Any]:
-        data = (self._planes.address, False)
-        return {"version": 3, "shape": self.shape, "typestr": "|u1", "data": data, "strides": None}
+        data, kind = (self._planes.address, False), self.dtype.str
+        return {"version": 3, "shape": self.shape, "typestr": kind, "data": data, "strides": None}
 
     def __dlpack_device__(self) -> tuple[int, int]:
         return _CUDA, self._planes.gpu
@@ -53,4 +53,4 @@ class DeviceArray:
         raise TypeError('the picture is on a GPU; copy it with np.from_dlpack(it, device="cpu").')
 
     def __repr__(self) -> str:
-        return f"<uint8 array of shape {self.shape} on GPU {self._planes.gpu}>"
+        return f"<{self.dtype} array of shape {self.shape} on GPU {self._planes.gpu}>"

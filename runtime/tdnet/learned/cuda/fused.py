@@ -3,9 +3,12 @@
 import threading
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from tdnet.errors import TDNetError, shortages_named
+from tdnet.images.pixels import BYTES
 from tdnet.learned.cuda import overlap
 from tdnet.learned.cuda.cubins import cubin
 from tdnet.learned.cuda.device import Device
@@ -83,8 +86,8 @@ class FusedCoder:
                     refusals = found | refusals
         return [refusals.get(number) for number in range(len(jobs))]
 
-    def empty(self, shape: tuple[int, ...]) -> DevicePlanes:
-        return DevicePlanes.empty(self._devices[0], shape)
+    def empty(self, shape: tuple[int, ...], dtype: np.dtype[Any] = BYTES) -> DevicePlanes:
+        return DevicePlanes.empty(self._devices[0], shape, dtype)
 
     def close(self) -> None:
         self._resources.close()

@@ -14,6 +14,8 @@ from tdnet.support import timing
 from tdnet_kernels.cuda.light.synthesis import DeviceSynthesis, LightKernels
 from tdnet_kernels.cuda.memory import MirroredBuffer, new_stream
 
+_ALIGNMENT = 4  # bytes; floats need it, and it lets the kernels write bytes four at a time
+
 
 class FusedLane:
     """It serves one thread at a time, with the CUDA context current."""
@@ -43,12 +45,17 @@ class FusedLane:
 
     def _stage(self, run: Run) -> list[Pixels]:
         """It aims the regions at the pixel buffer, and returns their places in its pinned twin."""
-        shapes = [job.into.shape for job in run.jobs]
-        *starts, size = accumulate(map(math.prod, shapes), initial=0)
-        parts = np.split(self._pixels.reserve((size,), np.uint8), starts[1:])
+        targets = [job.into for job in run.jobs]
+        sizes = [math.prod(target.shape) * target.dtype.itemsize for target in targets]
+        *starts, total = accumulate((size + -size % _ALIGNMENT for size in sizes), initial=0)
+        pinned = self._pixels.reserve((total,), np.uint8)
+        staged = [
+            np.ndarray(target.shape, target.dtype, pinned, start)
+            for target, start in zip(targets, starts, strict=True)
+        ]
         run.regions["target"] = [self._pixels.address + start for start in starts]
-        run.regions["strides"] = [(width * planes, planes, 1) for _, width, planes in shapes]
-        return [part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)]
+        run.regions["strides"] = [pixels.strides for pixels in staged]
+        return staged
 
     def _compute(self, run: Run, on_host: bool) -> None:
         with waited_for(self._stream) as end_stage:

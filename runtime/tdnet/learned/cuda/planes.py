@@ -13,7 +13,7 @@ from typing import Any, final
 import numpy as np
 
 from tdnet.errors import TDNetError
-from tdnet.images.pixels import Pixels
+from tdnet.images.pixels import BYTES, Pixels
 from tdnet.images.planes import Planes
 from tdnet.learned.cuda.cubins import cubin
 from tdnet.learned.cuda.device import Device
@@ -23,7 +23,7 @@ from tdnet_kernels.cuda.resize import CROP, RESIZE_SIGNATURES, queue_resize, res
 from tdnet_kernels.tucker.colours import MAP_BITS, ColourMap
 
 _STAGED_BYTES = 4 << 20
-_VIEW = "Pqqqqqq"  # the fields of a `View` in pixels.cu
+_VIEW = "Pqqqqqqq"  # the fields of a `View` in pixels.cu
 _COPIES = dict.fromkeys(("copy_pixels", "copy_as_grey", "copy_masked"), 2 * _VIEW)
 _KERNELS = _COPIES | {"map_colours": _VIEW + 13 * "i"}
 
@@ -36,19 +36,29 @@ class DevicePlanes(Planes):
     device: Device
     address: int
     shape: tuple[int, ...]
-    strides: tuple[int, ...]
+    strides: tuple[int, ...]  # in bytes
     owner: object = None  # keeps the memory alive
+    dtype: np.dtype[Any] = BYTES
 
     @classmethod
     def packed(
-        cls, device: Device, address: int, shape: tuple[int, ...], owner: object = None
+        cls,
+        device: Device,
+        address: int,
+        shape: tuple[int, ...],
+        owner: object = None,
+        dtype: np.dtype[Any] = BYTES,
     ) -> "DevicePlanes":
-        return cls(device, address, shape, (shape[1] * shape[2], shape[2], 1), owner)
+        size = dtype.itemsize
+        strides = shape[1] * shape[2] * size, shape[2] * size, size
+        return cls(device, address, shape, strides, owner, dtype)
 
     @classmethod
-    def empty(cls, device: Device, shape: tuple[int, ...]) -> "DevicePlanes":
-        allocation = _Allocation(device, math.prod(shape))
-        return cls.packed(device, allocation.address, shape, allocation)
+    def empty(
+        cls, device: Device, shape: tuple[int, ...], dtype: np.dtype[Any] = BYTES
+    ) -> "DevicePlanes":
+        allocation = _Allocation(device, math.prod(shape) * dtype.itemsize)
+        return cls.packed(device, allocation.address, shape, allocation, dtype)
 
     @property
     def gpu(self) -> int:
@@ -60,7 +70,9 @@ class DevicePlanes(Planes):
             kept = range(shape[axis])[cut]
             address += kept.start * strides[axis]
             shape[axis], strides[axis] = len(kept), kept.step * strides[axis]
-        return DevicePlanes(self.device, address, tuple(shape), tuple(strides), self.owner)
+        return DevicePlanes(
+            self.device, address, tuple(shape), tuple(strides), self.owner, self.dtype
+        )
 
     def as_rgb(self) -> "DevicePlanes":
         if self.shape[2] == 3:
@@ -70,8 +82,8 @@ class DevicePlanes(Planes):
     def to_host(self) -> Pixels:
         pixels = np.empty(self.shape, self.dtype)
         with transfers_of(self.device) as transfers:
-            for rows in _bands(self.shape):
-                staged = transfers.stage(pixels[rows].shape)
+            for rows in _bands(pixels):
+                staged = transfers.stage(pixels[rows])
                 self[rows,].queue("copy_pixels", staged, transfers.stream)
                 pixels[rows] = transfers.fetch()
         return pixels
@@ -118,7 +130,7 @@ class DevicePlanes(Planes):
             transfers.wait()
 
     def copy(self) -> "DevicePlanes":
-        twin = self.empty(self.device, self.shape)
+        twin = self.empty(self.device, self.shape, self.dtype)
         with transfers_of(self.device) as transfers:
             self.queue("copy_pixels", twin, transfers.stream)
             transfers.wait()
@@ -130,12 +142,13 @@ class DevicePlanes(Planes):
         _transfers_on(self.device).kernels.launch(kernel, grid, stream, *fields)
 
     def _fields(self) -> tuple[int, ...]:
-        return self.address, *self.shape, *self.strides
+        return self.address, *self.shape, *self.strides, self.dtype.itemsize
 
     def _send(self, kernel: str, pixels: Pixels) -> None:
         with transfers_of(self.device) as transfers:
-            for rows in _bands(pixels.shape):
-                transfers.send(pixels[rows]).queue(kernel, self[rows,], transfers.stream)
+            for rows in _bands(pixels):
+                staged = transfers.send(pixels[rows].astype(self.dtype, copy=False))
+                staged.queue(kernel, self[rows,], transfers.stream)
                 transfers.wait()
 
 
@@ -155,9 +168,9 @@ def _free(device: Device, memory: Any, process: int) -> None:
         memory.free()
 
 
-def _bands(shape: tuple[int, ...]) -> Iterator[slice]:
-    rows = max(_STAGED_BYTES // (shape[1] * shape[2]), 1)
-    return (slice(top, top + rows) for top in range(0, shape[0], rows))
+def _bands(pixels: Pixels) -> Iterator[slice]:
+    rows = max(_STAGED_BYTES // pixels[0].nbytes, 1)
+    return (slice(top, top + rows) for top in range(0, len(pixels), rows))
 
 
 class Transfers:
@@ -175,10 +188,10 @@ class Transfers:
         self._device, self._wait_for = device, wait_for
         self.buffer.reserve((_STAGED_BYTES,), np.uint8)  # growing later would wait for the device
 
-    def stage(self, shape: tuple[int, ...]) -> DevicePlanes:
+    def stage(self, like: Pixels) -> DevicePlanes:
         """`fetch` brings these planes over."""
-        self.buffer.reserve(shape, np.uint8)
-        return DevicePlanes.packed(self._device, self.buffer.address, shape)
+        self.buffer.reserve(like.shape, like.dtype)
+        return DevicePlanes.packed(self._device, self.buffer.address, like.shape, dtype=like.dtype)
 
     def fetch(self) -> Pixels:
         """The array is valid until the next transfer."""
@@ -187,7 +200,7 @@ class Transfers:
         return self.buffer.host
 
     def send(self, pixels: Pixels) -> DevicePlanes:
-        staged = self.stage(pixels.shape)
+        staged = self.stage(pixels)
         self.buffer.host[:] = pixels
         self.buffer.upload()
         return staged

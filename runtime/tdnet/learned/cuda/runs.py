@@ -3,6 +3,7 @@
 The host has about 90 microseconds for each small file, so nearly all of this is NumPy's work.
 """
 
+import math
 from bisect import bisect
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -26,8 +27,8 @@ from tdnet_kernels.tiles import MEAN_BLOCK, TileCode
 # stream takes 13 times its size, and pixels for the host need pinned memory.
 MOST_TILES = 4096
 _MOST_STREAM_BYTES = 24 << 20
-_MOST_HOST_PIXELS = 32 << 20
-SECTION_TILES = 18  # a side, for a picture that is too large for one run
+_MOST_HOST_BYTES = 96 << 20
+SECTION_TILES = 18  # a side, for a picture that is too large for one run; half that for floats
 
 
 class Run(NamedTuple):
@@ -47,17 +48,18 @@ class Run(NamedTuple):
 def runs_of(jobs: Sequence[DecodeJob], model: Model, weights: Weights) -> Iterator[Run]:
     by_gpu: dict[int | None, list[tuple[int, DecodeJob]]] = defaultdict(list)
     for number, job in enumerate(jobs):
-        if job.region.area <= (SECTION_TILES * TILE * STRIDE) ** 2:
+        side = SECTION_TILES // (2 if job.into.dtype.kind == "f" else 1)
+        if job.region.area <= (side * TILE * STRIDE) ** 2:
             by_gpu[job.into.gpu].append((number, job))
         else:
-            by_gpu[job.into.gpu] += [(number, section) for section in _sections_of(job)]
+            by_gpu[job.into.gpu] += [(number, section) for section in _sections_of(job, side)]
     for gpu, numbered in by_gpu.items():
         numbers, own_jobs = zip(*numbered, strict=True)
         yield from _cut(_one_run(gpu, numbers, own_jobs, model, weights))
 
 
-def _sections_of(job: DecodeJob) -> Iterator[DecodeJob]:
-    for section in sections(job.region.to_positions(), SECTION_TILES):
+def _sections_of(job: DecodeJob, side: int) -> Iterator[DecodeJob]:
+    for section in sections(job.region.to_positions(), side):
         region = section.to_pixels().overlap(job.region)
         yield job._replace(region=region, into=job.into[region.within(job.region)])
 
@@ -75,6 +77,7 @@ def _one_run(
     regions["step"] = [header.step for header in headers]
     regions["box"] = [(*job.region,) for job in jobs]
     regions["planes"] = [job.into.shape[2] for job in jobs]
+    regions["is_signal"] = [job.into.dtype.kind == "f" for job in jobs]
     regions["grouped"] = [header.group is not None for header in headers]
     if gpu is not None:
         targets = [cast(DevicePlanes, job.into) for job in jobs]
@@ -109,8 +112,8 @@ def _cut(whole: Run) -> Iterator[Run]:
     stream_bytes = np.add.reduceat(np.fromiter(map(len, tiles), np.int64), firsts[:-1])
     shares = np.maximum(np.diff(firsts) / MOST_TILES, stream_bytes / _MOST_STREAM_BYTES)
     if gpu is None:
-        sides = regions["box"][:, 2:] - regions["box"][:, :2]
-        shares = np.maximum(shares, sides.prod(axis=1) / _MOST_HOST_PIXELS)
+        sizes = np.array([math.prod(job.into.shape) * job.into.dtype.itemsize for job in jobs])
+        shares = np.maximum(shares, sizes / _MOST_HOST_BYTES)
     for part in slices_within(shares, 1):
         own = slice(firsts[part.start], firsts[part.stop])
         regions["first_tile"][part] -= own.start

@@ -13,6 +13,7 @@ from numpy.testing import assert_array_equal
 import tdnet
 from tdnet.bitstream.container import unpack
 from tdnet.bitstream.tiling import Box
+from tdnet.images.pixels import SIGNAL
 from tdnet.images.planes import HostPlanes
 from tdnet.learned.cuda import runs
 from tdnet.learned.cuda.device import Device
@@ -112,6 +113,34 @@ def test_a_stream_that_holds_far_more_than_its_size_suggests_is_still_decoded(on
     with mock.patch("tdnet.learned.cuda.entropy.HOST_TILES_A_THREAD", 0):
         assert coder_of(on_gpu).decode([job]) == coder_of(codec).decode([expected]) == [None]
     assert levels_apart(job.into.to_host(), expected.into.to_host()) <= 1
+
+
+@pytest.mark.parametrize("quality", [20, 100])
+def test_floats_are_not_rounded_wherever_they_go(on_gpu, codec, quality):
+    coder, plain = coder_of(on_gpu), job_of(file_of(codec, (33, 31), quality=quality))
+    cpu, cpu_grey = (plain._replace(into=HostPlanes.empty((33, 31, n), SIGNAL)) for n in (3, 1))
+    coder_of(codec).decode([cpu, cpu_grey])
+    assert np.std(255 * cpu.into.to_host() % 1) > 0.2
+    jobs = [
+        plain._replace(into=place.empty((35, 31, 4), SIGNAL)[2:, :, first:])
+        for place in (coder, HostPlanes)
+        for first in (1, 3)
+    ]
+    assert not any(coder.decode([plain, *jobs]))
+    for job, expected in zip(jobs, 2 * [cpu, cpu_grey], strict=True):
+        assert np.abs(job.into.to_host() - expected.into.to_host()).max() < 2e-4
+    assert np.abs(plain.into.to_host() - 255 * cpu.into.to_host()).max() < 0.6
+
+
+@pytest.mark.parametrize("dtype", [np.float16, np.float32, np.float64])
+def test_planes_on_the_device_keep_samples_of_any_size(on_gpu, random, dtype):
+    pixels, coder = random.random((9, 7, 3)).astype(dtype), coder_of(on_gpu)
+    planes = coder.empty((9, 7, 3), pixels.dtype)
+    planes.write(pixels)
+    assert_array_equal(planes[2:, ::-2].copy().to_host(), pixels[2:, ::-2])
+    grey = coder.empty((9, 7, 1), SIGNAL)
+    grey.write(pixels)
+    assert np.allclose(grey.to_host()[..., 0], pixels.mean(axis=2, dtype=float))
 
 
 def test_codes_give_the_pixels_of_their_streams(on_gpu, codec):
