@@ -13,9 +13,10 @@ from numpy.typing import NDArray
 
 from tdnet.errors import TDNetError
 from tdnet.model.catalogue import Catalogue
+from tdnet.model.float_graphs import SUFFIX, with_weights
 from tdnet.model.folder import GRAPH_PORTS, SYNTHESIS, TABLES, Model
 from tdnet.model.manifest import MANIFEST, Manifest, facts_of
-from tdnet_export.graphs import decoder_macs, export_graph, frozen_network, graph_names
+from tdnet_export.graphs import decoder_macs, export_graph, float_twin, frozen_network, graph_names
 from tdnet_export.install import install
 from tdnet_export.verify import check_graphs
 from tdnet_train.entropy.tables import Tables, integer_tables
@@ -45,8 +46,11 @@ def export_folder(
     _check_target(folder, identity, force)
     frozen = frozen_network(codec, precision)
     graphs = {name: export_graph(frozen, name) for name in graph_names(network)}
-    check_graphs(network, graphs, precision)
+    twins = {name: float_twin(graph) for name, graph in graphs.items()}
+    whole = {name + SUFFIX: with_weights(twin, graphs[name]) for name, twin in twins.items()}
+    check_graphs(network, graphs | whole, precision)
     files = {f"{name}.onnx": graph for name, graph in graphs.items()} | {TABLES: _archive(tables)}
+    files |= {name + SUFFIX: twin for name, twin in twins.items()}
     if weights := frozen_network(codec, "fp32").native_weights():
         files[SYNTHESIS] = _archive({name: weight.numpy() for name, weight in weights.items()})
     manifest = Manifest(

@@ -11,9 +11,11 @@ from torch import Tensor, nn
 from torch.utils.flop_counter import FlopCounterMode
 
 from tdnet.bitstream.tiling import STRIDE
+from tdnet.model.float_graphs import SUFFIX, without_weights
 from tdnet.model.folder import GRAPH_PORTS
 from tdnet_kernels.tiles import block_side
 from tdnet_train.networks import Network, build_network
+from tdnet_train.networks.base import to_interleaved, to_planar
 from tdnet_train.trainable import TrainableCodec
 
 OPSET = 18  # within the range of every TensorRT from 10.0
@@ -29,7 +31,12 @@ class Graph(nn.Module):
         self.network, self.name = network, name
 
     def forward(self, array: Tensor, step: Tensor) -> Tensor:
-        output: Tensor = getattr(self.network, _METHODS[self.name])(array, step.view(1, 1, 1, 1))
+        network, step = self.network, step.view(1, 1, 1, 1)
+        if self.name == f"encoder{SUFFIX}":
+            return network.encode_pixels(255 * array, step)
+        if self.name == f"decoder{SUFFIX}":
+            return to_interleaved(network.decode(to_planar(array), step)[1]).clamp(0, 1)
+        output: Tensor = getattr(network, _METHODS[self.name])(array, step)
         return output
 
 
@@ -80,6 +87,36 @@ def export_graph(network: Network, name: str) -> bytes:
     model = _simplified(onnx.load_from_string(buffer.getvalue()))
     _state_output_shape(model, network.channels if name == "encoder" else 3)
     return bytes(model.SerializeToString())
+
+
+def float_twin(graph: bytes) -> bytes:
+    """This is the stored twin of an exported graph. Only the steps next to `image` differ."""
+    model = onnx.load_from_string(graph)
+    body, make = model.graph, onnx.helper.make_node
+    nodes = list(body.node)
+    constants = [make("Constant", [], ["white"], value_float=255.0)]
+    if body.input[0].name == "image":
+        (cast,) = (node for node in nodes if "image" in node.input)
+        nodes[nodes.index(cast)] = make("Mul", ["image", "white"], cast.output)
+    else:  # the bytes are levels that were raised by a half, clipped and cast
+        made_by = {name: node for node in nodes for name in node.output}
+        cast = made_by["image"]
+        clip = made_by[cast.input[0]]
+        raised, *bounds = clip.input
+        constants.append(make("Constant", [], ["half"], value_float=0.5))
+        nodes = [node for node in nodes if node not in (clip, cast)] + [
+            make("Sub", [raised, "half"], ["levels"]),
+            make("Clip", ["levels", *bounds], clip.output),
+            make("Div", [*clip.output, "white"], ["image"]),
+        ]
+    body.ClearField("node")
+    body.node.extend(constants + nodes)
+    for described in (*body.input, *body.output, *body.value_info):
+        if described.name == "image":
+            described.type.tensor_type.elem_type = onnx.TensorProto.FLOAT
+    onnx.checker.check_model(model)
+    weights = onnx.GraphProto(initializer=body.initializer).SerializeToString()
+    return without_weights(model.SerializeToString(), graph, weights)
 
 
 def frozen_network(codec: TrainableCodec, precision: str) -> Network:

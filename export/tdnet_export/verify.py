@@ -12,7 +12,8 @@ from polygraphy.comparator import IterationResult, SimpleCompareFunc
 from polygraphy.logger import G_LOGGER
 
 from tdnet.errors import TDNetError
-from tdnet.model.folder import GRAPH_PORTS
+from tdnet.model.float_graphs import SUFFIX
+from tdnet.model.folder import ports_of
 from tdnet_export.graphs import Graph
 from tdnet_train.data.generated import generated_picture
 from tdnet_train.networks.base import Network
@@ -41,11 +42,16 @@ def check_graphs(network: Network, graphs: Mapping[str, bytes], precision: str) 
 
         latent = expected("encoder", pixels).round()
         means = latent[..., : network.mean_planes].copy()
-        for name, array in (("encoder", pixels), ("decoder", latent), ("preview", means)):
-            if name not in graphs:
-                continue
-            bounds = (latent_tolerance, relative) if name == "encoder" else (pixel_tolerance, 0)
-            if not _agrees(graphs[name], name, array, steps, expected(name, array), *bounds):
+        inputs = {"encoder": pixels, "decoder": latent, "preview": means}
+        for name, graph in graphs.items():
+            plain = name.removesuffix(SUFFIX)
+            array, wanted = inputs[plain], expected(plain, inputs[plain])
+            bounds = (latent_tolerance, relative) if plain == "encoder" else (pixel_tolerance, 0)
+            if name == f"encoder{SUFFIX}":
+                array = array / np.float32(255)
+            elif name != plain:  # the bytes are up to half a level from the floats
+                wanted, bounds = wanted / 255, ((pixel_tolerance - 0.25) / 255, 0)
+            if not _agrees(graph, name, array, steps, wanted, *bounds):
                 cure = (
                     "--precision fp32"
                     if precision == "fp16"
@@ -69,7 +75,7 @@ def _agrees(
     absolute: float,
     relative: float,
 ) -> bool:
-    source, target = GRAPH_PORTS[name]
+    source, target = ports_of(name)
     with G_LOGGER.verbosity(G_LOGGER.CRITICAL):
         with OnnxrtRunner(SessionFromOnnx(graph, providers=["cpu"])) as runner:
             found = runner.infer({source: array, "step": step})[target]

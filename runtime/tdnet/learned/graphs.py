@@ -12,12 +12,13 @@ from typing import Any
 import numpy as np
 
 from tdnet.bitstream.tiling import Box, sections, tiles_touching
-from tdnet.images.pixels import BYTES, pad_into
+from tdnet.images.pixels import BYTES, SIGNAL, pad_into
 from tdnet.images.planes import HostPlanes
 from tdnet.learned.interface import Codes, DecodeJob, EncodeJob, Streams
 from tdnet.learned.onnx_runtime import CpuGraph
 from tdnet.learned.streams import read_tiles, row_by_row, write_tiles
-from tdnet.model.folder import Model
+from tdnet.model.float_graphs import graph_for
+from tdnet.model.folder import GRAPH_PORTS, Model
 from tdnet.support import timing
 from tdnet.support.attempts import Attempt, attempting, result_of
 from tdnet.support.threads import Item, Result, Workers, serial_blas, stop_if_unwanted
@@ -36,7 +37,11 @@ class GraphCoder:
 
     def __init__(self, model: Model, workers: Workers) -> None:
         self.model, self._workers = model, workers
-        self._graphs = {name: CpuGraph(model, name) for name in ("encoder", "decoder", "preview")}
+        self._graphs = {
+            (name, dtype): CpuGraph(model, graph_for(name, dtype))
+            for name in GRAPH_PORTS
+            for dtype in (BYTES, SIGNAL)
+        }
 
     def encode(self, jobs: Sequence[EncodeJob]) -> list[Attempt[Streams]]:
         cuts = self._cut([job.header.grid for job in jobs])
@@ -81,7 +86,7 @@ class GraphCoder:
             box = window.to_pixels()
             pixels = np.empty((box.height, box.width, 3), job.rgb.dtype)
             pad_into(pixels, job.rgb[box.within(header.whole)].to_host())
-        latent = self._graphs["encoder"].run(pixels, step, workers.available)
+        latent = self._graphs["encoder", job.rgb.dtype].run(pixels, step, workers.available)
         with timing.stage("tucker"), serial_blas.held() if truncation else nullcontext():
             parts = workers.map(
                 lambda tile: layer.decompose(latent[tile.within(window)], truncation), tiles
@@ -100,14 +105,16 @@ class GraphCoder:
         def decode_section(section: Box) -> None:
             window, wanted = window_of(section), section.to_pixels().overlap(job.region)
             latent = self._latent(job, codes, window)
-            pixels = self._graphs["decoder"].run(latent, header.step, workers.available)
+            pixels = self._graphs["decoder", job.into.dtype].run(
+                latent, header.step, workers.available
+            )
             with timing.stage("assemble"):
                 job.into[wanted.within(job.region)].write(pixels[wanted.within(window.to_pixels())])
 
         (remaining,) = self._cut([job.region.to_positions()])
         if len(remaining) == 1:  # a small picture, beside which loading the graph takes long
             _ = self.model.coder  # first, since that loading holds the GIL
-            self._graphs["decoder"].load_meanwhile(workers)
+            self._graphs["decoder", job.into.dtype].load_meanwhile(workers)
         # This bounds the symbols held, yet fills the threads.
         at_once = min(4 * workers.available, _MOST_SECTIONS_PARSED)
         while remaining:
@@ -146,7 +153,7 @@ class GraphCoder:
             tiles = tiles_touching(section, grid)
             for tile, code in read_tiles(self.model, self._workers, job, tiles, True).items():
                 means[tile.within(grid)] = code.symbols[..., : manifest.mean_planes]
-        small = self._graphs["preview"].run(means, job.header.step, threads=1)
+        small = self._graphs["preview", job.into.dtype].run(means, job.header.step, threads=1)
         job.into.write(small[job.region.within(grid)])
 
     def _cut(self, areas: Sequence[Box]) -> list[list[Box]]:

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from tdnet.errors import TDNetError, reason
 from tdnet.learned.interface import UnavailableError
-from tdnet.model.folder import GRAPH_PORTS, Model
+from tdnet.model.folder import Model, ports_of
 from tdnet.support import timing
 from tdnet.support.threads import Workers
 
@@ -70,7 +70,7 @@ class CpuGraph:
 
     def run(self, array: NDArray[Any], step: float, threads: int) -> Any:
         session = self._session(threads)
-        inputs = {GRAPH_PORTS[self._name][0]: array[None], "step": np.array([step], np.float32)}
+        inputs = {ports_of(self._name)[0]: array[None], "step": np.array([step], np.float32)}
         with timing.stage(self._name):
             return session.run(None, inputs)[0][0]
 

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from tdnet.bitstream.header import GroupHeader
 from tdnet.errors import TDNetError, reason
-from tdnet.model import quick_read
+from tdnet.model import float_graphs, quick_read
 from tdnet.model.manifest import (
     MANIFEST,
     MANIFEST_VERSION,
@@ -34,6 +34,10 @@ GRAPH_PORTS = {
     "decoder": ("latent", "image"),
     "preview": ("means", "image"),
 }
+
+
+def ports_of(graph: str) -> tuple[str, str]:
+    return GRAPH_PORTS[graph.removesuffix(float_graphs.SUFFIX)]
 
 
 class Model:
@@ -64,8 +68,18 @@ class Model:
         return Path(self._as_given)
 
     def graph(self, name: str) -> bytes:
-        """The ONNX file of "encoder", "decoder" or "preview"."""
-        return self._verified(f"{name}.onnx")
+        """The ONNX file of "encoder", "decoder" or "preview", or of its twin for floats."""
+        self.require_graph(name)
+        plain = name.removesuffix(float_graphs.SUFFIX)
+        graph = self._verified(f"{plain}.onnx")
+        return graph if name == plain else float_graphs.with_weights(self._verified(name), graph)
+
+    def require_graph(self, name: str) -> None:
+        if name.endswith(float_graphs.SUFFIX) and name not in self.manifest.sha256:
+            raise TDNetError(
+                f"the graphs of {self.folder} take only 8-bit pictures; export the model again "
+                "with tdnet-export, or convert the picture to 8 bits."
+            )
 
     @property
     def coder(self) -> TileCoder:

@@ -4,13 +4,14 @@ from collections import defaultdict
 from collections.abc import Callable, Generator, Iterable, Sequence
 from contextlib import ExitStack, closing
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from tdnet.bitstream.header import Header
 from tdnet.bitstream.tiling import Box, sections, tile_number, tiles_touching
 from tdnet.errors import TDNetError
+from tdnet.images.pixels import BYTES
 from tdnet.learned.cuda import overlap, schedule
 from tdnet.learned.cuda.card import LANES, Card
 from tdnet.learned.cuda.planes import DevicePlanes
@@ -19,6 +20,7 @@ from tdnet.learned.cuda.runner import OpenRunners
 from tdnet.learned.cuda.schedule import BatchLimit, Round, Run, Section, Settings
 from tdnet.learned.interface import Codes, DecodeJob, EncodeJob, Streams
 from tdnet.learned.streams import row_by_row
+from tdnet.model.float_graphs import graph_for
 from tdnet.model.folder import Model
 from tdnet.model.steps import log_step_of
 from tdnet.support import timing
@@ -100,8 +102,8 @@ class GpuCoder:
                 refusals = failed | refusals
         return [refusals.get(job) for job in range(len(jobs))]
 
-    def empty(self, shape: tuple[int, ...]) -> DevicePlanes:
-        return DevicePlanes.empty(self._cards[0].device, shape)
+    def empty(self, shape: tuple[int, ...], dtype: np.dtype[Any] = BYTES) -> DevicePlanes:
+        return DevicePlanes.empty(self._cards[0].device, shape, dtype)
 
     def close(self) -> None:
         self._resources.close()
@@ -120,6 +122,7 @@ class GpuCoder:
 
     def _to_encode(self, index: int, job: EncodeJob, step: float) -> list[Section]:
         header, manifest = job.header, self.model.manifest
+        self.model.require_graph(graph_for("encoder", job.rgb.dtype))
         settings = self._settings(header, for_encoding=True)._replace(step=step)
         cut = list(sections(header.grid, manifest.section_tiles))
         frames = schedule.of_one_size(cut, manifest.encoder_halo, header.block, header.grid)
@@ -132,6 +135,7 @@ class GpuCoder:
 
     def _to_decode(self, index: int, job: DecodeJob) -> list[Section]:
         header, manifest = job.header, self.model.manifest
+        self.model.require_graph(graph_for("decoder", job.into.dtype))
         settings, halo = self._settings(header), manifest.decoder_halo
         cut = list(sections(job.region.to_positions(), manifest.section_tiles))
         frames = schedule.of_one_size(cut, halo, header.block, header.grid)
@@ -148,11 +152,11 @@ class GpuCoder:
         return Settings(header.step, log_step_of(header.step_code), truncation)
 
     def _analyse(self, run: Run) -> list[TileCode]:
-        with self._pool.lane(run[0].planes.gpu) as lane:
+        with self._pool.lane(run[0].gpu) as lane:
             return lane.analyse(run)
 
     def _write(self, runs: Round) -> Streams:
-        with self._pool.lane(runs[0][0].planes.gpu) as lane:
+        with self._pool.lane(runs[0][0].gpu) as lane:
             return lane.write(runs)
 
     def _written_on_host(self, runs: Sequence[Run]) -> Generator[Attempt[Streams], None, None]:
@@ -195,7 +199,7 @@ class GpuCoder:
     def _decode(self, reading: _Reading) -> Refusals:
         runs, owners, table, tiles = reading
         places = {owner: place for place, owner in enumerate(owners)}
-        with self._pool.lane(runs[0][0].planes.gpu) as lane:
+        with self._pool.lane(runs[0][0].gpu) as lane:
             parsed, errors = lane.parse(table, tiles)
             refusals = {owners[place][0]: errors[place] for place in reversed(errors)}
             for run in runs:

@@ -16,6 +16,7 @@ from tdnet.learned.cuda.entropy import CardEntropy, Parser, Writer
 from tdnet.learned.cuda.planes import DevicePlanes
 from tdnet.learned.cuda.runner import Runner, Tensor
 from tdnet.learned.cuda.schedule import Round, Run, tile_count
+from tdnet.model.float_graphs import graph_for
 from tdnet.model.folder import GRAPH_PORTS
 from tdnet.support import timing
 from tdnet.support.threads import stop_if_unwanted
@@ -44,7 +45,7 @@ class Lane:
 
     def analyse(self, run: Run) -> list[TileCode]:
         """The codes are those of each section's tiles in turn."""
-        encoder = self._runner("encoder")
+        encoder = self._runner("encoder", run)
         with self._waited_for() as stage:
             self._quantize(run, encoder, stage)
             with stage("download"):
@@ -53,11 +54,11 @@ class Lane:
 
     def write(self, runs: Round) -> Sequence[bytes]:
         """This is `analyse`, and then CABAC on the device."""
-        encoder = self._runner("encoder")
         tables = [self._table(run) for run in runs]
         self._writer.begin(np.concatenate(tables))
         for run in runs:
             stop_if_unwanted()
+            encoder = self._runner("encoder", run)
             with self._waited_for() as stage:
                 self._quantize(run, encoder, stage)
                 self._writer.add(tile_count([run]), *self._layer.dense)
@@ -80,7 +81,7 @@ class Lane:
 
     def synthesise(self, run: Run, parsed: ParsedTiles, places: Sequence[int]) -> None:
         """`places` are those of the sections' tiles. Where no tile covers a frame, it is zero."""
-        layer, decoder = self._layer, self._runner("decoder")
+        layer, decoder = self._layer, self._runner("decoder", run)
         image, latent = self._reserve(run)
         wanted = [section.region.within(section.frame.to_pixels()) for section in run]
         with self._waited_for() as stage:
@@ -96,7 +97,7 @@ class Lane:
                 layer.reconstruct(latent.address, len(run) * latent.shape[1], latent.shape[2])
             with stage("decoder"):
                 decoder.enqueue(latent, step, image)
-            if run[0].planes.gpu is None:
+            if run[0].gpu is None:
                 with stage("download"):
                     self._pixels.download()
             else:
@@ -104,7 +105,7 @@ class Lane:
                     for (frame, into), part in zip(self._beside(run), wanted, strict=True):
                         kernel = "copy_as_grey" if into.shape[2] == 1 else "copy_pixels"
                         frame[part].queue(kernel, into, self.stream)
-        if run[0].planes.gpu is None:
+        if run[0].gpu is None:
             with timing.stage("assemble"):
                 for section, pixels, part in zip(run, self._pixels.host, wanted, strict=True):
                     section.planes.write(pixels[part])
@@ -121,7 +122,7 @@ class Lane:
         image, latent = self._reserve(run)
         with stage("upload"):
             step = self._begin(run)
-            if run[0].planes.gpu is None:
+            if run[0].gpu is None:
                 for section, pixels in zip(run, self._pixels.host, strict=True):
                     pad_into(pixels, section.planes.to_host())
                 self._pixels.upload()
@@ -135,8 +136,9 @@ class Lane:
         with stage("quantizer"):
             self._layer.quantize(latent.address, latent.shape[2])
 
-    def _runner(self, graph: str) -> Runner:
+    def _runner(self, name: str, run: Run) -> Runner:
         """It is loaded at its first use, which must come before any stage is timed."""
+        graph = graph_for(name, run[0].planes.dtype)
         if graph not in self._runners:
             self._runners[graph] = self._load(graph, self.stream)
         return self._runners[graph]
@@ -150,11 +152,13 @@ class Lane:
     def _reserve(self, run: Run) -> tuple[Tensor, Tensor]:
         image_name, latent_name = GRAPH_PORTS["encoder"]
         count, height, width = len(run), run[0].frame.height, run[0].frame.width
-        pixels = self._pixels.reserve((count, height * STRIDE, width * STRIDE, 3), np.uint8)
+        pixels = self._pixels.reserve(
+            (count, height * STRIDE, width * STRIDE, 3), run[0].planes.dtype
+        )
         shape = count, height, width, self._channels.total
         address = self._latent.reserve(math.prod(shape) * _FLOAT)
         return (
-            Tensor(image_name, self._pixels.address, pixels.shape, np.uint8),
+            Tensor(image_name, self._pixels.address, pixels.shape, pixels.dtype.type),
             Tensor(latent_name, address, shape, np.float32),
         )
 
@@ -164,7 +168,8 @@ class Lane:
         for index, section in enumerate(run):
             assert isinstance(section.planes, DevicePlanes)
             address = self._pixels.address + index * one.nbytes
-            yield DevicePlanes.packed(section.planes.device, address, one.shape), section.planes
+            frame = DevicePlanes.packed(section.planes.device, address, one.shape, dtype=one.dtype)
+            yield frame, section.planes
 
     def _begin(self, run: Run) -> Tensor:
         placements: list[Placement] = [

@@ -33,6 +33,10 @@ class Section(NamedTuple):
     region: Box  # the pixels that `planes` hold, or take
     planes: Planes
 
+    @property
+    def gpu(self) -> int | None:
+        return self.planes.gpu
+
 
 Run = list[Section]
 Round = list[Run]
@@ -57,7 +61,7 @@ def runs_of(sections: Iterable[Section], limit: BatchLimit) -> list[Run]:
         frame, tiles = section.frame, section.tiles
         is_inside = frame.top <= tiles[0].top and tiles[-1].bottom <= frame.bottom
         joins = is_inside and max(frame.height, frame.width) <= limit.side
-        key = section.settings, frame.height, frame.width, section.planes.gpu
+        key = section.settings, frame.height, frame.width, section.gpu, section.planes.dtype
         alike[key if joins else index].append(section)
     count = limit.sections
     return [run[at : at + count] for run in alike.values() for at in range(0, len(run), count)]
@@ -71,7 +75,7 @@ def rounds_of(runs: Sequence[Run], lanes: int) -> list[Round]:
     """They are of about one size, enough for all lanes, and each has its planes in one place."""
 
     def place(run: Run) -> int:
-        return -1 if run[0].planes.gpu is None else run[0].planes.gpu
+        return -1 if run[0].gpu is None else run[0].gpu
 
     tiles = tile_count(runs)
     share = tiles / max(-(-tiles // ROUND_TILES), lanes)

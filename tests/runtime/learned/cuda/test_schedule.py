@@ -2,6 +2,7 @@ import threading
 from types import SimpleNamespace
 from unittest import mock
 
+import numpy as np
 import pytest
 
 import tdnet
@@ -75,19 +76,26 @@ def test_a_24_megapixel_picture_has_one_size_of_window():
         assert (frame.overlap(window), frame.overlap(grid)) == (window, frame)
 
 
-def section(job, height=64, width=96, step=0.1, gpu=None, top=0):
-    frame, planes = Box(0, top, width, top + height), SimpleNamespace(gpu=gpu)
+def section(job, height=64, width=96, step=0.1, gpu=None, top=0, dtype=np.uint8):
+    frame, planes = Box(0, top, width, top + height), SimpleNamespace(gpu=gpu, dtype=dtype)
     tiles = tiles_touching(frame, Box(0, 0, width, top + height))
     return Section(job, Settings(step, 0, None), frame, tiles, frame.to_pixels(), planes)
 
 
 def test_only_small_whole_sections_of_one_kind_share_a_run():
-    others = [{"width": 64}, {"step": 0.2}, {"gpu": 0}, *2 * [{"height": 100}], *2 * [{"top": 4}]]
+    others = [
+        {"width": 64},
+        {"step": 0.2},
+        {"dtype": np.float32},
+        {"gpu": 0},
+        *2 * [{"height": 100}],
+        *2 * [{"top": 4}],
+    ]
     given = [section(job, **kind) for job, kind in enumerate([{}, *others, {}, {}, {}])]
     runs = schedule.runs_of(given, BatchLimit(3, 96))
     assert sorted([each.job for each in run] for run in runs) == [
-        [0, 8, 9],
-        *([job] for job in (1, 2, 3, 4, 5, 6, 7, 10)),
+        [0, 9, 10],
+        *([job] for job in (1, 2, 3, 4, 5, 6, 7, 8, 11)),
     ]
 
 

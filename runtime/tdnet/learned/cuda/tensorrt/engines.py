@@ -18,7 +18,8 @@ from tdnet.learned.cuda.tensorrt.libraries import (
     tensorrt_logger,
 )
 from tdnet.model.catalogue import SHIPPED_MODELS
-from tdnet.model.folder import GRAPH_PORTS, Model
+from tdnet.model.float_graphs import SUFFIX
+from tdnet.model.folder import Model, ports_of
 
 ENGINE_CACHE = "tensorrt"
 GRAPHS = ("encoder", "decoder")
@@ -42,7 +43,7 @@ def profiles(model: Model, graph: str) -> list[list[tuple[int, ...]]]:
     largest shape, and only small sections are batched.
     """
     manifest = model.manifest
-    scale, depth = (STRIDE, 3) if graph == "encoder" else (1, manifest.channels)
+    scale, depth = (STRIDE, 3) if ports_of(graph)[0] == "image" else (1, manifest.channels)
 
     def shapes(count: int, largest: int) -> list[tuple[int, ...]]:
         typical = [min(side, largest) for side in _TYPICAL_WINDOW]
@@ -56,7 +57,8 @@ def profiles(model: Model, graph: str) -> list[list[tuple[int, ...]]]:
 def engine_name(release: Release, model: Model, graph: str, device: Device | None) -> str:
     manifest = model.manifest
     key = cache_key(
-        manifest.sha256.get(f"{graph}.onnx", ""),
+        manifest.sha256.get(f"{graph.removesuffix(SUFFIX)}.onnx", "")
+        + manifest.sha256.get(graph, ""),
         *release,
         device and (device.name, device.architecture),
         manifest.precision,
@@ -127,7 +129,7 @@ def build_engine(library: Any, model: Model, graph: str, device: Device | None) 
     notify(
         f"building the TensorRT {graph} for {target}: no cached engine fits; it may take minutes."
     )
-    port = GRAPH_PORTS[graph][0]
+    port = ports_of(graph)[0]
     ranges = [polygraphy.Profile().add(port, *shapes) for shapes in profiles(model, graph)]
     onnx = model.graph(graph)
     try:
