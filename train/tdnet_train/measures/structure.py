@@ -21,6 +21,7 @@ _SCALES = 5  # of the measure's six, since a crop has no room for the last
 _FLAT = (0.5 / 255) ** 2  # a variance below this is no texture
 _FAINT_EDGE = (1 / 255) ** 2  # a squared slope, a pixel
 _MASKING_DETAIL = (6 / 255) ** 2  # a variance that hides half of what is added to it
+_SPECKLE_BY_PLANE = (0.5, 1.25, 1.25)  # photographs have grain in brightness, and little in colour
 _TINY = 1e-16  # under a fourth root, whose slope at zero is infinite
 
 
@@ -111,7 +112,7 @@ def speckle(decoded: Tensor, pictures: Tensor) -> Tensor:
     """
     colours = constant(decoded, opponent_colours)
     ours, theirs = ((colours @ rgb.flatten(2)).view(rgb.shape) for rgb in (decoded, pictures))
-    return _added_detail(ours, theirs)
+    return (_added_detail(ours, theirs) * constant(decoded, _SPECKLE_BY_PLANE)).mean(1)
 
 
 @fused
@@ -121,7 +122,7 @@ def _added_detail(ours: Tensor, theirs: Tensor) -> Tensor:
 
     masking = energy(theirs)
     excess = F.relu(energy(ours).sqrt() - masking.sqrt())
-    return (excess.square() / (1 + masking / _MASKING_DETAIL)).mean((1, 2, 3))
+    return (excess.square() / (1 + masking / _MASKING_DETAIL)).mean((2, 3))
 
 
 def _raggedness(ours: Tensor, theirs: Tensor) -> Tensor:

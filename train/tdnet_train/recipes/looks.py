@@ -27,11 +27,11 @@ class _Price(NamedTuple):
         return self.share * self.factor * steps**self.power * error
 
 
-_CVVDP = _Price(0.30, 0.0352, -1.77)
+_CVVDP = _Price(0.38, 0.0352, -1.77)
 _STATISTICS = _Price(0.35, 0.0429, -2.09)
-_IN_PLACE = _Price(0.10, 0.0868, -1.51)
-_SSIMULACRA_SHARE, _MSE_SHARE = 0.15, 0.11
-_RAGGEDNESS_WEIGHT, _SPECKLE_WEIGHT = 2, 20  # on top of those, at the price of MSE
+_IN_PLACE = _Price(0.14, 0.0868, -1.51)
+_SSIMULACRA_SHARE, _MSE_SHARE = 0.18, 0.07
+_RAGGEDNESS_WEIGHT, _SPECKLE_WEIGHT = 2, 50  # on top of those, at the price of MSE
 
 
 def looks_bits(decoded: Tensor, pictures: Tensor, steps: Tensor, texture: TextureMeasure) -> Tensor:
