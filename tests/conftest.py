@@ -18,8 +18,7 @@ from on_card.running import NO_RUNNER
 from tdnet.cli.app import exit_code
 from tdnet.learned.choice import with_checkpoint
 from tdnet.learned.interface import UnavailableError
-from tdnet.model.catalogue import SHIPPED_MODELS
-from tests.support import CHECKPOINT, COMPACT_MODEL, photo, skip_outside_ci
+from tests.support import CHECKPOINT, COMPACT_MODEL, SHIPPED_MODELS, photo, skip_outside_ci
 from tests.untrained import write_untrained_vgg
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)

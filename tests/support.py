@@ -17,9 +17,10 @@ from tdnet.bitstream.fields import varints
 from tdnet.bitstream.header import MAGIC, header_bytes
 from tdnet.limits import Limits
 from tdnet.metrics.psnr import psnr
-from tdnet.model.catalogue import DEFAULT_MODEL, SHIPPED_MODELS
+from tdnet.model.catalogue import SHIPPED_FOLDER, Catalogue
 from tdnet.model.folder import Model
 
+SHIPPED_MODELS, DEFAULT_MODEL = Path(SHIPPED_FOLDER), Catalogue().default.folder
 ROOT = Path(__file__).parents[1]
 CHECKPOINT = ROOT / "train" / "checkpoints" / "best.pt"
 COMPACT_CHECKPOINT = CHECKPOINT.with_name("compact.pt")

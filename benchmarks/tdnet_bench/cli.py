@@ -7,7 +7,7 @@ import typer
 
 from tdnet.cli import options as shared
 from tdnet.cli.app import examples, new_group, require_extra, run_app
-from tdnet.cli.numbers import real, whole
+from tdnet.cli.options import number
 from tdnet.cli.run import Backend, Checkpoint
 from tdnet.default_codec import CodecSettings
 from tdnet.encoding.effort import DEFAULT_EFFORT
@@ -66,9 +66,9 @@ def rd(
     ckpt: Checkpoint = None,
     device: shared.Devices = None,
     threads: shared.Threads = None,
-    crops: Annotated[int, whole(least=0, help="Pictures to show beside the peers.")] = 2,
+    crops: Annotated[int, number(least=0, help="Pictures to show beside the peers.")] = 2,
     effort: shared.Effort = DEFAULT_EFFORT,
-    group: Annotated[list[int] | None, whole(help="Only this group; repeatable.")] = None,
+    group: Annotated[list[int] | None, number(help="Only this group; repeatable.")] = None,
     measure: Annotated[
         list[str] | None,
         typer.Option(
@@ -126,18 +126,18 @@ def latency(
     backend: Backend = None,
     ckpt: Checkpoint = None,
     device: shared.Devices = None,
-    threads: Annotated[int, whole(least=1, help="For TDNet; the peers get one.")] = 1,
+    threads: Annotated[int, number(least=1, help="For TDNet; the peers get one.")] = 1,
     part: Annotated[
         list[str] | None, shared.choice(among=PARTS, help="Repeatable. Default: all.")
     ] = None,
-    repeats: Annotated[int, whole(least=1, help="Rounds of timings on each picture.")] = 1,
+    repeats: Annotated[int, number(least=1, help="Rounds of timings on each picture.")] = 1,
     megapixels: Annotated[
         list[float] | None,
-        real(least=0.001, most=268, help=f"Picture sizes; repeatable. Default: {MEGAPIXELS}."),
+        number(least=0.001, most=268, help=f"Picture sizes; repeatable. Default: {MEGAPIXELS}."),
     ] = None,
-    endurance: Annotated[int, whole(least=1, help="Pictures through one Codec.")] = 1000,
-    seconds: Annotated[float, real(least=0, help="Of steady load, each way.")] = 3,
-    largest_batch: Annotated[int, whole(least=1, help="Where the curves of batches end.")] = 4096,
+    endurance: Annotated[int, number(least=1, help="Pictures through one Codec.")] = 1000,
+    seconds: Annotated[float, number(least=0, help="Of steady load, each way.")] = 3,
+    largest_batch: Annotated[int, number(least=1, help="Where the curves of batches end.")] = 4096,
 ) -> None:
     """Measure latency, throughput and memory, on the pictures in the folder DATA."""
     _require_packages()
@@ -189,13 +189,13 @@ def screens(
 def compare(
     before: Annotated[Path, shared.path_argument("A")],
     after: Annotated[Path, shared.path_argument("B")],
-    rate_tolerance: Annotated[float, real(least=0, help="Per cent of BD-rate.")] = 0.5,
-    speed_tolerance: Annotated[float, real(least=0, help="Per cent of a time ratio.")] = 15,
-    range_tolerance: Annotated[float, real(least=0, help="Per cent of a curve's range.")] = 5,
+    rate_tolerance: Annotated[float, number(least=0, help="Per cent of BD-rate.")] = 0.5,
+    speed_tolerance: Annotated[float, number(least=0, help="Per cent of a time ratio.")] = 15,
+    range_tolerance: Annotated[float, number(least=0, help="Per cent of a curve's range.")] = 5,
     time_tolerance: Annotated[
-        float, real(least=0, help="Per cent of a plain time, which varies more than a ratio.")
+        float, number(least=0, help="Per cent of a plain time, which varies more than a ratio.")
     ] = 50,
-    memory_tolerance: Annotated[float, real(least=0, help="Per cent of memory.")] = 15,
+    memory_tolerance: Annotated[float, number(least=0, help="Per cent of memory.")] = 15,
 ) -> int:
     """Exit with 1 if B is worse than A in any figure: bits, range, time or memory.
 

@@ -13,6 +13,7 @@ from tdnet.bitstream.container import Container
 from tdnet.decoding.decode import Decoder, Region, checked_region
 from tdnet.encoding.effort import DEFAULT_EFFORT
 from tdnet.errors import TDNetError
+from tdnet.learned.devices import Devices, OneCard
 from tdnet.learned.machine import Machine
 from tdnet.limits import DEFAULT_LIMITS, Limits
 from tdnet.model.catalogue import Catalogue
@@ -25,7 +26,6 @@ if TYPE_CHECKING:  # decoding loads nothing that only reads or encodes pictures
     from tdnet.encoding.request import Request
     from tdnet.images.picture import Picture
     from tdnet.images.read import Source
-    from tdnet.learned.devices import Devices, OneCard
 
 
 class Codec:
@@ -44,7 +44,7 @@ class Codec:
         threads: int | None = None,
         backend: str | None = None,
         *,
-        device: "Devices | OneCard" = None,
+        device: Devices | OneCard = None,
         limits: Limits = DEFAULT_LIMITS,
     ) -> None:
         if threads is not None and threads < 1:
@@ -219,9 +219,8 @@ class Codec:
         from tdnet.encoding.rate.target import RateTarget
         from tdnet.encoding.request import make_request
 
-        held = self.models, self.machine, self.limits
         wanted = RateTarget(**target, lossless=bool(lossless))
-        return make_request(*held, wanted, tune, effort, alpha_quality)
+        return make_request(self._decoder, wanted, tune, effort, alpha_quality)
 
     def _free(self) -> None:
         self.machine.workers.close()

@@ -1,4 +1,4 @@
-"""Codecs that a process keeps for itself, and the one-call functions built on them."""
+"""A process keeps these Codecs for itself, and the one-call functions use them."""
 
 import os
 import threading
@@ -10,21 +10,21 @@ from PIL import Image
 from tdnet.codec import Codec
 from tdnet.decoding.decode import Region
 from tdnet.encoding.effort import DEFAULT_EFFORT
+from tdnet.learned.devices import Devices, OneCard
 from tdnet.limits import DEFAULT_LIMITS, Limits
 
 if TYPE_CHECKING:
     from tdnet.images.read import Source
-    from tdnet.learned.devices import Devices, OneCard
 
 
 @dataclass(frozen=True)
 class CodecSettings:
-    """A Codec's arguments, in a form that can travel to another process."""
+    """These are a Codec's arguments, in a form that can travel to another process."""
 
     engine_dir: str | os.PathLike[str] | None = None
     threads: int | None = None
     backend: str | None = None
-    device: "Devices | OneCard" = None
+    device: Devices | OneCard = None
     limits: Limits = DEFAULT_LIMITS
 
     def open(self) -> Codec:
@@ -36,7 +36,7 @@ _lock = threading.Lock()
 
 
 def shared_codec(settings: CodecSettings | None = None) -> Codec:
-    """This process's one Codec with these settings."""
+    """The process has one Codec with these settings."""
     settings = settings or CodecSettings()
     with _lock:
         if settings not in _codecs:
@@ -71,29 +71,15 @@ def encode(
     strip_gps: bool = False,
     frame: int | None = None,
 ) -> bytes:
-    """`Codec.encode` with the shipped models."""
-    return shared_codec().encode(
-        image,
-        group=group,
-        quality=quality,
-        bpp=bpp,
-        size=size,
-        psnr=psnr,
-        lossless=lossless,
-        alpha_quality=alpha_quality,
-        tune=tune,
-        effort=effort,
-        strip=strip,
-        strip_gps=strip_gps,
-        frame=frame,
-    )
+    """This is `Codec.encode` with the shipped models."""
+    return shared_codec().encode(**locals())
 
 
 def decode(data: bytes, *, region: Region | None = None, partial: bool = False) -> Image.Image:
-    """`Codec.decode` with the shipped models."""
+    """This is `Codec.decode` with the shipped models."""
     return shared_codec().decode(data, region=region, partial=partial)
 
 
 def preview(data: bytes, *, partial: bool = False) -> Image.Image:
-    """`Codec.preview` with the shipped models."""
+    """This is `Codec.preview` with the shipped models."""
     return shared_codec().preview(data, partial=partial)

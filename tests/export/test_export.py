@@ -10,7 +10,6 @@ import torch
 
 import tdnet
 from tdnet.metrics.psnr import psnr
-from tdnet.model.catalogue import DEFAULT_MODEL
 from tdnet.model.folder import SYNTHESIS, TABLES, Model
 from tdnet_export.verify import check_graphs
 from tdnet_train.checkpoint import load_checkpoint
@@ -21,6 +20,7 @@ from tests.support import (
     CHECKPOINT,
     COMPACT_CHECKPOINT,
     COMPACT_MODEL,
+    DEFAULT_MODEL,
     ROOT,
     levels_apart,
     photo,

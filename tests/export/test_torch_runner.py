@@ -9,11 +9,17 @@ from PIL import Image
 
 import tdnet
 from tdnet.learned.choice import with_checkpoint
-from tdnet.model.catalogue import DEFAULT_MODEL
 from tdnet_export import torch_runner
 from tdnet_export.graphs import Graph
 from tdnet_train.checkpoint import load_checkpoint, save_checkpoint
-from tests.support import CHECKPOINT, COMPACT_CHECKPOINT, COMPACT_MODEL, levels_apart, photo
+from tests.support import (
+    CHECKPOINT,
+    COMPACT_CHECKPOINT,
+    COMPACT_MODEL,
+    DEFAULT_MODEL,
+    levels_apart,
+    photo,
+)
 
 PAPER_CHECKPOINT = CHECKPOINT.with_name("paper.pt")
 PLACE_OF = torch_runner.place_of  # which the stand-in replaces

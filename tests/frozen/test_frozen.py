@@ -14,7 +14,7 @@ import tdnet
 from tdnet.bitstream import webp
 from tdnet.bitstream.container import Part, unpack
 from tdnet.bitstream.exact_layer import read_pieces
-from tdnet.model.catalogue import SHIPPED_MODELS, Catalogue
+from tdnet.model.catalogue import Catalogue
 from tdnet.model.folder import Model
 from tdnet_export.folder import model_id
 from tdnet_train.checkpoint import load_checkpoint
@@ -29,7 +29,7 @@ from tests.frozen.freeze import (
     symbols_digest,
     tiny_training,
 )
-from tests.support import CHECKPOINT, COMPACT_CHECKPOINT, levels_apart, photo
+from tests.support import CHECKPOINT, COMPACT_CHECKPOINT, SHIPPED_MODELS, levels_apart, photo
 
 RELEASES = sorted(index.parent for index in Path(__file__).parent.glob("*/index.json"))
 V1, V2 = (Path(__file__).with_name(name) for name in ("v1", "v2"))

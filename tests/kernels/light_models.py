@@ -5,11 +5,10 @@ import math
 import numpy as np
 
 from tdnet.bitstream.tiling import Box, tiles_touching
-from tdnet.model.catalogue import SHIPPED_MODELS
 from tdnet.model.folder import TABLES
 from tdnet_kernels.synthesis.decoder import CodedPicture
 from tdnet_kernels.tucker import layer
-from tests.support import sparse_tile
+from tests.support import SHIPPED_MODELS, sparse_tile
 
 COMPACT_TABLES = dict(np.load(SHIPPED_MODELS / "compact" / TABLES))
 _SIDE, _WIDTH = 24, 192

@@ -8,8 +8,7 @@ import typer
 
 from tdnet.cli import options as shared
 from tdnet.cli.app import INTERRUPTED, Version, examples, new_app, require_extra, run_app
-from tdnet.cli.numbers import real, whole
-from tdnet.cli.options import choice, flag
+from tdnet.cli.options import choice, flag, number
 from tdnet.images.read import lift_pillow_limit
 from tdnet.limits import DEFAULT_LIMITS
 from tdnet.support.terminal import print_message
@@ -35,12 +34,12 @@ def train(
         str | None, choice(among=ARCHS, help="Default: light, or that of --init.")
     ] = None,
     layer: Annotated[str | None, choice(among=LAYERS, help="Default: aligned.")] = None,
-    width: Annotated[float | None, real(help="Scales the hidden channels. Default: 1.")] = None,
+    width: Annotated[float | None, number(help="Scales the hidden channels. Default: 1.")] = None,
     group: Annotated[
         list[str] | None,
         typer.Option(metavar="R1,R2,R3,M[,STEP]", help="Your own group; repeatable."),
     ] = None,
-    only_group: Annotated[int | None, whole(help="Train for one rate.")] = None,
+    only_group: Annotated[int | None, number(help="Train for one rate.")] = None,
     loss: Annotated[
         str | None, choice(among=LOSSES, help="Default: looks for light, or else mse.")
     ] = None,
@@ -52,18 +51,18 @@ def train(
             help="VGG-16's weights, for the looks loss. Default: fetched once.",
         ),
     ] = None,
-    steps: Annotated[int | None, whole(least=1, help="Steps over all phases.")] = None,
-    minutes: Annotated[float | None, real(least=0.001, help="Minutes for the whole run.")] = None,
+    steps: Annotated[int | None, number(least=1, help="Steps over all phases.")] = None,
+    minutes: Annotated[float | None, number(least=0.001, help="Minutes for the whole run.")] = None,
     pretrain: Annotated[
-        float | None, real(least=0, most=1, help="Share of the budget without the layer.")
+        float | None, number(least=0, most=1, help="Share of the budget without the layer.")
     ] = None,
-    crop: Annotated[int | None, whole(help="Pixels a side. Default: 128; paper 320.")] = None,
+    crop: Annotated[int | None, number(help="Pixels a side. Default: 128; paper 320.")] = None,
     batch: Annotated[
-        int | None, whole(least=1, help="Crops a process. Default: 8; paper 7; more on a GPU.")
+        int | None, number(least=1, help="Crops a process. Default: 8; paper 7; more on a GPU.")
     ] = None,
     learning_rate: Annotated[
         float | None,
-        real("--lr", help="Learning rate. Default: by the network, the device and --init."),
+        number("--lr", help="Learning rate. Default: by the network, the device and --init."),
     ] = None,
     augment: Annotated[
         bool | None,
@@ -79,9 +78,11 @@ def train(
             help="A checkpoint to fine-tune; linear starts the paper's network as a transform.",
         ),
     ] = None,
-    seed: Annotated[int, whole(least=0, most=2**32, help="For weights and crops.")] = 0,
-    held_out: Annotated[float, real(least=0, most=0.5, help="Share that chooses best.pt.")] = 0.05,
-    validate_every: Annotated[int, whole(least=1, help="Steps between checkpoints.")] = 500,
+    seed: Annotated[int, number(least=0, most=2**32, help="For weights and crops.")] = 0,
+    held_out: Annotated[
+        float, number(least=0, most=0.5, help="Share that chooses best.pt.")
+    ] = 0.05,
+    validate_every: Annotated[int, number(least=1, help="Steps between checkpoints.")] = 500,
     device: Annotated[
         str | None, typer.Option(metavar="cpu|cuda[:N]", help="Default: a GPU.")
     ] = None,
@@ -96,7 +97,7 @@ def train(
     ] = True,
     half: Annotated[bool, flag("--half", help="Write best.pt in half precision.")] = False,
     workers: Annotated[
-        int | None, whole(least=0, help="Loading processes. Default: 4 beside a GPU, or none.")
+        int | None, number(least=0, help="Loading processes. Default: 4 beside a GPU, or none.")
     ] = None,
     threads: shared.Threads = None,
     quiet: shared.Quiet = False,

@@ -19,8 +19,7 @@ from tdnet.default_codec import CodecSettings, shared_codec
 from tdnet.errors import TDNetError, notices_to, notify, shortages_named
 from tdnet.images.read import has_picture_suffix, lift_pillow_limit
 from tdnet.images.write import format_for, save_picture
-from tdnet.learned.devices import Devices, OneCard, named_devices
-from tdnet.limits import DEFAULT_LIMITS, Limits
+from tdnet.learned.devices import OneCard, named_devices
 from tdnet.support.files import reading
 from tdnet.support.permissions import traits_of
 from tdnet.support.threads import Workers, stop_if_unwanted, usable_cores
@@ -98,63 +97,38 @@ class Decoding:
 
 
 Conversion = Encoding | Decoding
+Sources = PathLike | Iterable[PathLike]
 
 
-def encode_files(
-    sources: PathLike | Iterable[PathLike],
-    output: PathLike | None = None,
-    *,
-    executor: Executor | None = None,
-    force: bool = False,
-    skip_existing: bool = False,
-    keep_times: bool = False,
-    engine_dir: PathLike | None = None,
-    threads: int | None = None,
-    backend: str | None = None,
-    device: Devices = None,
-    limits: Limits = DEFAULT_LIMITS,
-    **options: Any,
-) -> list[Outcome]:
-    """This does what `tdnet encode` does, and `options` are those of `Codec.encode`.
-
-    A bad file does not raise: its Outcome has the error. Each of the executor's processes keeps
-    one Codec on one of the GPUs, and must see the same paths.
-    """
-    inspect.signature(Codec.encode).bind(None, None, **options)  # a misspelt one is no file's fault
-    settings = CodecSettings(engine_dir, threads, backend, device, limits)
-    policy = OutputPolicy(force, skip_existing, keep_times)
-    return _convert(Encoding(options), sources, output, policy, settings, executor)
+def encode_files(sources: Sources, output: PathLike | None = None, **options: Any) -> list[Outcome]:
+    """This does what `tdnet encode` does, with the options of `Codec.encode` and `decode_files`."""
+    names = options.keys() & inspect.signature(Codec.encode).parameters.keys() - {"self", "image"}
+    encoding = Encoding({name: options.pop(name) for name in names})
+    return _convert(encoding, sources, output, **options)
 
 
 def decode_files(
-    sources: PathLike | Iterable[PathLike],
-    output: PathLike | None = None,
-    *,
-    executor: Executor | None = None,
-    force: bool = False,
-    skip_existing: bool = False,
-    keep_times: bool = False,
-    engine_dir: PathLike | None = None,
-    threads: int | None = None,
-    backend: str | None = None,
-    device: Devices = None,
-    limits: Limits = DEFAULT_LIMITS,
-    partial: bool = False,
+    sources: Sources, output: PathLike | None = None, *, partial: bool = False, **options: Any
 ) -> list[Outcome]:
-    """This does what `tdnet decode` does, in the manner of `encode_files`."""
-    settings = CodecSettings(engine_dir, threads, backend, device, limits)
-    policy = OutputPolicy(force, skip_existing, keep_times)
-    return _convert(Decoding(partial=partial), sources, output, policy, settings, executor)
+    """This does what `tdnet decode` does. A bad file does not raise: its Outcome has the error.
+
+    The options are `force`, `skip_existing`, `keep_times`, a Codec's arguments and `executor`,
+    each of whose processes keeps one Codec on one of the GPUs, and must see the same paths.
+    """
+    return _convert(Decoding(partial=partial), sources, output, **options)
 
 
 def _convert(
     conversion: Conversion,
-    sources: PathLike | Iterable[PathLike],
+    sources: Sources,
     output: PathLike | None,
-    policy: OutputPolicy,
-    settings: CodecSettings,
-    executor: Executor | None,
+    executor: Executor | None = None,
+    force: bool = False,
+    skip_existing: bool = False,
+    keep_times: bool = False,
+    **for_codec: Any,
 ) -> list[Outcome]:
+    policy, settings = OutputPolicy(force, skip_existing, keep_times), CodecSettings(**for_codec)
     plan = make_plan(sources, output, conversion.wants, conversion.suffix, policy)
     outcomes: list[Outcome] = []
     if executor is not None:

@@ -17,7 +17,7 @@ from tdnet.learned.cuda.tensorrt.engines import library_for
 from tdnet.learned.interface import UnavailableError
 from tdnet.learned.onnx_runtime import REINSTALL, onnx_runtime
 from tdnet.metrics.psnr import psnr
-from tdnet.model.catalogue import DEFAULT_MODEL
+from tdnet.model.catalogue import Catalogue
 from tdnet.model.folder import Model
 from tdnet.support.terminal import print_result
 from tdnet_kernels._native import instruction_sets
@@ -29,7 +29,7 @@ _ONLY_DECODES = "but only decodes"
 
 def examine(engine: Path | None, device: int | None) -> bool:
     """It prints the report, and returns whether any backend works."""
-    model = Model(engine or DEFAULT_MODEL)
+    model = Catalogue(engine).default
     manifest = model.manifest
     print_result(f"TDNet {tdnet.__version__}, model {manifest.model_id} ({manifest.precision})")
     _report("entropy coder", lambda: instruction_sets()[0])

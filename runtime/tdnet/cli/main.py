@@ -12,8 +12,7 @@ from tdnet.batch.planning import OutputPolicy
 from tdnet.cli import options as shared
 from tdnet.cli.app import examples, new_group, run_app
 from tdnet.cli.convert import Reporting, convert, opened_input
-from tdnet.cli.numbers import real, whole
-from tdnet.cli.options import flag
+from tdnet.cli.options import flag, number
 from tdnet.decoding.decode import Region
 from tdnet.default_codec import CodecSettings
 from tdnet.encoding.effort import DEFAULT_EFFORT
@@ -58,12 +57,15 @@ def encode(
     sources: Sources,
     quality: shared.Quality = None,
     group: shared.Group = None,
-    bpp: Annotated[float | None, real(metavar="B", help="At most this many bits a pixel.")] = None,
-    size: Annotated[int | None, whole(metavar="BYTES", help="At most this many bytes.")] = None,
-    psnr: Annotated[float | None, real(metavar="DB", help="At least this PSNR.")] = None,
+    bpp: Annotated[
+        float | None, number(metavar="B", help="At most this many bits a pixel.")
+    ] = None,
+    size: Annotated[int | None, number(metavar="BYTES", help="At most this many bytes.")] = None,
+    psnr: Annotated[float | None, number(metavar="DB", help="At least this PSNR.")] = None,
     lossless: Annotated[bool, flag("--lossless", help="Keep every pixel exactly.")] = False,
     alpha_quality: Annotated[
-        float | None, real(metavar="Q", help="0 to 100, for photographic alpha. Default: lossless.")
+        float | None,
+        number(metavar="Q", help="0 to 100, for photographic alpha. Default: lossless."),
     ] = None,
     tune: shared.Tune = None,
     effort: shared.Effort = DEFAULT_EFFORT,

@@ -6,7 +6,6 @@ from typing import Annotated, Any
 
 import typer
 
-from tdnet.cli.numbers import real, whole, whole_numbers
 from tdnet.learned.choice import BACKENDS
 from tdnet.model.catalogue import DEFAULT_TUNE, TUNES
 
@@ -14,6 +13,23 @@ from tdnet.model.catalogue import DEFAULT_TUNE, TUNES
 def flag(*names: str, help: str) -> Any:
     """It has no --no-... twin, unless the name is given as "--on/--off"."""
     return typer.Option(*names, help=help)
+
+
+def number(
+    *names: str,
+    least: float | None = None,
+    most: float | None = None,
+    metavar: str = "N",
+    help: str,
+) -> Any:
+    """With no bounds, the range is checked where the number is used, and finiteness with it."""
+    return typer.Option(*names, min=least, max=most, metavar=metavar, help=help)
+
+
+def _device_numbers(text: str) -> tuple[int, ...]:
+    if not all(part.isdecimal() for part in text.split(",")):
+        raise typer.BadParameter(f"{text!r} is not a list of GPU numbers.")
+    return tuple(map(int, text.split(",")))
 
 
 def choice(*names: str, among: Sequence[str], help: str) -> Any:
@@ -41,26 +57,31 @@ Engine = Annotated[
     Path | None, path(metavar="DIR", help="An engine folder, in place of the shipped models.")
 ]
 Backend = Annotated[str | None, choice(among=BACKENDS, help="Default: the best that works.")]
-Threads = Annotated[int | None, whole(least=1, help="Default: all cores.")]
-Device = Annotated[int | None, whole(least=0, help="Which GPU to use.")]
-Devices = Annotated[Any, whole_numbers(least=0, help="Which GPU to use, or several: 0,1.")]
+Threads = Annotated[int | None, number(least=1, help="Default: all cores.")]
+Device = Annotated[int | None, number(least=0, help="Which GPU to use.")]
+Devices = Annotated[
+    Any,
+    typer.Option(
+        parser=_device_numbers, metavar="N[,N...]", help="Which GPU to use, or several: 0,1."
+    ),
+]
 
 Quality = Annotated[
-    float | None, real("--quality", "-q", metavar="0..100", help="Quality. Default: 70.")
+    float | None, number("--quality", "-q", metavar="0..100", help="Quality. Default: 70.")
 ]
-Group = Annotated[int | None, whole(help="A Tucker rank group; 1 is the largest file.")]
+Group = Annotated[int | None, number(help="A Tucker rank group; 1 is the largest file.")]
 Tune = Annotated[
     str | None, choice(among=TUNES, help=f"Which shipped model. Default: {DEFAULT_TUNE}.")
 ]
 Effort = Annotated[
-    int, whole(metavar="1..3", help="More is slower, and compresses a little better.")
+    int, number(metavar="1..3", help="More is slower, and compresses a little better.")
 ]
-Frame = Annotated[int | None, whole(help="The frame or page to take, counting from 0.")]
+Frame = Annotated[int | None, number(help="The frame or page to take, counting from 0.")]
 
 Force = Annotated[bool, flag("--force", "-f", help="Overwrite existing output.")]
 Json = Annotated[bool, flag("--json", help="Print the result as JSON.")]
 Quiet = Annotated[bool, flag("--quiet", help="Print only errors.")]
 
-MaxPixels = Annotated[int, whole(least=1, help="Refuse pictures with more pixels.")]
-MaxSide = Annotated[int, whole(least=1, help="Refuse pictures with a longer side.")]
-MaxMetadata = Annotated[int, whole(least=0, metavar="BYTES", help="Refuse more metadata.")]
+MaxPixels = Annotated[int, number(least=1, help="Refuse pictures with more pixels.")]
+MaxSide = Annotated[int, number(least=1, help="Refuse pictures with a longer side.")]
+MaxMetadata = Annotated[int, number(least=0, metavar="BYTES", help="Refuse more metadata.")]

@@ -9,7 +9,6 @@ from tdnet.errors import TDNetError
 from tdnet.learned.interface import LearnedCoder
 from tdnet.learned.machine import Machine
 from tdnet.limits import Limits
-from tdnet.model.catalogue import Catalogue
 from tdnet.model.folder import Model
 
 
@@ -31,16 +30,10 @@ class Request:
 
 
 def make_request(
-    models: Catalogue,
-    machine: Machine,
-    limits: Limits,
-    target: RateTarget,
-    tune: str | None,
-    effort: int,
-    alpha_quality: float | None,
+    decoder: Decoder, target: RateTarget, tune: str | None, effort: int, alpha_quality: float | None
 ) -> Request:
     """It refuses whatever can be refused before a picture is read."""
-    model = models.for_encoding(tune, aims_at_psnr=target.psnr is not None)
+    model = decoder.models.for_encoding(tune, aims_at_psnr=target.psnr is not None)
     needs_no_model = target.lossless and effort in (1, 2, 3)
     passes = 0 if needs_no_model else passes_for(effort, model.manifest)
     rate = target.rate(model)
@@ -50,7 +43,7 @@ def make_request(
         alpha_quality = None
     if target.lossless and alpha_quality is not None:
         raise TDNetError("lossless keeps the alpha too; drop it or the alpha quality.")
-    decoder = Decoder(models, machine, limits)
+    machine, limits = decoder.machine, decoder.limits
     return Request(
         model, target, rate, int(effort), passes, alpha_quality, machine, decoder, limits
     )

@@ -9,6 +9,7 @@ import numpy as np
 
 from tdnet.errors import TDNetError, reason
 from tdnet.images.picture import Picture
+from tdnet.images.read import check_array
 from tdnet.limits import Limits
 
 _CPU, _CUDA, _CUDA_MANAGED = 1, 2, 13  # DLPack's kinds of device
@@ -44,17 +45,7 @@ def _taken(source: Any, limits: Limits, is_borrowed: bool) -> Any:
     from tdnet.learned.cuda.foreign import from_cuda_array_interface, from_dlpack
 
     take = from_cuda_array_interface if kind is None else from_dlpack
-    planes = take(source, partial(_check, limits))
+    planes = take(source, partial(check_array, limits))
     picture = Picture.of_planes(planes.to_host())
     colours = planes[:, :, : picture.pixels.shape[2]]
     return picture if is_borrowed else replace(picture, on_gpu=colours)
-
-
-def _check(limits: Limits, shape: tuple[int, ...], dtype: np.dtype[Any]) -> None:
-    """It comes before any of the array is copied."""
-    if dtype != np.uint8 or len(shape) < 2 or shape[2:] not in ((), (1,), (2,), (3,), (4,)):
-        raise TDNetError(
-            f"cannot encode a {dtype} array of shape {shape}; "
-            "give uint8, shaped (height, width) or (height, width, 1 to 4)."
-        )
-    limits.check_size(shape[1], shape[0])

@@ -41,7 +41,8 @@ def read_picture(
         if isinstance(source, Picture):
             picture = source
         elif isinstance(source, np.ndarray):
-            picture = _from_array(source, limits)
+            check_array(limits, source.shape, source.dtype)
+            picture = Picture.of_planes(np.atleast_3d(source))
         elif isinstance(source, Image.Image):
             from tdnet.images.reading.from_image import from_image
 
@@ -87,15 +88,13 @@ def lift_pillow_limit(limits: Limits) -> None:
         Image.MAX_IMAGE_PIXELS = max(Image.MAX_IMAGE_PIXELS, limits.max_pixels)
 
 
-def _from_array(array: NDArray[np.uint8], limits: Limits) -> Picture:
-    planes = array[..., None] if array.ndim == 2 else array
-    if array.dtype != np.uint8 or planes.ndim != 3 or not 1 <= planes.shape[2] <= 4:
+def check_array(limits: Limits, shape: tuple[int, ...], dtype: np.dtype[Any]) -> None:
+    if dtype != np.uint8 or len(shape) < 2 or shape[2:] not in ((), (1,), (2,), (3,), (4,)):
         raise TDNetError(
-            f"cannot encode a {array.dtype} array of shape {array.shape}; "
+            f"cannot encode a {dtype} array of shape {shape}; "
             "give uint8, shaped (height, width) or (height, width, 1 to 4)."
         )
-    limits.check_size(planes.shape[1], planes.shape[0])
-    return Picture.of_planes(planes)
+    limits.check_size(shape[1], shape[0])
 
 
 def _stripped(picture: Picture, strip: bool, strip_gps: bool) -> dict[Part, bytes]:

@@ -5,26 +5,19 @@ from collections.abc import Callable
 import numpy as np
 from PIL import Image
 
-from tdnet.errors import TDNetError
 from tdnet.images.picture import Picture
 from tdnet.images.read import Source, is_file
 from tdnet.images.reading.formats.names import format_of
 from tdnet.images.sources import in_memory, opened, unreadable_is_refused
 
 
-def snapshot(source: Source, read: Callable[[Source], Picture]) -> Source | Picture | TDNetError:
-    """A refusal is returned, so that it can wait for its turn.
-
-    Only a PIL image is read here, since a copy of one forgets its file. Workers read the rest.
-    """
-    try:
-        if isinstance(source, np.ndarray):
-            return source.copy()
-        if isinstance(source, Image.Image):
-            return read(source)
-        if is_file(source):
-            with unreadable_is_refused(), opened(source, format_of) as file:
-                return in_memory(file, format_of)
-    except TDNetError as refusal:
-        return refusal
+def snapshot(source: Source, read: Callable[[Source], Picture]) -> Source | Picture:
+    """Only a PIL image is read here, since a copy of one forgets its file."""
+    if isinstance(source, np.ndarray):
+        return source.copy()
+    if isinstance(source, Image.Image):
+        return read(source)
+    if is_file(source):
+        with unreadable_is_refused(), opened(source, format_of) as file:
+            return in_memory(file, format_of)
     return source

@@ -6,6 +6,7 @@ from importlib.util import find_spec
 from typing import TYPE_CHECKING, cast
 
 from tdnet.errors import TDNetError, notify, reason
+from tdnet.learned.devices import Devices, OneCard, named_devices
 from tdnet.learned.graphs import GraphCoder
 from tdnet.learned.interface import LearnedCoder, UnavailableError
 from tdnet.learned.native import NativeCoder
@@ -17,7 +18,6 @@ if TYPE_CHECKING:
 
     from tdnet.learned.cuda.fused import FusedCoder
     from tdnet.learned.cuda.runner import OpenRunners
-    from tdnet.learned.devices import Devices, OneCard
 
 BACKENDS = ("tensorrt", "cuda", "cpu")  # best first
 PLUGGED_BACKENDS = ("torch",)  # never chosen unasked
@@ -43,10 +43,10 @@ def with_checkpoint(name: str | None, checkpoint: "Path | None") -> str | None:
     return backend
 
 
-def check_choice(name: str | None, device: "Devices | OneCard") -> None:
+def check_choice(name: str | None, device: Devices | OneCard) -> None:
     if name is not None and name not in BACKENDS and not isinstance(name, PluggedBackend):
         raise TDNetError(f"there is no backend {name!r}; choose from {', '.join(BACKENDS)}.")
-    if _named(device) and name == "cpu":
+    if named_devices(device) and name == "cpu":
         raise TDNetError("the cpu backend has no device to pick; drop --device.")
 
 
@@ -58,7 +58,7 @@ def open_coder(
     name: str | None,
     model: Model,
     workers: Workers,
-    device: "Devices | OneCard",
+    device: Devices | OneCard,
     first_graph: str = "decoder",
 ) -> LearnedCoder:
     """It is on the backend asked for, or else the best that works. Asking for a device means a GPU.
@@ -70,7 +70,7 @@ def open_coder(
         return cpu_coder(model, workers)
     if name is not None:
         return _open_gpu(name, model, workers, device, None if name == "tensorrt" else first_graph)
-    *preferred, last = BACKENDS if _named(device) is None else BACKENDS[:-1]
+    *preferred, last = BACKENDS if named_devices(device) is None else BACKENDS[:-1]
     missing = None
     for candidate in preferred if find_spec("pycuda") else ():  # spares a CPU install the imports
         try:
@@ -95,19 +95,11 @@ def networks_of(coder: LearnedCoder) -> str:
     return coder.backend
 
 
-def _named(device: "Devices | OneCard") -> tuple[int, ...] | None:
-    if device is None:
-        return None
-    from tdnet.learned.devices import named_devices
-
-    return named_devices(device)
-
-
 def _open_gpu(
     name: str,
     model: Model,
     workers: Workers,
-    device: "Devices | OneCard",
+    device: Devices | OneCard,
     proof: str | None,
     is_demanded: bool = True,
 ) -> LearnedCoder:
@@ -116,9 +108,8 @@ def _open_gpu(
     driver_version()  # with no driver, fail before the slow imports
     from tdnet.learned.cuda.coder import GpuCoder
     from tdnet.learned.cuda.seats import seat
-    from tdnet.learned.devices import OneCard
 
-    cards = _named(device)
+    cards = named_devices(device)
     if isinstance(device, OneCard):
         cards = cards or tuple(range(max(cuda_driver().Device.count(), 1)))
         cards = (cards[seat(cards) % len(cards)],)

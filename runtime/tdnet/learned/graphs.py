@@ -112,9 +112,6 @@ class GraphCoder:
                 job.into[wanted.within(job.region)].write(pixels[wanted.within(window.to_pixels())])
 
         (remaining,) = self._cut([job.region.to_positions()])
-        if len(remaining) == 1:  # a small picture, beside which loading the graph takes long
-            _ = self.model.coder  # first, since that loading holds the GIL
-            self._graphs["decoder", job.into.dtype].load_meanwhile(workers)
         # This bounds the symbols held, yet fills the threads.
         at_once = min(4 * workers.available, _MOST_SECTIONS_PARSED)
         while remaining:

@@ -2,10 +2,10 @@
 
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from typing import TYPE_CHECKING
 
 from tdnet.errors import TDNetError, shortages_named
 from tdnet.learned.choice import check_choice, cpu_coder, open_coder
+from tdnet.learned.devices import Devices, OneCard
 from tdnet.learned.graphs import GraphCoder
 from tdnet.learned.interface import LearnedCoder
 from tdnet.model.folder import Model
@@ -13,16 +13,12 @@ from tdnet.support import forks
 from tdnet.support.attempts import gathered
 from tdnet.support.threads import Item, Result, Workers
 
-if TYPE_CHECKING:
-    from tdnet.learned.devices import Devices, OneCard
-
-
 # A GPU's parse needs over a thousand tiles, of a tenth of a megapixel each, to be kept busy.
 _BATCH_PIXELS = 1 << 28
 
 
 class Machine:
-    def __init__(self, backend: str | None, device: "Devices | OneCard", threads: int) -> None:
+    def __init__(self, backend: str | None, device: Devices | OneCard, threads: int) -> None:
         check_choice(backend, device)
         self.backend = backend  # if None, the first model to be opened settles it
         self.workers = Workers(threads)

@@ -10,7 +10,6 @@ from tdnet.errors import TDNetError, reason
 from tdnet.learned.interface import UnavailableError
 from tdnet.model.folder import Model, ports_of
 from tdnet.support import timing
-from tdnet.support.threads import Workers
 
 REINSTALL = (
     "run `pip uninstall -y onnxruntime onnxruntime-gpu`, then install one of them again "
@@ -73,12 +72,6 @@ class CpuGraph:
         inputs = {ports_of(self._name)[0]: array[None], "step": np.array([step], np.float32)}
         with timing.stage(self._name):
             return session.run(None, inputs)[0][0]
-
-    def load_meanwhile(self, workers: Workers) -> None:
-        """If that fails, `run` tries again and reports why."""
-        threads = workers.available
-        if threads > 1 and threads not in self._sessions:
-            workers.start(lambda: self._session(threads))
 
     def close(self) -> None:
         self._sessions.clear()

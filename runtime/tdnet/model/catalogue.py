@@ -1,7 +1,6 @@
-"""Finding a model: for a tune when encoding, and by a file's model id when decoding."""
+"""A tune leads to a model when encoding, and a file's model id does when decoding."""
 
 import os
-from typing import TYPE_CHECKING
 
 from tdnet.errors import TDNetError
 from tdnet.model.folder import Model
@@ -12,25 +11,9 @@ TUNE_FOLDERS = {"looks": "light", "psnr": "compact"}  # under SHIPPED_FOLDER
 TUNES = tuple(TUNE_FOLDERS)
 DEFAULT_TUNE = "looks"
 
-# pathlib is slow to load and decoding does without it, so these two are made when asked for.
-if TYPE_CHECKING:
-    from pathlib import Path
-
-    SHIPPED_MODELS: Path
-    DEFAULT_MODEL: Path
-else:
-
-    def __getattr__(name: str) -> object:
-        inside = {"SHIPPED_MODELS": "", "DEFAULT_MODEL": TUNE_FOLDERS[DEFAULT_TUNE]}
-        if name not in inside:
-            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        from pathlib import Path
-
-        return Path(SHIPPED_FOLDER, inside[name])
-
 
 class Catalogue:
-    """The models that one Codec may use: a user's engine folder alone, or all that are shipped.
+    """One Codec may use a user's engine folder alone, or all that are shipped.
 
     Only manifests are read here. A model loads its weights when they are first needed.
     """

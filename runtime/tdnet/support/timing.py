@@ -1,46 +1,34 @@
 """This module records where the time of one encode or decode goes, stage by stage."""
 
-import os
-import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-_milliseconds: ContextVar[dict[str, float] | None] = ContextVar("milliseconds", default=None)
-_lock = threading.Lock()
-
-
-def _renew_lock() -> None:
-    """A forked child may inherit it held."""
-    global _lock
-    _lock = threading.Lock()
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_renew_lock)
+# Threads only append to it, which needs no lock.
+_records: ContextVar[list[tuple[str, float]] | None] = ContextVar("records", default=None)
 
 
 @contextmanager
 def recording() -> Iterator[dict[str, float]]:
-    """It collects milliseconds by stage, and adds up parts that run side by side."""
+    """At its end it has the milliseconds by stage, with parts that ran side by side added up."""
     stages: dict[str, float] = {}
-    token = _milliseconds.set(stages)
+    token = _records.set([])
     try:
         yield stages
     finally:
-        _milliseconds.reset(token)
+        for name, milliseconds in _records.get() or ():
+            stages[name] = stages.get(name, 0.0) + milliseconds
+        _records.reset(token)
 
 
 def is_recording() -> bool:
-    return _milliseconds.get() is not None
+    return _records.get() is not None
 
 
 def record(name: str, milliseconds: float) -> None:
-    stages = _milliseconds.get()
-    if stages is not None:
-        with _lock:
-            stages[name] = stages.get(name, 0.0) + milliseconds
+    if (records := _records.get()) is not None:
+        records.append((name, milliseconds))
 
 
 @contextmanager

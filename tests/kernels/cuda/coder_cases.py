@@ -12,7 +12,6 @@ import numpy as np
 from numpy.testing import assert_array_equal
 
 from tdnet.learned.cuda.device import Device
-from tdnet.model.catalogue import SHIPPED_MODELS
 from tdnet.model.folder import TABLES
 from tdnet_kernels._native import FAULTS, MAX_CHUNKS, TILE, DamagedStreamError
 from tdnet_kernels.cuda import compiler
@@ -23,7 +22,7 @@ from tdnet_kernels.entropy.streams import MeansStream, means_scale
 from tdnet_kernels.tiles import TileCode, Truncation
 from tdnet_kernels.tucker import layer
 from tests.kernels.light_models import banded_tables
-from tests.support import ROOT, sparse_tile
+from tests.support import ROOT, SHIPPED_MODELS, sparse_tile
 
 FOLDERS = {
     "light": SHIPPED_MODELS / "light",

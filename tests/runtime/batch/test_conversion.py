@@ -9,8 +9,7 @@ import pytest
 from PIL import Image
 
 import tdnet
-from tdnet.model.catalogue import DEFAULT_MODEL
-from tests.support import photo
+from tests.support import DEFAULT_MODEL, photo
 
 ACCESSED, MODIFIED = 1_100_000_000_000_000_000, 1_000_000_000_123_456_000  # nanoseconds
 

@@ -8,9 +8,8 @@ import pytest
 
 import tdnet
 from tdnet.cli import app
-from tdnet.model.catalogue import DEFAULT_MODEL
 from tests.runtime.cli.folders import files_here
-from tests.support import run_process
+from tests.support import DEFAULT_MODEL, run_process
 
 
 @pytest.mark.parametrize(
@@ -109,10 +108,10 @@ def test_the_shell_is_offered_completions(line, offered):
 @pytest.mark.parametrize(
     ("arguments", "words"),
     [
-        (("tdnet", "encode", "a.png", "--threads", 0), "'--threads': 0 is not in the range x>=1"),
-        (("tdnet", "encode", "a.png", "--group", "1.0"), "'1.0' is not a valid integer"),
-        (("tdnet-train", ".", "--minutes", "nan"), "nan is not a finite number"),
-        (("tdnet-train", ".", "--pretrain", 2), "2.0 is not in the range 0<=x<=1"),
+        (("tdnet", "encode", "a.png", "--threads", 0), "'--threads'"),
+        (("tdnet", "encode", "a.png", "--group", "1.5"), "'--group'"),
+        (("tdnet-train", ".", "--minutes", "nan"), "'--minutes'"),
+        (("tdnet-train", ".", "--pretrain", 2), "'--pretrain'"),
         (("tdnet", "encode", "a.png", "--no-force"), "No such option"),
         (("tdnet",), "Missing command"),
     ],

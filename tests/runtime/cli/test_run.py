@@ -7,9 +7,8 @@ import pytest
 from PIL import Image
 from skimage.metrics import peak_signal_noise_ratio
 
-from tdnet.model.catalogue import DEFAULT_MODEL
 from tests.runtime.cli.folders import files_here
-from tests.support import COMPACT_MODEL, photo, run_process
+from tests.support import COMPACT_MODEL, DEFAULT_MODEL, photo, run_process
 
 
 def test_run_reports_the_file_that_it_wrote_as_another_process_decodes_it(cli):

@@ -6,9 +6,8 @@ import pytest
 from PIL import Image
 
 import tdnet
-from tdnet.model.catalogue import DEFAULT_MODEL
 from tdnet_kernels.cuda import compiler
-from tests.support import levels_apart, photo
+from tests.support import DEFAULT_MODEL, levels_apart, photo
 
 pytestmark = pytest.mark.filterwarnings("ignore:building the TensorRT")
 

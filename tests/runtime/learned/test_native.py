@@ -17,7 +17,6 @@ from tdnet.learned.graphs import GraphCoder
 from tdnet.learned.interface import DecodeJob
 from tdnet.learned.onnx_runtime import CpuGraph
 from tdnet.learned.streams import write_tiles
-from tdnet.model.catalogue import DEFAULT_MODEL
 from tdnet.model.folder import SYNTHESIS, TABLES, Model
 from tdnet.model.manifest import MANIFEST
 from tdnet.model.steps import log_step_of
@@ -26,7 +25,7 @@ from tdnet_kernels._native import instruction_sets
 from tdnet_kernels.entropy.coder import TileCoder
 from tdnet_kernels.synthesis.decoder import LightDecoder
 from tests import reference_decoder
-from tests.support import levels_apart, photo, run_python
+from tests.support import DEFAULT_MODEL, levels_apart, photo, run_python
 
 # Decoding a file that has no metadata has no use for these.
 UNUSED = {

@@ -4,9 +4,9 @@ import re
 import pytest
 
 import tdnet
-from tdnet.model.catalogue import DEFAULT_MODEL
 from tdnet.model.folder import Model
 from tdnet.model.manifest import MANIFEST, parse_manifest
+from tests.support import DEFAULT_MODEL
 
 FIELDS = json.loads((DEFAULT_MODEL / MANIFEST).read_text())
 

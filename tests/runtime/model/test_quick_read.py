@@ -5,11 +5,10 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import tdnet
-from tdnet.model.catalogue import DEFAULT_MODEL, SHIPPED_MODELS
 from tdnet.model.folder import TABLES, Model
 from tdnet.model.manifest import MANIFEST
 from tdnet.model.quick_read import read_arrays
-from tests.support import run_python
+from tests.support import DEFAULT_MODEL, SHIPPED_MODELS, run_python
 
 FOLDERS = sorted(manifest.parent for manifest in SHIPPED_MODELS.glob(f"*/{MANIFEST}"))
 

@@ -8,10 +8,9 @@ import pytest
 from PIL import Image
 
 import tdnet
-from tdnet.model.catalogue import DEFAULT_MODEL
 from tdnet.support.files import atomic_file, write_atomically
 from tdnet.support.permissions import traits_of
-from tests.support import photo
+from tests.support import DEFAULT_MODEL, photo
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="modes are POSIX's")
 as_root = pytest.mark.skipif(

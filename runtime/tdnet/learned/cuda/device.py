@@ -6,16 +6,12 @@ from functools import cache
 from importlib import import_module
 from typing import Any
 
-from tdnet.errors import TDNetError, reason
+from tdnet.errors import OutOfMemoryError, TDNetError, reason
 from tdnet.learned.interface import UnavailableError
 
 GPU_EXTRA = 'install the gpu extra: in a checkout, `pip install ".[gpu]"`'
 _OLDEST_ARCHITECTURE = 75
 _OLDEST_CUDA = 12
-
-
-class OutOfMemoryError(TDNetError):
-    pass
 
 
 def gpu_module(name: str) -> Any:

@@ -6,8 +6,7 @@ import pytest
 
 import tdnet
 from tdnet.learned.cuda.cuda_provider import provider_settings
-from tdnet.model.catalogue import SHIPPED_MODELS
-from tests.support import COMPACT_MODEL, ROOT, photo, skip_outside_ci
+from tests.support import COMPACT_MODEL, ROOT, SHIPPED_MODELS, photo, skip_outside_ci
 
 # The CUDA provider has no Celu.
 _NEEDS_THE_CPU = """

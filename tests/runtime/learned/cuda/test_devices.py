@@ -35,7 +35,8 @@ def test_a_list_of_devices_shares_the_work(driver, cli, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("devices", "words"), [("0,2", "no GPU 2"), ("1,1", "once"), ("0,", "not a valid integer")]
+    ("devices", "words"),
+    [("0,2", "no GPU 2"), ("1,1", "once"), ("0,", "not a list of GPU numbers")],
 )
 def test_a_bad_list_is_refused_and_leaves_nothing_open(driver, cli, devices, words):
     Image.fromarray(photo()).save("a.png")

@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from tdnet.bitstream.tiling import STRIDE
-from tdnet.errors import TDNetError, notify
+from tdnet.errors import OutOfMemoryError, TDNetError, notify
 from tdnet.learned.cuda.cache import Loaded, cache_key, cached, keep, recall, user_cache
-from tdnet.learned.cuda.device import Device, OutOfMemoryError, driver_version, failure, gpu_module
+from tdnet.learned.cuda.device import Device, driver_version, failure, gpu_module
 from tdnet.learned.cuda.schedule import BatchLimit
 from tdnet.learned.cuda.tensorrt.libraries import (
     RTX,
@@ -17,7 +17,7 @@ from tdnet.learned.cuda.tensorrt.libraries import (
     tensorrt_library,
     tensorrt_logger,
 )
-from tdnet.model.catalogue import SHIPPED_MODELS
+from tdnet.model.catalogue import SHIPPED_FOLDER
 from tdnet.model.float_graphs import SUFFIX
 from tdnet.model.folder import Model, ports_of
 
@@ -114,7 +114,7 @@ def _names(release: Release, model: Model, graph: str, device: Device | None) ->
 
 
 def _folders(model: Model) -> list[Path]:
-    packaged = model.folder.resolve().parent == SHIPPED_MODELS.resolve()  # never written to
+    packaged = model.folder.resolve().parent == Path(SHIPPED_FOLDER).resolve()  # never written to
     return [user_cache()] if packaged else [model.folder / ENGINE_CACHE, user_cache()]
 
 

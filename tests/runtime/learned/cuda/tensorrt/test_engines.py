@@ -9,9 +9,8 @@ import pytest
 import tdnet
 from tdnet.learned.cuda.tensorrt import engines
 from tdnet.learned.cuda.tensorrt.libraries import Release
-from tdnet.model.catalogue import DEFAULT_MODEL
 from tdnet.model.folder import Model
-from tests.support import ROOT, photo
+from tests.support import DEFAULT_MODEL, ROOT, photo
 
 pytestmark = pytest.mark.filterwarnings("ignore:building the TensorRT")
 
