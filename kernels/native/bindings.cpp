@@ -250,6 +250,18 @@ void add_constructor(nb::class_<HeldDecoding>& decoding) {
                nb::keep_alive<1, 9>());
 }
 
+void resize(Array<const uint8_t, nb::ndim<3>> source, Array<uint8_t, nb::shape<-1, -1, 3>> target) {
+  const auto side = [](size_t count) {
+    if (count < 1 || count > INT32_MAX / 4) throw std::invalid_argument("a side is out of range");
+    return static_cast<int>(count);
+  };
+  const int planes = side(source.shape(2));
+  if (planes != 1 && planes != 3) throw std::invalid_argument("it is neither grey nor RGB");
+  const nb::gil_scoped_release unlocked;
+  usable_kernels()[0]->resize({source.data(), side(source.shape(0)), side(source.shape(1)), planes},
+                              {target.data(), side(target.shape(0)), side(target.shape(1)), 3});
+}
+
 }  // namespace
 
 NB_MODULE(_native, module) {
@@ -258,6 +270,7 @@ NB_MODULE(_native, module) {
   bind_deep(module);
   nb::exception<DamagedStream>(module, "DamagedStreamError", PyExc_ValueError);
   module.def("instruction_sets", instruction_sets);
+  module.def("resize", resize, "source"_a, "target"_a.noconvert());
   module.def("parse_limit", limit_of_parse, "coder"_a, "symbols"_a, "log_step"_a);
   module.def("synthesis_limit", limit_of_synthesis, "coder"_a, "weights"_a, "symbols"_a);
   // noconvert: a silent copy would take the decoder's output with it.

@@ -9,6 +9,13 @@
 
 namespace tdnet {
 
+// Its rows are packed.
+template <class Byte>
+struct BytePicture {
+  Byte* pixels;
+  int height, width, planes;
+};
+
 struct Kernels {
   template <class Coder>
   using CodeGrid = SparseGrid (*)(Coder&, const Tables&, const ContextTables&, const Grid&,
@@ -29,6 +36,8 @@ struct Kernels {
                            const Canvas&, RowsLeft&);
   void (*preview_strip)(const SynthesisWeights&, const Latent&, const Step&, const Box& strip,
                         const Canvas&);
+  // resize/bilinear.h. The source is grey or RGB, and the target is RGB.
+  void (*resize)(const BytePicture<const uint8_t>& source, const BytePicture<uint8_t>& target);
   // synthesis/float_ops.h
   float (*multiply_flat_out)(int64_t multiplications, float factor);
 };

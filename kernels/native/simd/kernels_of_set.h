@@ -44,6 +44,7 @@ TDNET_EXPANDED_PRAGMA(GCC target(TDNET_FEATURES))
 #include "vectors.h"
 // These build on the vectors.
 #include "../entropy/context_model.h"
+#include "../resize/bilinear.h"
 #include "../synthesis/strip.h"
 #include "../synthesis/tucker.h"
 
@@ -66,6 +67,11 @@ const Kernels& kernels() {
       expand_core,
       synthesise_strip,
       preview_strip,
+#ifdef TDNET_DECODER_ONLY
+      nullptr,
+#else
+      resize,
+#endif
       multiply_flat_out};
   return kKernels;
 }

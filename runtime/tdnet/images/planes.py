@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Self, final
 
 import numpy as np
-from PIL import Image
 
 from tdnet.images.pixels import BYTES, SIGNAL, Pixels
 from tdnet_kernels import _native
@@ -60,7 +59,7 @@ class Planes(ABC):
 
     @abstractmethod
     def resize(self, pairs: Sequence[tuple[Self, Self]]) -> None:
-        """Each source on this device fills its target as by Pillow's BILINEAR.
+        """Each source on this device fills its target within a level of Pillow's BILINEAR.
 
         The targets are packed RGB, and have one size.
         """
@@ -113,7 +112,4 @@ class HostPlanes(Planes):
 
     def resize(self, pairs: Sequence[tuple["HostPlanes", "HostPlanes"]]) -> None:
         for source, target in pairs:
-            (height, width, _), pixels = target.shape, source._pixels
-            image = Image.fromarray(pixels if pixels.shape[2] == 3 else pixels[..., 0])
-            resized = np.asarray(image.resize((width, height), Image.Resampling.BILINEAR))
-            target.write(HostPlanes(np.atleast_3d(resized)).as_rgb().to_host())
+            _native.resize(source._pixels, target._pixels)

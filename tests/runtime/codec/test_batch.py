@@ -63,12 +63,12 @@ def expected(codec, files, regions, size):
 
 
 @pytest.mark.parametrize("threads", [1, 3])
-def test_the_cpu_gives_pillows_very_pixels(codec, files, random, threads):
+def test_the_cpu_gives_pillows_pixels_but_for_a_resizes_rounding(codec, files, random, threads):
     with tdnet.Codec(threads=threads, backend="cpu") as batched:
         for regions, size in cases(files, random):
             found = batched.decode_batch(files, regions, size)
             assert (type(found), found.flags.writeable) == (np.ndarray, True)
-            assert levels_apart(found, expected(codec, files, regions, size)) == 0
+            assert levels_apart(found, expected(codec, files, regions, size)) <= bool(size)
 
 
 @pytest.mark.parametrize("budget", [machine._BATCH_PIXELS, 30_000], ids=["one run", "many runs"])
