@@ -12,9 +12,9 @@ import tdnet
 from tdnet import default_codec
 from tdnet.model import catalogue
 from tdnet.model.folder import Model
-from tests.support import ROOT, photo
+from tests.support import ROOT, SHIPPED_MODELS, photo
 
-TINY, COMPACT = ROOT / "tests/frozen/v1/paper", catalogue.SHIPPED_MODELS / "compact"
+TINY, COMPACT = ROOT / "tests/frozen/v1/paper", SHIPPED_MODELS / "compact"
 IDS = {"looks": Model(TINY).manifest.model_id, "psnr": Model(COMPACT).manifest.model_id}
 PICTURE = photo(24, 32)
 
