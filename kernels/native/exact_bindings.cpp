@@ -43,12 +43,15 @@ Picture picture_of(const Pixels& pixels) {
 
 bool finds_graphics(const Pixels& rows) { return Survey(picture_of(rows)).finds_graphics(); }
 
-double lossless_bytes(const Pixels& pixels, const std::optional<Pixels>& alpha, double enough) {
+bool all_grey(const Pixels& pixels) { return is_grey(picture_of(pixels)); }
+
+double lossless_bytes(const Pixels& pixels, const std::optional<Pixels>& alpha, double enough,
+                      bool expects_copies) {
   require(pixels.shape(0) * pixels.shape(1) <= size_t{1} << kPlaceBits);
   if (alpha) require_one_size(pixels, *alpha);
   const Picture picture = picture_of(pixels), opacity = alpha ? picture_of(*alpha) : picture;
   const Unlocked unlocked;
-  return LosslessEstimate(picture, alpha ? &opacity : nullptr).bytes(enough);
+  return LosslessEstimate(picture, alpha ? &opacity : nullptr, expects_copies).bytes(enough);
 }
 
 void write_colours(const Pixels& pixels, Packed<Colour> colours) {
@@ -150,7 +153,9 @@ void blend_over(const Rgba& piece, Canvas canvas) {
 void bind_exact(nb::module_& module) {
   const auto out = "out"_a.noconvert();  // a silent copy would take the result with it
   module.def("finds_graphics", finds_graphics, "rows"_a);
-  module.def("lossless_bytes", lossless_bytes, "pixels"_a, "alpha"_a.none(), "enough"_a);
+  module.def("is_grey", all_grey, "pixels"_a);
+  module.def("lossless_bytes", lossless_bytes, "pixels"_a, "alpha"_a.none(), "enough"_a,
+             "expects_copies"_a);
   module.def("write_colours", write_colours, "pixels"_a, out);
   module.def("write_steps", write_steps, "colours"_a, "down"_a.noconvert(), "across"_a.noconvert());
   module.def("write_is_among", write_is_among, "colours"_a, "wanted"_a, out);

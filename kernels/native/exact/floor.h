@@ -15,8 +15,11 @@ namespace tdnet::exact {
 class LosslessEstimate {
  public:
   // Pixels whose alpha is 0 count for nothing. `alpha` may be null.
-  LosslessEstimate(const Picture& picture, const Picture* alpha)
-      : picture_(picture), alpha_(alpha), colours_(picture.width) {}
+  LosslessEstimate(const Picture& picture, const Picture* alpha, bool expects_copies)
+      : picture_(picture),
+        alpha_(alpha),
+        expects_copies_(expects_copies),
+        colours_(picture.width) {}
 
   double bytes(double enough) {
     std::array<bool, 256> greys = {};
@@ -32,6 +35,7 @@ class LosslessEstimate {
  private:
   static constexpr size_t kPalette = 256, kPackedPalette = 16;
   static constexpr double kCopiesForEachFound = 6;
+  static constexpr double kGreyNoise = 1, kColourNoise = 1.6;  // bits a pixel, where it is not flat
   static constexpr int kSampleSpacing = 3;  // pixels
 
   // Marks the greys, and counts other colours until they are too many for a palette.
@@ -92,9 +96,9 @@ class LosslessEstimate {
     Step *steps = history.get(), *values = kPlanes == 1 ? steps + area : steps;
     Copies<Step, LongWords> long_copies(steps, picture_.height, width);
     Copies<Step, ShortWords> short_copies(values, picture_.height, width);
-    double total = 0, saved = 0;
+    double total = 0, saved = 0, noise = 0;
     for (const int top : busiest_first()) {
-      if (less_copies(total, saved) >= enough) break;
+      if (less_copies(total, saved, noise) >= enough) break;
       const int height = std::min(kBlock, picture_.height - top);
       uint8_t* first = &band[pitch + 1];
       // The history has the bands in the order of their turns. The row above only predicts.
@@ -108,18 +112,23 @@ class LosslessEstimate {
         const int across = std::min<int>(kBlock, width - left);
         if (!is_visible(top, left, height, across)) continue;
         const Block block{first + left, pitch, plane_pitch, height, across};
-        total += blocks.estimate(block, &own[left], width);
+        const float bits = blocks.estimate(block, &own[left], width);
+        total += bits;
+        if (bits > 0) noise += (kPlanes == 1 ? kGreyNoise : kColourNoise) * height * across;
       }
       const size_t count = height * width;
       saved += std::max(long_copies.saving_in_next(count, own.data()),
                         short_copies.saving_in_next(count, own.data()));
     }
-    return less_copies(total, saved);
+    return less_copies(total, saved, noise);
   }
 
-  // Where some copies are found, there may be others that are too short to find.
-  static double less_copies(double total, double saved) {
-    return std::max(total - kCopiesForEachFound * saved, (total - saved) / 3);
+  // Where some copies are found, there may be others that are too short to find. A camera's noise
+  // takes at least `noise` bits. What takes less and is no drawing may follow a formula, such as a
+  // gradient's, for which WebP needs next to nothing.
+  double less_copies(double total, double saved, double noise) const {
+    const double left = std::max(total - kCopiesForEachFound * saved, (total - saved) / 3);
+    return expects_copies_ || left >= noise ? left : 0;
   }
 
   // As WebP does, it takes green from the other two, or turns greys into indices.
@@ -165,6 +174,7 @@ class LosslessEstimate {
 
   const Picture picture_;
   const Picture* const alpha_;
+  const bool expects_copies_;
   std::vector<Colour> colours_;  // of one row
   uint8_t index_of_[256];
 };

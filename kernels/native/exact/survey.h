@@ -1,9 +1,11 @@
 // Whether some rows of a picture bear the marks of drawing.
 //
-// The chief mark is a jump right beside a level run, since lenses and sensors blur that.
+// The chief mark is a jump right beside a level run, since lenses and sensors blur that. Smooth
+// letters on a gradient have few of those, but their rows have jumps and level steps, and no others.
 #pragma once
 
 #include "picture.h"
+#include "search.h"
 
 namespace tdnet::exact {
 
@@ -14,6 +16,7 @@ class Survey {
     for (int y = 0; y < rows.height; ++y) {
       rows.read_colours(y, row.data());
       add(row);
+      add_writing(row);
     }
   }
 
@@ -25,7 +28,8 @@ class Survey {
       all.dithered += clipped.dithered;
     }
     return colours_.size() <= kFewColours || all.crisp > kCrispShare * jumps_ ||
-           all.dithered > std::max(kDitheredShare * jumps_, kLeastDithered);
+           all.dithered > std::max(kDitheredShare * jumps_, kLeastDithered) ||
+           strokes_ > std::max(kStrokeShare * jumps_, kLeastStrokes);
   }
 
  private:
@@ -34,6 +38,9 @@ class Survey {
   static constexpr size_t kFewColours = 32;
   static constexpr double kCrispShare = 0.025, kDitheredShare = 0.1;  // of all jumps
   static constexpr double kLeastDithered = 8;
+  static constexpr int kLevel = 2, kStroke = 16;  // levels: the most of dither, the least of a letter
+  static constexpr int kStrokesForEachSoft = 12;
+  static constexpr double kStrokeShare = 0.4, kLeastStrokes = 40;
   static constexpr int kLeastWhite = 250;
   static constexpr double kPaperShare = 0.04;      // of the pixels
   static constexpr double kCrispEndsOnPaper = 0.2;  // of the ends of its runs
@@ -79,6 +86,24 @@ class Survey {
     }
   }
 
+  // A soft step is one that is neither level nor within two pixels of a stroke's.
+  void add_writing(const std::vector<Colour>& row) {
+    const int count = static_cast<int>(row.size()) - 1;
+    std::vector<uint8_t> sizes(count + 4);
+    steps(row.data(), row.data() + 1, count, &sizes[2]);
+    int level = 0, grain = 0, soft = 0, strokes = 0;
+    for (int x = 0; x < count; ++x) {
+      const uint8_t* near = &sizes[x];
+      const uint8_t around = std::max(std::max(near[0], near[1]), std::max(near[3], near[4]));
+      level += near[2] <= kLevel;
+      grain += (near[2] > 0) & (near[2] <= kLevel);
+      strokes += near[2] >= kStroke;
+      soft += (near[2] > kLevel) & (std::max(around, near[2]) < kStroke);
+    }
+    const bool is_dithered = 6 * level > count && 12 * grain > level;
+    if (is_dithered) strokes_ += std::max(strokes - kStrokesForEachSoft * soft, 0);
+  }
+
   Runs& runs_of(Colour colour) {
     const int green = green_of(colour);
     return runs_[green >= kLeastWhite ? kWhite : green == 0 ? kBlack : kUnclipped];
@@ -87,7 +112,22 @@ class Survey {
   const double pixels_;
   ColourSet colours_{kFewColours + 1};
   Runs runs_[3];
-  int64_t jumps_ = 0;
+  int64_t jumps_ = 0, strokes_ = 0;
 };
+
+// Red and blue may be a level from green, as lossy WebP and video leave them.
+inline bool is_grey(const Picture& picture) {
+  std::vector<Colour> row(picture.width);
+  for (int y = 0; y < picture.height; ++y) {
+    picture.read_colours(y, row.data());
+    int tinted = 0;
+    for (const Colour colour : row) {
+      const Colour green = green_of(colour);
+      tinted |= ((colour & 255) - green + 1 > 2) | ((colour >> 16) - green + 1 > 2);
+    }
+    if (tinted) return false;
+  }
+  return true;
+}
 
 }  // namespace tdnet::exact

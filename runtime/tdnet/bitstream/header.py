@@ -44,7 +44,7 @@ class Header(NamedTuple):
     lossless: bool = False
 
     version: int = VERSION
-    colours: bytes | None = None  # a colour factor, which only files of release 0.2 have
+    colours: bytes | None = None  # a colour factor, which the decoder applies last
 
     @property
     def whole(self) -> Box:

@@ -27,7 +27,7 @@ class Info:
     metadata: tuple[str, ...]  # the parts' names in lower case, such as "icc" and "exif"
     exact: float = 0.0  # the share of the pixels, from 0 to 1, that the exact layer holds
     lossless: bool = False  # if not, near colours may have been merged even in the exact layer
-    colour_factor: bool = False  # whether the colours are coded along the picture's own axes
+    colour_factor: bool = False  # whether a matrix turns the decoded colours, as to keep them grey
 
 
 def info(data: bytes, *, limits: Limits = DEFAULT_LIMITS) -> Info:

@@ -1,4 +1,4 @@
-"""Bare lossless WebP streams, without the RIFF file that Pillow wants around them."""
+"""These lossless WebP streams are bare, without the RIFF file that Pillow wants around them."""
 
 import io
 import struct
@@ -32,7 +32,7 @@ def compress(pixels: NDArray[np.uint8], effort: int = 1, keep_hidden: bool = Tru
 
 
 def decompress(stream: bytes) -> NDArray[np.uint8]:
-    """(height, width, 4), and perhaps read-only. Check the stream's declared size first."""
+    """The result is (height, width, 4), and may be read-only. The caller checks the size first."""
     _check_support()
     padded = stream + bytes(len(stream) % 2)
     head = _RIFF.pack(b"RIFF", len(padded) + _RIFF.size - 8, b"WEBP", b"VP8L", len(stream))

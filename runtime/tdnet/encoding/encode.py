@@ -24,7 +24,7 @@ def encode_pictures(pictures: Sequence[Attempt[Picture]], request: Request) -> l
     if request.passes:  # and so does a higher effort
         return each(attempting(lambda draft: draft.file_at(rate)), drafts)
 
-    jobs = each(attempting(lambda draft: draft.layers.job(rate)), drafts)
+    jobs = each(attempting(lambda draft: draft.job(rate)), drafts)
     batch = [job for job in jobs if isinstance(job, EncodeJob)]
     coded = iter(request.coder().encode(batch) if batch else ())
     tiles = [next(coded) if isinstance(job, EncodeJob) else job or [] for job in jobs]

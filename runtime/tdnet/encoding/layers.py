@@ -1,5 +1,6 @@
 """A picture's colours are shared out here between the learned layer and the exact one."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from tdnet.encoding.effort import refined_tiles
 from tdnet.encoding.lossless import header_for
 from tdnet.encoding.rate.target import Rate
 from tdnet.encoding.request import Request
-from tdnet.exact.blends import blends, plain_pixels
+from tdnet.exact.blends import blends
 from tdnet.exact.ink import ink_pixels
 from tdnet.exact.neighbours import Mask
 from tdnet.exact.pieces import Content, code_pieces, piece_boxes, with_alpha
@@ -26,6 +27,9 @@ from tdnet.images.pixels import Pixels
 from tdnet.learned.interface import EncodeJob, Streams
 from tdnet.support import timing
 from tdnet.support.attempts import result_of
+from tdnet_kernels import _native
+
+_TO_GREY = bytes([21, 22, 21] * 3 + [0] * 3)  # a colour factor, in 64ths
 
 
 class _Split(NamedTuple):
@@ -53,40 +57,52 @@ class LayerEncoder:
         with timing.stage("exact"):
             self.has_graphics = has_graphics(self.picture.pixels)
         self._boxes = piece_boxes(width, height, self.has_graphics)
-        self._split: _Split | None = None
         self._ink: Mask | None = None  # the exact pixels that are blended over the learned layer
 
     def job(self, rate: Rate) -> EncodeJob | None:
         """The learned layer's share of the picture is None if the exact layer takes it all."""
         return self._job(self._split_for(rate), rate)
 
+    @property
+    def exact_share(self) -> float:
+        exact = self._chosen.exact
+        return 0 if exact is None else np.count_nonzero(exact) / exact.size
+
     def learned(self, rate: Rate) -> Container:
         """It has no exact layer."""
-        return Container(self._header(rate), {}, self._tiles(self._split_at(None), rate))
+        split = self._split_at(None)
+        return Container(self._final_header(split, rate), {}, self._tiles(split, rate))
 
-    def both(self, rate: Rate, tiles: Streams | None = None) -> Container:
+    def both(self, rate: Rate, tiles: Streams | None = None, may_join: bool = True) -> Container:
         """It has an exact layer if the picture calls for one. `tiles` are those of `job`."""
-        split, header = self._split_for(rate), self._header(rate)
+        split = self._split_for(rate)
         if tiles is None:
             tiles = self._tiles(split, rate)
         if rate.quality == 100 and self._request.model.manifest.needs_repair:
             split, tiles = self._repaired(split, tiles, rate)
+        header = self._final_header(split, rate)
         if split.exact is None:
             return Container(header, {}, tiles)
         # Where colour and alpha change together, as in an icon, WebP codes them best together.
-        joined = self._visible is not None and not tiles and self._request.alpha_quality is None
+        joined = may_join and self._visible is not None and not tiles
         header = header._replace(window=split.window, exact_alpha=joined)
         return Container(header, {Part.EXACT: self._exact_layer(split, joined, rate)}, tiles)
 
     def _header(self, rate: Rate) -> Header:
         return self.header._replace(step_code=rate.step_code, group=rate.group)
 
+    def _final_header(self, split: _Split, rate: Rate) -> Header:
+        """A model's rounding tints grey, so the decoder is told to take the colour out again."""
+        header, pixels = self._header(rate), split.learned.pixels
+        is_tinted = not header.grey and not split.window.is_empty and _native.is_grey(pixels)
+        return header._replace(colours=_TO_GREY) if is_tinted else header
+
     def _split_for(self, rate: Rate) -> _Split:
-        if rate.group:
-            return self._split_at(None)
-        if self._split is None:
-            self._split = self._split_at(self._find_exact())
-        return self._split
+        return self._split_at(None) if rate.group else self._chosen
+
+    @cached_property
+    def _chosen(self) -> _Split:
+        return self._split_at(self._find_exact())
 
     def _find_exact(self) -> Mask | None:
         if not self.has_graphics:
@@ -196,11 +212,9 @@ class LayerEncoder:
         # A piece that holds all its pixels may not blend, so that it needs no model.
         if self._ink is None or opacity.all():
             return pixels, opacity
-        rows, columns = np.nonzero(self._ink[box.within(self._whole)])
+        places = rows, columns = np.nonzero(self._ink[box.within(self._whole)])
         if len(rows):
             pixels, offset = pixels.copy(), box.moved(-split.window.left, -split.window.top)
             backdrops = split.learned.pixels[rows + offset.top, columns + offset.left]
-            is_plain = plain_pixels(pixels)[rows, columns]
-            ink = blends(pixels[rows, columns], backdrops, is_plain, tolerance)
-            pixels[rows, columns], opacity[rows, columns] = ink
+            pixels[places], opacity[places] = blends(pixels, places, backdrops, tolerance)
         return pixels, opacity

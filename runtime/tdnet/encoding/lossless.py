@@ -11,10 +11,13 @@ from tdnet.bitstream.modes import pack_mode
 from tdnet.bitstream.tiling import Box
 from tdnet.encoding.request import Request
 from tdnet.exact.floor import lossless_floor
+from tdnet.exact.neighbours import as_colours, count_distinct, starts_a_run
 from tdnet.exact.pieces import Content, code_pieces, piece_boxes, with_alpha
 from tdnet.exact.survey import has_graphics
 from tdnet.images.picture import Picture
 from tdnet.support import timing
+
+_MOST_LABELS, _MOST_CORNERS = 32, 0.2  # a quantised photograph has more indices, and more corners
 
 
 def lossless_container(
@@ -45,6 +48,16 @@ def lossless_container(
     return Container(header, parts, [])
 
 
+def is_map(picture: Picture) -> bool:
+    """A picture with a palette is one if it has few indices or plain areas, and hides nothing."""
+    assert picture.indexed is not None
+    indices = picture.indexed.pixels
+    if picture.alpha is not None and count_distinct(indices[picture.alpha == 0]) > 1:
+        return False
+    corners = starts_a_run(as_colours(indices))
+    return bool(corners.mean() <= _MOST_CORNERS or count_distinct(indices[corners]) <= _MOST_LABELS)
+
+
 def header_for(picture: Picture, request: Request) -> Header:
     """It has no step yet, and no exact layer."""
     (height, width, planes), manifest = picture.pixels.shape, request.model.manifest
@@ -71,24 +84,26 @@ class LosslessCeiling:
         self._is_drawn = is_drawn
         self._request = request
         self._file_of = file_of
-        self._floor = 0.0
-        self._is_whole_floor = picture.indexed is not None  # none is made for indices
+        self._floors = {False: 0.0, True: 0.0}  # by `has_copies`
 
-    def applied_to(self, data: bytes, metadata_size: int) -> bytes:
-        if self._lossless_is_larger(len(data) - metadata_size):
+    def applied_to(self, data: bytes, metadata_size: int, has_copies: bool) -> bytes:
+        """`has_copies` says that the file has an exact layer, and so gains by what repeats."""
+        if self._lossless_is_larger(len(data) - metadata_size, has_copies):
             return data
         return min(self._smallest_file, data, key=len)
 
-    def _lossless_is_larger(self, size: int) -> bool:
-        """The answer is no if that is in doubt."""
-        if size >= self._floor and not self._is_whole_floor:
+    def _lossless_is_larger(self, size: int, has_copies: bool) -> bool:
+        """The answer is no if that is in doubt, as it always is for indices."""
+        if self._picture.indexed is not None:
+            return False
+        if size >= self._floors[has_copies]:
             height, width, _ = self._filled.pixels.shape
             is_drawn, effort = self._is_drawn or self._own_is_drawn, self._request.effort
             boxes = piece_boxes(width, height, is_drawn, lossless=True)
             with timing.stage("exact"):
-                self._floor = lossless_floor(self._filled, boxes, size + 1, is_drawn, effort)
-            self._is_whole_floor = size >= self._floor
-        return size < self._floor
+                floor = lossless_floor(self._filled, boxes, size + 1, is_drawn, effort, has_copies)
+            self._floors[has_copies] = floor
+        return size < self._floors[has_copies]
 
     @cached_property
     def _own_is_drawn(self) -> bool:
@@ -101,8 +116,6 @@ class LosslessCeiling:
         """Hidden colour is kept only if that takes fewer bytes than leaving it to WebP."""
         picture, request = self._picture, self._request
         own = lossless_container(picture.indexed or picture, request, self._own_is_drawn)
-        if picture.indexed is not None:  # without this flag, it is decoded to its colours
-            own = own._replace(header=own.header._replace(lossless=False))
         if picture.alpha is None or not picture.pixels[picture.alpha == 0].any():
             return self._file_of(own)
         blanked = lossless_container(picture, request, self._is_drawn, keep_hidden=False)

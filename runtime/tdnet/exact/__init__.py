@@ -1,1 +1,1 @@
-"""The encoder's judgement of what belongs in the exact layer. Decoding needs none of it."""
+"""The encoder judges here what belongs in the exact layer. Decoding needs none of it."""

@@ -1,4 +1,4 @@
-"""Blocks of 8 x 8 pixels, by which the layers are judged."""
+"""The layers are judged by blocks of 8 x 8 pixels."""
 
 from typing import TypeVar
 

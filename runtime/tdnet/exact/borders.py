@@ -1,12 +1,13 @@
-"""Moving the border between the layers from the grid of blocks to the edges in the picture.
+"""The border between the layers moves from the grid of blocks to the edges in the picture.
 
 A border inside flat colour would show, since the learned layer can be a level or two off. One on
 the very edge of a photograph in a page cannot be seen.
 """
 
 import numpy as np
+from numpy.typing import NDArray
 
-from tdnet.exact.blocks import BLOCK, block_sums, blocks_to_pixels
+from tdnet.exact.blocks import BLOCK, Value, block_sums, blocks_to_pixels
 from tdnet.exact.neighbours import (
     Colours,
     Mask,
@@ -28,9 +29,11 @@ Joins = tuple[Mask, Mask]  # whether an area may spread between two rows, and be
 def with_borders_on_edges(
     blocks: Mask, has_only_runs: Mask, colours: Colours, flat: Colours
 ) -> Mask:
-    """The exact pixels, given the exact blocks and the colours that are flat anywhere."""
+    """It gives the exact pixels, from the exact blocks and the colours that are flat anywhere."""
     is_drawn = is_among(colours, _with_shades(flat[:_MOST_SHADED]))
     is_flat = is_among(colours, flat_colours(colours, blocks_to_pixels(blocks, colours.shape)))
+    is_quiet = ~_noise(colours, ~blocks & (block_sums(~is_drawn) == 0))
+    is_drawn, is_flat = is_drawn & is_quiet, is_flat & is_quiet
     gentle_down, gentle_across = _gentle(colours, is_drawn)
     is_rough = ~is_drawn
     is_rough[1:] |= ~gentle_down
@@ -51,6 +54,15 @@ def with_borders_on_edges(
     return ~without_thin_parts(~exact, _WISP)
 
 
+def _noise(colours: Colours, blocks: Mask) -> Mask:
+    """A dark frame has flat colours as a shadow does, but its blocks are strewn with specks."""
+    is_speck = np.zeros(colours.shape, bool)
+    is_speck[:, 1:-1] = (colours[:, :-2] == colours[:, 2:]) & (colours[:, 1:-1] != colours[:, 2:])
+    noisy = without_thin_parts(blocks & (block_sums(is_speck) > 0), 1)
+    shades = np.unique(colours[is_speck & blocks_to_pixels(noisy, colours.shape)])
+    return is_among(colours, shades) & blocks_to_pixels(grown(noisy, 3), colours.shape)
+
+
 def _with_shades(colours: Colours) -> Colours:
     """A shadow's straight sides are flat, and its corners have the shades between theirs."""
     offsets = np.indices((2 * _SHADE + 1,) * 3).reshape(3, -1).T - _SHADE
@@ -58,7 +70,7 @@ def _with_shades(colours: Colours) -> Colours:
 
 
 def _gentle(colours: Colours, area: Mask) -> Joins:
-    """Where the area has no edge."""
+    """The area has no edge at these joins."""
     (down, across), (steps_down, steps_across) = _within(area), steps(colours)
     return down & (steps_down <= _GENTLE), across & (steps_across <= _GENTLE)
 
@@ -92,17 +104,17 @@ def _spread_within(area: Mask, bounds: Mask, reach: int) -> Mask:
     return _spread(area, _within(bounds), reach)
 
 
-def grown(area: Mask, radius: int) -> Mask:
-    """By `radius` each way, and across corners too."""
+def grown(area: NDArray[Value], radius: int) -> NDArray[Value]:
+    """Each value becomes the largest within `radius`, across corners too."""
     result = area.copy()
     for lines in (result, result.T):
         before = lines.copy("K")
         for offset in range(1, radius + 1):
-            lines[offset:] |= before[:-offset]
-            lines[:-offset] |= before[offset:]
+            np.maximum(lines[offset:], before[:-offset], out=lines[offset:])
+            np.maximum(lines[:-offset], before[offset:], out=lines[:-offset])
     return result
 
 
 def without_thin_parts(area: Mask, radius: int) -> Mask:
-    """Shrinks it by `radius`, and grows what is left again."""
+    """It shrinks the area by `radius`, and grows what is left again."""
     return grown(~grown(~area, radius), radius)

@@ -1,4 +1,4 @@
-"""Showing that a file is smaller than the picture's lossless one, without making that.
+"""A floor shows that a file is smaller than the picture's lossless one, without making that.
 
 The estimate is in native/exact/floor.h. It allows for each of WebP's ways to save bytes.
 """
@@ -15,16 +15,25 @@ _TRUST_AT_MORE_EFFORT = 0.85  # of those, since WebP then searches harder
 
 
 def lossless_floor(
-    picture: Picture, pieces: Sequence[Box], enough: float, is_drawn: bool, effort: int
+    picture: Picture,
+    pieces: Sequence[Box],
+    enough: float,
+    is_drawn: bool,
+    effort: int,
+    has_copies: bool = False,
 ) -> float:
-    """Bytes that a lossless coding in these pieces needs. It stops once it has `enough`."""
+    """A lossless coding in these pieces needs so many bytes. It stops once it has `enough`.
+
+    A picture with no noise has a floor only if its lossy file `has_copies` too, in an exact layer.
+    """
     pixels, alpha = picture.pixels, picture.alpha
     trust = _TRUST_IN_DRAWINGS if is_drawn else _TRUST_IN_PHOTOGRAPHS
     trust *= _TRUST_AT_MORE_EFFORT if effort > 1 else 1
     whole, floor = Box(0, 0, pixels.shape[1], pixels.shape[0]), 0.0
     for area in (box.within(whole) for box in pieces):
         opacity = None if alpha is None else alpha[area][..., None]
-        floor += trust * _native.lossless_bytes(pixels[area], opacity, (enough - floor) / trust)
+        wanted = (enough - floor) / trust
+        floor += trust * _native.lossless_bytes(pixels[area], opacity, wanted, has_copies)
         if floor >= enough:
             break
     return floor

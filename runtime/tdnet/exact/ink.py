@@ -1,4 +1,4 @@
-"""Finding ink: text and lines over a dithered gradient.
+"""Ink is text and lines over a dithered gradient.
 
 Dither is dear in the exact layer, and letters are dear in the learned one. So the gradient is
 learned as if it were bare, and the ink is blended over it.
@@ -22,7 +22,7 @@ _LEAST_SHARE = 0.1  # of the sharp pixels that would be learned
 
 
 def ink_pixels(pixels: Pixels, visible: Mask | None) -> Mask:
-    """With a rim of one pixel, so that none of a letter's faint edge is left in the gradient."""
+    """They have a rim of one pixel, so that no letter's faint edge is left in the gradient."""
     colours = as_colours(pixels)
     edges, none = contrast(colours), np.zeros(pixels.shape[:2], bool)
     is_sharp, is_grain = edges >= _SHARP, starts_a_run(colours) & (edges <= _GRAIN)
@@ -61,7 +61,7 @@ def _differs_from_gradient(pixels: Pixels, is_grain: Mask, grain: Floats) -> Mas
 
 
 def _reached(seeds: Mask, area: Mask) -> Mask:
-    """What is joined to the seeds within the area, also across corners."""
+    """It finds what is joined to the seeds within the area, also across corners."""
     unseen, width = np.pad(area & ~seeds, 1), area.shape[1] + 2
     steps = np.add.outer([-width, 0, width], [-1, 0, 1]).ravel()
     front = np.flatnonzero(np.pad(seeds, 1) & grown(unseen, 2))
@@ -75,7 +75,7 @@ def _reached(seeds: Mask, area: Mask) -> Mask:
 
 
 def _around(blocks: Floats) -> Floats:
-    """The mean of each 3 x 3."""
+    """Each becomes the mean of its 3 x 3."""
     edged = np.pad(blocks, 1, "edge")
     rows = edged[:-2] + edged[1:-1] + edged[2:]
     return np.asarray((rows[:, :-2] + rows[:, 1:-1] + rows[:, 2:]) / 9, np.float32)

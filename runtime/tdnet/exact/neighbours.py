@@ -1,4 +1,4 @@
-"""Comparing pixels with those beside them."""
+"""This module compares pixels with those beside them."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,17 +26,12 @@ def as_pixels(colours: Colours) -> Pixels:
     return np.ascontiguousarray(colours, "<u4")[..., None].view(np.uint8)[..., :3]
 
 
-def green_of(pixels: Pixels) -> Pixels:
-    """Or the grey."""
-    return pixels[..., pixels.shape[-1] // 2]
-
-
 def count_distinct(values: NDArray[np.unsignedinteger]) -> int:
     return 1 + int(np.count_nonzero(np.diff(np.sort(values, axis=None))))
 
 
 def steps(colours: Colours) -> tuple[Pixels, Pixels]:
-    """The largest difference in any channel, between two rows and between two columns."""
+    """A step is the largest difference in any channel, between two rows or two columns."""
     height, width = colours.shape
     down, across = np.empty((height - 1, width), np.uint8), np.empty((height, width - 1), np.uint8)
     _native.write_steps(colours, down, across)
@@ -44,7 +39,7 @@ def steps(colours: Colours) -> tuple[Pixels, Pixels]:
 
 
 def contrast(colours: Colours) -> Pixels:
-    """The largest difference from any of the four neighbours, in any channel."""
+    """It is the largest difference from any of the four neighbours, in any channel."""
     (down, across), largest = steps(colours), np.zeros(colours.shape, np.uint8)
     for sizes, into in ((down, largest), (across.T, largest.T)):
         np.maximum(into[1:], sizes, out=into[1:])
@@ -53,7 +48,7 @@ def contrast(colours: Colours) -> Pixels:
 
 
 def starts_a_run(colours: Colours) -> Mask:
-    """The pixels that repeat neither the one to the left nor the one above."""
+    """These pixels repeat neither the one to the left nor the one above."""
     starts = np.ones(colours.shape, bool)
     starts[:, 1:] = colours[:, 1:] != colours[:, :-1]
     starts[1:] &= colours[1:] != colours[:-1]
@@ -77,7 +72,7 @@ def in_long_runs(colours: Colours) -> Mask:
 
 
 def flat_colours(colours: Colours, exact: Mask) -> Colours:
-    """The colours of flat areas and long lines among the `exact` pixels, the commonest first."""
+    """They are those of flat areas and long lines among the `exact` pixels, commonest first."""
     height, width = (side // _RUN * _RUN for side in colours.shape)
     columns = colours[:height].reshape(-1, _RUN, colours.shape[1])
     is_column = (columns == columns[:, :1]).all(axis=1) & exact[:height:_RUN]

@@ -1,4 +1,4 @@
-"""Coding a layer of WebP pieces, a few at a time so that memory stays bounded."""
+"""A layer's WebP pieces are coded a few at a time, so that memory stays bounded."""
 
 from collections.abc import Callable, Sequence
 

@@ -1,4 +1,4 @@
-"""Finding what a model has ruined. Some patterns are beyond its filters at any step."""
+"""This module finds what a model has ruined. Some patterns are beyond its filters at any step."""
 
 import numpy as np
 
@@ -11,7 +11,7 @@ _RUINED_PSNR = 30  # of one block, which would show even in a picture that keeps
 
 
 def ruined_pixels(original: Pixels, decoded: Pixels, counted: Mask) -> Mask:
-    """The blocks to code exactly so that the `counted` pixels have the promised PSNR."""
+    """With these blocks coded exactly, the `counted` pixels have the promised PSNR."""
     squares = np.zeros(counted.shape, np.float32)
     for channel in range(original.shape[2]):
         squares += np.square(original[..., channel].astype(np.float32) - decoded[..., channel])

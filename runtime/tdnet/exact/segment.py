@@ -1,4 +1,4 @@
-"""Which pixels to code exactly.
+"""This module chooses which pixels to code exactly.
 
 Each block of 8 x 8 pixels gets an estimate of its bits in either layer. The blocks are then shared
 out so that the sum is least, with a price on every border between the layers.
@@ -14,7 +14,6 @@ from tdnet.exact.neighbours import (
     as_colours,
     contrast,
     flat_colours,
-    is_among,
     starts_a_run,
 )
 from tdnet.images.pixels import Pixels
@@ -41,12 +40,10 @@ def exact_pixels(pixels: Pixels, visible: Mask | None) -> Mask:
     edges, starts = contrast(colours), starts_a_run(colours)
     if visible is not None:
         starts, edges = starts & visible, edges * visible
-    # In a smooth sky, patches are alike by chance, and too small for WebP to gain by copying.
-    # A drawn shadow differs in that it has the colours of long lines.
+    # In a smooth sky or a dark frame, patches are alike by chance, and too small to be copied.
     flat = flat_colours(colours, np.ones_like(starts))
-    is_flat = is_among(colours, flat)
     novelty = _novelty(colours, starts)
-    np.maximum(novelty, starts & (edges <= _FAINT) & ~is_flat, out=novelty)
+    np.maximum(novelty, starts & (edges <= _FAINT), out=novelty)
     started, new = block_sums(starts), block_sums(novelty)
     exact_bits = _COPY_BITS * (started - new) + new * (_NEW_BITS + _BUSY_BITS * started / BLOCK**2)
     doublings = np.log2(1 + block_sums(edges) / (BLOCK**2 * _QUIET_CONTRAST))
@@ -66,7 +63,7 @@ def exact_pixels(pixels: Pixels, visible: Mask | None) -> Mask:
 
 
 def _novelty(colours: Colours, starts: Mask) -> Floats:
-    """For each of `starts`, 1 over how often its patch of 4 x 2 pixels occurs, going by a hash.
+    """Each of `starts` gets 1 over how often its patch of 4 x 2 pixels occurs, going by a hash.
 
     All copies share the cost of the first. Otherwise a photograph shown twice would be learned once
     and exact once, with nothing left to copy from.
@@ -77,7 +74,7 @@ def _novelty(colours: Colours, starts: Mask) -> Floats:
 
 
 def _best_blocks(savings: Floats) -> Mask:
-    """The blocks with the most savings less borders.
+    """These blocks have the most savings less borders.
 
     With shares from 0 to 1 in place of yes and no, that is a convex problem with the same answer.
     """

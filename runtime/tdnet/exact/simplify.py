@@ -1,4 +1,4 @@
-"""Merging near colours, so that exact pixels take fewer bytes at lower qualities.
+"""Near colours are merged, so that exact pixels take fewer bytes at lower qualities.
 
 Most of a screenshot's bytes go to the many shades along the edges of its letters, where the eye
 notices an error least. Those shades are merged, by entropy-constrained vector quantization. The
@@ -23,7 +23,8 @@ from tdnet.exact.neighbours import (
 )
 from tdnet.images.pixels import Pixels
 
-_TOLERANCES = {0: 27, 30: 19, 50: 14, 70: 9, 90: 4, 100: 0}  # levels, by quality
+# Only a size target goes below quality 0.
+_TOLERANCES = {-40: 60, 0: 27, 30: 19, 50: 14, 70: 9, 90: 4, 100: 0}  # levels
 # Pixels are classed by their contrast. Each class bears this share of the tolerance.
 _CONTRAST_LIMITS = (4, 12, 32, 80)
 _SHARES = np.array([0.04, 0.15, 0.4, 0.7, 1.0], np.float32)
@@ -38,7 +39,7 @@ _SHADES_AT_ONCE = 4096
 
 
 class _Shades(NamedTuple):
-    """The distinct pairs of colour and class."""
+    """These are the distinct pairs of colour and class."""
 
     colours: Colours
     counts: Floats
@@ -50,7 +51,7 @@ def tolerance_at(quality: float) -> float:
 
 
 def simplified(pixels: Pixels, exact: Mask, tolerance: float) -> Pixels:
-    """Changes only `exact` pixels. On a strong edge, `tolerance` levels of error equal a bit."""
+    """Only `exact` pixels change. On a strong edge, `tolerance` levels of error equal a bit."""
     colours = as_colours(pixels)
     flat = flat_colours(colours, exact)
     loose = np.flatnonzero(exact & ~is_among(colours, flat))
@@ -69,7 +70,7 @@ def simplified(pixels: Pixels, exact: Mask, tolerance: float) -> Pixels:
 
 
 def _merged(shades: _Shades, flat: Colours) -> Colours:
-    """Each shade's new colour."""
+    """It gives each shade's new colour."""
     rgb = as_pixels(shades.colours).astype(np.float32)
     fixed = as_pixels(flat[: _PALETTE // 2]).astype(np.float32)
     on_grid, seeds, uses = _grid_cells(shades)
@@ -96,9 +97,9 @@ def _merged(shades: _Shades, flat: Colours) -> Colours:
 
 
 def _grid_cells(shades: _Shades) -> tuple[Colours, Colours, Floats]:
-    """Cuts colour space into cells of about the tolerance, each led by its commonest shade.
+    """It cuts colour space into cells of about the tolerance, each led by its commonest shade.
 
-    Gives each shade's leader, then the leaders and their cells' pixels, the fullest first.
+    It gives each shade's leader, then the leaders and their cells' pixels, the fullest first.
     """
     sides = 2 * shades.tolerances[:, None]
     cells = np.rint(as_pixels(shades.colours) @ AXES / np.maximum(sides, 0.5)).astype(np.int64)
@@ -116,7 +117,7 @@ def _grid_cells(shades: _Shades) -> tuple[Colours, Colours, Floats]:
 
 
 def _cheapest(rgb: Floats, tolerances: Floats, palette: Floats, uses: Floats) -> NDArray[np.intp]:
-    """For each colour, the entry with the least (error / tolerance)^2 + bits."""
+    """Each colour takes the entry with the least (error / tolerance)^2 + bits."""
     entries = palette @ AXES
     bits = -np.log2(uses / uses.sum() + 1e-9)
     # As one product: |entry|^2 - 2 colour . entry + tolerance^2 bits.

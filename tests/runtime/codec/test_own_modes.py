@@ -89,15 +89,28 @@ def test_a_palette_with_alpha_of_its_own_keeps_it(codec):
     assert decoded.convert("RGBA").tobytes() == image.convert("RGBA").tobytes()
 
 
+@pytest.mark.parametrize("options", [{}, {"quality": 0}, {"psnr": 20}, {"size": 9999}], ids=str)
 @pytest.mark.parametrize("key", [None, 3])
-def test_a_lossy_file_of_a_palette_is_rgb_and_no_larger(codec, key):
+def test_a_mask_keeps_its_labels_whatever_its_palette(codec, key, options):
+    rows, columns = np.indices((96, 120))
+    mask = Image.fromarray(np.uint8(rows // 12 * 11 + (columns + rows) // 20))
+    mask.putpalette(bytes(3 * 99))
+    mask.info.update({} if key is None else {"transparency": key})
+    assert content(codec.decode(codec.encode(mask, **options))) == content(mask)
+
+
+def test_a_quantised_photograph_is_learned_and_what_a_palette_hides_is_left_out(codec):
+    assert tdnet.info(codec.encode(Image.fromarray(photo(200, 200)).quantize())).exact == 0
+    erased = Image.fromarray(drawing()).quantize(9).convert("PA")
+    erased.putalpha(0)
+    assert len(np.unique(np.asarray(codec.decode(codec.encode(erased))))) <= 2
+
+
+def test_indices_without_the_lossless_flag_give_their_colours(codec):
     image = Image.fromarray(drawing(40, 90)).quantize(9)
-    image.info.update({} if key is None else {"transparency": key})
-    data, mode = codec.encode(image, quality=100), "RGB" if key is None else "RGBA"
-    assert len(data) <= len(codec.encode(image, lossless=True))
-    assert codec.decode(data).mode == tdnet.info(data).mode == mode
-    shown = [each.convert("RGBA").convert("RGBa") for each in (codec.decode(data), image)]
-    assert shown[0].tobytes() == shown[1].tobytes()
+    held = unpack(codec.encode(image), DEFAULT_LIMITS)
+    older = pack(held._replace(header=held.header._replace(lossless=False)))
+    assert content(codec.decode(older)) == content(image.convert("RGB"))
 
 
 @pytest.mark.parametrize("mode", ["1", "P", "PA", "LAB", "CMYK"])
