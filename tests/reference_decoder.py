@@ -471,6 +471,7 @@ def read_pieces(content, width, height):
     require(all(8 <= n <= 8192 and n % 8 == 0 for n in (across, down)), "a bad side of a piece")
     require(across * down <= 1 << 23, "the pieces are too large")
     piece_count = ceil(height / down) * ceil(width / across)
+    require(piece_count <= 4096 or across * down >= 1 << 15, "the pieces are too many")
     entries = [(fields.varint(), fields.varint()) for _ in range(piece_count)]
     streams = [fields.take(size) for _, size in entries]
     require(not fields.read(1), "there are bytes after the last piece")
