@@ -84,8 +84,10 @@ class Runner:
         findings = None
         if check.findings and check.findings.exists() and code is not None:
             findings = json.loads(check.findings.read_text())
-            for name, cause in findings.get("skipped", {}).items():
-                note = f"without {name}: {cause}; {note}"
+            if verdict == "passed" and "skipped" in findings:  # from tdnet-bench
+                note = "; ".join(
+                    f"without {name}: {why}" for name, why in findings["skipped"].items()
+                )
         return Outcome(verdict, note, time.monotonic() - start, log, findings)
 
     def _run(self, command: Sequence[object], seconds: float) -> tuple[int | None, str]:

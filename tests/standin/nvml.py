@@ -1,4 +1,4 @@
-"""A double for NVML, whose cards are always this busy."""
+"""This double for NVML has cards that are always as busy as it is told."""
 
 from types import SimpleNamespace
 from unittest import mock

@@ -1,4 +1,4 @@
-"""A double for PyTorch's CUDA side. The stand-in's memory is the host's, so its CPU build computes.
+"""This doubles PyTorch's CUDA side. The stand-in's memory is the host's, so the CPU computes.
 
 It does so at once, after all that is queued on the stream, and refuses our buffers off a stream.
 """

@@ -42,6 +42,8 @@ def measure_latency(
     with settings.open() as codec:
         settings = replace(settings, backend=settings.backend or codec.backend)
         result: dict[str, Any] = {"kind": "latency", "environment": environment(codec, plan.tune)}
+        if "encoding" in plan.parts:  # a GPU that can only decode refuses before any long work
+            codec.encode(samples[0].load(), tune=plan.tune)
     result |= {"threads": settings.threads, "pictures": len(samples), "set": set_digest(samples)}
     result |= {"repeats": plan.repeats}
     identity = (dict(result), [peer.name for peer in peers])

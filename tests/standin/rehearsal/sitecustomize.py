@@ -1,4 +1,4 @@
-"""Gives every Python process an imitation H100, so that gpu_check.py can be rehearsed with no card.
+"""Every Python process gets an imitation H100, so that gpu_check.py can be rehearsed with no card.
 
     PATH=$PWD/tests/standin/rehearsal:$PATH PYTHONPATH=$PWD/tests/standin/rehearsal \\
         python3.12 benchmarks/gpu_check.py --bundle gpu-bundle --brief --minutes 60
@@ -11,9 +11,9 @@ import sys
 import tempfile
 from contextlib import ExitStack
 from functools import cache
+from importlib import import_module
 from importlib.machinery import PathFinder
 from pathlib import Path
-from unittest import mock
 
 sys.path.append(str(Path(__file__).parents[3]))
 _patches = ExitStack()
@@ -21,15 +21,19 @@ _patches = ExitStack()
 
 @cache
 def _driver():
-    from tdnet_kernels.cuda import compiler
+    import_module("tdnet_kernels.cuda.compiler")
     from tests import standin
 
     # The driver knows only the cubins that this process has asked it for.
     os.environ["TDNET_CACHE"] = _patches.enter_context(tempfile.TemporaryDirectory())
     driver = standin.Driver()
     driver["devices"], driver["architecture"] = 1, 90
-    _patches.enter_context(mock.patch.object(compiler, "compile_cubin", driver.compile))
     return driver
+
+
+def _compiler(module):
+    import_module("tests.standin")  # first, since it keeps the real function
+    module.compile_cubin = lambda *arguments: _driver().compile(*arguments)
 
 
 def _torch(_):
@@ -51,6 +55,7 @@ def _nvml(_):
 
 _DOUBLES = {
     "pycuda": lambda _: _driver(),
+    "tdnet_kernels.cuda.compiler": _compiler,
     "tdnet_export.torch_runner": _torch,
     "tdnet_bench.latency.nvjpeg": _nvjpeg,
     "tdnet_bench.latency.cards": _nvml,
