@@ -49,14 +49,15 @@ class CoderKernels(Module):
     def __init__(self, cubin: bytes, program: CoderProgram) -> None:
         super().__init__(cubin, SIGNATURES)
         self.channels, tuning = program.channels, program.tuning
-        block, limit = tuning.shared_bytes + _BLOCK_OVERHEAD, shared_limit(self.architecture)
+        block = tuning.shared_bytes + _BLOCK_OVERHEAD
+        limit = shared_limit(self.architecture) + _BLOCK_OVERHEAD
         warps = min(tuning.warps, limit // block)
         self.resident_warps = warps * self.multiprocessors
         for name in SIGNATURES:
             self.shape(name, WARP)
             self._functions[name].set_attribute(  # the rest is the cache that holds the weights
                 driver.function_attribute.PREFERRED_SHARED_MEMORY_CARVEOUT,
-                -(-100 * warps * block // limit),
+                100 * warps * block // limit,  # the driver rounds up to a setting that it has
             )
         stream = new_stream()
         self.tables = MirroredBuffer(stream)

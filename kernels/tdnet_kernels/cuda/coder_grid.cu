@@ -79,7 +79,7 @@ struct Neighbours {
         row = x ? y : y - 1;
         column = max(x - 1, 0);
       } else if (n < kNear) {
-        reach = max(reach, static_cast<int>(shared.reaches[row & kRowsKept - 1][column]));
+        reach = max(reach, static_cast<int>(shared.reaches[row & 1][column]));
       }
       const int* start = &shared.starts[row & kRowsKept - 1][column];
       to_entry[n] = start[0] - end;
@@ -150,7 +150,7 @@ class GridCoder {
       if (count_) code_position(y, x);
       if (lane() == 0) {
         starts[x + 1] = next_;
-        shared.reaches[y & kRowsKept - 1][x] = static_cast<uint8_t>(reach_);
+        shared.reaches[y & 1][x] = static_cast<uint8_t>(reach_);
       }
     }
     __syncwarp();

@@ -16,7 +16,7 @@ struct Shared {
 
   // The last rows: each position's first entry, and one past its last channel.
   int starts[kRowsKept][kMaxTileSide + 1];
-  uint8_t reaches[kRowsKept][kMaxTileSide];
+  uint8_t reaches[2][kMaxTileSide];
 
   // Up to 32 terms of a sum: a row of a table, and the two numbers that multiply it.
   Vector<int, TERMS_AT_ONCE> rows[kWarp / TERMS_AT_ONCE];

@@ -27,8 +27,8 @@ class Tuning(NamedTuple):
 
     @property
     def shared_bytes(self) -> int:
-        """A warp takes at most so many."""
-        return 2048 * self.near_decisions + 3712
+        """A warp takes at most so many. By default, 16 just fit an H100's setting of 200 KiB."""
+        return 2048 * self.near_decisions + 3584
 
 
 # What a visit to a card should compare.

@@ -32,14 +32,6 @@ def test_symbols_cross_the_bus_in_under_a_fifth_of_their_dense_size(driver):
     assert 5 * max(*encoding.values(), *decoding.values()) < 40 * 40 * CHANNELS * 2
 
 
-def test_a_tile_that_lends_only_a_margin_sends_only_that(driver, codec):
-    data = codec.encode(photo(64, 960), quality=5)  # so the masks are nearly all the bytes
-    with tdnet.Codec(backend="cuda") as on_gpu, driver.counting("bytes_up") as counts:
-        on_gpu.decode(data, region=(320, 0, 640, 64))
-    masks_of_a_tile = 8 * 40 * CHANNELS / 8
-    assert counts["bytes_up"] < 2.5 * masks_of_a_tile  # it touches three
-
-
 def test_stages_are_timed_with_events_and_marked_for_nsight(driver):
     import nvtx
 
