@@ -12,6 +12,7 @@ from tdnet_kernels.entropy.streams import means_scale
 from tdnet_kernels.tiles import TileCode, Truncation
 
 _FULL_RANK: tuple[int, bool, tuple[int, int, int], bool] = (0, True, (0, 0, 0), False)
+_PAST_EVERY_STEP = np.array([100.0, 200.0])
 
 
 class CodedPicture(NamedTuple):
@@ -37,6 +38,7 @@ class LightDecoder:
     def __init__(self, coder: TileCoder, weights: Mapping[str, NDArray[np.floating]]) -> None:
         self._coder, self.arrays = coder, weights
         self._weights = checked_weights(weights)
+        self._unsmoothed: _native.SynthesisWeights | None = None
 
     def start(
         self,
@@ -45,6 +47,7 @@ class LightDecoder:
         corner: tuple[int, int] = (0, 0),
         preview: bool = False,
         threads: int = 1,
+        smooth: bool = True,
     ) -> _native.Decoding:
         """The tasks that fill `pixels` with the picture from `corner` (top, left) on.
 
@@ -59,7 +62,7 @@ class LightDecoder:
             group = (truncation.chunks, truncation.aligned, ranks, at_maxima)
         return _native.Decoding(
             self._coder.native,
-            self._weights,
+            self._weights if smooth else self._unsmoothed_weights(),
             _native_codes(tiles, truncation)
             if isinstance(tiles, Mapping)
             else [(stream, means_scale(stream, preview)) for stream in tiles],
@@ -76,6 +79,11 @@ class LightDecoder:
     def limit(self, code: TileCode) -> Limit:
         """The multiplications that a tile at full rank needs, with nothing else to wait for."""
         return Limit(*_native.synthesis_limit(self._coder.native, self._weights, code.symbols))
+
+    def _unsmoothed_weights(self) -> _native.SynthesisWeights:
+        if self._unsmoothed is None:
+            self._unsmoothed = checked_weights({**self.arrays, "smoother.steps": _PAST_EVERY_STEP})
+        return self._unsmoothed
 
 
 def _native_codes(

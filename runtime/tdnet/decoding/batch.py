@@ -94,8 +94,14 @@ def _fill(decoder: Decoder, stack: Planes, height: int, run: Sequence[_Crop]) ->
     shapes = [(box.height, box.width, _planes_of(container)) for _, container, box in run]
     odd = [number for number, shape in enumerate(shapes) if shape != targets[number].shape]
     spare = dict(zip(odd, stack.beside([shapes[n] for n in odd]), strict=True)) if odd else {}
+    width = stack.shape[1]
     canvases = [
-        Canvas(container, box, spare.get(number, targets[number]))
+        Canvas(
+            container,
+            box,
+            spare.get(number, targets[number]),
+            will_shrink=box.width > width and box.height > height,
+        )
         for number, (_, container, box) in enumerate(run)
     ]
     for crop, refusal in zip(run, decoder.fill_colours(canvases), strict=True):

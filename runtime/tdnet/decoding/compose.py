@@ -25,6 +25,7 @@ class Canvas(NamedTuple):
     box: Box  # in the picture's pixels
     planes: Planes  # grey or RGB as the file is, and then its alpha if that is wanted
     preview: bool = False
+    will_shrink: bool = False  # as in a DecodeJob
 
     @property
     def is_plain(self) -> bool:
@@ -72,7 +73,8 @@ class _Plan:
     ) -> None:
         header, into = canvas.container.header.learned(), canvas.part(box)
         region = canvas.scaled(in_window)
-        self.jobs.append(DecodeJob(header, canvas.container.tiles, region, into, wanted))
+        tiles, will_shrink = canvas.container.tiles, canvas.will_shrink and canvas.is_plain
+        self.jobs.append(DecodeJob(header, tiles, region, into, wanted, will_shrink))
         if colours := header.colours:
             from tdnet_kernels.tucker.colours import turning_back
 
@@ -82,7 +84,7 @@ class _Plan:
         from tdnet.bitstream.alpha import lossy_alpha, unpack_alpha
         from tdnet.decoding.overlay import Overlay, reduced
 
-        container, box, planes, preview = canvas
+        container, box, planes, preview, *_ = canvas
         if container.lacks_alpha:
             planes.fill(255)
         elif Part.LOSSY_ALPHA in container.parts:

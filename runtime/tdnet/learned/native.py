@@ -13,6 +13,9 @@ from tdnet_kernels._native import DamagedStreamError
 from tdnet_kernels.synthesis.decoder import CodedPicture
 
 _TASKS_A_CALL = 32  # a tenth of a second or so; between calls, Python can notice an interrupt
+# The edge smoother is a quarter of the synthesis. Up to this step, a photograph that is then shrunk
+# stays within 40 dB without it.
+_COARSEST_UNSMOOTHED_STEP = 0.45
 _STAGES = ("cabac", "tucker", "decoder")
 
 
@@ -20,7 +23,7 @@ class NativeCoder(GraphCoder):
     """It encodes through the graph, like any other model."""
 
     def _decode(self, job: DecodeJob, preview: bool = False) -> None:
-        header, tiles, region, into, wanted = job
+        header, tiles, region, into, wanted, will_shrink = job
         grid, workers = header.grid, self._workers
         picture = CodedPicture(
             {tile_number(t, grid): tiles[t] for t in tiles} if isinstance(tiles, dict) else tiles,
@@ -33,7 +36,10 @@ class NativeCoder(GraphCoder):
         is_packed_rgb = into.shape[2] == 3 and target.flags.c_contiguous
         rgb = target if is_packed_rgb else np.empty((*into.shape[:2], 3), into.dtype)
         corner = region.top, region.left
-        decoding = self.model.light_decoder.start(picture, rgb, corner, preview, workers.available)
+        smooth = not will_shrink or header.step > _COARSEST_UNSMOOTHED_STEP
+        decoding = self.model.light_decoder.start(
+            picture, rgb, corner, preview, workers.available, smooth
+        )
         if wanted is not None:
             decoding.keep_to(wanted)
 

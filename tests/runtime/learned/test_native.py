@@ -7,6 +7,7 @@ from unittest import mock
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
+from PIL import Image
 
 import tdnet
 from tdnet.bitstream.container import pack, unpack
@@ -174,3 +175,13 @@ def test_decoding_loads_neither_onnx_runtime_nor_the_encoder(light, engine, tmp_
     loaded = set(done.stdout.split())
     assert "tdnet.learned.native" in loaded
     assert not loaded & UNUSED
+
+
+@pytest.mark.parametrize("quality", [0, 12, 30, 50])
+def test_a_crop_that_is_shrunk_may_go_unsmoothed_but_stays_close(codec, quality):
+    data = codec.encode(photo(200, 200), quality=quality)
+    for side, may_differ in ((199, 0 < quality < 50), (201, False)):
+        expected = codec.decode(data).resize((side, side), Image.Resampling.BILINEAR)
+        (found,) = codec.decode_batch([data], size=(side, side))
+        assert (levels_apart(found, expected) > 1) == may_differ
+        assert np.mean(np.square(found - np.asarray(expected, float))) < 255**2 / 1e4  # 40 dB

@@ -94,8 +94,12 @@ class FusedCoder:
 
     def _decode(self, run: Run) -> dict[int, TDNetError]:
         try:
-            with shortages_named(), self._lanes.lane(run.gpu) as lane:
-                return lane.decode(run)
+            with shortages_named():
+                if not self._entropy.is_quicker_for(len(run.tiles)):  # it holds up no lane here
+                    with timing.stage("cabac"):
+                        run = run._replace(tiles=self._entropy.parsed_on_host(run.table, run.tiles))
+                with self._lanes.lane(run.gpu) as lane:
+                    return lane.decode(run)
         except TDNetError as refusal:
             return dict.fromkeys(run.numbers, refusal)
 
@@ -121,4 +125,5 @@ class FusedCoder:
             kernels = LightKernels(compiled, program)
             held.callback(kernels.unload)
             entropy = held.enter_context(closing(CardEntropy(self.model, device, self._workers)))
+            self._entropy = entropy  # any card's can parse on the host
             return [held.enter_context(closing(FusedLane(entropy, kernels))) for _ in range(_LANES)]

@@ -20,8 +20,8 @@ from tdnet.model.steps import log_step_of
 from tdnet_kernels._native import TILE
 from tdnet_kernels.cuda.light.jobs import REGION, Regions, choose_tiles, slices_within
 from tdnet_kernels.cuda.light.weights import Weights
-from tdnet_kernels.cuda.parsed import Channels, TileTable, tile_table
-from tdnet_kernels.tiles import MEAN_BLOCK, TileCode
+from tdnet_kernels.cuda.parsed import Channels, GivenTile, TileTable, tile_table
+from tdnet_kernels.tiles import MEAN_BLOCK
 
 # A run stays within all of these. A card's parse wants over a thousand tiles at once, a parsed
 # stream takes 13 times its size, and pixels for the host need pinned memory.
@@ -39,7 +39,7 @@ class Run(NamedTuple):
     jobs: Sequence[DecodeJob]  # or a section of one, for each region
     regions: Regions
     table: TileTable
-    tiles: Sequence[bytes | TileCode]
+    tiles: Sequence[GivenTile]
 
     def number_with(self, tile: int) -> int:
         return self.numbers[bisect(self.regions["first_tile"], tile) - 1]
