@@ -26,6 +26,7 @@ if TYPE_CHECKING:  # decoding loads nothing that only reads or encodes pictures
     from tdnet.encoding.request import Request
     from tdnet.images.picture import Picture
     from tdnet.images.read import Source
+    from tdnet.images.ultra_hdr import GainMap
 
 
 class Codec:
@@ -35,7 +36,7 @@ class Codec:
     to all cores. `backend` is "tensorrt", "cuda" or "cpu"; None picks the best that works.
     `device` is the number of the GPU, or a list of several that share the work.
 
-    `limits`, `models`, `machine` and `request` serve TDNet's own commands, and may change.
+    `limits`, `models`, `machine`, `request` and `gain_map` serve the commands, and may change.
     """
 
     def __init__(
@@ -155,6 +156,13 @@ class Codec:
         with self._calls.one():
             container = self._decoder.unpacked(data, partial)
             return self._decoder.image(container, container.header.whole, preview=True)
+
+    def gain_map(self, container: Container, region: Region | None = None) -> "GainMap":
+        with self._calls.one():
+            from tdnet.decoding.gain_map import decode_gain_map
+
+            box = checked_region(region, container.header)
+            return decode_gain_map(self._decoder, container, box)
 
     def encode_many(self, images: Iterable["Source"], **options: Any) -> Iterator[bytes]:
         """This is `encode` with these options on each image, in order, several at a time.

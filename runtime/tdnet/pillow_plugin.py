@@ -11,7 +11,7 @@ from tdnet.bitstream.container import unpack
 from tdnet.bitstream.header import MAGIC
 from tdnet.bitstream.modes import image_mode, own_mode
 from tdnet.errors import TDNetError, notify
-from tdnet.images.metadata.decoded import decoded_info
+from tdnet.images.metadata.decoded import describe
 from tdnet.images.notices import listed, one_notice
 from tdnet.limits import DEFAULT_LIMITS
 from tdnet.support import forks
@@ -43,7 +43,7 @@ class TDNetImageFile(ImageFile.ImageFile):
         with _as_pillow_error():
             container = unpack(self.fp.read(), DEFAULT_LIMITS, ImageFile.LOAD_TRUNCATED_IMAGES)
             self._size = (container.header.width, container.header.height)
-            self.info.update(decoded_info(container, self.size).items())
+            describe(self, container)
             self._mode, own = image_mode(container), own_mode(container)
         if own and self.mode in ("P", "PA"):
             from PIL import ImagePalette  # slow to load, and few files need it

@@ -18,6 +18,7 @@ from tdnet.decoding.decode import Region
 from tdnet.default_codec import CodecSettings, shared_codec
 from tdnet.errors import TDNetError, notices_to, notify, shortages_named
 from tdnet.images.read import has_picture_suffix, lift_pillow_limit
+from tdnet.images.ultra_hdr import save_with_gain_map
 from tdnet.images.write import format_for, save_picture
 from tdnet.learned.devices import OneCard, named_devices
 from tdnet.support.files import reading
@@ -92,7 +93,13 @@ class Decoding:
         name, buffer, data = format_for(output), io.BytesIO(), read_tdn(file)
         held = unpack(data, codec.limits, self.partial)
         image = codec.preview(held) if self.preview else codec.decode(held, region=self.region)
-        save_picture(image, buffer, name, has_copies=Part.EXACT in held.parts)
+        has_gain_map = Part.GAIN_MAP in held.parts and not self.preview
+        if has_gain_map and name == "JPEG":
+            save_with_gain_map(image, codec.gain_map(held, self.region), buffer)
+        else:
+            save_picture(image, buffer, name, has_copies=Part.EXACT in held.parts)
+            if has_gain_map:
+                notify(f"{name} does not keep the picture's HDR gain map; write a JPEG to keep it.")
         return Converted(buffer.getvalue(), len(data))
 
 

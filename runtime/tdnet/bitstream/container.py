@@ -42,11 +42,15 @@ class Part(IntEnum):
     COMMENT = 25
     IPTC = 27
     EXTENDED_XMP = 29
+    GAIN_MAP = 31
+    GAIN_PARAMETERS = 33  # only in the file that a gain map is
 
 
-METADATA_PARTS = tuple(kind for kind in Part if kind % 2 and kind != Part.SKETCH)
+METADATA_PARTS = tuple(
+    kind for kind in Part if kind % 2 and kind not in (Part.SKETCH, Part.GAIN_MAP)
+)
 ALPHA_PARTS = (Part.ALPHA, Part.WEBP_ALPHA, Part.LOSSY_ALPHA)
-_NOT_DEFLATED = (Part.EXACT, Part.WEBP_ALPHA, Part.SKETCH, Part.LOSSY_ALPHA)
+_NOT_DEFLATED = (Part.EXACT, Part.WEBP_ALPHA, Part.SKETCH, Part.LOSSY_ALPHA, Part.GAIN_MAP)
 _SECOND_PARTS = (*_NOT_DEFLATED, Part.MODE)  # those of version 2
 _LEADING_PARTS = (Part.ICC, Part.SKETCH, Part.MODE)  # the first pixels cannot do without these
 ABSENT = MeansStream()  # a tile of which a cut file holds nothing

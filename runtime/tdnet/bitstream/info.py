@@ -50,7 +50,11 @@ def info(data: bytes, *, limits: Limits = DEFAULT_LIMITS) -> Info:
         ranks=ranks,
         chunks=chunks,
         tiles=len(container.tiles),
-        metadata=tuple(kind.name.lower() for kind in METADATA_PARTS if kind in container.parts),
+        metadata=tuple(
+            kind.name.lower()
+            for kind in (*METADATA_PARTS, Part.GAIN_MAP)
+            if kind in container.parts
+        ),
         exact=sum(piece.held for piece in pieces) / (header.width * header.height),
         lossless=header.lossless,
         colour_factor=header.colours is not None,

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from tdnet.encoding.draft import Draft
+from tdnet.encoding.gain_map import gain_map_file
 from tdnet.encoding.lossless import lossless_container
 from tdnet.encoding.rate.search import meet_target
 from tdnet.encoding.request import Request
@@ -14,7 +15,11 @@ from tdnet.support.attempts import Attempt, attempting, result_of
 
 def encode_pictures(pictures: Sequence[Attempt[Picture]], request: Request) -> list[Attempt[bytes]]:
     each, rate = request.machine.workers.map, request.rate
-    writers = each(attempting(lambda picture: FileWriter(picture, request)), pictures)
+
+    def writer_for(picture: Picture) -> FileWriter:
+        return FileWriter(picture, request, gain_map_file(picture, request, encode_pictures))
+
+    writers = each(attempting(writer_for), pictures)
     if request.target.lossless:
         return each(attempting(lambda w: w.file(lossless_container(w.picture, request))), writers)
 

@@ -8,10 +8,12 @@ from tdnet.images.picture import Picture
 
 
 class FileWriter:
-    def __init__(self, picture: Picture, request: Request) -> None:
+    def __init__(self, picture: Picture, request: Request, gain_map: bytes = b"") -> None:
         request.limits.check_metadata(sum(map(len, picture.metadata.values())))
         self.picture, self._request = picture, request
         self._metadata = {kind: Packed.of(content) for kind, content in picture.metadata.items()}
+        if gain_map:
+            self._metadata[Part.GAIN_MAP] = Packed.as_it_is(gain_map)
         self.metadata_size = sum(len(part.data) for part in self._metadata.values())
         self._alpha: dict[Part, Packed] = {}
 

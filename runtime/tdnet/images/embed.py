@@ -131,7 +131,7 @@ def _place_in_png(metadata: Metadata, options: Options, name: str) -> set[str]:
 def _place_in_jpeg(metadata: Metadata, options: Options, name: str) -> set[str]:
     placed = {"xmp", "extended_xmp", "iptc"}
     packet, extension, segments = metadata.xmp, metadata.extended_xmp, []
-    if len(packet) > _SEGMENT_SIZE - len(xmp.JPEG_PREFIX):
+    if len(packet) > xmp.LONGEST_IN_JPEG:
         extension = (xmp.merged(packet, extension) if extension else None) or packet
         packet = xmp.pointing_to(b"", extension)
     if guid := xmp.extension_guid(packet):

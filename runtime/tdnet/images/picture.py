@@ -19,6 +19,7 @@ class Picture:
     altered: str | None = None  # what it had that these values do not keep, such as "HDR colours"
     mode: OwnMode | None = None  # for lossless: `pixels` and `alpha` are just its planes
     indexed: "Picture | None" = None  # the same in its own mode, if that has a palette
+    gain_map: "Picture | None" = None  # upright too, with its parameters as its metadata
     on_gpu: Planes | None = None  # `pixels` again, if they came from there
 
     @classmethod

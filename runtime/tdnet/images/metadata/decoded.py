@@ -4,10 +4,11 @@ from typing import Any
 
 from PIL import Image
 
-from tdnet.bitstream.container import METADATA_PARTS, Container
+from tdnet.bitstream.container import METADATA_PARTS, Container, Part
 from tdnet.limits import DEFAULT_LIMITS, Limits
 
 ORIGINAL_SIZE = "_original_size"  # an attribute of an image, which its copies do not inherit
+HAS_GAIN_MAP = "_has_gain_map"  # another, since the image does not hold the map itself
 
 
 def describe(
@@ -20,6 +21,7 @@ def describe(
     """A decoded image gets its metadata, and a mark by which `encode` tells it from a copy."""
     image.info.update(decoded_info(container, image.size, shrunk, origin, limits).items())
     setattr(image, ORIGINAL_SIZE, (container.header.width, container.header.height))
+    setattr(image, HAS_GAIN_MAP, Part.GAIN_MAP in container.parts)
 
 
 def decoded_info(

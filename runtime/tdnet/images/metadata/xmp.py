@@ -6,6 +6,7 @@ from contextlib import suppress
 
 # What the segments of a JPEG start with.
 JPEG_PREFIX = b"http://ns.adobe.com/xap/1.0/\0"
+LONGEST_IN_JPEG = 65533 - len(JPEG_PREFIX)
 JPEG_EXTENSION_PREFIX = b"http://ns.adobe.com/xmp/extension/\0"
 
 NAMESPACES = {

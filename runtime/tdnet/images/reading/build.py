@@ -35,7 +35,7 @@ def gather_metadata(facts: FileFacts, strip: bool) -> Metadata:
     """A notice names what of the file has no place in a .tdn file."""
     metadata, lost = from_info(facts.info), list(facts.lost_metadata)
     packet = xmp.as_utf8(metadata.xmp)
-    if facts.lost_pictures and _ANNOUNCEMENTS.search(packet):
+    if (facts.lost_pictures or facts.gain_map) and _ANNOUNCEMENTS.search(packet):
         from tdnet.images.metadata.xmp_tree import without
 
         plain = without(packet, lambda name, _: bool(_ANNOUNCEMENTS.match(name.encode())))
@@ -76,6 +76,9 @@ def build_picture(
         alpha = alpha_in_eight_bits(samples)
         picture = Picture(shown(pixels), None if alpha is None else shown(alpha), indexed=as_it_is)
         picture = as_it_is if lossless and as_it_is else picture
+    if gain_map := facts.gain_map:
+        upright_map = replace(gain_map, pixels=turned(gain_map.pixels, orientation))
+        picture = replace(picture, gain_map=upright_map)
     size = (picture.pixels.shape[1], picture.pixels.shape[0])
     applied = facts.turned if orientation == UPRIGHT else orientation
     metadata = geometry.upright(without_thumbnail(replace(metadata, icc=profile)), size, applied)

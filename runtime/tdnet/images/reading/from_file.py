@@ -15,7 +15,16 @@ from tdnet.images.reading.build import (
     orientation_to_apply,
     samples_to_code,
 )
-from tdnet.images.reading.formats import bitmaps, heif, jpeg2000, jxl, others, png, png_chunks
+from tdnet.images.reading.formats import (
+    bitmaps,
+    gain_maps,
+    heif,
+    jpeg2000,
+    jxl,
+    others,
+    png,
+    png_chunks,
+)
 from tdnet.images.reading.formats.facts import FileFacts
 from tdnet.images.reading.formats.gather import gather_facts
 from tdnet.images.reading.formats.names import HEAD_SIZE, format_of, open_as
@@ -84,6 +93,8 @@ def _read(
             png.unwrap_raw_profiles(facts)
         elif name == "AVIF":
             heif.restore_exif_texts(image, facts)
+        elif name == "HEIF" and "HDR gain map" in facts.lost_pictures:
+            gain_maps.take_from_heic(image, file, facts)
         return samples_to_code(image, facts), facts
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 from tdnet.images.colour.spaces import Cicp
 from tdnet.images.metadata.move import UPRIGHT
+from tdnet.images.picture import Picture
 from tdnet.images.reading.samples import Samples
 
 
@@ -18,6 +19,7 @@ class FileFacts:
     is_turn_final: bool = False  # also if that is upright, whatever the file's tags say
     samples: Samples | None = None  # to be used in place of Pillow's
     crop: tuple[slice, slice] | None = None  # the rows and columns that a viewer shows
+    gain_map: Picture | None = None  # turned as `samples` are
     lost_pictures: list[str] = field(default_factory=list)  # such as "HDR gain map"
     lost_metadata: list[str] = field(default_factory=list)
 

@@ -9,6 +9,7 @@ from PIL import Image
 from PIL.PngImagePlugin import iTXt
 
 from tdnet.errors import notify
+from tdnet.images.metadata.decoded import HAS_GAIN_MAP
 from tdnet.images.metadata.pillow_info import PNG_XMP_KEYWORD
 from tdnet.images.reading.formats import bitmaps, heif, jpeg, jpeg2000, jxl, others, png
 from tdnet.images.reading.formats.facts import FileFacts
@@ -32,6 +33,7 @@ def gather_facts(image: Image.Image, file: IO[bytes] | None) -> FileFacts:
     facts = FileFacts(dict(image.info))
     info = facts.info
     heif.take_plugin_info(facts)
+    facts.lost_pictures += ["HDR gain map"] if getattr(image, HAS_GAIN_MAP, False) else []
     if image.format in ("JPEG", "MPO"):
         jpeg.add_facts(image, file, facts)
     # Pillow has made a picture of it, so what is malformed here is a detail, as it is to a viewer.

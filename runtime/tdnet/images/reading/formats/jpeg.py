@@ -11,6 +11,7 @@ from tdnet.images.metadata.exif import JPEG_FRAME
 from tdnet.images.metadata.pillow_info import EXIF_PREFIX, IPTC_RESOURCE, bare_exif
 from tdnet.images.metadata.resolution import resolution_in_exif
 from tdnet.images.reading.formats.facts import FileFacts
+from tdnet.images.reading.formats.gain_maps import after_a_jpeg
 from tdnet.images.reading.formats.jpeg_scans import checked_samples, stream_at
 
 _ACCOUNTED_FOR = (
@@ -51,6 +52,9 @@ def add_facts(image: Image.Image, file: IO[bytes] | None, facts: FileFacts) -> N
         data = file.read()
         stream = stream_at(data, getattr(image, "offset", 0))
         facts.samples, trailer = checked_samples(image, stream), data[stream.end :]
+    # Once the caller has the pixels, a gain map could show what was since blacked out.
+    if trailer and facts.samples and image.tell() == 0:
+        facts.gain_map = after_a_jpeg(image, trailer)
     if image.tell() == 0:
         _name_other_pictures(image, b"".join(body for _, body in segments), trailer, facts)
 
@@ -88,15 +92,15 @@ def _name_other_pictures(
     searched = segments + trailer  # Apple marks only the gain map itself, and Samsung the video
     entries = getattr(image, "mpinfo", {}).get(_MP_ENTRIES, [])[1:]
     views = sum("Thumbnail" not in entry["Attribute"]["MPType"] for entry in entries)
-    has_gain_map = any(mark in searched for mark in _GAIN_MAP_MARKS)
+    has_gain_map = bool(facts.gain_map) or any(mark in searched for mark in _GAIN_MAP_MARKS)
     found = {
-        "HDR gain map": has_gain_map,
+        "HDR gain map": has_gain_map and not facts.gain_map,
         "depth map": trailer and _DEPTH.search(searched),
         "further pictures (see --frame)": views > has_gain_map,
         "video": _VIDEO.search(searched),
     }
     names = [name for name in found if found[name]]
-    if not names and not entries and len(trailer.strip(b"\0\xff")) > _LONGEST_PADDING:
+    if not (names or entries or has_gain_map) and len(trailer.strip(b"\0\xff")) > _LONGEST_PADDING:
         is_picture = JPEG_FRAME.search(trailer) or b"\x89PNG" in trailer
         names = ["second picture" if is_picture else "data after the picture"]
     facts.lost_pictures += names
