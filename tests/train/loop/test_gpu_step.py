@@ -5,6 +5,7 @@ from unittest import mock
 
 import pytest
 import torch
+from torch.overrides import TorchFunctionMode
 from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
@@ -61,25 +62,38 @@ class Traffic(TorchDispatchMode):
         return operation(*arguments, **(options or {}))
 
 
+class FromPython(TorchFunctionMode):
+    """Notes the calls that make a tensor of Python's numbers, which a GPU would have to be sent."""
+
+    def __init__(self):
+        super().__init__()
+        self.found = []
+
+    def __torch_function__(self, function, types, arguments, options=None):
+        name = function.__name__
+        index = arguments[1] if name in ("__getitem__", "__setitem__") else ()
+        listed = any(
+            isinstance(part, list) for part in (index if isinstance(index, tuple) else [index])
+        )
+        if listed or name in ("tensor", "new_tensor"):
+            self.found.append(name)
+        return function(*arguments, **(options or {}))
+
+
 @pytest.fixture
 def _fake_device(monkeypatch):
     """Tensors without values have neither autocast nor a generator of their own."""
+    import torch._dynamo  # they load it, and it must see torch as it is
+
     monkeypatch.setattr(torch, "autocast", lambda *_, **__: nullcontext())
-    monkeypatch.setattr(
-        torch, "Generator", lambda device: mock.Mock(**{"manual_seed.return_value.device": device})
-    )
+    for module in ("tdnet_train.data.batches", "tdnet_train.loop.updater"):
+        monkeypatch.setattr(f"{module}.seeded", lambda device, *_: mock.Mock(device=device))
     for name in ("rand", "randn", "randint"):
 
         def without_generator(*sizes, generator=None, draw=getattr(torch, name), **options):  # noqa: B008
             return draw(*sizes, **options)
 
         monkeypatch.setattr(torch, name, without_generator)
-    # So that a list which is made into a tensor passes through the host, as it does for a GPU.
-    real = torch.tensor
-    monkeypatch.setattr(
-        torch, "tensor", lambda values, device=CPU, **options: real(values, **options).to(device)
-    )
-    monkeypatch.setattr(torch.Tensor, "new_tensor", lambda like, values: real(values).to(like))
 
 
 @pytest.mark.usefixtures("_fake_device")
@@ -96,10 +110,10 @@ def test_a_step_neither_copies_nor_waits(arch, loss, crop, pictures, tmp_path):
     iterate, _ = training(arch, loss, crop, Machine(Processes(FAKE)), pictures, tmp_path)
     with Traffic() as first:
         iterate()
-    with Traffic() as later:
+    with Traffic() as later, FromPython() as made:
         iterate()
     assert first.found  # the constants, and the optimiser's first axes
-    assert (later.found, later.operations > 1000) == ([], True)
+    assert (later.found + made.found, later.operations > 1000) == ([], True)
 
 
 class Recording(TorchDispatchMode):
