@@ -50,7 +50,7 @@ def test_the_tutorial_leads_to_a_model_of_ones_own(cli, pictures):
     Path("test").mkdir()
     Image.fromarray(photo()).save("test/photo.png")
     for line in commands(TUTORIAL):
-        finished = cli(*shlex.split(line.replace("--minutes 60", "--steps 3")))
+        finished = cli(*shlex.split(line.replace("--minutes 60", "--steps 3 --crop 32")))
         # So short a run may leave the model worse, which the comparison is right to report.
         assert finished.code == ("REGRESSION" in finished.out), (line, finished.err)
         if " compare " in line:
