@@ -23,6 +23,7 @@ TOLERANCES = {"fp32": (0.01, 1, 1e-4), "fp16": (0.25, 2, 5e-3)}
 # Neither size is the one that was traced, and one is the smallest there is.
 _CASES = (((32, 32), 0.5), ((128, 64), 0.05))
 _BATCH = 3  # of the smaller size
+_TIE_MARGIN, _STEPS_TRIED = 1e-3, 20  # about half of all steps keep that margin
 
 
 @torch.no_grad()
@@ -34,7 +35,7 @@ def check_graphs(network: Network, graphs: Mapping[str, bytes], precision: str) 
         if batches and height == width:
             turned = [np.rot90(pixels, turns, (1, 2)) for turns in range(_BATCH)]
             pixels = np.ascontiguousarray(np.concatenate(turned))
-        steps = np.array([step], np.float32)
+        steps = _clear_of_ties(network, pixels, step)
 
         def expected(name: str, array: NDArray[Any], steps: NDArray[Any] = steps) -> NDArray[Any]:
             output = Graph(network, name)(torch.from_numpy(array), torch.from_numpy(steps))
@@ -58,6 +59,19 @@ def check_graphs(network: Network, graphs: Mapping[str, bytes], precision: str) 
                     else "other versions of torch and onnx"
                 )
                 raise TDNetError(f"the exported {name} does not match PyTorch; try {cure}.")
+
+
+def _clear_of_ties(network: Network, pixels: NDArray[Any], step: float) -> NDArray[np.float32]:
+    """It returns a step near this one at which no mean is almost halfway between two symbols.
+
+    An encoder rounds its means and scales the detail by them, so two sound runs would part there.
+    """
+    for tried in range(_STEPS_TRIED):
+        steps = np.array([step * 1.01**tried], np.float32)
+        latent = Graph(network, "encoder")(torch.from_numpy(pixels), torch.from_numpy(steps))
+        if ((latent[..., : network.mean_planes] % 1 - 0.5).abs() > _TIE_MARGIN).all():
+            break
+    return steps
 
 
 def _takes_a_batch(graph: bytes) -> bool:

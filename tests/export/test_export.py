@@ -13,6 +13,7 @@ from tdnet.metrics.psnr import psnr
 from tdnet.model.folder import SYNTHESIS, TABLES, Model
 from tdnet_export.verify import check_graphs
 from tdnet_train.checkpoint import load_checkpoint
+from tdnet_train.data.generated import generated_picture
 from tdnet_train.data.pictures import to_tensor
 from tests.conftest import call
 from tests.support import (
@@ -69,6 +70,26 @@ def test_the_check_against_pytorch_can_fail():
     network.filter.gates.mix.weight.data *= -1
     with pytest.raises(tdnet.TDNetError, match="decoder does not match PyTorch"):
         check_graphs(network, {"decoder": Model(DEFAULT_MODEL).graph("decoder")}, "fp32")
+
+
+@torch.no_grad()
+def test_a_mean_halfway_between_two_symbols_does_not_fail_the_check(shipped):
+    network, size = shipped[0].network, (128, 64)
+    pixels = torch.from_numpy(
+        generated_picture(128, np.random.default_rng(128))[None, :, :64].copy()
+    )
+
+    def means(step):
+        return network.encode_pixels(pixels, torch.full((1, 1, 1, 1), step))[..., :3].round()
+
+    # Between these two steps a mean crosses a threshold, and the graph takes one side for both.
+    for first in np.linspace(0.05, 0.06, 3):
+        low, high, at_low = first, 1.01 * first, means(first)
+        for _ in range(17):
+            middle = (low + high) / 2
+            low, high = (middle, high) if torch.equal(means(middle), at_low) else (low, middle)
+        with mock.patch("tdnet_export.verify._CASES", [(size, low), (size, high)]):
+            check_graphs(network, {"encoder": Model(DEFAULT_MODEL).graph("encoder")}, "fp32")
 
 
 @pytest.mark.parametrize("name", GRAPHS)
