@@ -22,6 +22,7 @@ from tdnet.images.metadata import xmp
 from tdnet.images.metadata.decoded import decoded_info
 from tdnet.images.metadata.embedded import without_pictures
 from tdnet.images.metadata.exif import Directory, ExifBlock
+from tdnet.images.metadata.gain_parameters import XMP_NAMESPACE, GainParameters, apple_headroom
 from tdnet.images.metadata.geometry import of_a_part, stated_orientation, upright
 from tdnet.images.metadata.location import has_gps, has_location, without_location
 from tdnet.images.metadata.move import Move
@@ -106,6 +107,9 @@ def xmp_packet(data):
         packet = xmp.as_utf8(data)
         placeless, _ = edit_every_way(Metadata(xmp=packet))
         xmp.merged(packet, packet)
+        apple_headroom(packet, b"")
+        if parameters := GainParameters.from_xmp(packet) or GainParameters.from_iso(data):
+            assert len(parameters.as_iso()) in (61, 141)
         if placeless.xmp:
             parser = expat.ParserCreate()
             parser.StartElementHandler = _states_no_latitude
@@ -117,6 +121,8 @@ def _states_no_latitude(tag, attributes):
 
 
 def xmp_samples():
+    most = "<h:GainMapMax><rdf:Seq><rdf:li>1</rdf:li><rdf:li>2</rdf:li><rdf:li>3</rdf:li></rdf:Seq>"
+    yield xmp_with(f'xmlns:h="{XMP_NAMESPACE.decode()}" h:Gamma="2"', most + "</h:GainMapMax>")
     area = '<m:Area a:x="0.4" a:y="0.5" a:w="0.1" a:h="0.2"/>'
     faces = (
         '<m:Regions><m:AppliedToDimensions d:w="24" d:h="16"/>'

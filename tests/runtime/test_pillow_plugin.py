@@ -62,7 +62,7 @@ def test_save_takes_the_current_frame(kind):
         saved(frame, "TDN")
         for frame in ImageSequence.Iterator(opened(animation(kind, [0, 100, 200])))
     ]
-    assert [opened(data).getpixel((8, 8))[0] for data in files] == pytest.approx(
+    assert [opened(data).convert("L").getpixel((8, 8)) for data in files] == pytest.approx(
         [0, 100, 200], abs=3
     )
 

@@ -71,6 +71,9 @@ def test_every_kind_of_png_reads_as_another_library_reads_it(planes, depth, tran
 def test_each_mode_comes_back_as_grey_or_colour(codec, mode):
     image = Image.fromarray(photo()).convert("RGBA" if mode == "RGBa" else "RGB").convert(mode)
     decoded = codec.decode(codec.encode(image, quality=98))
+    if decoded.mode in ("P", "PA"):  # its indices took fewer bytes
+        assert_array_equal(decoded, image)
+        decoded = decoded.convert(decoded.mode.replace("P", "RGB"))
     assert decoded.mode == (
         "L" if mode in ("1", "L", "LA") else "RGB"
     ) + "A" * mode.upper().endswith("A")
@@ -80,7 +83,9 @@ def test_each_mode_comes_back_as_grey_or_colour(codec, mode):
 def test_palette_transparency_is_kept_exactly(codec):
     image = Image.fromarray(photo()).quantize(16)
     file = saved(image, "PNG", transparency=bytes(range(0, 256, 16)))
-    assert_array_equal(codec.decode(codec.encode(file)).getchannel("A"), np.asarray(image) * 16)
+    assert_array_equal(
+        codec.decode(codec.encode(file)).convert("RGBA").getchannel("A"), np.asarray(image) * 16
+    )
 
 
 @pytest.mark.parametrize(

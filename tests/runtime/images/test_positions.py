@@ -9,8 +9,7 @@ import tifffile
 from PIL import Image, ImageOps
 
 import tdnet
-from tdnet.bitstream.container import Part, unpack
-from tdnet.images.metadata.decoded import describe
+from tdnet.bitstream.container import Part
 from tdnet.images.sources import register_optional_plugins
 from tdnet.images.write import save_picture
 from tests.runtime.images.support import ORIENTATION, PHOTO_IFD, notices, read, saved, xmp_with
@@ -70,9 +69,8 @@ def test_regions_that_cannot_follow_are_left_out_and_named():
 
 
 def part_of(data, box, shrunk=1):
-    image = Image.new("L", ((box[2] - box[0]) // shrunk, (box[3] - box[1]) // shrunk))
-    describe(image, unpack(tdnet.encode(io.BytesIO(data)), tdnet.Limits()), shrunk, box[:2])
-    return image
+    file = tdnet.encode(io.BytesIO(data))
+    return tdnet.preview(file) if shrunk > 1 else tdnet.decode(file, region=box)
 
 
 @pytest.mark.parametrize("form", FACES)
