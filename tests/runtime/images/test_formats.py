@@ -380,6 +380,7 @@ def test_a_png_that_lacks_rows_is_refused_and_one_that_ends_in_black_is_not():
     black, taller = (saved(Image.new("RGB", (9, height)), "PNG") for height in (5, 6))
     assert planes_of(black).shape == (5, 9, 3)
     assert "lacks its last rows" in refusal(taller[:33] + black[33:])
+    assert "header follows" in refusal(taller[:33] + black[8:])
 
 
 def test_a_pngs_metadata_is_bound_by_our_limits_and_not_by_pillows():

@@ -60,6 +60,8 @@ def split_off_metadata(file: IO[bytes], limits: Limits) -> tuple[io.BytesIO, dic
         kind, is_sound = chunk.kind, not chunk.fails_its_checksum
         if kind == b"CgBI":
             raise misread("PNG in Apple's variant for iOS apps (CgBI)")
+        if kind == b"IHDR" and len(kept) > 1:
+            raise TDNetError("this PNG is damaged (a header follows its start); restore it.")
         if kind in _PIXEL_CHUNKS and not is_sound:
             raise TDNetError(
                 f"this PNG is damaged (its {kind.decode()} chunk fails its checksum); "
