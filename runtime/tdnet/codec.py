@@ -5,7 +5,7 @@ import os
 import weakref
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import chain
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, BinaryIO, Self
 
 from PIL import Image
 
@@ -36,7 +36,8 @@ class Codec:
     to all cores. `backend` is "tensorrt", "cuda" or "cpu"; None picks the best that works.
     `device` is the number of the GPU, or a list of several that share the work.
 
-    `limits`, `models`, `machine`, `request` and `gain_map` serve the commands, and may change.
+    `limits`, `models`, `machine`, `request`, `gain_map` and `save_deep` serve the commands, and may
+    change.
     """
 
     def __init__(
@@ -90,7 +91,7 @@ class Codec:
         strip_gps: bool = False,
         frame: int | None = None,
     ) -> bytes:
-        """Compress a PIL image, a uint8 array or a picture file to the bytes of a .tdn file.
+        """Compress a PIL image, an array or a picture file to the bytes of a .tdn file.
 
         The array may be any with `__dlpack__` or `__cuda_array_interface__`, on any device.
         Give at most one of `group`, `quality` (0 to 100), `bpp`, `size` (bytes), `psnr` (dB) and
@@ -109,9 +110,12 @@ class Codec:
             request = self.request(tune, effort, alpha_quality, lossless, **target)
             with timing.stage("read"):
                 image = readable(image, self.limits)
-                picture = read_picture(
-                    image, self.limits, frame, strip=strip, strip_gps=strip_gps, lossless=lossless
-                )
+                options: dict[str, Any] = {
+                    "strip": strip,
+                    "strip_gps": strip_gps,
+                    "lossless": lossless,
+                }
+                picture = read_picture(image, self.limits, frame, full_depth=True, **options)
             return result_of(*encode_pictures([picture], request))
 
     def decode(
@@ -126,15 +130,22 @@ class Codec:
             return self._decoder.image(container, checked_region(region, container.header))
 
     def decode_array(
-        self, data: bytes, *, region: Region | None = None, partial: bool = False
+        self,
+        data: bytes,
+        *,
+        region: Region | None = None,
+        partial: bool = False,
+        full_depth: bool = False,
     ) -> Any:
         """The pixels of `decode` come as uint8 (height, width, channels), on the backend's device.
 
         On the CPU it is a NumPy array. On a GPU, torch and CuPy take it through DLPack.
+        With `full_depth`, a deep picture comes in its own sample type and units.
         """
         with self._calls.one():
             container = self._decoder.unpacked(data, partial)
-            return self._decoder.array(container, checked_region(region, container.header))
+            box = checked_region(region, container.header)
+            return self._decoder.array(container, box, full_depth)
 
     def decode_batch(
         self,
@@ -176,7 +187,7 @@ class Codec:
             from tdnet.images.snapshot import snapshot
 
         names = options.keys() & {"frame", "strip", "strip_gps"}
-        reading = {name: options.pop(name) for name in names}
+        reading = {name: options.pop(name) for name in names} | {"full_depth": True}
         read = functools.partial(
             read_picture, limits=self.limits, lossless=options.get("lossless", False), **reading
         )
@@ -229,6 +240,11 @@ class Codec:
 
         wanted = RateTarget(**target, lossless=bool(lossless))
         return make_request(self._decoder, wanted, tune, effort, alpha_quality)
+
+    def save_deep(self, held: Container, region: Region | None, file: BinaryIO, name: str) -> None:
+        """A deep picture is written with its own values, in a format that holds them."""
+        with self._calls.one():
+            self._decoder.save_deep(held, checked_region(region, held.header), file, name)
 
     def _free(self) -> None:
         self.machine.workers.close()

@@ -88,7 +88,7 @@ def _save(image: Image.Image, file: IO[bytes], filename: str | bytes) -> None:
         own = tuple(name for name, value in given.items() if image.info.get(name) is value)
         metadata = among(_METADATA_OPTIONS + own)
         picture = read_picture(
-            image, **among(_READ_OPTIONS), lossless=lossless, save_options=metadata
+            image, **among(_READ_OPTIONS), lossless=lossless, full_depth=True, save_options=metadata
         )
         data = default_codec.shared_codec().encode(picture, lossless=lossless, **options)
     file.write(data)

@@ -2,8 +2,10 @@
 
 import inspect
 import io
+import sys
 from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor, Future
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -12,19 +14,23 @@ from typing import Any, BinaryIO, ClassVar, NamedTuple
 from tdnet.batch.following import Cluster, Report, follow
 from tdnet.batch.planning import Outcome, OutputPolicy, PathLike, Plan, make_plan
 from tdnet.bitstream.container import Part, unpack
-from tdnet.bitstream.header import MAGIC
+from tdnet.bitstream.depth import Depth, stated_depth
+from tdnet.bitstream.header import DEEP_VERSION, MAGIC
 from tdnet.codec import Codec
 from tdnet.decoding.decode import Region
 from tdnet.default_codec import CodecSettings, shared_codec
 from tdnet.errors import TDNetError, notices_to, notify, shortages_named
+from tdnet.images.notices import one_notice
 from tdnet.images.read import has_picture_suffix, lift_pillow_limit
 from tdnet.images.ultra_hdr import save_with_gain_map
-from tdnet.images.write import format_for, save_picture
+from tdnet.images.write import default_format, format_for, holds_depth, save_picture
 from tdnet.learned.devices import OneCard, named_devices
+from tdnet.limits import Limits
 from tdnet.support.files import reading
 from tdnet.support.permissions import traits_of
 from tdnet.support.threads import Workers, stop_if_unwanted, usable_cores
 
+_NO_LIMITS = Limits(*[sys.maxsize] * 3)  # for a look that allocates nothing
 _EXECUTOR_BACKLOG = 4096  # paths only, so it can be long enough to keep a cluster busy
 
 
@@ -60,6 +66,9 @@ class Encoding:
     def wants(self, path: Path) -> bool:
         return has_picture_suffix(path)
 
+    def suffix_for(self, source: Path) -> str:
+        return self.suffix
+
     def convert(self, codec: Codec, file: BinaryIO, output: Path) -> Converted:
         if has_picture_suffix(output):
             raise TDNetError(f"{output} would not hold what its name says; end it with .tdn.")
@@ -89,18 +98,47 @@ class Decoding:
     def wants(self, path: Path) -> bool:
         return path.suffix.lower() == Encoding.suffix
 
+    def suffix_for(self, source: Path) -> str:
+        """Whatever is wrong with the file is told when its turn comes."""
+        with suppress(OSError, TDNetError):
+            if not self.preview and source.is_file() and default_format(_depth_in(source)) != "PNG":
+                return ".tif"
+        return self.suffix
+
     def convert(self, codec: Codec, file: BinaryIO, output: Path) -> Converted:
-        name, buffer, data = format_for(output), io.BytesIO(), read_tdn(file)
+        buffer, data = io.BytesIO(), read_tdn(file)
         held = unpack(data, codec.limits, self.partial)
-        image = codec.preview(held) if self.preview else codec.decode(held, region=self.region)
-        has_gain_map = Part.GAIN_MAP in held.parts and not self.preview
-        if has_gain_map and name == "JPEG":
-            save_with_gain_map(image, codec.gain_map(held, self.region), buffer)
-        else:
-            save_picture(image, buffer, name, has_copies=Part.EXACT in held.parts)
-            if has_gain_map:
+        depth = None if self.preview else stated_depth(held)
+        name, has_gain_map = (
+            format_for(output, depth),
+            Part.GAIN_MAP in held.parts and not self.preview,
+        )
+        with one_notice():
+            if depth and holds_depth(name, depth):
+                codec.save_deep(held, self.region, buffer, name)
+            elif has_gain_map and name == "JPEG":
+                image = codec.decode(held, region=self.region)
+                save_with_gain_map(image, codec.gain_map(held, self.region), buffer)
+            else:
+                image = (
+                    codec.preview(held) if self.preview else codec.decode(held, region=self.region)
+                )
+                save_picture(image, buffer, name, has_copies=Part.EXACT in held.parts)
+            if depth and not holds_depth(name, depth):
+                notify(
+                    f"{name} was written in 8 bits, as a screen shows the picture; write a "
+                    f"{default_format(depth)} to keep its own values."
+                )
+            if has_gain_map and name != "JPEG":
                 notify(f"{name} does not keep the picture's HDR gain map; write a JPEG to keep it.")
         return Converted(buffer.getvalue(), len(data))
+
+
+def _depth_in(path: Path) -> Depth | None:
+    with path.open("rb") as file:
+        if (start := file.read(len(MAGIC) + 1)) != MAGIC + bytes([DEEP_VERSION]):
+            return None
+        return stated_depth(unpack(start + file.read(), _NO_LIMITS, partial=True))
 
 
 Conversion = Encoding | Decoding
@@ -136,7 +174,7 @@ def _convert(
     **for_codec: Any,
 ) -> list[Outcome]:
     policy, settings = OutputPolicy(force, skip_existing, keep_times), CodecSettings(**for_codec)
-    plan = make_plan(sources, output, conversion.wants, conversion.suffix, policy)
+    plan = make_plan(sources, output, conversion, policy)
     outcomes: list[Outcome] = []
     if executor is not None:
         run_plan_on(executor, settings, conversion, plan, outcomes.append)

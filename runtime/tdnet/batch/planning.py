@@ -3,10 +3,10 @@
 import os
 import sys
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import NamedTuple, TypeAlias
+from typing import ClassVar, NamedTuple, Protocol, TypeAlias
 
 from tdnet.errors import TDNetError, reason
 from tdnet.support.files import OutputExistsError, read_bytes, walk_files, write_atomically
@@ -60,11 +60,18 @@ class Plan(NamedTuple):
     policy: OutputPolicy
 
 
+class Naming(Protocol):
+    suffix: ClassVar[str]  # of most outputs
+
+    def wants(self, path: Path) -> bool: ...
+
+    def suffix_for(self, source: Path) -> str: ...
+
+
 def make_plan(
     sources: PathLike | Iterable[PathLike],
     output: PathLike | None,
-    wanted: Callable[[Path], bool],
-    suffix: str,
+    naming: Naming,
     policy: OutputPolicy,
 ) -> Plan:
     if policy.force and policy.skip_existing:
@@ -73,10 +80,10 @@ def make_plan(
     folder = None if output is None else Path(output)
     if output is not None and not _means_folder(output, paths):
         entries, strays = [Outcome(paths[0], Path(output))], 0
-    elif folder is not None and (os.path.isfile(folder) or _names_a_file(output, suffix)):
+    elif folder is not None and (os.path.isfile(folder) or _names_a_file(output, naming.suffix)):
         raise TDNetError(f"{output} is one file and the input is not; give a folder (DIR/).")
     else:
-        entries, strays = _mirror(paths, folder, wanted, suffix)
+        entries, strays = _mirror(paths, folder, naming)
     if not entries:
         where = ", ".join(map(str, paths)) or "the input"
         raise TDNetError(f"found nothing to convert in {where}; check the path.")
@@ -129,7 +136,7 @@ def _names_a_file(output: PathLike | None, suffix: str) -> bool:
 
 
 def _mirror(
-    paths: Sequence[Path], folder: Path | None, wanted: Callable[[Path], bool], suffix: str
+    paths: Sequence[Path], folder: Path | None, naming: Naming
 ) -> tuple[list[Outcome], int]:
     entries: dict[Path, Outcome] = {}  # a file that is named twice is converted once
     strays = 0
@@ -138,10 +145,15 @@ def _mirror(
         unlisted: dict[Path, str] = {}
         if os.path.isdir(path):
             found = walk_files(path, unlisted.__setitem__)
-            root, files = path, [file for file in found if wanted(file) and not _is_pipe(file)]
+            root, files = (
+                path,
+                [file for file in found if naming.wants(file) and not _is_pipe(file)],
+            )
             strays += len(found) - len(files)
         for file in files:
-            output = ((folder or root) / file.relative_to(root)).with_suffix(suffix)
+            output = ((folder or root) / file.relative_to(root)).with_suffix(
+                naming.suffix_for(file)
+            )
             entries.setdefault(Path(os.path.abspath(file)), Outcome(file, output))
         for name, problem in unlisted.items():
             entries[name] = Outcome(name, (folder or root) / name.relative_to(root), problem)

@@ -1,5 +1,7 @@
 """The parts that hold alpha: a filtered and deflated plane, WebP pieces, or a grey .tdn file."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -10,23 +12,29 @@ from tdnet.errors import TDNetError
 from tdnet.limits import Limits
 
 
-def pack_alpha(alpha: NDArray[np.uint8]) -> Packed:
-    """Filter n takes differences modulo 256 along the first n axes; the smallest result wins."""
-    candidates = [Packed.of(b"\0" + alpha.tobytes())]
-    for axis in (0, 1):
-        alpha = np.diff(alpha, axis=axis, prepend=np.uint8(0))
-        candidates.append(Packed.of(bytes([axis + 1]) + alpha.tobytes()))
+def pack_alpha(alpha: NDArray[Any]) -> Packed:
+    """Filter n takes differences of the bits along the first n axes; the smallest result wins."""
+    bits, candidates = alpha.view(f"u{alpha.itemsize}"), []
+    for count in range(3):
+        if count:
+            bits = np.diff(bits, axis=count - 1, prepend=bits.dtype.type(0))
+        by_byte = np.ascontiguousarray(bits, f"<u{bits.itemsize}").reshape(-1, 1).view(np.uint8).T
+        candidates.append(Packed.of(bytes([count]) + by_byte.tobytes()))
     return min(candidates, key=lambda packed: len(packed.data))
 
 
-def unpack_alpha(packed: Packed, width: int, height: int) -> NDArray[np.uint8]:
+def unpack_alpha(packed: Packed, width: int, height: int, own: np.dtype[Any]) -> NDArray[Any]:
+    """It has bytes, or the picture's `own` type."""
     content = packed.unpack()
     if content[0] > 2:
         raise damaged("its alpha has an unknown filter")
-    alpha = np.frombuffer(content, np.uint8, offset=1).reshape(height, width)
+    by_byte = np.frombuffer(content, np.uint8, offset=1).reshape(-1, height * width)
+    if len(by_byte) not in (1, own.itemsize):
+        raise damaged("its alpha has the wrong size")
+    bits = np.ascontiguousarray(by_byte.T).view(f"<u{len(by_byte)}").reshape(height, width)
     for axis in range(content[0]):
-        alpha = np.cumsum(alpha, axis=axis, dtype=np.uint8)
-    return alpha
+        bits = np.cumsum(bits, axis=axis, dtype=bits.dtype)
+    return bits if len(by_byte) == 1 else bits.view(own)
 
 
 def lossy_alpha(container: Container, limits: Limits) -> Container:
@@ -41,7 +49,7 @@ def lossy_alpha(container: Container, limits: Limits) -> Container:
         outer.height,
         outer.model_id,
     )
-    if not (fits and found.grey) or inner.has_alpha or Part.MODE in inner.parts:
+    if not (fits and found.grey) or inner.has_alpha or inner.parts.keys() & {Part.MODE, Part.DEPTH}:
         raise damaged("its alpha does not suit it")
     return inner
 

@@ -7,6 +7,7 @@ from typing import NamedTuple, TypeVar
 
 from tdnet.bitstream.fields import NothingYetError, Packed, PrefixReader, Reader, damaged, varints
 from tdnet.bitstream.header import (
+    DEEP_VERSION,
     FIXED_FIELDS,
     MAGIC,
     NO_WINDOW,
@@ -36,7 +37,10 @@ class Part(IntEnum):
     WEBP_ALPHA = 6
     SKETCH = 7
     LOSSY_ALPHA = 8
+    OWN_ICC = 9
+    DEPTH = 10
     MODE = 12
+    MARKS = 14
     RESOLUTION = 21
     TEXT = 23
     COMMENT = 25
@@ -51,8 +55,10 @@ METADATA_PARTS = tuple(
 )
 ALPHA_PARTS = (Part.ALPHA, Part.WEBP_ALPHA, Part.LOSSY_ALPHA)
 _NOT_DEFLATED = (Part.EXACT, Part.WEBP_ALPHA, Part.SKETCH, Part.LOSSY_ALPHA, Part.GAIN_MAP)
-_SECOND_PARTS = (*_NOT_DEFLATED, Part.MODE)  # those of version 2
-_LEADING_PARTS = (Part.ICC, Part.SKETCH, Part.MODE)  # the first pixels cannot do without these
+_FROM_VERSION = dict.fromkeys((*_NOT_DEFLATED, Part.MODE), VERSION)
+_FROM_VERSION |= dict.fromkeys((Part.OWN_ICC, Part.DEPTH, Part.MARKS), DEEP_VERSION)
+_LEADING_PARTS = (Part.ICC, Part.SKETCH, Part.DEPTH, Part.MODE)  # the first pixels need these
+_ALPHA_SIZES = (1, 2, 4, 8)  # bytes a pixel; only a deep picture has more than the first
 ABSENT = MeansStream()  # a tile of which a cut file holds nothing
 
 
@@ -88,7 +94,8 @@ def _fields_and_contents(container: Container) -> list[bytes]:
     leading, between, trailing = (
         [container.parts[kind].data for kind in kinds] for kinds in _by_place(container.parts)
     )
-    tables = [header_bytes(header), *entries, varints(0, *sizes)]
+    version = DEEP_VERSION if Part.DEPTH in container.parts else VERSION
+    tables = [header_bytes(header, version), *entries, varints(0, *sizes)]
     return [*tables, *leading, *heads, *between, *tails, *trailing]
 
 
@@ -138,9 +145,9 @@ def _opened(data: bytes) -> tuple[memoryview, bool]:
     if not view or not MAGIC.startswith(view[: len(MAGIC)].tobytes()):
         raise TDNetError("this is not a .tdn file; make one with `tdnet encode`.")
     version = view[len(MAGIC)] if len(view) > len(MAGIC) else 0
-    if version > VERSION:
+    if version > DEEP_VERSION:
         raise TDNetError(
-            f"the file has format version {version} and this TDNet reads up to {VERSION}; "
+            f"the file has format version {version} and this TDNet reads up to {DEEP_VERSION}; "
             "upgrade tdnet."
         )
     body, checksum = view[:-_CHECKSUM_SIZE], view[-_CHECKSUM_SIZE:]
@@ -202,7 +209,7 @@ def _read_by_place(reader: Reader, header: Header) -> tuple[dict[int, Packed], l
 
 
 def _known_parts(stored: Mapping[int, Packed], version: int, limits: Limits) -> dict[Part, Packed]:
-    known = [kind for kind in Part if version > 1 or kind not in _SECOND_PARTS]
+    known = [kind for kind in Part if version >= _FROM_VERSION.get(kind, 1)]
     for kind in stored:
         if kind not in known and kind % 2 == 0:
             raise TDNetError(f"the file needs part {kind}, which this TDNet lacks; upgrade tdnet.")
@@ -226,7 +233,8 @@ def _with_sketch(tiles: Sequence[bytes], sketch: Packed) -> list[bytes]:
 
 
 def _check_layers(header: Header, parts: Mapping[Part, Packed]) -> None:
-    if Part.ALPHA in parts and parts[Part.ALPHA].size != header.width * header.height + 1:
+    sizes = _ALPHA_SIZES if Part.DEPTH in parts else _ALPHA_SIZES[:1]
+    if Part.ALPHA in parts and (parts[Part.ALPHA].size - 1) / header.whole.area not in sizes:
         raise damaged("its alpha has the wrong size")
     plain = [parts[kind] for kind in _NOT_DEFLATED if kind in parts]
     if any(part.size != len(part.data) and not part.is_cut for part in plain):
@@ -243,3 +251,5 @@ def _check_layers(header: Header, parts: Mapping[Part, Packed]) -> None:
         raise damaged("its colour factor has no colours to turn")
     if Part.MODE in parts and (has_learned_layer or alphas):
         raise damaged("its mode does not match its layers")
+    if Part.DEPTH in parts and Part.MODE in parts:
+        raise damaged("its depth does not match its layers")

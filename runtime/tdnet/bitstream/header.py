@@ -12,14 +12,14 @@ from tdnet_kernels._native import MAX_CHUNKS, TILE
 from tdnet_kernels.tiles import MEAN_BLOCK, REFERENCE_CHANNELS
 
 MAGIC = b"\x89TDN"
-VERSION = 2
+VERSION, DEEP_VERSION = 2, 3  # only a deep picture needs the later one
 STEP_CODES_PER_OCTAVE = 1024
 STEP_CODE_RANGE = (-10 * STEP_CODES_PER_OCTAVE, 4 * STEP_CODES_PER_OCTAVE)
 COLOUR_FACTOR_SIZE = 12
 _GREY, _TRUNCATED, _BLOCKED, _WINDOW, _EXACT_ALPHA, _LOSSLESS = 1, 2, 4, 8, 16, 32
 _COLOURS = 64
 _FIRST_FLAGS = _GREY | _TRUNCATED | _BLOCKED  # those of version 1
-_KNOWN_FLAGS = {1: _FIRST_FLAGS, 2: _FIRST_FLAGS | _WINDOW | _EXACT_ALPHA | _LOSSLESS | _COLOURS}
+_LATER_FLAGS = _FIRST_FLAGS | _WINDOW | _EXACT_ALPHA | _LOSSLESS | _COLOURS
 FIXED_FIELDS = struct.Struct("<4sB4sBh")  # magic, version, model id, flags, step code
 NO_WINDOW = Box(0, 0, 0, 0)
 
@@ -69,7 +69,7 @@ def step_of(code: int) -> float:
     return float(2 ** (code / STEP_CODES_PER_OCTAVE))
 
 
-def header_bytes(header: Header) -> bytes:
+def header_bytes(header: Header, version: int = VERSION) -> bytes:
     group, window = header.group, header.window
     is_set = {
         _GREY: header.grey,
@@ -82,7 +82,7 @@ def header_bytes(header: Header) -> bytes:
     }
     flags = sum(flag for flag in is_set if is_set[flag])
     fields = [
-        FIXED_FIELDS.pack(MAGIC, VERSION, bytes.fromhex(header.model_id), flags, header.step_code),
+        FIXED_FIELDS.pack(MAGIC, version, bytes.fromhex(header.model_id), flags, header.step_code),
         varints(header.width, header.height),
         varints(group.number, *group.ranks, group.chunks) if group else b"",
         varints(window.left, window.top, window.width, window.height) if window else b"",
@@ -95,7 +95,7 @@ def read_header(reader: Reader, limits: Limits) -> Header:
     _, version, model_id, flags, step_code = FIXED_FIELDS.unpack(reader.take(FIXED_FIELDS.size))
     if version == 0:
         raise damaged("it has no version")
-    if flags & ~_KNOWN_FLAGS[version]:
+    if flags & ~(_FIRST_FLAGS if version == 1 else _LATER_FLAGS):
         raise TDNetError("the file has flags that this TDNet does not know; upgrade tdnet.")
     if not STEP_CODE_RANGE[0] <= step_code <= STEP_CODE_RANGE[1]:
         raise damaged("its step is out of range")

@@ -1,9 +1,11 @@
 """This module reads what a .tdn file says about itself."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from tdnet.bitstream.alpha import check_alpha
 from tdnet.bitstream.container import METADATA_PARTS, Part, unpack
+from tdnet.bitstream.depth import HDR_NAMES, LINEAR, Depth, stated_depth
 from tdnet.bitstream.exact_layer import read_pieces
 from tdnet.bitstream.header import step_of
 from tdnet.bitstream.modes import image_mode
@@ -28,6 +30,10 @@ class Info:
     exact: float = 0.0  # the share of the pixels, from 0 to 1, that the exact layer holds
     lossless: bool = False  # if not, near colours may have been merged even in the exact layer
     colour_factor: bool = False  # whether a matrix turns the decoded colours, as to keep them grey
+    bits: int = 8  # of a sample, as the source stated them
+    dtype: str = "uint8"  # of `decode_array` at full depth
+    range: tuple[float, float] = (0, 255)  # of the values, apart from marks
+    hdr: str | None = None  # "PQ", "HLG", or "linear" for light that goes beyond white
 
 
 def info(data: bytes, *, limits: Limits = DEFAULT_LIMITS) -> Info:
@@ -58,7 +64,17 @@ def info(data: bytes, *, limits: Limits = DEFAULT_LIMITS) -> Info:
         exact=sum(piece.held for piece in pieces) / (header.width * header.height),
         lossless=header.lossless,
         colour_factor=header.colours is not None,
+        **_of_depth(stated_depth(container)),
     )
+
+
+def _of_depth(depth: Depth | None) -> dict[str, Any]:
+    if depth is None:
+        return {}
+    is_bright = depth.transfer == LINEAR and depth.high > depth.white
+    hdr = "linear" if is_bright else HDR_NAMES.get(depth.transfer)
+    ends = depth.low, depth.high
+    return {"bits": depth.bits, "dtype": depth.dtype.name, "range": ends, "hdr": hdr}
 
 
 def bits_per_pixel(file_size: int, width: int, height: int) -> float:

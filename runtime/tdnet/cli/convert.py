@@ -73,7 +73,7 @@ def convert(
             )
         _convert_stream(conversion, sources[0], output or STREAM, settings, policy, reporting)
         return 0
-    plan = make_plan(sources, output, conversion.wants, conversion.suffix, policy)
+    plan = make_plan(sources, output, conversion, policy)
     outcomes: list[Outcome] = []
     total, backend = len(plan.entries), settings.backend or "best"
     try:

@@ -138,7 +138,7 @@ def decode(
     max_side: shared.MaxSide = Limits.max_side,
     max_metadata: shared.MaxMetadata = Limits.max_metadata,
 ) -> int:
-    """Restore pictures from .tdn files, as PNG unless the output's name says otherwise.
+    """Restore pictures from .tdn files, as PNG or TIFF unless the output's name says otherwise.
 
     FILES are files, folders, or - for stdin.
     """
@@ -192,9 +192,11 @@ def _describe(source: str, found: tdnet.Info) -> str:
     ranks = f"group {found.group} (ranks {found.ranks}, M = {found.chunks})"
     learned = f"{ranks if found.group else 'full rank'}, step {found.step:.4f}, {found.tiles} tiles"
     learned += ", colour factor" if found.colour_factor else ""
+    deep = f" {found.bits}-bit {found.dtype} from {found.range[0]:g} to {found.range[1]:g}"
+    deep = deep + (f", {found.hdr} HDR" if found.hdr else "") if found.version > 2 else ""
     exact = f"{100 * found.exact:.1f} % exact{', lossless' if found.lossless else ''}"
     return (
-        f"{source}: {found.width}x{found.height} {found.mode}, {found.size:,} bytes, "
+        f"{source}: {found.width}x{found.height} {found.mode}{deep}, {found.size:,} bytes, "
         f"{found.bpp:.4f} bpp, {learned if found.tiles else 'no learned layer'}, {exact}, "
         f"metadata: {' '.join(found.metadata) or 'none'}, "
         f"model {found.model_id}, format version {found.version}"

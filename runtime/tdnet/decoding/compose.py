@@ -6,9 +6,11 @@ from functools import partial
 from typing import NamedTuple
 
 from tdnet.bitstream.container import ALPHA_PARTS, Container, Part
+from tdnet.bitstream.depth import Depth, stated_depth
 from tdnet.bitstream.header import Header
 from tdnet.bitstream.tiling import Box
-from tdnet.images.planes import Planes
+from tdnet.images.pixels import BYTES, SIGNAL
+from tdnet.images.planes import HostPlanes, Planes
 from tdnet.learned.interface import DecodeJob
 from tdnet.limits import Limits
 from tdnet.support import timing
@@ -25,11 +27,13 @@ class Canvas(NamedTuple):
     box: Box  # in the picture's pixels
     planes: Planes  # grey or RGB as the file is, and then its alpha if that is wanted
     preview: bool = False
+    full_depth: bool = False  # a deep picture's planes have its own type, and are on the host
     will_shrink: bool = False  # as in a DecodeJob
 
     @property
     def is_plain(self) -> bool:
-        return self.container.header.window is None and self.planes.shape[2] in (1, 3)
+        is_learned = self.container.header.window is None and Part.DEPTH not in self.container.parts
+        return is_learned and self.planes.shape[2] in (1, 3)
 
     def scaled(self, box: Box) -> Box:
         return box.to_positions() if self.preview else box
@@ -46,10 +50,30 @@ class _Plan:
         self.last_steps: list[Callable[[], None]] = []
         self._workers = workers
         container, planes = canvas.container, canvas.planes
+        self._depth = stated_depth(container)
         if planes.shape[2] in (2, 4) and container.parts.keys() & ALPHA_PARTS:
             self._add_alpha(canvas._replace(planes=planes[:, :, -1:]), limits)
             canvas = canvas._replace(planes=planes[:, :, :-1])
-        self._add_layers(canvas)
+        if self._depth is None:
+            self._add_layers(canvas)
+        else:
+            self._add_deep(canvas, self._depth)
+
+    def _add_deep(self, canvas: Canvas, depth: Depth) -> None:
+        from tdnet.decoding.deep import finish, marks_within
+
+        container, box, planes, preview, full_depth, _ = canvas
+        marks = marks_within(container, depth, box, preview)
+        header, shape = container.header, planes.shape
+        if header.window is None and header.colours:  # here, that only says that the RGB is grey
+            container = container._replace(header=header._replace(colours=None))
+            shape = *shape[:2], 1
+        coded = HostPlanes.empty(shape, SIGNAL if header.window is None else BYTES)
+        self._add_layers(Canvas(container, box, coded, preview))
+        coded = coded if shape == planes.shape else coded.as_rgb()
+        self.last_steps.append(
+            lambda: finish(coded.to_host(), depth, marks, full_depth, planes, self._workers)
+        )
 
     def _add_layers(self, canvas: Canvas) -> None:
         header = canvas.container.header
@@ -83,20 +107,28 @@ class _Plan:
     def _add_alpha(self, canvas: Canvas, limits: Limits) -> None:
         from tdnet.bitstream.alpha import lossy_alpha, unpack_alpha
         from tdnet.decoding.overlay import Overlay, reduced
+        from tdnet.images.deep.values import alpha_in_bytes, alpha_in_own_type
 
-        container, box, planes, preview, *_ = canvas
+        container, box, target, preview, full_depth, _ = canvas
+        planes = HostPlanes.empty(target.shape) if full_depth else target
         if container.lacks_alpha:
             planes.fill(255)
         elif Part.LOSSY_ALPHA in container.parts:
-            self._add_layers(canvas._replace(container=lossy_alpha(container, limits)))
+            self._add_layers(Canvas(lossy_alpha(container, limits), box, planes, preview))
         elif Part.WEBP_ALPHA in container.parts:
             Overlay(container, Part.WEBP_ALPHA, box, preview, self._workers).lay_on(planes)
         else:
-            whole = container.header.whole
+            whole, own = container.header.whole, self._depth.dtype if self._depth else BYTES
             with timing.stage("assemble"):
-                alpha = unpack_alpha(container.parts[Part.ALPHA], whole.width, whole.height)
+                alpha = unpack_alpha(container.parts[Part.ALPHA], whole.width, whole.height, own)
                 alpha = alpha[box.within(whole)]
-                planes.write((reduced(alpha) if preview else alpha)[..., None])
+                if full_depth:
+                    planes = HostPlanes(alpha[..., None])
+                else:
+                    alpha = alpha_in_bytes(alpha, self._depth) if self._depth else alpha
+                    planes.write((reduced(alpha) if preview else alpha)[..., None])
+        if full_depth and (depth := self._depth):
+            self.last_steps.append(lambda: target.write(alpha_in_own_type(planes.to_host(), depth)))
 
     def finish(self) -> None:
         for step in self.last_steps:

@@ -3,21 +3,23 @@
 import operator
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any, cast
+from typing import Any, BinaryIO, cast
 
 import numpy as np
 from PIL import Image
 
 from tdnet.bitstream.container import Container, Part, unpack
+from tdnet.bitstream.depth import stated_depth
 from tdnet.bitstream.fields import damaged
 from tdnet.bitstream.header import Header
 from tdnet.bitstream.modes import image_mode, own_mode, stored_mode
 from tdnet.bitstream.tiling import STRIDE, Box
 from tdnet.decoding.compose import Canvas, DecodeLearned, compose
 from tdnet.errors import TDNetError, notify
-from tdnet.images.metadata.decoded import describe
-from tdnet.images.pixels import Pixels, as_image
+from tdnet.images.metadata.decoded import decoded_info, describe
+from tdnet.images.pixels import BYTES, Pixels, as_image
 from tdnet.images.planes import HostPlanes, Planes
+from tdnet.learned.interface import LearnedCoder
 from tdnet.learned.machine import Machine
 from tdnet.limits import Limits
 from tdnet.model.catalogue import Catalogue
@@ -77,9 +79,16 @@ class Decoder:
         pairs = zip(canvases, self._fill(canvases), strict=True)
         return [refusal or attempting(self._as_image)(canvas) for canvas, refusal in pairs]
 
-    def array(self, container: Container, box: Box) -> Any:
+    def array(self, container: Container, box: Box, full_depth: bool = False) -> Any:
         """It lies on the backend's device."""
         count = Image.getmodebands(image_mode(container))
+        if full_depth and Part.DEPTH in container.parts:
+            values = self.values(container, box)
+            if not self._coder_near(container.header).gpus:
+                return values
+            planes = self.empty(values.shape, container.header, values.dtype)
+            planes.write(values)
+            return as_array(planes, planes.shape)
         planes = self.empty((box.height, box.width, count), container.header)
         if Part.MODE in container.parts:
             image = self.image(container, box)
@@ -90,13 +99,32 @@ class Decoder:
             _tell_if_cut(container)
         return as_array(planes, planes.shape)
 
-    def colours(self, container: Container, box: Box) -> Pixels:
+    def values(self, container: Container, box: Box) -> Pixels:
+        """They are a deep picture's own, with its alpha, and on the host."""
+        canvas = _host_canvas(container, box, full_depth=True)
+        result_of(*self._fill([canvas]))
+        _tell_if_cut(container)
+        return canvas.planes.to_host()
+
+    def save_deep(self, container: Container, box: Box, file: BinaryIO, name: str) -> None:
+        from tdnet.images.writing.deep import save_deep
+
+        depth, own = stated_depth(container), container.parts.get(Part.OWN_ICC)
+        assert depth is not None
+        info = decoded_info(container, (box.width, box.height), 1, box[:2], self.limits)
+        save_deep(
+            self.values(container, box), depth, info, own.unpack() if own else b"", file, name
+        )
+
+    def colours(self, container: Container, box: Box, full_depth: bool = False) -> Pixels:
         """They are grey or RGB as the picture shows them, without alpha, and on the host."""
         if Part.MODE in container.parts:
             image = self.image(container, box)
             straight = image.convert("LA") if image.mode == "La" else image
             return np.asarray(straight.convert("RGBA" if image.mode == "P" else "RGB"))[..., :3]
-        canvas = _host_canvas(container, box, 1 if container.header.grey else 3)
+        canvas = _host_canvas(
+            container, box, 1 if container.header.grey else 3, full_depth=full_depth
+        )
         result_of(*self._fill([canvas]))
         return canvas.planes.to_host()
 
@@ -113,10 +141,12 @@ class Decoder:
             for canvas in canvases
         ]
 
-    def empty(self, shape: tuple[int, ...], header: Header) -> Planes:
+    def empty(self, shape: tuple[int, ...], header: Header, dtype: np.dtype[Any] = BYTES) -> Planes:
+        return self._coder_near(header).empty(shape, dtype)
+
+    def _coder_near(self, header: Header) -> LearnedCoder:
         """A file that may need no model is not refused for the lack of its own."""
-        model = self.models.default if header.window else self._model_of(header)
-        return self.machine.coder(model).empty(shape)
+        return self.machine.coder(self.models.default if header.window else self._model_of(header))
 
     def _fill(self, canvases: Sequence[Attempt[Canvas]]) -> list[Attempt[None]]:
         """The canvases are all previews, or none is."""
@@ -157,11 +187,15 @@ class Decoder:
         return model
 
 
-def _host_canvas(container: Container, box: Box, count: int = 0, preview: bool = False) -> Canvas:
+def _host_canvas(
+    container: Container, box: Box, count: int = 0, preview: bool = False, full_depth: bool = False
+) -> Canvas:
     """It has all the planes that the file stores, unless `count` says how many."""
     frame = box.to_positions() if preview else box
     shape = frame.height, frame.width, count or len(stored_mode(container))
-    return Canvas(container, box, HostPlanes.empty(shape), preview)
+    depth = stated_depth(container) if full_depth else None
+    planes = HostPlanes.empty(shape, BYTES if depth is None else depth.dtype)
+    return Canvas(container, box, planes, preview, depth is not None)
 
 
 def _tell_if_cut(container: Container) -> None:

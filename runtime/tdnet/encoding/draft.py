@@ -66,9 +66,9 @@ class Draft:
         return self._file(self.layers.learned(rate), rate)
 
     def psnr_of(self, data: bytes) -> float:
-        picture, container = self._writer.picture, unpack(data, self._request.limits)
-        decoded = self._request.decoder.colours(container, container.header.whole)
-        return psnr(picture.pixels, decoded, picture.alpha)
+        picture, container = self._writer.original, unpack(data, self._request.limits)
+        decoded = self._request.decoder.colours(container, container.header.whole, full_depth=True)
+        return psnr(picture.pixels, decoded, picture.alpha, picture.depth)
 
     def forecast(self, with_overhead: bool = True) -> Forecast:
         """It is of the learned layer alone."""
@@ -80,7 +80,7 @@ class Draft:
         data = self._writer.file(layers)
         if layers.header.exact_alpha and self._request.alpha_quality is not None:
             data = min(data, self._writer.file(self.layers.both(rate, may_join=False)), key=len)
-        if rate.group:
+        if rate.group or self.layers.is_signal:
             return data
         return self._ceiling.applied_to(data, self.metadata_size, Part.EXACT in layers.parts)
 

@@ -23,7 +23,7 @@ from tdnet.exact.simplify import simplified, tolerance_at
 from tdnet.exact.survey import has_graphics
 from tdnet.images.hidden import with_hidden_colour_filled
 from tdnet.images.picture import Picture
-from tdnet.images.pixels import Pixels
+from tdnet.images.pixels import SIGNAL, Pixels
 from tdnet.learned.interface import EncodeJob, Streams
 from tdnet.support import timing
 from tdnet.support.attempts import result_of
@@ -38,6 +38,12 @@ class _Split(NamedTuple):
     learned: Picture  # of the window, with the exact pixels filled in by what costs least
 
 
+def _is_grey(rgb: Pixels) -> bool:
+    if rgb.dtype != SIGNAL:
+        return _native.is_grey(rgb)
+    return all((row[:, 0] == row[:, plane]).all() for row in rgb for plane in (1, 2))
+
+
 class LayerEncoder:
     """It codes one picture at any rate. What does not depend on the rate is worked out once.
 
@@ -49,13 +55,14 @@ class LayerEncoder:
         self._request = request
         self._given = picture
         self._pinned = pinned
+        self.is_signal = picture.pixels.dtype == SIGNAL  # which the exact layer cannot hold
         self.picture = with_hidden_colour_filled(picture)
         self._visible = None if picture.alpha is None else picture.alpha > 0
         height, width, _ = picture.pixels.shape
         self.header = header_for(picture, request)
         self._whole = Box(0, 0, width, height)
         with timing.stage("exact"):
-            self.has_graphics = has_graphics(self.picture.pixels)
+            self.has_graphics = not self.is_signal and has_graphics(self.picture.pixels)
         self._boxes = piece_boxes(width, height, self.has_graphics)
         self._ink: Mask | None = None  # the exact pixels that are blended over the learned layer
 
@@ -78,7 +85,7 @@ class LayerEncoder:
         split = self._split_for(rate)
         if tiles is None:
             tiles = self._tiles(split, rate)
-        if rate.quality == 100 and self._request.model.manifest.needs_repair:
+        if rate.quality == 100 and self._request.model.manifest.needs_repair and not self.is_signal:
             split, tiles = self._repaired(split, tiles, rate)
         header = self._final_header(split, rate)
         if split.exact is None:
@@ -89,12 +96,13 @@ class LayerEncoder:
         return Container(header, {Part.EXACT: self._exact_layer(split, joined, rate)}, tiles)
 
     def _header(self, rate: Rate) -> Header:
-        return self.header._replace(step_code=rate.step_code, group=rate.group)
+        code = rate.step_code_for(self._given.depth, self._request.model)
+        return self.header._replace(step_code=code, group=rate.group)
 
     def _final_header(self, split: _Split, rate: Rate) -> Header:
         """A model's rounding tints grey, so the decoder is told to take the colour out again."""
         header, pixels = self._header(rate), split.learned.pixels
-        is_tinted = not header.grey and not split.window.is_empty and _native.is_grey(pixels)
+        is_tinted = not header.grey and not split.window.is_empty and _is_grey(pixels)
         return header._replace(colours=_TO_GREY) if is_tinted else header
 
     def _split_for(self, rate: Rate) -> _Split:

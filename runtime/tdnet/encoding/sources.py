@@ -9,6 +9,7 @@ import numpy as np
 
 from tdnet.errors import TDNetError, reason
 from tdnet.images.picture import Picture
+from tdnet.images.pixels import BYTES
 from tdnet.images.read import check_array
 from tdnet.limits import Limits
 
@@ -26,7 +27,7 @@ def readable(source: Any, limits: Limits, is_borrowed: bool = False) -> Any:
         return source if isinstance(source, np.ndarray) else _taken(source, limits, is_borrowed)
     except (BufferError, RuntimeError, TypeError, ValueError) as error:
         raise TDNetError(
-            f"cannot read this {type(source).__name__} ({reason(error)}); give a plain uint8 array."
+            f"cannot read this {type(source).__name__} ({reason(error)}); give a plain array."
         ) from error
 
 
@@ -46,6 +47,8 @@ def _taken(source: Any, limits: Limits, is_borrowed: bool) -> Any:
 
     take = from_cuda_array_interface if kind is None else from_dlpack
     planes = take(source, partial(check_array, limits))
+    if planes.dtype != BYTES:  # its signal is made on the host
+        return planes.to_host()
     picture = Picture.of_planes(planes.to_host())
     colours = planes[:, :, : picture.pixels.shape[2]]
     return picture if is_borrowed else replace(picture, on_gpu=colours)

@@ -45,10 +45,14 @@ _TIFF_HEADER, _LONG, _FROM_THE_LEFT = 8, 4, 2  # its size; a type of tag; a pred
 def save_with_metadata(
     image: Image.Image, info: Mapping[Any, Any], file: BinaryIO, name: str, options: Options
 ) -> None:
-    metadata, options = from_info(info), dict(options)
+    metadata = from_info(info)
     image, profile = _with_a_profile_that_suits(image, metadata.icc, name)
-    if profile:
-        options["icc_profile"] = profile
+    options = options | ({"icc_profile": profile} if profile else {})
+    save_with_options(image, file, name, with_metadata(options, metadata, name))
+
+
+def with_metadata(options: Options, metadata: Metadata, name: str) -> Options:
+    """The options of `save` gain all but the profile, and a notice names what has no place."""
     needs_one_packet = metadata.extended_xmp and name not in ("JPEG", "MPO")
     if needs_one_packet and (whole := xmp.merged(metadata.xmp, metadata.extended_xmp)):
         metadata = replace(metadata, xmp=whole, extended_xmp=b"")
@@ -60,6 +64,10 @@ def save_with_metadata(
         notify(
             f"{name} does not keep this metadata of the picture: {listed(lost)}; {cure} to keep it."
         )
+    return options
+
+
+def save_with_options(image: Image.Image, file: BinaryIO, name: str, options: Options) -> None:
     # Pillow's writers would help themselves to whatever `info` holds.
     own_info, image.info = image.info, {}
     try:
@@ -233,24 +241,31 @@ def _save_with_pixel_shape(
     image.save(buffer, name, **options)
     data = buffer.getbuffer()
     if name == "PNG":
-        chunk = b"pHYs" + struct.pack(">IIB", *ratio.as_integer_ratio(), 0)
-        framed = struct.pack(">I", len(chunk) - 4) + chunk + struct.pack(">I", zlib.crc32(chunk))
+        framed = png_chunk(b"pHYs", struct.pack(">IIB", *ratio.as_integer_ratio(), 0))
         file.writelines([data[:_AFTER_PNG_HEADER], framed, data[_AFTER_PNG_HEADER:]])
     else:
         struct.pack_into(">HH", data, 14, *ratio.as_integer_ratio())  # JFIF's densities
         file.write(data)
 
 
+def png_chunk(kind: bytes, content: bytes) -> bytes:
+    return len(content).to_bytes(4) + kind + content + zlib.crc32(kind + content).to_bytes(4)
+
+
 def _save_compressed_tiff(
     image: Image.Image, file: BinaryIO, tiffinfo: Any, **options: Any
 ) -> None:
-    """libtiff compresses, but cannot write EXIF's inner directories, so the tags are added here."""
-    from PIL.TiffImagePlugin import ImageFileDirectory_v2
-
     is_smooth = image.mode in ("L", "LA", "RGB", "RGBA", "CMYK")
     options["compression"] = "tiff_adobe_deflate"
     options["tiffinfo"] = {Base.Predictor: _FROM_THE_LEFT} if is_smooth else {}
     image.save(bare := io.BytesIO(), "TIFF", **options)
+    write_tiff_with_tags(bare, tiffinfo, file)
+
+
+def write_tiff_with_tags(bare: io.BytesIO, tiffinfo: Any, file: BinaryIO) -> None:
+    """libtiff compresses, but cannot write EXIF's inner directories, so the tags are added here."""
+    from PIL.TiffImagePlugin import ImageFileDirectory_v2
+
     data = bare.getbuffer()
     tags = ImageFileDirectory_v2(bytes(data[:_TIFF_HEADER]))
     end = tags.next  # of the strips, which libtiff writes before the directory

@@ -1,23 +1,28 @@
 """The colour under fully transparent pixels is replaced by what costs least to code."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from tdnet.images.picture import Picture
-from tdnet.images.pixels import Pixels
+from tdnet.images.pixels import BYTES, SIGNAL, Pixels
 from tdnet_kernels import _native
 
 _MID_GREY = 128
 
 
 def with_hidden_colour_filled(picture: Picture) -> Picture:
-    """The visible colours spread smoothly outwards, so the outline is no edge to the codec.
-
-    The result does not depend on what was hidden.
-    """
+    """The result does not depend on what was hidden."""
     if picture.alpha is None or picture.alpha.all():
         return picture
-    visible = picture.alpha > 0
-    filled: Pixels = np.full(picture.pixels.shape, _MID_GREY, np.uint8)
-    if visible.any():
-        _native.write_filled(picture.pixels, visible, filled)
-    return Picture(filled, picture.alpha, picture.metadata)
+    return Picture(filled_in(picture.pixels, picture.alpha > 0), picture.alpha, picture.metadata)
+
+
+def filled_in(pixels: Pixels, known: NDArray[np.bool_]) -> Pixels:
+    """The known colours spread smoothly outwards, so the outline is no edge to the codec."""
+    if pixels.dtype == SIGNAL:
+        guesses = filled_in(np.rint(pixels * 255).astype(BYTES), known) / np.float32(255)
+        return np.where(known[..., None], pixels, guesses)
+    filled: Pixels = np.full(pixels.shape, _MID_GREY, BYTES)
+    if known.any():
+        _native.write_filled(pixels, np.ascontiguousarray(known), filled)
+    return filled

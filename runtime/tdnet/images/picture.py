@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from tdnet.bitstream.container import Part
+from tdnet.bitstream.depth import Depth
 from tdnet.bitstream.modes import OwnMode
 from tdnet.images.pixels import Pixels
 from tdnet.images.planes import HostPlanes, Planes
@@ -21,6 +22,7 @@ class Picture:
     indexed: "Picture | None" = None  # the same in its own mode, if that has a palette
     gain_map: "Picture | None" = None  # upright too, with its parameters as its metadata
     on_gpu: Planes | None = None  # `pixels` again, if they came from there
+    depth: Depth | None = None  # of a deep picture, whose `pixels` and `alpha` have their own type
 
     @classmethod
     def of_planes(cls, planes: Pixels, mode: OwnMode | None = None) -> "Picture":

@@ -15,9 +15,13 @@ BYTES, SIGNAL = np.dtype(np.uint8), np.dtype(np.float32)  # the signal's 1 is th
 _BAND_PIXELS = 1 << 19
 
 
-def bands(array: NDArray[Any]) -> Iterator[slice]:
+def white_of(pixels: Pixels) -> int:
+    return 1 if pixels.dtype == SIGNAL else 255
+
+
+def bands(array: NDArray[Any], pixels: int = _BAND_PIXELS) -> Iterator[slice]:
     """Working on these runs of rows in turn keeps a large picture's memory flat."""
-    rows = max(_BAND_PIXELS // array.shape[1], 1)
+    rows = max(pixels // array.shape[1], 1)
     return (slice(top, top + rows) for top in range(0, len(array), rows))
 
 

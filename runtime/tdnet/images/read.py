@@ -1,4 +1,4 @@
-"""This module reads whatever people have as upright 8-bit pixels, with alpha and metadata."""
+"""This module reads whatever people have as upright pixels, with alpha and metadata."""
 
 import os
 from collections.abc import Mapping
@@ -11,14 +11,16 @@ from numpy.typing import NDArray
 from PIL import Image
 
 from tdnet.bitstream.container import Part
-from tdnet.errors import TDNetError
+from tdnet.bitstream.depth import HDR_NAMES, Depth
+from tdnet.errors import TDNetError, notify
 from tdnet.images.metadata.record import Metadata, Text, check_text_count
 from tdnet.images.notices import one_notice
 from tdnet.images.picture import Picture
+from tdnet.images.pixels import BYTES
 from tdnet.images.sources import FileSource, opened, unreadable_is_refused
 from tdnet.limits import DEFAULT_LIMITS, Limits
 
-Source: TypeAlias = Image.Image | NDArray[np.uint8] | FileSource
+Source: TypeAlias = Image.Image | NDArray[Any] | FileSource
 
 # Pillow claims these suffixes but cannot read them as pictures.
 _NOT_PICTURES = ("TDN", "PDF", "MPEG", "HDF5", "GRIB", "BUFR", "PALM")
@@ -34,15 +36,18 @@ def read_picture(
     strip: bool = False,
     strip_gps: bool = False,
     lossless: bool = False,
+    full_depth: bool = False,
     save_options: Mapping[str, Any] | None = None,
 ) -> Picture:
-    """What is lost on the way is named in one notice. `save_options` are the Pillow plugin's."""
+    """What is lost on the way is named in one notice. `save_options` are the Pillow plugin's.
+
+    Without `full_depth`, a deep picture comes as the bytes that a screen shows.
+    """
     with one_notice():
         if isinstance(source, Picture):
             picture = source
         elif isinstance(source, np.ndarray):
-            check_array(limits, source.shape, source.dtype)
-            picture = Picture.of_planes(np.atleast_3d(source))
+            picture = _from_array(source, limits)
         elif isinstance(source, Image.Image):
             from tdnet.images.reading.from_image import from_image
 
@@ -59,7 +64,7 @@ def read_picture(
         else:
             raise TDNetError(
                 f"cannot encode a {type(source).__name__}; "
-                "give a PIL image, a uint8 array, a path or a binary file."
+                "give a PIL image, an array, a path or a binary file."
             )
         if lossless and picture.altered:
             raise TDNetError(
@@ -67,8 +72,11 @@ def read_picture(
                 "drop lossless, or convert it to 8-bit grey or RGB first."
             )
         metadata = _stripped(picture, strip, strip_gps)
+        if Part.OWN_ICC in picture.metadata:  # the values mean nothing without it
+            metadata[Part.OWN_ICC] = picture.metadata[Part.OWN_ICC]
         check_text_count(metadata.get(Part.TEXT, b"").count(0) // len(Text._fields), limits)
-        return replace(picture, metadata=metadata)
+        picture = replace(picture, metadata=metadata)
+        return picture if full_depth or picture.depth is None else _narrowed(picture, picture.depth)
 
 
 def is_file(source: object) -> bool:
@@ -89,12 +97,39 @@ def lift_pillow_limit(limits: Limits) -> None:
 
 
 def check_array(limits: Limits, shape: tuple[int, ...], dtype: np.dtype[Any]) -> None:
-    if dtype != np.uint8 or len(shape) < 2 or shape[2:] not in ((), (1,), (2,), (3,), (4,)):
+    is_real = dtype.kind in "uif" and dtype.itemsize <= 8
+    if not is_real or len(shape) < 2 or shape[2:] not in ((), (1,), (2,), (3,), (4,)):
         raise TDNetError(
             f"cannot encode a {dtype} array of shape {shape}; "
-            "give uint8, shaped (height, width) or (height, width, 1 to 4)."
+            "give integers or floats, shaped (height, width) or (height, width, 1 to 4)."
         )
     limits.check_size(shape[1], shape[0])
+
+
+def _from_array(array: NDArray[Any], limits: Limits) -> Picture:
+    check_array(limits, array.shape, array.dtype)
+    picture = Picture.of_planes(np.atleast_3d(np.asarray(array)))
+    if array.dtype == BYTES:
+        return picture
+    from tdnet.images.reading.depth import deep_picture
+    from tdnet.images.reading.samples import Samples
+
+    if np.ma.is_masked(array):
+        raise TDNetError("cannot encode a masked array; give floats, with NaN in the gaps.")
+    mode, bits = "L" if picture.pixels.shape[2] == 1 else "RGB", 8 * array.itemsize
+    picture = deep_picture(Samples(mode, picture.pixels, picture.alpha, bits, bits), None)
+    return replace(picture, altered=f"{array.dtype.name} samples")
+
+
+def _narrowed(picture: Picture, depth: Depth) -> Picture:
+    from tdnet.images.reading.depth import in_bytes
+
+    if depth.transfer in HDR_NAMES:
+        notify(f"the picture is HDR ({HDR_NAMES[depth.transfer]}); it was tone-mapped to 8 bits.")
+    else:
+        notify(f"the picture has {depth.bits} bits a channel; it was scaled to 8.")
+    parts = {kind: part for kind, part in picture.metadata.items() if kind != Part.OWN_ICC}
+    return Picture(*in_bytes(picture), parts, picture.altered)
 
 
 def _stripped(picture: Picture, strip: bool, strip_gps: bool) -> dict[Part, bytes]:

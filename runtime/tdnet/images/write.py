@@ -9,6 +9,7 @@ from typing import Any, BinaryIO
 import numpy as np
 from PIL import Image
 
+from tdnet.bitstream.depth import Depth
 from tdnet.errors import TDNetError, notify, reason
 from tdnet.images.notices import one_notice
 from tdnet.images.sources import register_optional_plugins
@@ -44,10 +45,26 @@ OPTIONS: dict[str, dict[str, Any]] = {
 }
 
 
-def format_for(path: Path) -> str:
-    """The result is Pillow's name for the format that the suffix asks for, or PNG without one."""
+def holds_depth(name: str, depth: Depth) -> bool:
+    """The format can take these values as they are, or scaled to its own number of bits."""
+    if depth.dtype.kind == "u" and depth.dtype.itemsize <= 2:
+        return name in ("PNG", "TIFF", "AVIF", "JXL")
+    return name == "TIFF" or (name == "JXL" and depth.dtype in (np.float16, np.float32))
+
+
+def default_format(depth: Depth | None) -> str:
+    is_plain = depth is None or (
+        holds_depth("PNG", depth) and math.isnan(depth.no_data) and depth.black < depth.white
+    )
+    return "PNG" if is_plain else "TIFF"
+
+
+def format_for(path: Path, depth: Depth | None = None) -> str:
+    """The result is Pillow's name for the format that the suffix asks for, if there is one."""
     suffix = path.suffix.lower()
-    if suffix in ("", ".png"):  # spares loading every plugin
+    if not suffix:
+        return default_format(depth)
+    if suffix == ".png":  # spares loading every plugin
         return "PNG"
     if suffix not in Image.registered_extensions():
         register_optional_plugins()
@@ -62,7 +79,7 @@ def save_picture(image: Image.Image, file: BinaryIO, name: str, has_copies: bool
 
     `has_copies` is for a picture with an exact layer, among whose letters deflate finds copies.
     """
-    _check_size(image, name)
+    check_size(image.size, name)
     with one_notice():
         if image.mode in _OWN_MODES and not _holds_its_mode(name, image):
             image = _in_a_plain_mode(image, name)
@@ -86,15 +103,15 @@ def save_picture(image: Image.Image, file: BinaryIO, name: str, has_copies: bool
             ) from error
 
 
-def _check_size(image: Image.Image, name: str) -> None:
-    if max(image.size) > _LONGEST_SIDES.get(name, math.inf):
+def check_size(size: tuple[int, int], name: str) -> None:
+    if max(size) > _LONGEST_SIDES.get(name, math.inf):
         limit = f"{_LONGEST_SIDES[name]:,} pixels a side"
-    elif image.width * image.height > _MOST_PIXELS.get(name, math.inf):
+    elif math.prod(size) > _MOST_PIXELS.get(name, math.inf):
         limit = f"{_MOST_PIXELS[name]:,} pixels"
     else:
         return
     raise TDNetError(
-        f"the picture is {image.width}x{image.height}, and {name} holds at most {limit}; "
+        f"the picture is {size[0]}x{size[1]}, and {name} holds at most {limit}; "
         "write a PNG or a TIFF instead."
     )
 

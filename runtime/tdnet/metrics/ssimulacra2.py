@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from tdnet.images.pixels import Pixels
+from tdnet.images.pixels import BYTES, Pixels
 from tdnet.metrics.perception import (
     BLUR_RADIUS,
     BLUR_SIGMA,
@@ -141,9 +141,9 @@ WINDOW = _window(BLUR_SIGMA, BLUR_RADIUS).astype(np.float32)
 
 
 def _linear_scales(pixels: Pixels) -> Iterator[Plane]:
-    levels = np.arange(256) / 255
-    table = np.where(levels > 0.04045, ((levels + 0.055) / 1.055) ** 2.4, levels / 12.92)
-    linear = table.astype(np.float32)[pixels]
+    levels = np.arange(256) / 255 if pixels.dtype == BYTES else pixels
+    light = np.where(levels > 0.04045, ((levels + 0.055) / 1.055) ** 2.4, levels / 12.92)
+    linear = light.astype(np.float32)[pixels] if pixels.dtype == BYTES else light
     for _ in range(SSIMULACRA_SCALES):
         height, width, _ = linear.shape
         if min(height, width) < SMALLEST_SIDE:

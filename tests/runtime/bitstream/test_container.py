@@ -48,8 +48,8 @@ def test_every_truncation_and_every_changed_bit_is_refused(codec, data):
 
 
 def test_a_newer_version_is_refused_by_name(data):
-    with pytest.raises(tdnet.TDNetError, match=r"format version 3.*upgrade"):
-        tdnet.info(data[:4] + b"\3" + data[5:])
+    with pytest.raises(tdnet.TDNetError, match=r"format version 4.*upgrade"):
+        tdnet.info(data[:4] + b"\4" + data[5:])
 
 
 def test_damage_behind_a_valid_checksum_is_refused_or_decodes(data, random):
@@ -68,9 +68,9 @@ def test_damage_behind_a_valid_checksum_is_refused_or_decodes(data, random):
 
 def test_an_unknown_part_is_skipped_if_odd_and_refused_if_even(codec, data):
     parts = container.unpack(data, tdnet.Limits()).parts
-    assert codec.decode(repacked(data, {**parts, 9: Packed.of(b"new")})) == codec.decode(data)
-    with pytest.raises(tdnet.TDNetError, match="needs part 10"):
-        codec.decode(repacked(data, {**parts, 10: Packed.of(b"new")}))
+    assert codec.decode(repacked(data, {**parts, 99: Packed.of(b"new")})) == codec.decode(data)
+    with pytest.raises(tdnet.TDNetError, match="needs part 98"):
+        codec.decode(repacked(data, {**parts, 98: Packed.of(b"new")}))
 
 
 def test_a_file_past_a_limit_is_refused_before_any_large_allocation(codec, data):

@@ -301,8 +301,6 @@ def premultiplied_jxl():
 
 
 def test_what_jpeg_xls_plugin_misreads_is_refused():
-    deep = PLANES["RGBA"][..., 2:] * np.uint16(257)
-    assert "grey and alpha" in refusal(bytes(imagecodecs.jpegxl_encode(deep)))
     bands = np.stack([RGB[..., 0]] * 6)
     assert "bands" in refusal(bytes(imagecodecs.jpegxl_encode(bands, planar=True)))
 

@@ -11,6 +11,7 @@ from skimage.color import lab2rgb
 import tdnet
 from tdnet.images.read import read_picture
 from tdnet.metrics.psnr import psnr
+from tests.runtime.images.support import srgb_levels
 from tests.runtime.images.support import PRESS_CYAN, animation, press_profile
 from tests.support import outside_data, photo
 
@@ -40,6 +41,8 @@ def assert_reads_like_pypng(data):
         )
     picture = read_picture(io.BytesIO(data))
     colours = samples[..., :-1] if about["alpha"] else samples
+    if about["bitdepth"] == 16 and about.get("gamma") == 1:  # linear light is shown through a curve
+        colours = srgb_levels(colours / 255)
     assert picture.pixels.shape == colours.shape
     assert_allclose(picture.pixels, colours, atol=1 if about["bitdepth"] == 16 else 1e-9)
     assert (picture.alpha is not None) == about["alpha"]

@@ -146,7 +146,7 @@ def test_no_data_takes_no_part_in_the_scale(tmp_path, dtype, gap, stated):
     for source in each_way(data, tmp_path):
         picture, notice = read(source)
         assert_array_equal(picture.pixels, wanted)
-        assert "no-data" in notice
+        assert "scaled to 8" in notice
 
 
 def test_no_data_in_eight_bits_is_shown_as_it_is_and_named():

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from tdnet.bitstream.tiling import STRIDE, Box, sections
 from tdnet.encoding.effort.refiner import Refiner
 from tdnet.exact.blocks import block_sums
-from tdnet.images.pixels import Pixels
+from tdnet.images.pixels import Pixels, white_of
 from tdnet.learned.interface import Codes
 from tdnet.metrics.ssimulacra2 import Plane, Ssimulacra2
 from tdnet.model.steps import SQUARED_STEPS_PER_BIT, ssimulacra_price
@@ -117,5 +117,5 @@ def _least_error(errors: Plane, bits: Plane, budget: float) -> NDArray[np.intp]:
 
 def _squared_errors(original: Pixels, decoded: Pixels) -> Plane:
     """Summed over the colours, for values from 0 to 1."""
-    errors = (original.astype(np.float32) - decoded) / 255
+    errors = (original.astype(np.float32) - decoded) / white_of(original)
     return np.asarray(np.einsum("yxc,yxc->yx", errors, errors))

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from tdnet.bitstream.tiling import Box
 from tdnet.encoding.effort.refiner import Refiner
-from tdnet.images.pixels import Pixels
+from tdnet.images.pixels import SIGNAL, Pixels
 from tdnet.learned.interface import Codes
 from tdnet.metrics.psnr import psnr
 from tdnet.model.steps import SQUARED_STEPS_PER_BIT
@@ -51,6 +51,8 @@ class PsnrRefiner(Refiner):
 
 def _error_picture(original: Pixels, decoded: Pixels) -> Pixels:
     """Their difference, around mid-grey."""
+    if decoded.dtype == SIGNAL:
+        return np.clip(original - decoded + 0.5, 0, 1)
     errors = np.empty_like(decoded)
     for wanted, found, row in zip(original, decoded, errors, strict=True):
         row[:] = np.clip(wanted.astype(np.int16) - found + 128, 0, 255)

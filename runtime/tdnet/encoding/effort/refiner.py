@@ -56,7 +56,7 @@ class Refiner(ABC):
         return regions[region]
 
     def synthesised(self, codes: Codes, region: Box) -> Pixels:
-        rgb = HostPlanes.empty((region.height, region.width, 3))
+        rgb = HostPlanes.empty((region.height, region.width, 3), self.rgb.dtype)
         result_of(*self._coder.decode([DecodeJob(self.header, codes, region, rgb)]))
         return rgb.to_host()
 

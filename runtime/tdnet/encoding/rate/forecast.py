@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tdnet.bitstream.header import STEP_CODES_PER_OCTAVE
-from tdnet.images.pixels import Pixels
+from tdnet.images.pixels import Pixels, white_of
 from tdnet.model.manifest import Response
 
 _SIDE = 16  # of a block; a lapped transform of 8 x 8 compacts about as well
@@ -67,7 +67,7 @@ def _sampled_blocks(rgb: Pixels) -> Pixels:
 
 def _detail(blocks: Pixels) -> NDArray[np.floating]:
     """(3 planes, blocks, coefficients), for pixels from 0 to 1. Each block's mean is left out."""
-    planes = (_OPPONENT_COLOURS / 255).astype(np.float32) @ blocks.reshape(-1, 3).T
+    planes = (_OPPONENT_COLOURS / white_of(blocks)).astype(np.float32) @ blocks.reshape(-1, 3).T
     across = (planes.reshape(-1, _SIDE) @ _DCT.T).reshape(-1, _SIDE, _SIDE)
     return np.asarray((_DCT @ across).reshape(3, len(blocks), -1)[..., 1:])
 

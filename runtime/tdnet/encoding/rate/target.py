@@ -5,12 +5,18 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import NamedTuple
 
-from tdnet.bitstream.header import GroupHeader
+import numpy as np
+
+from tdnet.bitstream.depth import HDR_NAMES, Depth
+from tdnet.bitstream.header import STEP_CODES_PER_OCTAVE, GroupHeader
 from tdnet.errors import TDNetError
 from tdnet.model.folder import Model
 from tdnet.model.steps import step_code
 
 DEFAULT_QUALITY = 70
+TOP_QUALITIES = 95, 100  # over these, a deep picture's steps part from those of 8 bits
+_FINEST_DEEP_STEP = 0.003  # near 0.0027, the symbols of a white picture would pass their limit
+_HDR_FINER = STEP_CODES_PER_OCTAVE // 2  # an HDR signal spans more light
 
 
 class Rate(NamedTuple):
@@ -21,6 +27,14 @@ class Rate(NamedTuple):
     @classmethod
     def of_quality(cls, quality: float, model: Model) -> "Rate":
         return cls(model.quality_code(quality), quality)
+
+    def step_code_for(self, depth: Depth | None, model: Model) -> int:
+        """A quality means a finer step in HDR, and near 100 in any deep picture."""
+        if depth is None or self.group:
+            return self.step_code
+        at_the_top = max(model.quality_code(100) - step_code(_FINEST_DEEP_STEP), 0)
+        finer = min(_HDR_FINER * (depth.transfer in HDR_NAMES), at_the_top), at_the_top
+        return self.step_code - round(np.interp(self.quality, TOP_QUALITIES, finer))
 
 
 @dataclass(frozen=True)

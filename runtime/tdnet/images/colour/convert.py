@@ -12,6 +12,7 @@ from tdnet.images.pixels import Pixels, bands
 
 # Profiles that all call themselves sRGB differ by this many levels.
 _SAME_LOOK = 2
+_DEEP_SHADOW = 16  # below this level, LittleCMS is coarse with linear RGB
 
 
 def to_srgb(colours: Pixels, mode: str, profile: bytes | None) -> Pixels | None:
@@ -36,6 +37,11 @@ def looks_the_same(profile: bytes, other: bytes | None = None) -> bool | None:
     if shown is None or wanted is None:
         return None
     return bool(np.abs(shown.astype(np.int16) - wanted).max() <= _SAME_LOOK)
+
+
+def is_linear(profile: bytes) -> bool:
+    shown, wanted = _greys_shown(profile), 255 * SRGB_CURVE.from_light(np.linspace(0, 1, 256))
+    return shown is not None and bool(np.abs(shown - wanted)[_DEEP_SHADOW:].max() <= _SAME_LOOK)
 
 
 def for_other_channels(profile: bytes) -> bytes | None:

@@ -1,7 +1,6 @@
 """This module writes small ICC version 4 profiles, and reads a profile's header and tags."""
 
 import struct
-from contextlib import suppress
 
 import numpy as np
 
@@ -9,6 +8,7 @@ from tdnet.images.colour.spaces import Cicp, Curve, Floats, Primaries, to_xyz
 
 GREY, RGB = b"GRAY", b"RGB "
 _HEADER_SIZE = 128
+_MATRIX_TAGS = (b"wtpt", b"chad", b"rXYZ", b"gXYZ", b"bXYZ", b"rTRC", b"gTRC", b"bTRC", b"kTRC")
 _D50 = np.array([0.9642, 1.0, 0.8249])
 _BRADFORD = np.array(
     [[0.8951, 0.2664, -0.1614], [-0.7502, 1.7135, 0.0367], [0.0389, -0.0685, 1.0296]]
@@ -22,20 +22,37 @@ def space_of(profile: bytes) -> bytes | None:
 
 def cicp_in(profile: bytes) -> Cicp | None:
     """An HDR profile names its real transfer in this tag, and its curves only approximate it."""
-    if space_of(profile) is None:
+    tag = _tags_of(profile).get(b"cicp", b"")
+    return Cicp(*tag[8:10]) if len(tag) >= 10 else None
+
+
+def with_curve(profile: bytes, name: str, curve: Curve) -> bytes | None:
+    """Only a profile of curves and a matrix can take another curve."""
+    tags = {key: bytes(tag) for key, tag in _tags_of(profile).items() if key in _MATRIX_TAGS}
+    curves = [key for key in tags if key.endswith(b"TRC")]
+    if not curves:
         return None
-    with suppress(struct.error):
-        (count,) = struct.unpack_from(">I", profile, _HEADER_SIZE)
-        for index in range(count):
-            name, start = struct.unpack_from(">4sI", profile, _HEADER_SIZE + 4 + 12 * index)
-            if name == b"cicp":
-                return Cicp(*struct.unpack_from("BB", profile, start + 8))
-    return None
+    tags |= {b"desc": _text(name), b"cprt": _text("CC0")} | dict.fromkeys(curves, _curve(curve))
+    return _assemble(profile[16:20], tags)
 
 
-def build(name: str, primaries: Primaries | None, curve: Curve | Floats) -> bytes:
+def _tags_of(profile: bytes) -> dict[bytes, memoryview]:
+    tags, table = {}, profile[_HEADER_SIZE + 4 :]
+    count = int.from_bytes(profile[_HEADER_SIZE : _HEADER_SIZE + 4]) if space_of(profile) else 0
+    for name, start, size in struct.iter_unpack(
+        ">4sII", table[: 12 * min(count, len(table) // 12)]
+    ):
+        tags[name] = memoryview(profile)[start : start + size]
+    return tags
+
+
+def build(
+    name: str, primaries: Primaries | None, curve: Curve | Floats, cicp: Cicp | None = None
+) -> bytes:
     """The profile is grey without primaries. A curve may be the light of evenly spaced values."""
     tags = {b"desc": _text(name), b"cprt": _text("CC0"), b"wtpt": _numbers(b"XYZ ", _D50)}
+    if cicp:
+        tags[b"cicp"] = struct.pack(">4s4x4B", b"cicp", cicp.primaries, cicp.transfer, 0, 1)
     if primaries is None:
         tags[b"kTRC"] = _curve(curve)
     else:

@@ -71,6 +71,20 @@ def suited(profile: bytes, grey: bool) -> bytes:
     return other or b""
 
 
+def if_linear(profile: bytes) -> bytes | None:
+    """A profile of linear light gives that of the same colours through sRGB's curve."""
+    if icc.space_of(profile) is None:
+        return None
+    from tdnet.images.colour.convert import is_linear
+
+    curved = (
+        icc.with_curve(profile, "With the curve of sRGB", SRGB_CURVE)
+        if is_linear(profile)
+        else None
+    )
+    return curved and unless_redundant(curved)
+
+
 def unless_redundant(profile: bytes) -> bytes:
     """The result is empty if the picture looks the same without the profile."""
     if icc.space_of(profile) is None:

@@ -5,6 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from tdnet.bitstream.depth import LINEAR, UNSPECIFIED
+
 Floats = NDArray[np.float64]
 
 
@@ -54,8 +56,7 @@ SRGB_CURVE = Curve(2.4, 1 / 1.055, 0.055 / 1.055, 1 / 12.92, 0.04045)
 ADOBE_CURVE = Curve(563 / 256)
 _BT709_CURVE = Curve(1 / 0.45, 1 / 1.099, 0.099 / 1.099, 1 / 4.5, 0.081)
 
-UNSPECIFIED = 2
-PQ, HLG = 16, 18
+SRGB_TRANSFER = 13
 CICP_PRIMARIES = {
     1: SRGB_PRIMARIES,
     UNSPECIFIED: SRGB_PRIMARIES,
@@ -74,11 +75,11 @@ _LEVELS = np.linspace(0, 1, 256)
 # The two logarithmic ones fit no parametric curve, so they are the light of each level.
 CICP_CURVES: dict[int, Curve | Floats] = {
     **dict.fromkeys((1, 6, 11, 12, 14, 15), _BT709_CURVE),
-    **dict.fromkeys((UNSPECIFIED, 13), SRGB_CURVE),
+    **dict.fromkeys((UNSPECIFIED, SRGB_TRANSFER), SRGB_CURVE),
     4: Curve(2.2),
     5: Curve(2.8),
     7: Curve(1 / 0.45, 1 / 1.1115, 0.1115 / 1.1115, 1 / 4, 0.0913),
-    8: Curve(1.0),
+    LINEAR: Curve(1.0),
     9: 10 ** (2 * (_LEVELS - 1)) * (_LEVELS > 0),
     10: 10 ** (2.5 * (_LEVELS - 1)) * (_LEVELS > 0),
     17: Curve(2.6, (52.37 / 48) ** (1 / 2.6)),

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from PIL import Image
 
+from tdnet.bitstream.container import Part
 from tdnet.errors import notify
 from tdnet.images.metadata import geometry, xmp
 from tdnet.images.metadata.embedded import without_thumbnail
@@ -15,8 +16,7 @@ from tdnet.images.metadata.record import Metadata
 from tdnet.images.notices import listed
 from tdnet.images.picture import Picture
 from tdnet.images.pixels import Pixels
-from tdnet.images.reading.colours import display_colours, why_not_exact
-from tdnet.images.reading.depth import alpha_in_eight_bits
+from tdnet.images.reading.colours import why_not_exact, with_its_colours
 from tdnet.images.reading.formats.facts import FileFacts
 from tdnet.images.reading.samples import Samples, own_values, samples_of
 from tdnet.images.reading.turning import turned
@@ -72,9 +72,10 @@ def build_picture(
     if lossless and as_it_is and samples.mode in ("CMYK", "LAB"):
         picture, profile = as_it_is, metadata.icc
     else:
-        pixels, profile = display_colours(samples, metadata, facts.cicp, facts.info)
-        alpha = alpha_in_eight_bits(samples)
-        picture = Picture(shown(pixels), None if alpha is None else shown(alpha), indexed=as_it_is)
+        stored = with_its_colours(samples, metadata, facts.cicp, facts.info)
+        pixels, alpha = shown(stored.pixels), None if stored.alpha is None else shown(stored.alpha)
+        picture = replace(stored, pixels=pixels, alpha=alpha, indexed=as_it_is)
+        profile = stored.metadata.get(Part.ICC, b"")
         picture = as_it_is if lossless and as_it_is else picture
     if gain_map := facts.gain_map:
         upright_map = replace(gain_map, pixels=turned(gain_map.pixels, orientation))
@@ -82,4 +83,7 @@ def build_picture(
     size = (picture.pixels.shape[1], picture.pixels.shape[0])
     applied = facts.turned if orientation == UPRIGHT else orientation
     metadata = geometry.upright(without_thumbnail(replace(metadata, icc=profile)), size, applied)
-    return replace(picture, metadata=metadata.to_parts(), altered=altered)
+    parts = metadata.to_parts()
+    if own_profile := picture.metadata.get(Part.OWN_ICC):
+        parts[Part.OWN_ICC] = own_profile
+    return replace(picture, metadata=parts, altered=altered)

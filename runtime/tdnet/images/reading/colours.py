@@ -1,4 +1,4 @@
-"""This module makes 8-bit grey or RGB with one profile, from samples and their colour tags."""
+"""This module makes grey or RGB with one profile, from samples and their colour tags."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -7,43 +7,73 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
+from tdnet.bitstream.container import Part
+from tdnet.bitstream.depth import HDR_NAMES, LINEAR, UNSPECIFIED
 from tdnet.errors import notify
 from tdnet.images.colour import icc, profiles
-from tdnet.images.colour.hdr import tone_map
-from tdnet.images.colour.spaces import HLG, PQ, UNSPECIFIED, Cicp
+from tdnet.images.colour.spaces import SRGB_TRANSFER, Cicp
 from tdnet.images.metadata.pillow_info import bare_exif
 from tdnet.images.metadata.record import Metadata
-from tdnet.images.pixels import Pixels
-from tdnet.images.reading.depth import colours_in_eight_bits
+from tdnet.images.picture import Picture
+from tdnet.images.pixels import BYTES, Pixels
+from tdnet.images.reading.depth import deep_picture, in_bytes
 from tdnet.images.reading.samples import Samples
 
-_HDR_NAMES = {PQ: "PQ", HLG: "HLG"}
-_SRGB_TRANSFER = 13
 _VIDEO_BLACK, _VIDEO_WHITE = 16, 235
 
 
-def display_colours(
+def with_its_colours(
     samples: Samples, metadata: Metadata, cicp: Cicp | None, info: Mapping[Any, Any]
-) -> tuple[Pixels, bytes]:
-    """The first of these counts: `cicp`, the profile, PNG's older tags in `info`, and EXIF."""
+) -> Picture:
+    """The picture is not turned yet, and its only metadata are its profiles."""
     if samples.mode in ("CMYK", "LAB"):
-        return converted_to_srgb(colours_in_eight_bits(samples), samples.mode, metadata.icc), b""
-    grey = samples.mode == "L"
+        colours, alpha = _in_bytes(samples)
+        return Picture(converted_to_srgb(colours, samples.mode, metadata.icc), alpha)
+    grey, tag = samples.mode == "L", cicp or icc.cicp_in(metadata.icc)
     if cicp and not cicp.full_range:
         samples = _in_full_range(samples)
-    tag = cicp or icc.cicp_in(metadata.icc)
-    if tag and tag.transfer in _HDR_NAMES:
-        profile = profiles.from_cicp(Cicp(tag.primaries, _SRGB_TRANSFER), grey)
-        return _in_standard_range(samples, tag), profile
-    pixels, profile = colours_in_eight_bits(samples), profiles.suited(metadata.icc, grey)
+    if tag and tag.transfer in HDR_NAMES:
+        own = metadata.icc if icc.cicp_in(metadata.icc) == Cicp(*tag[:2]) else b""
+        shown = profiles.from_cicp(Cicp(tag.primaries, SRGB_TRANSFER), grey)
+        is_suited = icc.space_of(own) == (icc.GREY if grey else icc.RGB)
+        parts = {Part.ICC: shown, Part.OWN_ICC: own if is_suited else b""}
+        _tell_if_narrowed(samples)
+        return replace(deep_picture(samples, tag), metadata=parts)
+    profile = _profile(metadata, cicp, info, grey)
+    if samples.colours.dtype in (BYTES, bool):
+        return Picture(*_in_bytes(samples), {Part.ICC: profile})
+    parts = {Part.ICC: profile}
+    if (in_srgbs_curve := profiles.if_linear(profile)) is not None:
+        tag = Cicp(tag.primaries if tag else UNSPECIFIED, LINEAR)
+        parts = {Part.ICC: in_srgbs_curve, Part.OWN_ICC: profile}
+    elif tag and (tag.transfer == LINEAR or tag[:2] == (UNSPECIFIED, UNSPECIFIED)):
+        tag = None
+    return replace(deep_picture(samples, tag, bool(profile)), metadata=parts)
+
+
+def _profile(metadata: Metadata, cicp: Cicp | None, info: Mapping[Any, Any], grey: bool) -> bytes:
+    """The first of these counts: `cicp`, the profile, PNG's older tags in `info`, and EXIF."""
+    profile = profiles.suited(metadata.icc, grey)
     if cicp and cicp[:2] != (UNSPECIFIED, UNSPECIFIED):
         tagged = profiles.from_cicp(cicp, grey)
-        return pixels, profile if profile and _agree(profile, tagged) else tagged
+        return profile if profile and _agree(profile, tagged) else tagged
     if not metadata.icc and not isinstance(info.get("srgb"), int):
         profile = profiles.from_gamma_and_chromaticity(info, grey)
         for exif in (metadata.exif, bare_exif(info.get("exif"))):  # `save` stores only the first
             profile = profile or profiles.from_exif(exif, grey)
-    return pixels, profile
+    return profile
+
+
+def _in_bytes(samples: Samples) -> tuple[Pixels, Pixels | None]:
+    _tell_if_narrowed(samples)
+    if samples.are_bytes and not samples.premultiplied:
+        return samples.colours, samples.alpha
+    return in_bytes(deep_picture(samples, None))
+
+
+def _tell_if_narrowed(samples: Samples) -> None:
+    if samples.file_bits > 8 and (samples.bits <= 8 or samples.mode == "CMYK"):
+        notify(f"the picture has {samples.file_bits} bits a channel; it was scaled to 8.")
 
 
 def why_not_exact(samples: Samples, metadata: Metadata, cicp: Cicp | None) -> str | None:
@@ -56,7 +86,7 @@ def why_not_exact(samples: Samples, metadata: Metadata, cicp: Cicp | None) -> st
         f"{samples.mode} colours with alpha": needs_own_mode and samples.alpha is not None,
         f"{samples.mode} colours of under 8 bits": needs_own_mode and not samples.are_bytes,
         "premultiplied alpha of an odd kind": samples.premultiplied and not samples.are_bytes,
-        "HDR colours": tag and tag.transfer in _HDR_NAMES,
+        "HDR colours": tag and tag.transfer in HDR_NAMES,
         "video-range levels": cicp and not cicp.full_range,
     }
     return next((reason for reason, applies in reasons.items() if applies), None)
@@ -76,18 +106,6 @@ def _in_full_range(samples: Samples) -> Samples:
     levels = np.arange(top + 1) * (256 / (top + 1))
     widened = np.clip((levels - _VIDEO_BLACK) / (_VIDEO_WHITE - _VIDEO_BLACK), 0, 1) * top
     return replace(samples, colours=np.rint(widened).astype(colours.dtype)[colours])
-
-
-def _in_standard_range(samples: Samples, cicp: Cicp) -> Pixels:
-    colours, bits = samples.colours, samples.bits
-    if colours.dtype.kind != "u" or bits > 16 or samples.premultiplied or samples.white_is_zero:
-        colours, bits = colours_in_eight_bits(samples), 8
-    depth = f", {samples.file_bits} bits" if samples.file_bits > 8 else ""
-    notify(
-        f"the picture is HDR ({_HDR_NAMES[cicp.transfer]}{depth}); it was tone-mapped to standard "
-        "range in 8 bits, so its highlights lost their brightness."
-    )
-    return tone_map(colours, bits, cicp)
 
 
 def converted_to_srgb(colours: Pixels, mode: str, profile: bytes) -> Pixels:

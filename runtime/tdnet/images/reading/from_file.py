@@ -25,6 +25,7 @@ from tdnet.images.reading.formats import (
     png,
     png_chunks,
 )
+from tdnet.images.reading.formats.deep import deep_samples, is_deep
 from tdnet.images.reading.formats.facts import FileFacts
 from tdnet.images.reading.formats.gather import gather_facts
 from tdnet.images.reading.formats.names import HEAD_SIZE, format_of, open_as
@@ -38,7 +39,6 @@ _CORRECTIONS: dict[str, Callable[[Any, IO[bytes]], Samples | None]] = {
     "JPEG2000": jpeg2000.stored_samples,
     "JXL": jxl.refuse_deep_grey_with_alpha,
     "PNG": png_chunks.refuse_missing_rows,
-    "PPM": others.refuse_pnm_sequence,
     "TGA": bitmaps.tga_samples,
 }
 
@@ -83,13 +83,17 @@ def _read(
         limits.check_size(*image.size)
         frames.choose_in_file(image, frame)
         limits.check_size(*image.size)
-        corrected = _CORRECTIONS[name](image, file) if name in _CORRECTIONS else None
+        if name == "PPM":
+            others.refuse_pnm_sequence(image, file)
+        correct = deep_samples if is_deep(image, file) else _CORRECTIONS.get(name)
+        corrected = correct(image, file) if correct else None
         if name != "JPEG" and corrected is None:
             image.load()
         facts = gather_facts(image, file)
         facts.samples = corrected or facts.samples
         if name == "PNG":
             facts.info = split_off | facts.info
+            facts.info |= {"exif": facts.file_exif} if facts.file_exif else {}  # even if unloaded
             png.unwrap_raw_profiles(facts)
         elif name == "AVIF":
             heif.restore_exif_texts(image, facts)

@@ -7,8 +7,8 @@ from typing import IO, Any, cast
 import numpy as np
 from PIL import Image, ImageFile
 
+from tdnet.bitstream.depth import HDR_NAMES
 from tdnet.errors import TDNetError, notify
-from tdnet.images.colour.spaces import HLG, PQ
 from tdnet.images.metadata import xmp
 from tdnet.images.metadata.decoded import ORIGINAL_SIZE
 from tdnet.images.metadata.embedded import without_pictures
@@ -28,11 +28,14 @@ from tdnet.images.reading.build import (
 )
 from tdnet.images.reading.exif_edits import exif_history
 from tdnet.images.reading.formats import png
+from tdnet.images.reading.formats.deep import deep_samples, is_deep
 from tdnet.images.reading.formats.facts import FileFacts
 from tdnet.images.reading.formats.gather import gather_facts
+from tdnet.images.reading.formats.names import open_as
 from tdnet.images.reading.formats.png_chunks import RAW_PROFILE
+from tdnet.images.reading.samples import Samples
 from tdnet.images.reading.turning import copy_needs_turning
-from tdnet.images.sources import file_behind, position_kept
+from tdnet.images.sources import file_behind, in_memory, position_kept
 from tdnet.limits import Limits
 
 # Pillow loads PostScript by running Ghostscript, and an IPTC file can have PostScript inside.
@@ -94,6 +97,34 @@ def _as_info(save_options: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _facts_of(image: Image.Image, limits: Limits) -> FileFacts:
+    with file_behind(image) as file, position_kept(file):
+        deep = None if file is None else _deep_samples_if_unchanged(image, file)
+    facts = _facts_in_file(image, limits)
+    facts.samples = deep or facts.samples
+    return facts
+
+
+def _deep_samples_if_unchanged(image: Image.Image, file: IO[bytes]) -> Samples | None:
+    if not is_deep(image, file):
+        return None
+    if getattr(image, "tile", None):  # not loaded yet
+        return deep_samples(image, file)
+    file = in_memory(file)  # loading the image may close its own
+    try:
+        twin = open_as(image.format or "", in_memory(file))
+        twin.seek(image.tell())
+        is_same = (twin.mode, twin.size, twin.tobytes()) == (
+            image.mode,
+            image.size,
+            image.tobytes(),
+        )
+    except (OSError, SyntaxError, EOFError):  # another file has taken its name
+        return None
+    twin.info = image.info
+    return deep_samples(twin, file) if is_same else None
+
+
+def _facts_in_file(image: Image.Image, limits: Limits) -> FileFacts:
     with file_behind(image) as file:
         if image.format == "TIFF":
             from tdnet.images.reading.formats import tiff
@@ -131,7 +162,7 @@ def _for_saving(own: Metadata, given: Mapping[str, Any], facts: FileFacts) -> Me
     elif passed.icc != own.icc:
         for key in ("gamma", "chromaticity"):
             facts.info.pop(key, None)
-        if facts.cicp and facts.cicp.transfer not in (PQ, HLG):  # no profile can stand in for HDR
+        if facts.cicp and facts.cicp.transfer not in HDR_NAMES:  # no profile can stand in for HDR
             facts.cicp = None
     if "dpi" in given:
         return with_resolution(passed, passed.resolution)

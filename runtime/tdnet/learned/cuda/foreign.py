@@ -23,14 +23,15 @@ def from_dlpack(array: Any, check: Check) -> DevicePlanes:
         view = views.from_dlpack(array, transfers.stream.handle)
         transfers.wait()  # from here on, any stream may read it
     check(view.shape, view.dtype)
-    return _planes(device, view.ptr, view.shape, view.strides, view)
+    strides = view.strides and [stride * view.dtype.itemsize for stride in view.strides]
+    return _planes(device, view.ptr, view.shape, view.dtype, strides, view)
 
 
 def from_cuda_array_interface(array: Any, check: Check) -> DevicePlanes:
     """It waits for the work on the array's stream, or else on the default stream."""
     described = array.__cuda_array_interface__
     shape, address = tuple(described["shape"]), described["data"][0]
-    check(shape, np.dtype(described["typestr"]))
+    check(shape, dtype := np.dtype(described["typestr"]))
     if described.get("mask") is not None:
         raise TDNetError("cannot encode a masked array; give the mask as an alpha channel.")
     Device(0)  # starts CUDA, or says why it cannot
@@ -43,12 +44,17 @@ def from_cuda_array_interface(array: Any, check: Check) -> DevicePlanes:
         (status,) = cuda.cuStreamSynchronize(described.get("stream") or _LEGACY_STREAM)
         if status != cuda.CUresult.CUDA_SUCCESS:
             raise TDNetError("the work on the array's stream failed; mend what wrote the array.")
-    return _planes(device, address, shape, described.get("strides"), array)
+    return _planes(device, address, shape, dtype, described.get("strides"), array)
 
 
 def _planes(
-    device: Device, address: int, shape: Sequence[int], strides: Sequence[int] | None, owner: object
+    device: Device,
+    address: int,
+    shape: Sequence[int],
+    dtype: np.dtype[Any],
+    strides: Sequence[int] | None,
+    owner: object,
 ) -> DevicePlanes:
-    """A grey picture may lack its last axis."""
-    packed = DevicePlanes.packed(device, int(address), (*map(int, shape), 1)[:3], owner)
-    return replace(packed, strides=(*map(int, strides), 1)[:3]) if strides else packed
+    """A grey picture may lack its last axis. The strides are in bytes."""
+    packed = DevicePlanes.packed(device, int(address), (*map(int, shape), 1)[:3], owner, dtype)
+    return replace(packed, strides=(*map(int, strides), dtype.itemsize)[:3]) if strides else packed

@@ -280,7 +280,7 @@ def test_encode_takes_torch_tensors_and_copies_those_of_an_iterator(codec):
 def test_unfit_arrays_are_refused_in_a_line(driver, codec):
     array = on_device(photo())
     for change, words in (
-        ({"typestr": "<f4"}, "float32"),
+        ({"typestr": "<c8"}, "complex64"),
         ({"shape": (3, 64, 96)}, "1 to 4"),
         ({"shape": (1 << 20, 1 << 20, 3)}, "limit"),
         ({"data": (photo().ctypes.data, False)}, "not on a GPU"),
@@ -288,6 +288,6 @@ def test_unfit_arrays_are_refused_in_a_line(driver, codec):
         source = SimpleNamespace(__cuda_array_interface__=array.__cuda_array_interface__ | change)
         with pytest.raises(tdnet.TDNetError, match=words):
             codec.encode(source)
-    for tensor in (torch.zeros(8, 8, 3), torch.zeros(8, 8, 3, requires_grad=True)):
-        with pytest.raises(tdnet.TDNetError, match="uint8"):
+    for tensor in (torch.zeros(8, 8, 3).bool(), torch.zeros(8, 8, 3, requires_grad=True)):
+        with pytest.raises(tdnet.TDNetError, match=r"integers or floats|a plain array"):
             codec.encode(tensor)

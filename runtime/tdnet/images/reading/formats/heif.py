@@ -8,7 +8,8 @@ import numpy as np
 from PIL import Image
 from PIL.ExifTags import Base
 
-from tdnet.images.colour.spaces import HLG, PQ, Cicp
+from tdnet.bitstream.depth import HDR_NAMES
+from tdnet.images.colour.spaces import Cicp
 from tdnet.images.metadata.exif_text import exif_bytes
 from tdnet.images.reading.formats.boxes import boxes, child
 from tdnet.images.reading.formats.facts import FileFacts
@@ -50,6 +51,15 @@ def add_facts(image: Image.Image, file: IO[bytes], facts: FileFacts) -> None:
                 facts.crop = _crop(aperture, *image.size)
     else:  # libheif has applied these, where Pillow's AVIF plugin turns them into EXIF
         facts.turned = _orientation(own)
+
+
+def av1_bits(data: memoryview) -> int:
+    """An AVIF's main picture is coded with this many."""
+    meta = child(data, b"meta")[_VERSION_AND_FLAGS:]
+    everything = list(boxes(child(child(meta, b"iprp"), b"ipco")))
+    settings = _all(list(_primary_properties(meta, everything)) + everything, b"av1C")
+    flags = settings[0][2] if settings else 0
+    return 8 if not flags & 0x40 else 12 if flags & 0x20 else 10
 
 
 def restore_exif_texts(image: Any, facts: FileFacts) -> None:
@@ -108,7 +118,7 @@ def _count_pictures(meta: memoryview) -> int:
 
 
 def _take_cicp(cicp: Cicp, has_profile: bool, facts: FileFacts) -> None:
-    if not has_profile or cicp.transfer in (PQ, HLG):
+    if not has_profile or cicp.transfer in HDR_NAMES:
         facts.cicp = cicp
 
 

@@ -13,7 +13,7 @@ from tdnet.images.reading.formats.refusals import many_bands, misread
 from tdnet.images.reading.samples import samples_of
 from tdnet.limits import Limits
 
-_SIGNATURE = b"\xff\x0a"
+SIGNATURE = b"\xff\x0a"
 _HEADER_BYTES = 4096  # the names of extra channels can be long
 _LARGEST_BOX = 1 << 26  # once unpacked
 _LOST_BOXES = {b"Exif": "EXIF", b"xml ": "XMP", b"jumb": "content credentials"}
@@ -24,7 +24,7 @@ _PREVIEW_SIDE = ((1, 6), (65, 8), (321, 10), (1345, 12))
 _INTEGER_BITS = ((8, 0), (10, 0), (12, 0), (1, 6))
 _FLOAT_BITS = ((32, 0), (16, 0), (24, 0), (1, 6))
 _EXTRA_CHANNELS = ((0, 0), (1, 0), (2, 4), (1, 12))
-_ROLE = ((0, 0), (1, 0), (2, 4), (18, 6))
+ENUM = ((0, 0), (1, 0), (2, 4), (18, 6))
 _SHIFT = ((0, 0), (3, 0), (4, 0), (1, 3))
 _NAME_SIZE = ((0, 0), (0, 4), (16, 5), (48, 10))
 _RATIOS = (None, (1, 1), (12, 10), (4, 3), (3, 2), (16, 9), (5, 4), (2, 1))
@@ -57,6 +57,7 @@ def check_header(file: IO[bytes], limits: Limits) -> None:
 
 
 def refuse_deep_grey_with_alpha(image: Image.Image, file: IO[bytes]) -> None:
+    """Only one with further channels comes to the plugin."""
     if image.mode == "LA" and header_of(file).bits > 8:
         raise misread("JPEG XL of grey and alpha in more than 8 bits")
 
@@ -64,14 +65,14 @@ def refuse_deep_grey_with_alpha(image: Image.Image, file: IO[bytes]) -> None:
 def header_of(file: IO[bytes]) -> Header:
     file.seek(0)
     data = memoryview(file.read())
-    if data[:2] != _SIGNATURE:
+    if data[:2] != SIGNATURE:
         pieces = (
             content[4:] if kind == b"jxlp" else content  # a piece starts with its number
             for kind, content in boxes(data)
             if kind in (b"jxlc", b"jxlp")
         )
         data = memoryview(b"".join(piece[:_HEADER_BYTES] for piece in pieces))
-    return _Bits(data[len(_SIGNATURE) : _HEADER_BYTES]).header()
+    return Bits(data[len(SIGNATURE) : _HEADER_BYTES]).header()
 
 
 def add_facts(image: Image.Image, file: IO[bytes], facts: FileFacts) -> None:
@@ -103,7 +104,7 @@ def add_facts(image: Image.Image, file: IO[bytes], facts: FileFacts) -> None:
                 elif has_offset and facts.info.get("exif") == plain:
                     facts.info["exif"] = facts.file_exif
     is_linear = b"_\0L\0i\0n" in (facts.info.get("icc_profile") or b"")  # "_Lin", in its name
-    if image.mode in ("RGB", "RGBA", "L", "LA") and is_linear:
+    if is_linear and (header.bits <= 8 or any(header.roles)):
         notify("the JPEG XL plugin gives it as 8 bits of linear light, which coarsens the shadows.")
 
 
@@ -116,59 +117,84 @@ def _unpacked(content: memoryview) -> bytes | None:
         return None
 
 
-class _Bits:
+class Bits:
     """The bits of each byte are read from the lowest up."""
 
     def __init__(self, data: memoryview) -> None:
-        self._left = int.from_bytes(data, "little")
+        self._left, self._position = int.from_bytes(data, "little"), 0
 
     def header(self) -> Header:
         size = self._size()
-        if self._take(1):  # all is as by default
+        if self.take(1):  # all is as by default
             return Header(size)
         orientation = UPRIGHT
-        if self._take(1):
-            orientation += self._take(3)
-            if self._take(1):  # a size to show it at
+        if self.take(1):
+            orientation += self.take(3)
+            if self.take(1):  # a size to show it at
                 self._size()
-            if self._take(1):
-                self._sides(_PREVIEW_EIGHTHS if self._take(1) else _PREVIEW_SIDE)
-            if self._take(1):
+            if self.take(1):
+                self._sides(_PREVIEW_EIGHTHS if self.take(1) else _PREVIEW_SIDE)
+            if self.take(1):
                 return Header(size, orientation, is_animated=True)
         bits = self._depth()
-        self._take(1)
+        self.take(1)
         channels = [self._channel() for _ in range(self._number(_EXTRA_CHANNELS))]
         roles = tuple(role for role, _ in channels)
         return Header(size, orientation, False, bits, roles, (_ALPHA, True) in channels)
 
+    def layout(self) -> tuple[int, int, int]:
+        """These are the bits of the size and of the channels, and the bytes of the whole header.
+
+        It must be as imagecodecs writes it: with no extra fields, and a named colour space.
+        """
+        self._size()
+        size = self._position
+        self.take(2)
+        self._depth()
+        self.take(1)
+        for _ in range(self._number(_EXTRA_CHANNELS)):
+            self._channel()
+        self.take(1)
+        channels = self._position - size - 2
+        if not self.take(1):
+            self.take(1)
+            is_grey = self._number(ENUM)
+            for _ in range(2 - is_grey):  # the white and the primaries
+                self._number(ENUM)
+            self.take(1)
+            for _ in range(2):  # the transfer and the intent
+                self._number(ENUM)
+        return size, channels, -(-(self._position + 3) // 8)
+
     def _size(self) -> tuple[int, int]:
-        return self._sides(((1, 5),), unit=8) if self._take(1) else self._sides(_SIDE)
+        return self._sides(((1, 5),), unit=8) if self.take(1) else self._sides(_SIDE)
 
     def _sides(self, choices: _Choices, unit: int = 1) -> tuple[int, int]:
         height = self._number(choices) * unit
-        ratio = _RATIOS[self._take(3)]
+        ratio = _RATIOS[self.take(3)]
         return height * ratio[0] // ratio[1] if ratio else self._number(choices) * unit, height
 
     def _depth(self) -> int:
-        is_float = self._take(1)
+        is_float = self.take(1)
         bits = self._number(_FLOAT_BITS if is_float else _INTEGER_BITS)
-        self._take(4 * is_float)  # the bits of the exponent
+        self.take(4 * is_float)  # the bits of the exponent
         return bits
 
     def _channel(self) -> tuple[int, bool]:
         """An extra channel has a role, and the colours may be premultiplied by it."""
-        if self._take(1):
+        if self.take(1):
             return _ALPHA, False
-        role = self._number(_ROLE)
+        role = self._number(ENUM)
         self._depth()
         self._number(_SHIFT)
-        self._take(8 * self._number(_NAME_SIZE) + 64 * (role == _SPOT_COLOUR))
-        return role, role == _ALPHA and bool(self._take(1))
+        self.take(8 * self._number(_NAME_SIZE) + 64 * (role == _SPOT_COLOUR))
+        return role, role == _ALPHA and bool(self.take(1))
 
     def _number(self, choices: _Choices) -> int:
-        offset, count = choices[self._take(2) if len(choices) > 1 else 0]
-        return offset + self._take(count)
+        offset, count = choices[self.take(2) if len(choices) > 1 else 0]
+        return offset + self.take(count)
 
-    def _take(self, count: int) -> int:
+    def take(self, count: int) -> int:
         self._left, taken = divmod(self._left, 1 << count)
+        self._position += count
         return taken

@@ -56,24 +56,23 @@ def check_webp(file: IO[bytes], limits: Limits) -> None:
 
 
 def add_pnm_facts(image: Image.Image, file: IO[bytes], facts: FileFacts) -> None:
-    kind, facts.bits = _pnm_kind_and_bits(file)
-    if image.mode == "I" and kind in (b"P2", b"P5"):  # Pillow has scaled it to 16 bits
-        colours = np.asarray(image).clip(0, 0xFFFF).astype(np.uint16)[..., None]
-        facts.samples = Samples("L", colours, None, 16, facts.bits or 16)
+    facts.bits = pnm_header(file)[1].bit_length() or None
 
 
 def refuse_pnm_sequence(image: Any, file: IO[bytes]) -> None:
     """Netpbm's tools and scanners write several pictures one after another."""
-    kind, bits = _pnm_kind_and_bits(file)
+    kind, top, _ = pnm_header(file)
     row = -(-image.width // 8) if kind == b"P4" else image.width * len(image.getbands())
-    file.seek(image.tile[0].offset + row * image.height * -(-(bits or 8) // 8))
+    file.seek(image.tile[0].offset + row * image.height * (1 + (top > 255)))
     if kind in (b"P4", b"P5", b"P6") and re.match(rb"\s*P[1-7]\s", file.read(16)):
         raise TDNetError(
             "this PNM file has several pictures, and a .tdn file holds one; split it with pnmsplit."
         )
 
 
-def _pnm_kind_and_bits(file: IO[bytes]) -> tuple[bytes, int | None]:
+def pnm_header(file: IO[bytes]) -> tuple[bytes, int, int]:
+    """It has a kind, the value of white and a size. The last two are 0 for bits and for floats."""
     file.seek(0)
-    kind, *numbers = re.sub(rb"#[^\r\n]*", b"", file.read(1 << 16)).split(maxsplit=4)
-    return kind, int(numbers[2]).bit_length() if kind in (b"P2", b"P3", b"P5", b"P6") else None
+    head = file.read(1 << 16)
+    found = re.match(rb"P[2356](?:(?:\s|#[^\r\n]*+)++(\d++)){3}\s", head)
+    return (head[:2], int(found[1]), found.end()) if found else (head[:2], 0, 0)

@@ -1,18 +1,16 @@
-"""This module reads a PNG's cICP, its repeated and hex-coded text, and its 16-bit colour."""
+"""This module reads a PNG's cICP, and its repeated and hex-coded text."""
 
 from typing import IO, Any
 
-import numpy as np
 from PIL import Image, PngImagePlugin
 
 from tdnet.errors import notify
-from tdnet.images.colour.spaces import HLG, PQ, Cicp
+from tdnet.images.colour.spaces import Cicp
 from tdnet.images.metadata import iptc, xmp
 from tdnet.images.metadata.pillow_info import EXIF_PREFIX, IPTC_RESOURCE, PNG_XMP_KEYWORD
 from tdnet.images.notices import listed
 from tdnet.images.reading.formats.facts import FileFacts
 from tdnet.images.reading.formats.png_chunks import RAW_PROFILE, TEXT_CHUNKS, chunks_of, text_in
-from tdnet.images.reading.samples import Samples, alpha_from_key
 from tdnet.limits import DEFAULT_LIMITS
 
 _READ_CHUNKS = (b"IHDR", b"cICP", b"eXIf", *TEXT_CHUNKS)
@@ -23,7 +21,7 @@ _ACCOUNTED_FOR = (
     *(b"cHRM", b"sRGB", b"sBIT", b"bKGD", b"hIST", b"sPLT", b"tIME", b"iDOT", b"vpAg", b"caNv"),
     *(b"orNT", b"mDCV", b"cLLI", b"mDCv", b"cLLi"),
 )
-_GREY, _RGB, _GREY_ALPHA, _RGBA = 0, 2, 4, 6
+_GREY = 0  # a type of colour
 
 
 def add_facts(image: Image.Image, file: IO[bytes], facts: FileFacts) -> None:
@@ -40,8 +38,6 @@ def add_facts(image: Image.Image, file: IO[bytes], facts: FileFacts) -> None:
     key = info.get("transparency")
     if colour_type == _GREY and bits in (2, 4) and isinstance(key, int) and key < 1 << bits:
         info["transparency"] = key * (255 // ((1 << bits) - 1))  # as Pillow widens the pixels
-    if bits == 16 and colour_type != _GREY and not getattr(image, "is_animated", False):
-        facts.samples = _sixteen_bits(image, file, colour_type, facts)
     _complete_text(image, chunks, info)
     for kind in content:
         if kind in _GAIN_MAP_CHUNKS:
@@ -125,33 +121,3 @@ def _text_in(kind: bytes, content: bytes) -> dict[str, str]:
         except UnicodeError:
             return {}
     return dict([text] if text else [])
-
-
-def _sixteen_bits(
-    image: Image.Image, file: IO[bytes], colour_type: int, facts: FileFacts
-) -> Samples | None:
-    """Pillow keeps each sample's high byte. None means that those will do, or were drawn on."""
-    key = facts.info.get("transparency")
-    is_hdr = facts.cicp is not None and facts.cicp.transfer in (PQ, HLG)
-    is_black = not any(most for _, most in image.getextrema()[:3])  # type: ignore[misc]
-    if colour_type != _GREY_ALPHA and key is None and not is_hdr and not is_black:
-        return None
-    if colour_type == _GREY_ALPHA:  # its four bytes pass for 8-bit RGBA
-        wide = _decoded_as(file, "RGBA").view(">u2")
-        as_pillow_has_it = (wide >> 8)[..., [0, 0, 0, 1]]
-    else:  # read as little-endian, the other byte is kept
-        as_pillow_has_it = _decoded_as(file, f"{image.mode};16B")
-        wide = as_pillow_has_it.astype(np.uint16) << 8 | _decoded_as(file, f"{image.mode};16L")
-    if not np.array_equal(as_pillow_has_it, np.asarray(image)):
-        return None
-    wide = wide.astype(np.uint16, copy=False)
-    if colour_type == _RGB:
-        return Samples("RGB", wide, alpha_from_key(wide, key), 16, 16)
-    return Samples("RGB" if colour_type == _RGBA else "L", wide[..., :-1], wide[..., -1], 16, 16)
-
-
-def _decoded_as(file: IO[bytes], raw_mode: str) -> Any:
-    file.seek(0)
-    twin = PngImagePlugin.PngImageFile(file)
-    twin.tile = [tile._replace(args=raw_mode) for tile in twin.tile]
-    return np.asarray(twin)

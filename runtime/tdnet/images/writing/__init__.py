@@ -1,0 +1,1 @@
+"""A deep picture is written in its own type, units and colour space, through imagecodecs."""
