@@ -28,6 +28,7 @@ class Draft:
         self._writer, self._request = writer, request
         self.layers = layers = LayerEncoder(writer.picture, request)
         self.area = layers.header.width * layers.header.height
+        self.is_deep = writer.picture.depth is not None
         self.metadata_size = writer.metadata_size
         self._ceiling = LosslessCeiling(
             writer.picture, layers.picture, layers.has_graphics, request, writer.file

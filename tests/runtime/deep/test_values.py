@@ -44,12 +44,14 @@ def test_quality_100_gives_56_db_over_the_own_range(codec, low, high, dtype, pla
     assert decibels(values, trip(codec, values, quality=100)) >= 56
 
 
-def test_quality_100_gives_56_db_of_noise_and_of_black_and_white(shipped_codec, random):
+@pytest.mark.parametrize("tune", ["looks", "psnr"])
+def test_quality_100_gives_56_db_of_noise_and_of_black_and_white(codec, tune, random):
     noise = random.integers(0, 65536, (64, 64, 3), np.uint16)
     halves = np.zeros((96, 192, 3), np.uint16) + noise[0, 0] % 7
     halves[:, 96:] = 65535 - random.integers(0, 99, (96, 96, 3))
     for values in (noise, halves, spread(0, 65535, "u2")):
-        assert decibels(values, trip(shipped_codec, values, quality=100)) >= 56
+        assert decibels(values, trip(codec, values, quality=100, tune=tune)) >= 56
+    assert 40 <= decibels(noise, trip(codec, noise, psnr=40, tune=tune)) <= 40.3
 
 
 @pytest.mark.parametrize("quality", [70, 100])

@@ -11,8 +11,7 @@ from skimage.color import lab2rgb
 import tdnet
 from tdnet.images.read import read_picture
 from tdnet.metrics.psnr import psnr
-from tests.runtime.images.support import srgb_levels
-from tests.runtime.images.support import PRESS_CYAN, animation, press_profile
+from tests.runtime.images.support import PRESS_CYAN, animation, press_profile, srgb_levels
 from tests.support import outside_data, photo
 
 ORIENTATION = 0x0112

@@ -80,10 +80,12 @@ class _Search:
             learned = best_of(draft.learned_file_at)
             best = min(best, learned, key=lambda trial: (max(-trial.slack, 0), len(trial.data)))
         if best.slack < 0:
+            found = math.floor((psnr + best.slack) * 100) / 100
+            but, cure = " but in a lossless file", ", or for --lossless"
+            but, cure = ("", "") if draft.is_deep else (but, cure)
             raise TDNetError(
-                f"{psnr:g} dB is impossible for this picture but in a lossless file: the best "
-                f"quality gives {math.floor((psnr + best.slack) * 100) / 100:.2f} dB; "
-                "ask for at most that, or for --lossless."
+                f"{psnr:g} dB is impossible for this picture{but}: the best quality gives "
+                f"{found:.2f} dB; ask for at most that{cure}."
             )
         if best.slack > PSNR_TOLERANCE:
             is_last = best.code == self._steps.coarsest
