@@ -77,11 +77,8 @@ def test_the_files_use_the_rare_parts_of_version_1(codec):
 def test_the_files_use_every_feature_of_version_2(codec):
     files = {path.stem: unpack(path.read_bytes(), codec.limits) for path in V2.glob("*.tdn")}
     files = {name: file for name, file in files.items() if file.header.version == 2}
-    assert {kind for file in files.values() for kind in file.parts} == set(Part) - {
-        Part.OWN_ICC,
-        Part.DEPTH,
-        Part.MARKS,
-    }
+    later = {Part.OWN_ICC, Part.DEPTH, Part.MARKS, Part.GAIN_MAP, Part.GAIN_PARAMETERS}
+    assert {kind for file in files.values() for kind in file.parts} == set(Part) - later
     modes = {codec.decode(path.read_bytes()).mode for path in V2.glob("mode-*.tdn")}
     assert modes == set(MODES)
     assert files["window"].header.window.left > 0

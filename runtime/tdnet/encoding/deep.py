@@ -36,7 +36,7 @@ _LIGHT_POWER = 1 / 2.2  # the mildest curve for what is known to be light
 _KNEES_IN_THE_MEDIAN = 32  # the curve is straight only in the deepest shadows
 _MEDIAN_SIGNAL = 0.3  # as in a rather dark photograph
 _DARK_COLOUR, _DARK_GREY = 1 / 4, 1 / 32  # of the range; floats with a lower median need a curve
-_STEEPEST = 1.2  # the root mean square of a curve's slopes, which multiplies the values' error
+_STEEPEST = 1.15  # the root mean square of a curve's slopes, which multiplies the values' error
 
 
 def as_coded(picture: Picture, request: Request) -> tuple[Picture, dict[Part, Packed]]:

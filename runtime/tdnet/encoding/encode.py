@@ -52,9 +52,9 @@ def _encode(pictures: Sequence[Attempt[Picture]], request: Request) -> list[Atte
     jobs = each(attempting(lambda draft: draft.job(rate)), drafts)
     batch = [job for job in jobs if isinstance(job, EncodeJob)]
     coded = iter(request.coder().encode(batch) if batch else ())
-    tiles = [next(coded) if isinstance(job, EncodeJob) else job or [] for job in jobs]
+    tiles = [next(coded) if isinstance(job, EncodeJob) else job for job in jobs]
 
-    def finish(pair: tuple[Attempt[Draft], Attempt[Streams]]) -> bytes:
+    def finish(pair: tuple[Attempt[Draft], Attempt[Streams | None]]) -> bytes:
         return result_of(pair[0]).file_at(rate, result_of(pair[1]))
 
     return each(attempting(finish), [*zip(drafts, tiles, strict=True)])

@@ -7,9 +7,10 @@ import numpy as np
 
 from tdnet.bitstream.container import Container, Part
 from tdnet.bitstream.fields import Packed
-from tdnet.bitstream.header import NO_WINDOW, Header
+from tdnet.bitstream.header import NO_WINDOW, STEP_CODE_RANGE, Header
 from tdnet.bitstream.tiling import STRIDE, Box
 from tdnet.encoding.effort import refined_tiles
+from tdnet.encoding.fine import may_overflow, within_the_limit
 from tdnet.encoding.lossless import header_for
 from tdnet.encoding.rate.target import Rate
 from tdnet.encoding.request import Request
@@ -55,6 +56,7 @@ class LayerEncoder:
         self._request = request
         self._given = picture
         self._pinned = pinned
+        self._finest_code = STEP_CODE_RANGE[0]  # until the picture's symbols turn out too large
         self.is_signal = picture.pixels.dtype == SIGNAL  # which the exact layer cannot hold
         self.picture = with_hidden_colour_filled(picture)
         self._visible = None if picture.alpha is None else picture.alpha > 0
@@ -67,8 +69,9 @@ class LayerEncoder:
         self._ink: Mask | None = None  # the exact pixels that are blended over the learned layer
 
     def job(self, rate: Rate) -> EncodeJob | None:
-        """The learned layer's share of the picture is None if the exact layer takes it all."""
-        return self._job(self._split_for(rate), rate)
+        """The learned layer's share of the picture is None unless it is plainly to be encoded."""
+        job = self._job(self._split_for(rate), rate)
+        return None if job and may_overflow(job, self._request) else job
 
     @property
     def exact_share(self) -> float:
@@ -78,7 +81,8 @@ class LayerEncoder:
     def learned(self, rate: Rate) -> Container:
         """It has no exact layer."""
         split = self._split_at(None)
-        return Container(self._final_header(split, rate), {}, self._tiles(split, rate))
+        tiles = self._tiles(split, rate)
+        return Container(self._final_header(split, rate), {}, tiles)
 
     def both(self, rate: Rate, tiles: Streams | None = None, may_join: bool = True) -> Container:
         """It has an exact layer if the picture calls for one. `tiles` are those of `job`."""
@@ -97,7 +101,7 @@ class LayerEncoder:
 
     def _header(self, rate: Rate) -> Header:
         code = rate.step_code_for(self._given.depth, self._request.model)
-        return self.header._replace(step_code=code, group=rate.group)
+        return self.header._replace(step_code=max(code, self._finest_code), group=rate.group)
 
     def _final_header(self, split: _Split, rate: Rate) -> Header:
         """A model's rounding tints grey, so the decoder is told to take the colour out again."""
@@ -158,6 +162,11 @@ class LayerEncoder:
         request, job = self._request, self._job(split, rate)
         if job is None:
             return []
+        if may_overflow(job, request):  # rounding again gains nothing at such a step
+            fitted, tiles = within_the_limit(job, request)
+            if fitted is not job:
+                self._finest_code = fitted.header.step_code
+            return tiles
         if request.passes:
             return refined_tiles(request.coder(), request.machine.workers, job, request.passes)
         return result_of(*request.coder().encode([job]))

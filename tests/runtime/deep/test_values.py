@@ -47,9 +47,9 @@ def test_quality_100_gives_56_db_over_the_own_range(codec, low, high, dtype, pla
 @pytest.mark.parametrize("tune", ["looks", "psnr"])
 def test_quality_100_gives_56_db_of_noise_and_of_black_and_white(codec, tune, random):
     noise = random.integers(0, 65536, (64, 64, 3), np.uint16)
-    halves = np.zeros((96, 192, 3), np.uint16) + noise[0, 0] % 7
-    halves[:, 96:] = 65535 - random.integers(0, 99, (96, 96, 3))
-    for values in (noise, halves, spread(0, 65535, "u2")):
+    patch = random.integers(0, 99, (160, 160, 3), np.uint16)
+    patch[64:96, 64:96] += 65400  # it gives the largest symbols
+    for values in (noise, patch, 65535 - patch, spread(0, 65535, "u2")):
         assert decibels(values, trip(codec, values, quality=100, tune=tune)) >= 56
     assert 40 <= decibels(noise, trip(codec, noise, psnr=40, tune=tune)) <= 40.3
 
