@@ -13,6 +13,7 @@ from tdnet.default_codec import CodecSettings
 from tdnet.encoding.effort import DEFAULT_EFFORT
 from tdnet.errors import TDNetError
 from tdnet.learned.choice import with_checkpoint
+from tdnet.model.catalogue import TUNES
 from tdnet.support.terminal import print_message
 from tdnet_bench.journal import Journal
 from tdnet_bench.latency.plan import MEGAPIXELS, PARTS, LatencyPlan
@@ -183,6 +184,28 @@ def screens(
         result |= measure_screens(samples, codec, tune, photograph, journals)
     _finish(output, result)
     journals[0].discard()
+
+
+@app.command(epilog=examples("tdnet-bench hdr exr/ -o out"))
+def hdr(
+    data: Data,
+    output: Output = Path("out"),
+    engine: shared.Engine = None,
+    backend: Backend = None,
+    ckpt: Checkpoint = None,
+    device: shared.Devices = None,
+) -> None:
+    """Measure each tune against 10-bit AVIF, on the OpenEXR pictures in DATA as PQ."""
+    _require_packages()
+    require_extra("bench,train", "OpenEXR", "torch")
+    from tdnet_bench.environment import environment
+    from tdnet_bench.hdr import measure_hdr
+
+    tunes: list[str | None] = [None] if engine or ckpt else [*TUNES]
+    with CodecSettings(engine, None, with_checkpoint(backend, ckpt), device).open() as codec:
+        result = {"kind": "hdr", "environment": environment(codec, None), "skipped": {}}
+        result |= measure_hdr(data, codec, tunes, Journal(output / "peers.journal"))
+    _finish(output, result)
 
 
 @app.command(epilog=examples("tdnet-bench compare baseline/ out/"))

@@ -48,7 +48,12 @@ def find_changes(before: Path, after: Path, tolerances: Tolerances) -> list[Chan
         for kind in sorted(old.keys() & new.keys()):
             if old[kind]["set"] != new[kind]["set"]:
                 raise TDNetError(f"the two {kind} results are of different pictures; use one set.")
-            finders = {"rd": _rd_changes, "latency": _latency_changes, "screens": _screens_changes}
+            finders = {
+                "rd": _rd_changes,
+                "latency": _latency_changes,
+                "screens": _screens_changes,
+                "hdr": _hdr_changes,
+            }
             changes += finders[kind](old[kind], new[kind], tolerances)
     except (KeyError, TypeError, AttributeError, ValueError, ZeroDivisionError):
         raise TDNetError(f"{before} or {after} is not from tdnet-bench; give its output.") from None
@@ -113,6 +118,16 @@ def _screens_changes(old: Result, new: Result, tolerances: Tolerances) -> Iterat
     if "TDNet" in old["scores"]:
         points_lost = old["scores"]["TDNet"] - new["scores"]["TDNet"]
         yield Change("screenshots, SSIMULACRA 2 out of 100", points_lost, tolerances.bd_rate)
+
+
+def _hdr_changes(old: Result, new: Result, tolerances: Tolerances) -> Iterator[Change]:
+    later = {row["curve"]: row for row in new["means"]}
+    for row in old["means"]:
+        for metric in sorted(key for key in row.keys() & MEASURES if row[key] is not None):
+            after = later.get(row["curve"], {}).get(metric)
+            percent = None if after is None else 100 * ((100 + after) / (100 + row[metric]) - 1)
+            label = f"HDR, {row['curve']}, {MEASURES[metric].title}"
+            yield Change(label, percent, tolerances.bd_rate)
 
 
 def _latency_changes(old: Result, new: Result, tolerances: Tolerances) -> Iterator[Change]:

@@ -13,7 +13,12 @@ from tdnet.support.terminal import printable, to_json
 from tdnet_bench.report.plots import crop_sheets, plots_of
 from tdnet_bench.report.tables import table, tables_of
 
-KINDS = {"rd": "Rate and distortion", "latency": "Speed and memory", "screens": "Screenshots"}
+KINDS = {
+    "rd": "Rate and distortion",
+    "latency": "Speed and memory",
+    "screens": "Screenshots",
+    "hdr": "HDR",
+}
 _CROPS = "crops.json"
 
 

@@ -45,7 +45,12 @@ def table(title: str, records: Sequence[dict[str, Any]]) -> Table:
 
 
 def tables_of(result: dict[str, Any]) -> list[Table]:
-    makers = {"rd": _rd_tables, "latency": _latency_tables, "screens": _screens_tables}
+    makers = {
+        "rd": _rd_tables,
+        "latency": _latency_tables,
+        "screens": _screens_tables,
+        "hdr": _hdr_tables,
+    }
     found = makers[result["kind"]](result)
     found.append(_pairs("Skipped", result["skipped"], "why"))
     return [entry for entry in found if entry.rows]
@@ -115,6 +120,12 @@ def _screens_tables(result: dict[str, Any]) -> list[Table]:
         _pairs("Mean SSIMULACRA 2 of the default files", result["scores"]),
         table("Ratios of processor time", ratios("times")),
     ]
+
+
+def _hdr_tables(result: dict[str, Any]) -> list[Table]:
+    each = [{k: v for k, v in row.items() if "points" not in k} for row in result["per_picture"]]
+    title = "Per cent more bytes than 10-bit AVIF"
+    return [table(f"{title}, on average", result["means"]), table(title, each)]
 
 
 def show(tables: Sequence[Table]) -> None:

@@ -53,9 +53,13 @@ BEST_SCORE = 10
 
 def cvvdp_error(decoded: Tensor, pictures: Tensor) -> Tensor:
     """10 less the score, in just objectionable differences. (B, 3, H, W) in [0, 1] give (B,)."""
-    ours, theirs = _opponents(decoded), _opponents(pictures)
-    sensitivity = constant(ours, _SENSITIVITY)[..., None, None]
-    bands = min(min(ours.shape[2:]).bit_length() - 2, len(_SENSITIVITY) - 1)
+    return error_of_opponents(_opponents(decoded), _opponents(pictures), _SENSITIVITY)
+
+
+def error_of_opponents(ours: Tensor, theirs: Tensor, cubics: tuple[object, ...]) -> Tensor:
+    """The channels are in nits, and `cubics` give the display's sensitivity in each band."""
+    sensitivity = constant(ours, cubics)[..., None, None]
+    bands = min(min(ours.shape[2:]).bit_length() - 2, len(cubics) - 1)
     errors = []
     for band in range(bands):
         coarser = [_reduced(ours), _reduced(theirs)]

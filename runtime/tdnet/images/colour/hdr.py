@@ -4,14 +4,14 @@ import numpy as np
 
 from tdnet.images.colour.spaces import Floats
 
-_WHITE_NITS = 203
+WHITE_NITS = 203
 _HLG_PEAK_NITS, _HLG_SYSTEM_GAMMA = 1000, 1.2
 
 
 def pq_light(signal: Floats) -> Floats:
     m1, m2, c1, c2, c3 = 2610 / 16384, 2523 / 32, 3424 / 4096, 2413 / 128, 2392 / 128
     power = signal ** (1 / m2)
-    return 10_000 / _WHITE_NITS * (np.maximum(power - c1, 0) / (c2 - c3 * power)) ** (1 / m1)
+    return 10_000 / WHITE_NITS * (np.maximum(power - c1, 0) / (c2 - c3 * power)) ** (1 / m1)
 
 
 def hlg_scene(signal: Floats) -> Floats:
@@ -21,4 +21,4 @@ def hlg_scene(signal: Floats) -> Floats:
 
 
 def hlg_gain(scene_luminance: Floats) -> Floats:
-    return scene_luminance ** (_HLG_SYSTEM_GAMMA - 1) * (_HLG_PEAK_NITS / _WHITE_NITS)
+    return scene_luminance ** (_HLG_SYSTEM_GAMMA - 1) * (_HLG_PEAK_NITS / WHITE_NITS)
