@@ -18,6 +18,8 @@ _PIP = (_PYTHON, "-m", "pip", "install", "--quiet", "--root-user-action=ignore")
 _PYTEST = (_PYTHON, "-m", "pytest", "-m", "gpu", "--tb=short", "-p", "no:cacheprovider")
 _CARD_FACTS = "--query-gpu=name,compute_cap,driver_version,memory.total,pcie.link.gen.max"
 _BROKEN = rf"no  backend \w+: (?!.*({NO_RUNNER.pattern})).*"  # for a cause but a missing library
+# These launch only our own kernels, so a sanitizer spends no time on cuDNN's.
+_OF_KERNELS = ("tests/kernels/", "tests/runtime/learned/cuda/test_fused.py")
 _CLEAN = {"memcheck": "ERROR SUMMARY: 0 errors", "racecheck": "RACECHECK SUMMARY: 0 hazards"}
 
 
@@ -37,7 +39,7 @@ class Visit:
     def check(self) -> None:
         """Timings have the machine to themselves. racecheck is slow, and gets what time is left."""
         files = self._test_files()
-        of_kernels = [file for file in files if file.startswith("tests/kernels/")]
+        of_kernels = [file for file in files if file.startswith(_OF_KERNELS)]
         self._runner.side_by_side(
             *(self._part(f"{ROUND_TRIP} {it.name}", "round_trip", 90, it) for it in CHECKPOINTS),
             *(_sanitized("memcheck", file, 90) for file in of_kernels),

@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cache, partial
+from math import inf
 from statistics import median
 from typing import TYPE_CHECKING, Any
 
@@ -26,7 +27,7 @@ if TYPE_CHECKING:
 Row = dict[str, Any]
 Work = Callable[[list[Any]], object]  # on one batch
 
-_LARGEST_ENCODED_BATCH = 256  # encoding streams its pictures, so a longer list gains nothing
+_ENOUGH_FOR_ALL_CORES = 256  # pictures; encoding and the CPU gain nothing from a longer batch
 _CURVE_SHARE = 0.1  # of the plan's seconds, for each point of a curve
 
 
@@ -118,9 +119,8 @@ class _Race:
     ) -> Iterator[Row]:
         """It ends early where a single batch takes longer than a whole steady run."""
         plan, (width, height) = self._plan, self._set.size
-        largest = min(
-            plan.largest_batch, plan.largest_batch if self._decodes else _LARGEST_ENCODED_BATCH
-        )
+        gains_from_size = self._decodes and cards.devices
+        largest = min(plan.largest_batch, inf if gains_from_size else _ENOUGH_FOR_ALL_CORES)
         named, turns = {"set": f"{width} x {height}", "codec": name}, itertools.cycle(inputs)
 
         def timed(batch: int, seconds: float) -> Row:

@@ -10,18 +10,18 @@ import os
 import sys
 import tempfile
 from contextlib import ExitStack
-from functools import cache
+from functools import cache, partial
 from importlib import import_module
 from importlib.machinery import PathFinder
 from pathlib import Path
 
 sys.path.append(str(Path(__file__).parents[3]))
+_COMPILER = "tdnet_kernels.cuda.compiler"
 _patches = ExitStack()
 
 
 @cache
 def _driver():
-    import_module("tdnet_kernels.cuda.compiler")
     from tests import standin
 
     # The driver knows only the cubins that this process has asked it for.
@@ -55,7 +55,7 @@ def _nvml(_):
 
 _DOUBLES = {
     "pycuda": lambda _: _driver(),
-    "tdnet_kernels.cuda.compiler": _compiler,
+    _COMPILER: _compiler,
     "tdnet_export.torch_runner": _torch,
     "tdnet_bench.latency.nvjpeg": _nvjpeg,
     "tdnet_bench.latency.cards": _nvml,
@@ -66,9 +66,14 @@ class _Finder:
     def find_spec(self, name, path, target=None):
         spec = PathFinder.find_spec(name, path) if name in _DOUBLES else None
         if spec:
-            load = spec.loader.exec_module
-            spec.loader.exec_module = lambda module: (load(module), _DOUBLES[name](module))
+            spec.loader.exec_module = partial(_load_with_double, spec.loader.exec_module)
         return spec
+
+
+def _load_with_double(load, module):
+    load(module)
+    import_module(_COMPILER)  # before a double imports tests.standin, which would import it midway
+    _DOUBLES[module.__name__](module)
 
 
 sys.meta_path.insert(0, _Finder())
