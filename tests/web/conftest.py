@@ -1,8 +1,14 @@
+import json
 import subprocess
+from pathlib import Path
 
+import numpy as np
+import playwright
 import pytest
 
 from tests.support import ROOT, skip_outside_ci
+
+NODE = Path(playwright.__file__).parent / "driver" / "node"
 
 
 @pytest.fixture(scope="session")
@@ -42,3 +48,24 @@ def page(browser, web_browser, files):
         opened.goto("/blank.html")
         yield opened
     assert not thrown
+
+
+@pytest.fixture
+def decode_all(web_browser, tmp_path):
+    """Gives each file's pixels, or the message with which it was refused."""
+
+    def run(files, dist=web_browser.DIST, options=()):
+        for number, data in enumerate(files):
+            (tmp_path / f"{number}.tdn").write_bytes(data)
+        script = Path(__file__).with_name("decode_all.mjs")
+        command = [NODE, *options, script, dist / "tdnet.mjs", tmp_path, str(len(files))]
+        done = subprocess.run(command, capture_output=True, text=True, timeout=600)
+        assert done.returncode == 0, done.stderr
+        return [
+            outcome
+            if isinstance(outcome, str)
+            else np.fromfile(tmp_path / f"{number}.rgba", np.uint8).reshape(outcome)
+            for number, outcome in enumerate(json.loads(done.stdout))
+        ]
+
+    return run

@@ -2,15 +2,10 @@
 
 import gzip
 import io
-import json
 import shutil
 import struct
-import subprocess
-from pathlib import Path
 
 import numpy as np
-import playwright
-import pytest
 from PIL import Image
 
 import tdnet
@@ -21,29 +16,6 @@ from tdnet.bitstream.tiling import Box
 from tests.support import ROOT, drawing, levels_apart, on_a_gradient, photo
 from tests.web import samples
 from tests.web.samples import allowed_levels, every_feature, python_rgba, resealed, with_parts
-
-NODE = Path(playwright.__file__).parent / "driver" / "node"
-
-
-@pytest.fixture
-def decode_all(web_browser, tmp_path):
-    """Gives each file's pixels, or the message with which it was refused."""
-
-    def run(files, dist=web_browser.DIST, options=()):
-        for number, data in enumerate(files):
-            (tmp_path / f"{number}.tdn").write_bytes(data)
-        script = Path(__file__).with_name("decode_all.mjs")
-        command = [NODE, *options, script, dist / "tdnet.mjs", tmp_path, str(len(files))]
-        done = subprocess.run(command, capture_output=True, text=True, timeout=600)
-        assert done.returncode == 0, done.stderr
-        return [
-            outcome
-            if isinstance(outcome, str)
-            else np.fromfile(tmp_path / f"{number}.rgba", np.uint8).reshape(outcome)
-            for number, outcome in enumerate(json.loads(done.stdout))
-        ]
-
-    return run
 
 
 def assert_like_pythons(codec, files, decoded):
@@ -132,7 +104,7 @@ def test_each_kind_of_damage_is_named(codec, compact_codec, decode_all):
         (plain[:-1], "cut short"),
         (plain + b"\0", "checksum"),
         (plain[:40] + bytes([plain[40] ^ 1]) + plain[41:], "checksum"),
-        (plain[:4] + b"\x03" + plain[5:], "format version 3"),
+        (plain[:4] + b"\x04" + plain[5:], "format version 4"),
         (resealed(plain[:9] + b"\x84" + plain[10:-4]), "has flags"),
         (compact, f"the compact model {compact[5:9].hex()}"),
         (samples.with_header(plain, model_id="0badc0de"), "model 0badc0de"),
@@ -141,7 +113,7 @@ def test_each_kind_of_damage_is_named(codec, compact_codec, decode_all):
         (samples.with_header(plain, width=65537), "65,536 a side"),
         (samples.with_header(plain, width=2**40), "65,536 a side"),
         (samples.with_header(plain, width=20000, height=20000), "268,435,456 pixels"),
-        (with_parts(plain, {10: Packed.of(b"new")}), "needs part 10"),
+        (with_parts(plain, {16: Packed.of(b"new")}), "needs part 16"),
         (with_parts(plain, {Part.ICC: bomb._replace(size=2**24 + 1)}), "raise maxMetadata"),
         (with_parts(plain, {Part.ICC: bomb._replace(size=100)}), "stated size"),
         (with_parts(plain, {Part.ICC: Packed(9, b"\xff\xff")}), "does not unpack"),

@@ -76,10 +76,10 @@ void make_grey(uint32_t* pixels, size_t count) {
 TDNET_EXPORT(load_model)
 Model* load_model(const uint8_t* packed) { return new Model(PackedModel(packed)); }
 
-// Fills `pixels` with the rows from `top` to `bottom`, as RGBA.
+// Fills `pixels` with the rows from `top` to `bottom`, as RGBA, or as a signal of three floats.
 TDNET_EXPORT(decode_learned)
 void decode_learned(const Model* model, const Request* request, int width, int top, int bottom,
-                    uint8_t* pixels) {
+                    uint8_t* pixels, bool is_signal) {
   const PictureShape shape{request->height,
                            request->width,
                            static_cast<float>(std::exp2(request->step_code / kStepCodesPerOctave)),
@@ -94,10 +94,13 @@ void decode_learned(const Model* model, const Request* request, int width, int t
                  : model->coder.parse(bytes, size, tile, false);
   };
   const size_t count = static_cast<size_t>(width) * (bottom - top);
-  const Canvas canvas{{0, top, width, bottom}, pixels + count};
+  const Canvas canvas{{0, top, width, bottom},
+                      is_signal ? nullptr : pixels + count,
+                      is_signal ? reinterpret_cast<float*>(pixels) : nullptr};
   Decoding decoding(model->coder, model->weights, shape, parse, canvas, false, 1);
   decoding.keep_to({request->areas, request->areas + request->area_count});
   decoding.work(INT32_MAX);
+  if (is_signal) return;
   widen_to_rgba(pixels, count);
   uint32_t* const words = reinterpret_cast<uint32_t*>(pixels);
   if (request->colour_factor) turn_colours(words, count, request->colour_factor);

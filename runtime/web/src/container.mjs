@@ -10,21 +10,25 @@ export const PART = {
   webpAlpha: 6,
   sketch: 7,
   lossyAlpha: 8,
+  depth: 10,
   mode: 12,
+  marks: 14,
   texts: 23,
   comment: 25,
+  gainMap: 31,
 };
 export const ALPHA_PARTS = [PART.filteredAlpha, PART.webpAlpha, PART.lossyAlpha];
 export const STRIDE = 8; // pixels a side in one position
 export const TILE = 40; // positions a side
 
 const MAGIC = [0x89, 0x54, 0x44, 0x4e];
-const VERSION = 2;
+const VERSION = 3;
 const FLAG = { grey: 1, group: 2, blocks: 4, window: 8, exactAlpha: 16, lossless: 32, colour: 64 };
-const KNOWN_FLAGS = { 1: 7, 2: 127 };
-const NOT_DEFLATED = [PART.exact, PART.webpAlpha, PART.sketch, PART.lossyAlpha];
+const KNOWN_FLAGS = { 1: 7, 2: 127, 3: 127 };
+const NOT_DEFLATED = [PART.exact, PART.webpAlpha, PART.sketch, PART.lossyAlpha, PART.gainMap];
 const EVEN_PARTS = { 1: [PART.filteredAlpha], 2: [...ALPHA_PARTS, PART.exact, PART.mode] };
-const LEADING_PARTS = [PART.profile, PART.sketch, PART.mode];
+EVEN_PARTS[3] = [...EVEN_PARTS[2], PART.depth, PART.marks];
+const LEADING_PARTS = [PART.profile, PART.sketch, PART.depth, PART.mode];
 const CHECKSUM_SIZE = 4;
 const LARGEST_FILE = 2 ** 31 - 1;
 
@@ -199,7 +203,7 @@ function readParts(reader, version, limits) {
     } else if (NOT_DEFLATED.includes(kind) && size !== stored) {
       throw damaged("a part does not have its stated size");
     }
-    if (kind % 2 && kind !== PART.sketch) metadata += size;
+    if (kind % 2 && kind !== PART.sketch && kind !== PART.gainMap) metadata += size;
     parts.set(kind, part);
   }
   checkMetadata(limits, metadata);
@@ -208,7 +212,8 @@ function readParts(reader, version, limits) {
 
 function checkLayers(header, parts) {
   const filtered = parts.get(PART.filteredAlpha);
-  if (filtered && filtered.size !== header.width * header.height + 1) {
+  const sizes = parts.has(PART.depth) ? [1, 2, 4, 8] : [1]; // of one pixel's alpha
+  if (filtered && !sizes.includes((filtered.size - 1) / (header.width * header.height))) {
     throw damaged("its alpha has the wrong size");
   }
   const alphas = ALPHA_PARTS.filter((kind) => parts.has(kind)).length;
@@ -220,6 +225,9 @@ function checkLayers(header, parts) {
     (header.colourFactor && (header.grey || !isLearned))
   ) {
     throw damaged("its flags do not match its layers");
+  }
+  if (parts.has(PART.depth) && parts.has(PART.mode)) {
+    throw damaged("its depth does not match its layers");
   }
   if (parts.has(PART.mode) && (isLearned || alphas)) {
     throw damaged("its mode does not match its layers");

@@ -9,7 +9,7 @@ import { withMachine } from "./machine.mjs";
 const [NOTHING, SKETCH, MEANS, WHOLE] = [0, 1, 2, 3];
 const TILE_PIXELS = TILE * STRIDE;
 const REACH = 8 * STRIDE; // of a tile, in pixels beyond its edge
-const MOST_BAND_PIXELS = 1 << 24; // which bounds the module's memory
+const MOST_BAND_BYTES = 1 << 26; // which bounds the module's memory
 
 export function checkModel({ modelId, hasMeans }) {
   if (modelId !== MODEL.id) {
@@ -29,9 +29,9 @@ export class LearnedLayer {
 
   /**
    * Decodes the rows that newly arrived tiles reach, and returns whether there were any. Only the
-   * `areas`, which are boxes of positions, are then right.
+   * `areas`, which are boxes of positions, are then right. With a `depth`, the pixels are as it shows them.
    */
-  update(file, areas) {
+  update(file, areas, depth) {
     const { window, grid } = file.header;
     const streams = streamsOf(file);
     const isNew = (stream, tile) => stream.stage !== this.#shown[tile];
@@ -45,22 +45,29 @@ export class LearnedLayer {
     this.pixels ??= new Uint8ClampedArray(4 * window.width * window.height);
     withMachine((machine) => {
       const request = writeRequest(machine, file.header, streams, areas);
-      this.#decodeRows(machine, request, window.width, top, bottom);
+      this.#decodeRows(machine, request, window.width, top, bottom, depth);
     });
     this.#shown = streams.map((stream) => stream.stage);
     return true;
   }
 
-  #decodeRows(machine, request, width, top, bottom) {
+  #decodeRows(machine, request, width, top, bottom, depth) {
+    const pitch = (depth ? 12 : 4) * width; // bytes: three floats a pixel, or RGBA
     const bandHeight = Math.min(
-      Math.ceil(MOST_BAND_PIXELS / (width * STRIDE)) * STRIDE,
+      Math.ceil(MOST_BAND_BYTES / (pitch * STRIDE)) * STRIDE,
       bottom - top,
     );
-    const band = machine.allocate(4 * width * bandHeight);
+    const band = machine.allocate(pitch * bandHeight);
     for (let from = top; from < bottom; from += bandHeight) {
       const to = Math.min(from + bandHeight, bottom);
-      machine.exports.decode_learned(machine.model, request, width, from, to, band);
-      this.pixels.set(machine.bytes(band, 4 * width * (to - from)), 4 * width * from);
+      machine.exports.decode_learned(machine.model, request, width, from, to, band, !!depth);
+      const rows = this.pixels.subarray(4 * width * from, 4 * width * to);
+      if (depth) {
+        const signal = new Float32Array(machine.exports.memory.buffer, band, (3 * rows.length) / 4);
+        depth.show(rows.fill(255), signal, 3, 1);
+      } else {
+        rows.set(machine.bytes(band, rows.length));
+      }
     }
   }
 }
