@@ -60,7 +60,9 @@ class Visit:
         batch = 2 if self._is_brief else 1024
         self._runner.in_turn(
             self._part("variants", "variants", 100, batch),
-            self._part("time by kernel", "kernel_times", 60, batch),
+            self._part("time by kernel", "kernel_times", 60, batch)._replace(
+                runner_is_optional=True
+            ),
             *(
                 self._bench(f"{SINGLE} {it}", it, "single", 80, (0.1, 0.4, 2.4, 24))
                 for it in GPU_BACKENDS

@@ -12,6 +12,7 @@ from itertools import cycle, islice
 from pathlib import Path
 from typing import Any
 
+import torch
 from torch.profiler import ProfilerActivity, profile
 
 from on_card.checks import CHECKPOINTS
@@ -44,7 +45,10 @@ def main(findings: Path, pictures: Path, batch: int) -> None:
         print(f"{title}: {result['ms']:.2f} ms")
         for row in result["kernels"]:
             print("{ms:10.3f} ms {calls:5} x {name}".format(**row))
-    print(f"{sum(len(result['kernels']) for result in found.values())} kernels were timed")
+    if not torch.cuda.is_available():
+        sys.exit(f"PyTorch {torch.__version__} cannot use this GPU")
+    if not all(result["kernels"] for result in found.values()):
+        sys.exit("the profiler saw no kernel")
 
 
 def profiled(work: Callable[[], object]) -> dict[str, Any]:
