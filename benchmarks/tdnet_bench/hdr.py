@@ -61,7 +61,7 @@ def measure_hdr(
 
 
 def in_pq(path: Path) -> Pixels:
-    """The file is taken to have sRGB's primaries. Each sample gets the value nearest to its light."""
+    """The file is taken to have sRGB's primaries. Each sample gets the nearest value."""
     try:
         channels = OpenEXR.File(str(path)).channels()
         light = channels["RGBA" if "RGBA" in channels else "RGB"].pixels[..., :3]

@@ -13,7 +13,7 @@ from tdnet.bitstream.fields import Packed, damaged
 UNSPECIFIED, LINEAR, PQ, HLG = 2, 8, 16, 18  # code points of ITU-T H.273
 HDR_NAMES = {PQ: "PQ", HLG: "HLG"}
 LARGEST_VALUE = 1e38  # maps mark gaps with the largest float, and do not always say so
-LEAST_POWER = 1 / 16
+_POWERS = 1 / 16, 2
 _FIELDS = struct.Struct("<c4B8d")
 _SIZES = {b"u": (1, 2, 4, 8), b"i": (1, 2, 4, 8), b"f": (2, 4, 8)}
 
@@ -71,7 +71,7 @@ def _is_sound(depth: Depth) -> bool:
         and all(abs(number) <= LARGEST_VALUE for number in depth[4:-1])
         and float(ends.min) <= depth.low <= depth.high <= float(ends.max)
         and depth.knee >= 0
-        and LEAST_POWER <= depth.power <= 1
+        and _POWERS[0] <= depth.power <= _POWERS[1]
         and depth.black != depth.white
         and depth.opaque > 0
     )

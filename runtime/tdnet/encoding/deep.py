@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from tdnet.bitstream.alpha import pack_alpha
 from tdnet.bitstream.container import Part
-from tdnet.bitstream.depth import HDR_NAMES, LINEAR, Depth, pack_depth, pack_marks
+from tdnet.bitstream.depth import HDR_NAMES, LINEAR, PQ, Depth, pack_depth, pack_marks
 from tdnet.bitstream.fields import Packed
 from tdnet.encoding.rate.target import TOP_QUALITIES
 from tdnet.encoding.request import Request
@@ -16,6 +16,7 @@ from tdnet.exact.survey import has_graphics
 from tdnet.images.deep.values import (
     alpha_in_bytes,
     alpha_in_own_type,
+    curved,
     ends_of,
     gaps_in,
     signal_of,
@@ -31,8 +32,9 @@ _FLOAT_SLACK = 1e-5  # of a value that was a byte over 255
 _CUSTOMARY_GAP = -9999  # maps use it without saying so
 _TAIL = 0.001  # of the samples at each end; so few may be kept exactly
 _FAR = 2  # times the others' spread
-_POWERS = (1, 0.8, 0.6, 1 / 2.2, 0.35, 0.25, 0.15, 0.1)
+_POWERS = (0.8, 0.6, 1 / 2.2, 0.35, 0.25, 0.15, 0.1)
 _LIGHT_POWER = 1 / 2.2  # the mildest curve for what is known to be light
+_PQ_POWER = 1.5  # PQ gives the shadows far more of its range than a model for sRGB expects
 _KNEES_IN_THE_MEDIAN = 32  # the curve is straight only in the deepest shadows
 _MEDIAN_SIGNAL = 0.3  # as in a rather dark photograph
 _DARK_COLOUR, _DARK_GREY = 1 / 4, 1 / 32  # of the range; floats with a lower median need a curve
@@ -53,7 +55,8 @@ def as_coded(picture: Picture, request: Request) -> tuple[Picture, dict[Part, Pa
     if not parts and (drawn := _as_a_drawing(values, data, depth)):
         pixels, coded = drawn
     else:
-        coded = _with_a_curve(_without_strays(values, data, depth), data, picture, request)
+        coded = _without_strays(values, data, depth)
+        coded = _with_a_curve(coded, data, values.shape[2] == 1, request)
         pixels = signal_of(values, coded)
     marked = _marked(values, alpha, depth, coded)
     if marked is not None:
@@ -109,31 +112,36 @@ def _without_strays(values: NDArray[Any], data: NDArray[Any], depth: Depth) -> D
     return depth._replace(low=low, high=high)
 
 
-def _with_a_curve(depth: Depth, data: NDArray[Any], picture: Picture, request: Request) -> Depth:
-    """It is the mildest that lifts the median to where a photograph has it."""
-    data = data[(data > max(depth.low, 0)) & (data <= depth.high)]
-    is_light = depth.transfer == LINEAR
-    if not data.size or not (
-        is_light or (depth.dtype.kind == "f" and depth.transfer not in HDR_NAMES)
-    ):
-        return depth
-    median = float(np.median(data))
-    dark = _DARK_GREY if picture.pixels.shape[2] == 1 else _DARK_COLOUR
-    if not is_light and (median > dark * depth.high or depth.low < -median):
-        return depth
-    target, chosen = request.target, depth
+def _with_a_curve(depth: Depth, data: NDArray[Any], grey: bool, request: Request) -> Depth:
+    target = request.target
     is_for_numbers = target.psnr is not None or (target.quality or 0) > TOP_QUALITIES[0]
-    for power in _POWERS[1:]:
+    if depth.transfer in HDR_NAMES:
+        is_for_looks = request.model.manifest.effort_measure == "looks" and not is_for_numbers
+        return depth._replace(power=_PQ_POWER) if depth.transfer == PQ and is_for_looks else depth
+    data = data[(data > max(depth.low, 0)) & (data <= depth.high)]
+    if not data.size or not (depth.transfer == LINEAR or depth.dtype.kind == "f"):
+        return depth
+    median, dark = float(np.median(data)), _DARK_GREY if grey else _DARK_COLOUR
+    if depth.transfer != LINEAR and (median > dark * depth.high or depth.low < -median):
+        return depth
+    return _with_shadows_lifted(depth, median, data if is_for_numbers else None)
+
+
+def _with_shadows_lifted(depth: Depth, median: float, data: NDArray[Any] | None) -> Depth:
+    """The curve is the mildest that puts the median where a photograph has it.
+
+    With `data`, it is none that would add much to the error of those values.
+    """
+    chosen, span = depth, depth.high - depth.low
+    for power in _POWERS:
         trial = depth._replace(knee=median / _KNEES_IN_THE_MEDIAN, power=power)
         start, end = ends_of(trial)
-        slopes = (
-            (data + trial.knee) ** (1 - power) / (depth.high - depth.low) * (end - start) / power
-        )
-        if is_for_numbers and np.sqrt(np.mean(slopes**2)) > _STEEPEST:
-            break
-        chosen = trial
-        is_lifted = signal_of(np.array([[median]]), trial).item() >= _MEDIAN_SIGNAL
-        if is_lifted and (power <= _LIGHT_POWER or not is_light):
+        if data is not None and span:
+            slopes = (data + trial.knee) ** (1 - power) / span * (end - start) / power
+            if np.sqrt(np.mean(slopes**2)) > _STEEPEST:
+                break
+        chosen, is_lifted = trial, curved(median, trial) - start >= _MEDIAN_SIGNAL * (end - start)
+        if is_lifted and (power <= _LIGHT_POWER or depth.transfer != LINEAR):
             break
     return chosen
 
