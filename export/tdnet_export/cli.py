@@ -1,4 +1,4 @@
-"""The `tdnet-export` command."""
+"""This module defines the `tdnet-export` command."""
 
 from contextlib import nullcontext
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""Writing an engine folder: whole, or not at all."""
+"""An engine folder is written whole, or not at all."""
 
 import hashlib
 import io
@@ -24,7 +24,7 @@ from tdnet_train.trainable import TrainableCodec
 
 
 def model_id(codec: TrainableCodec, tables: Tables) -> str:
-    """A hash of all that decoding depends on, and of nothing else."""
+    """The id is a hash of all that decoding depends on, and of nothing else."""
     settings = codec.settings
     digest = hashlib.sha256(f"{settings.arch} {settings.layer}".encode())
     if settings.layer == "paper" and settings.layer_revision > 1:  # older ids had none

@@ -1,4 +1,4 @@
-"""The networks as ONNX graphs of standard operators, with dynamic sizes."""
+"""The networks become ONNX graphs of standard operators, with dynamic sizes."""
 
 import io
 import warnings
@@ -24,7 +24,7 @@ _METHODS = {"encoder": "encode_pixels", "decoder": "decode_pixels", "preview": "
 
 
 class Graph(nn.Module):
-    """One of a network's deployed methods: (array, step of shape (1,)) to an array."""
+    """It calls one of a network's deployed methods on an array and a step of shape (1,)."""
 
     def __init__(self, network: Network, name: str) -> None:
         super().__init__()
@@ -46,7 +46,7 @@ def graph_names(network: Network) -> list[str]:
 
 @torch.no_grad()
 def decoder_macs(network: Network) -> int:
-    """Multiply-accumulates a pixel."""
+    """It counts the multiply-accumulates a pixel."""
 
     def count(height: int, width: int) -> int:
         with FlopCounterMode(display=False) as counter:
@@ -120,7 +120,7 @@ def float_twin(graph: bytes) -> bytes:
 
 
 def frozen_network(codec: TrainableCodec, precision: str) -> Network:
-    """A copy with plain weights, of which those that can bear it are at this precision."""
+    """The copy has plain weights, of which those that can bear it are at this precision."""
     settings = codec.settings
     network = build_network(settings.arch, settings.layer, settings.width, settings.centred)
     network.load_state_dict(codec.network.state_dict())

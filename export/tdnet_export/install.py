@@ -1,4 +1,4 @@
-"""Putting a model's files in an engine folder, so that a kill leaves the old model or the new.
+"""A model's files are put in their folder so that a kill leaves the old model or the new.
 
 Swapping the folder itself would strand a shell that is in it, and cannot be done to a mount. So
 each of its names becomes, for a moment, a link through one switch:
@@ -85,13 +85,13 @@ def _keep(path: Path, copy: Path) -> None:
 
 
 def _link(path: Path, target: Path, staging: Path) -> None:
-    """Make `path` a link in one step, whatever it was."""
+    """`path` becomes a link in one step, whatever it was."""
     (staging / "link").symlink_to(target)
     (staging / "link").replace(path)
 
 
 def _settle(folder: Path) -> None:
-    """Turn the links back into plain files, of whichever model the switch points at."""
+    """The links turn back into plain files, of whichever model the switch points at."""
     for path in list(folder.iterdir()):
         if path.is_symlink() and path.readlink() == _SWITCH / path.name:
             if path.exists():
@@ -102,7 +102,7 @@ def _settle(folder: Path) -> None:
 
 
 def _replace_without_links(folder: Path, names: Collection[str], new: Collection[str]) -> None:
-    """As on FAT. The folder has no manifest meanwhile, so that a mix never passes for a model."""
+    """FAT needs this. The folder has no manifest meanwhile, so a mix never passes for a model."""
     (folder / MANIFEST).unlink(missing_ok=True)
     for name in sorted(names, key=lambda name: name == MANIFEST):
         if name in new:
@@ -113,7 +113,7 @@ def _replace_without_links(folder: Path, names: Collection[str], new: Collection
 
 @contextmanager
 def _one_export_at_a_time(folder: Path) -> Iterator[None]:
-    """Locks the folder itself, which leaves no lock file in it."""
+    """It locks the folder itself, which leaves no lock file in it."""
     if sys.platform == "win32":
         yield
         return

@@ -1,4 +1,4 @@
-"""The exported graphs against PyTorch, with polygraphy."""
+"""polygraphy compares the exported graphs with PyTorch."""
 
 from collections.abc import Mapping
 from typing import Any

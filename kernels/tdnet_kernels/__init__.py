@@ -1,1 +1,1 @@
-"""Arrays in, arrays out: the Tucker layer, the quantizer and the entropy coder. Internal."""
+"""This internal package has the Tucker layer, the quantizer and the entropy coder, on arrays."""

@@ -1,4 +1,4 @@
-"""What the Tucker layer is asked to do with a tile, and the integers that it makes of one."""
+"""These types say what the Tucker layer is to do with a tile, and hold the integers it makes."""
 
 import math
 from typing import Any, NamedTuple, TypeAlias
@@ -31,7 +31,7 @@ def array_namespace(array: Array) -> Any:
 
 
 class Truncation(NamedTuple):
-    """One use of the Tucker layer. Wherever one is optional, None means full rank."""
+    """It describes one use of the Tucker layer. Wherever one is optional, None means full rank."""
 
     ranks: tuple[int, int, int]  # the paper's R1, R2 and R3
     chunks: int  # its M
@@ -47,11 +47,11 @@ class Truncation(NamedTuple):
 
     @property
     def sweeps(self) -> int:
-        """Algorithm 1's S. Rounding an aligned factor undoes what a second sweep would gain."""
+        """This is Algorithm 1's S. Rounding an aligned factor undoes a second sweep's gain."""
         return 1 if self.aligned else 3
 
     def tile_ranks(self, height: int, width: int, channels: int) -> tuple[int, int, int]:
-        """The ranks of a tile whose latent has `channels` channels, base included."""
+        """These are the ranks of a tile whose latent has `channels` channels, base included."""
         rows, columns, depth = self.ranks
         return (
             math.ceil(rows * height / TILE),
@@ -61,7 +61,7 @@ class Truncation(NamedTuple):
 
 
 class TileCode(NamedTuple):
-    """Everything that CABAC writes for a tile. Arrays may share leading batch axes."""
+    """CABAC writes all this for a tile. Arrays may share leading batch axes."""
 
     symbols: Array  # int16 (height, width, channels); zero where the layer dropped a slice
     factors: tuple[Array, ...] = ()  # int16, square, one a mode; dropped columns are zero

@@ -1,4 +1,4 @@
-"""The Codec: a model on a backend, with pictures on one side and .tdn bytes on the other."""
+"""A Codec has the public calls, with pictures on one side and .tdn bytes on the other."""
 
 import functools
 import os
@@ -30,7 +30,7 @@ if TYPE_CHECKING:  # decoding loads nothing that only reads or encodes pictures
 
 
 class Codec:
-    """Encodes and decodes. Safe to share between threads, and on the CPU to carry across a fork.
+    """A Codec encodes and decodes. Threads may share one, and on the CPU it survives a fork.
 
     `engine_dir` is a folder from tdnet-export, or None for the shipped models. `threads` defaults
     to all cores. `backend` is "tensorrt", "cuda" or "cpu"; None picks the best that works.
@@ -71,7 +71,7 @@ class Codec:
 
     @property
     def model_id(self) -> str:
-        """Of the default model."""
+        """The id is the default model's."""
         return self.models.default.manifest.model_id
 
     def encode(
@@ -91,7 +91,7 @@ class Codec:
         strip_gps: bool = False,
         frame: int | None = None,
     ) -> bytes:
-        """Compress a PIL image, an array or a picture file to the bytes of a .tdn file.
+        """It compresses a PIL image, an array or a picture file to the bytes of a .tdn file.
 
         The array may be any with `__dlpack__` or `__cuda_array_interface__`, on any device.
         Give at most one of `group`, `quality` (0 to 100), `bpp`, `size` (bytes), `psnr` (dB) and
@@ -121,7 +121,7 @@ class Codec:
     def decode(
         self, data: bytes | Container, *, region: Region | None = None, partial: bool = False
     ) -> Image.Image:
-        """Restore the picture, or only its `region`: (left, top, right, bottom) in pixels.
+        """It restores the picture, or only its `region`: (left, top, right, bottom) in pixels.
 
         With `partial`, a file that is cut short gives what it holds, and a notice.
         """
@@ -218,7 +218,7 @@ class Codec:
         return self._stream(self._decoder.images, map(attempting(unpack), files), pixels_in)
 
     def close(self) -> None:
-        """Wait for calls under way, then free the threads and the device."""
+        """It waits for calls under way, and then frees the threads and the device."""
         self._calls.close(then=self._free)
 
     def __enter__(self) -> Self:

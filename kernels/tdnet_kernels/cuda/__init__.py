@@ -1,1 +1,1 @@
-"""The CUDA twins of the Tucker layer, the entropy coder and the light network's synthesis."""
+"""These are the CUDA twins of the Tucker layer, the entropy coder and the light synthesis."""

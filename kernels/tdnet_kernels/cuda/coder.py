@@ -1,4 +1,4 @@
-"""The entropy coder on the device: a batch of tiles to and from the CPU's very streams.
+"""The device's entropy coder takes a batch of tiles to and from the CPU's very streams.
 
 The CUDA context must be current. A parser or a writer holds one batch, so wait for its stream
 before queueing the next. With two, on two streams, one batch's copy overlaps the other's work.

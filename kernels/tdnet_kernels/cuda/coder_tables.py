@@ -1,4 +1,4 @@
-"""A model's integer tables, laid out for a warp. coder_tables.cu has the same arrays."""
+"""A model's integer tables are laid out for a warp. coder_tables.cu has the same arrays."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple

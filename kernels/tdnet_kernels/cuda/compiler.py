@@ -1,4 +1,4 @@
-"""The kernels' source, and its compilation with NVRTC. Neither nvcc nor a GPU is needed."""
+"""NVRTC compiles the kernels' source here. Neither nvcc nor a GPU is needed."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -39,7 +39,7 @@ def matrix_pitch(depth: int) -> int:
 
 
 def column_pitch(depth: int) -> int:
-    """An odd multiple of 4, so that the 8 pairs of a warp fall in different banks."""
+    """It is an odd multiple of 4, so that the 8 pairs of a warp fall in different banks."""
     return -(-matrix_pitch(depth) // 4) * 4 | 4
 
 
@@ -49,7 +49,7 @@ def shared_limit(architecture: int) -> int:
 
 
 def shared_rows(depth: int, architecture: int) -> int:
-    """How many rows a kernel keeps in shared memory. A larger matrix spills to global memory."""
+    """A kernel keeps so many rows in shared memory. A larger matrix spills to global memory."""
     needed = 4 * matrix_pitch(depth) * column_pitch(depth) + _BESIDE_THE_MATRIX
     return matrix_pitch(depth) if needed <= shared_limit(architecture) else _native.TILE
 
@@ -106,7 +106,7 @@ def nvrtc_version() -> tuple[int, int]:
 
 
 def compile_cubin(source: str, architecture: int) -> tuple[bytes, str]:
-    """A cubin for sm_<architecture>, and the assembler's report on each kernel."""
+    """It gives a cubin for sm_<architecture>, and the assembler's report on each kernel."""
     from cuda.bindings import nvrtc
 
     options = [

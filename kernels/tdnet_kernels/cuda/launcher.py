@@ -8,7 +8,7 @@ from tdnet_kernels.cuda.compiler import THREADS
 
 
 class Module:
-    """A loaded cubin, which all streams of a device share."""
+    """All streams of a device share this loaded cubin."""
 
     def __init__(self, cubin: bytes, signatures: dict[str, str]) -> None:
         self._module = driver.module_from_buffer(cubin)

@@ -1,4 +1,4 @@
-"""Streams, and memory that is kept between calls. The CUDA context must be current."""
+"""These streams and buffers are kept between calls. The CUDA context must be current."""
 
 import math
 from typing import Any
@@ -11,7 +11,7 @@ _NON_BLOCKING = 1  # CU_STREAM_NON_BLOCKING, for which pycuda has no name
 
 
 def new_stream() -> Any:
-    """One that neither waits for the default stream, on which torch works, nor holds it up."""
+    """It neither waits for the default stream, on which torch works, nor holds it up."""
     return driver.Stream(_NON_BLOCKING)
 
 
@@ -27,14 +27,14 @@ def _grown(size: int, needed: int) -> int:
 
 
 class DeviceBuffer:
-    """Grows when it must and never shrinks. A failed growth leaves it empty and usable."""
+    """It grows when it must and never shrinks. A failed growth leaves it empty and usable."""
 
     def __init__(self) -> None:
         self._memory: Any = None
         self._size = 0
 
     def reserve(self, size: int) -> int:
-        """The address of at least `size` bytes; the contents are lost if it had to grow."""
+        """The address has at least `size` bytes. The contents are lost if it had to grow."""
         if size > self._size:
             size = _grown(self._size, size)
             self.free()
@@ -55,7 +55,7 @@ class DeviceBuffer:
 
 
 class MirroredBuffer:
-    """Pinned host memory and its twin on the device."""
+    """It has pinned host memory, and a twin on the device."""
 
     def __init__(self, stream: Any) -> None:
         self._stream = stream
@@ -64,7 +64,7 @@ class MirroredBuffer:
         self.host: NDArray[Any] = self._pinned
 
     def reserve(self, shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
-        """Make `host` an array of this shape, for the next upload or download."""
+        """`host` becomes an array of this shape, for the next upload or download."""
         size = math.prod(shape) * np.dtype(dtype).itemsize
         self._device.reserve(size)
         if size > self._pinned.size:

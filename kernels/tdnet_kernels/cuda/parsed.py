@@ -1,4 +1,4 @@
-"""A batch's parsed tiles, as parsed.cu lays them out on the device."""
+"""A batch's parsed tiles lie on the device as parsed.cu lays them out."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Self

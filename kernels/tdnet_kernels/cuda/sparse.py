@@ -1,4 +1,4 @@
-"""16-bit integers that are dense on the device and on the host, and sparse on the way down."""
+"""These 16-bit integers are dense on the device and on the host, and sparse on the way down."""
 
 from collections.abc import Callable
 from typing import Any
@@ -37,7 +37,7 @@ class SparseBuffer:
         self._dense.clear(self._size * _SHORT, self._stream)
 
     def download(self) -> None:
-        """Waits once, since only the masks tell how many values there are to fetch."""
+        """It waits once, since only the masks tell how many values there are to fetch."""
         self._run("mark_nonzero")
         self._run("pack_nonzero", self._packed.address)
         self._index.download()
@@ -46,7 +46,7 @@ class SparseBuffer:
             self._packed.download()
 
     def downloaded(self) -> NDArray[np.int16]:
-        """A new array of what `download` brought, once the stream has been waited for."""
+        """The new array has what `download` brought, once the stream has been waited for."""
         masks, values = self._masks_and_counts()[0], np.zeros(self._size, np.int16)
         marked = np.unpackbits(masks.view(np.uint8), bitorder="little").view(np.bool_)
         values[np.flatnonzero(marked)] = self._packed.host

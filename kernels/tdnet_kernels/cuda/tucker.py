@@ -1,4 +1,4 @@
-"""The Tucker layer on the device: the twin of layer.py, for all tiles of a piece at once.
+"""This is the twin of layer.py on the device, for many tiles at once.
 
 Every method but `download` only queues work on the stream. The CUDA context must be current.
 """
@@ -65,7 +65,7 @@ def _levels(truncation: Truncation) -> tuple[int, bool]:
 
 
 class TuckerKernels(Module):
-    """The layer's, for one model."""
+    """These are the Tucker layer's kernels, for one model."""
 
     def __init__(self, cubin: bytes, channels: int, base_channels: int) -> None:
         super().__init__(cubin, SIGNATURES)
@@ -80,7 +80,7 @@ class TuckerKernels(Module):
 
 
 class DeviceTucker:
-    """The buffers of one stream. `begin` comes first, for either direction."""
+    """It holds the buffers of one stream. `begin` comes first, for either direction."""
 
     def __init__(self, kernels: TuckerKernels, stream: Any) -> None:
         self._kernels, self._stream = kernels, stream
@@ -107,7 +107,7 @@ class DeviceTucker:
     def begin(
         self, placements: Sequence[Placement], step: float, truncation: Truncation | None
     ) -> int:
-        """Reserve memory and upload the tiles' descriptions. Returns the address of the step."""
+        """It reserves memory, uploads the tiles' descriptions, and returns the step's address."""
         self._placements, self._truncation = placements, truncation
         count, channels, depth = len(placements), self._kernels.channels, self._kernels.depth
         sizes = (height * width * channels for *_, height, width in placements)
@@ -135,7 +135,7 @@ class DeviceTucker:
         return self._control.address
 
     def decompose(self, latent: int, latent_width: int) -> None:
-        """From the latent at this address to factors and a core."""
+        """The latent at this address becomes factors and a core."""
         truncation = self._truncation
         self._symbols.clear()  # what no kernel writes then costs no bytes on the way down
         if truncation is None:
@@ -170,7 +170,7 @@ class DeviceTucker:
         self._symbols.download()
 
     def codes(self) -> list[TileCode]:
-        """What `download` brought, once the stream has been waited for."""
+        """These are what `download` brought, once the stream has been waited for."""
         integers = self._symbols.downloaded()
         views = (self._host_code(integers, index) for index in range(len(self._placements)))
         return [
@@ -216,7 +216,7 @@ class DeviceTucker:
 
     @property
     def _uniform(self) -> int:
-        """How many channels are simply rounded."""
+        """So many channels are simply rounded."""
         return self._kernels.base_channels if self._truncation else self._kernels.channels
 
     @property
@@ -236,7 +236,7 @@ class DeviceTucker:
         return TileCode(symbols, factors, self._ranges.host[index, : self._truncation.chunks])
 
     def _launch(self, name: str, blocks: int, *arguments: Buffer | int, rows: int = 1) -> None:
-        """`blocks` x `rows` for each tile. Each of these takes the tiles' descriptions first."""
+        """Each tile gets `blocks` x `rows`. Each kernel takes the tiles' descriptions first."""
         tiles = self._control.address + self._control.host[0].nbytes
         grid = (blocks, rows, len(self._placements))
         values = [value.address if isinstance(value, Buffer) else value for value in arguments]
@@ -247,7 +247,7 @@ class DeviceTucker:
         self._launch("gather", TILE, latent, latent_width, *targets, self._uniform, rounded)
 
     def _hooi(self, sweeps: int, subspaces_only: bool) -> None:
-        """Algorithm 1, lines 1 to 7: from the tensor to the bases and their energies."""
+        """Algorithm 1's lines 1 to 7 take the tensor to the bases and their energies."""
         grams = self._work
         solved: set[int] = set()
         once, twice = self._partial, self._core  # the tensor truncated in one mode, and in two
@@ -303,7 +303,7 @@ class DeviceTucker:
         target: DeviceBuffer,
         to_rank: bool = False,
     ) -> None:
-        """Eq. (12) with the bases, and Eq. (20) with their transposes."""
+        """This is Eq. (12) with the bases, and Eq. (20) with their transposes."""
         self._mode_product(source, matrices, ROWS, target, to_rank)
         self._mode_product(target, matrices, COLUMNS, self._partial, to_rank)
         self._mode_product(self._partial, matrices, CHANNELS, target, to_rank)

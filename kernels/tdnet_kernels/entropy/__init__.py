@@ -1,1 +1,1 @@
-"""CABAC and its context model. The C++ is in kernels/native/entropy."""
+"""CABAC and its context model are wrapped here. The C++ is in kernels/native/entropy."""

@@ -1,4 +1,4 @@
-"""CABAC with the integer context model: one tile to one independent stream, and back."""
+"""CABAC and the integer context model take a tile to one independent stream, and back."""
 
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -16,14 +16,14 @@ COUNTS_SHAPE = (2, _native.SCALE_BINS, _native.FRACTION_BINS, DECISIONS, 2)
 
 
 class Limit(NamedTuple):
-    """The work that a stage cannot do without, and how long that alone has just taken."""
+    """A stage cannot do without this work, which alone has just taken so long."""
 
     operations: int
     seconds: float
 
 
 class TileCoder:
-    """Safe to share between threads, and releases the GIL. `log_step` is 64 x log2 of the step.
+    """Threads may share it, and it releases the GIL. `log_step` is 64 x log2 of the step.
 
     Every instruction set gives the same bytes. By default it takes the processor's fastest.
     """
@@ -46,7 +46,7 @@ class TileCoder:
         offsets: NDArray[np.int8],
         price: float,
     ) -> TileCode:
-        """Move each detail symbol by one if the bits saved, at `price` squared steps, are worth it.
+        """A detail symbol moves by one if the bits saved, at `price` squared steps, pay for it.
 
         The unrounded values are the symbols plus `offsets` / OFFSET_UNIT.
         """
@@ -73,7 +73,7 @@ class TileCoder:
         truncation: Truncation | None,
         means_only: bool = False,
     ) -> list[TileCode]:
-        """As `decode`, without waiting for the GIL between tiles."""
+        """This is `decode`, without waiting for the GIL between tiles."""
         codes = [self._blank(size, truncation) for _, size in tiles]
         jobs = [
             ((stream, means_scale(stream, means_only)), code.symbols, tucker_part(code, truncation))
@@ -85,7 +85,7 @@ class TileCoder:
     def position_bits(
         self, code: TileCode, log_step: int, truncation: Truncation | None
     ) -> NDArray[np.float32]:
-        """(height, width): what each position's detail costs in the tile's stream."""
+        """The (height, width) array has what each position's detail costs in the stream."""
         symbols = np.ascontiguousarray(code.symbols)
         bits = np.zeros(symbols.shape[:2], np.float32)
         self.native.position_bits(symbols, log_step, tucker_part(code, truncation), bits)
@@ -103,7 +103,7 @@ class TileCoder:
         self.native.tally(symbols, log_step, tucker_part(code, truncation), counts)
 
     def limit(self, code: TileCode, log_step: int) -> Limit:
-        """The bare arithmetic decoder, on the binary decisions of a tile at full rank."""
+        """It times the bare arithmetic decoder on the binary decisions of a tile at full rank."""
         return Limit(*_native.parse_limit(self.native, code.symbols, log_step))
 
     def _blank(self, size: tuple[int, int], truncation: Truncation | None) -> TileCode:
@@ -116,7 +116,7 @@ class TileCoder:
 
 
 def tucker_part(code: TileCode, truncation: Truncation | None) -> "_native._Part":
-    """A tile's factors and ranges, as the native code takes them."""
+    """The native code takes a tile's factors and ranges in this form."""
     if truncation is None:
         return None
     ranks = truncation.tile_ranks(*code.symbols.shape)

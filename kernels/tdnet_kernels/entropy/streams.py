@@ -1,10 +1,10 @@
-"""A tile's bytes. Wherever these are taken, plain bytes stand for a whole stream."""
+"""These types hold a tile's bytes. Plain bytes always stand for a whole stream."""
 
 from typing import Self
 
 
 class TileStream(bytes):
-    """A whole stream, whose first `head_size` bytes are enough to parse the means."""
+    """The stream is whole, and its first `head_size` bytes are enough to parse the means."""
 
     head_size: int
 
@@ -30,5 +30,5 @@ def head_size(stream: bytes) -> int:
 
 
 def means_scale(stream: bytes, means_only: bool) -> int:
-    """As the native code takes it: 0 asks for the whole tile."""
+    """For the native code, 0 asks for the whole tile."""
     return stream.scale if isinstance(stream, MeansStream) else int(means_only)

@@ -1,1 +1,1 @@
-"""The light network's decoder in native code, from tile streams to pixels."""
+"""The light network's native decoder takes tile streams to pixels."""

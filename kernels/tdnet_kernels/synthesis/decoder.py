@@ -1,4 +1,4 @@
-"""A light network's parse, Tucker layer, synthesis and filter in one pass, without the GIL."""
+"""A light network's parse, Tucker layer, synthesis and filter run here, without the GIL."""
 
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -33,7 +33,7 @@ def checked_weights(arrays: Mapping[str, NDArray[np.floating]]) -> _native.Synth
 
 
 class LightDecoder:
-    """Safe to share between threads. It uses the instruction set of its coder."""
+    """Threads may share it. It uses the instruction set of its coder."""
 
     def __init__(self, coder: TileCoder, weights: Mapping[str, NDArray[np.floating]]) -> None:
         self._coder, self.arrays = coder, weights
@@ -49,7 +49,7 @@ class LightDecoder:
         threads: int = 1,
         smooth: bool = True,
     ) -> _native.Decoding:
-        """The tasks that fill `pixels` with the picture from `corner` (top, left) on.
+        """The tasks fill `pixels` with the picture from `corner` (top, left) on.
 
         Up to `threads` threads then call `work` on the result until it returns False. That raises
         DamagedStreamError for what no encoder writes. A preview has one pixel a position.
@@ -77,7 +77,7 @@ class LightDecoder:
         )
 
     def limit(self, code: TileCode) -> Limit:
-        """The multiplications that a tile at full rank needs, with nothing else to wait for."""
+        """It times the multiplications of a tile at full rank, with nothing else to wait for."""
         return Limit(*_native.synthesis_limit(self._coder.native, self._weights, code.symbols))
 
     def _unsmoothed_weights(self) -> _native.SynthesisWeights:

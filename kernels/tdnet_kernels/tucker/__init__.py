@@ -1,1 +1,1 @@
-"""The Tucker decomposition layer and its quantizer, for NumPy and torch alike."""
+"""The Tucker decomposition layer and its quantizer serve NumPy and torch alike."""

@@ -23,7 +23,7 @@ class ColourMap(NamedTuple):
     bias: NDArray[np.int32]
 
     def apply(self, rgb: Colours, out: Colours | None = None) -> Colours:
-        """On (height, width, 3). `out` may be `rgb` itself."""
+        """The pixels are (height, width, 3). `out` may be `rgb` itself."""
         out = np.empty(rgb.shape, np.uint8) if out is None else out
         matrix = (self.matrix.T / 2**MAP_BITS).astype(np.float32)
         bias = np.tile(self.bias / 2**MAP_BITS, (rgb.shape[1], 1)).astype(np.float32)

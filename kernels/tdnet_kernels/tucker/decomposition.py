@@ -1,4 +1,4 @@
-"""Tucker decomposition of tensors shaped (..., height, width, channels): HOSVD, then HOOI.
+"""HOSVD and then HOOI decompose tensors shaped (..., height, width, channels).
 
 This is Algorithm 1, lines 1 to 7. The paper counts modes from 1, and the code from 0.
 """
@@ -16,7 +16,7 @@ MODE_ORDER = (CHANNELS, ROWS, COLUMNS)
 
 
 def mode_product(tensor: Array, matrix: Array, mode: int) -> Array:
-    """Eq. (7), tensor x_mode matrix: `matrix` is (..., new size, old size)."""
+    """This is Eq. (7), tensor x_mode matrix. `matrix` is (..., new size, old size)."""
     *batch, height, width, channels = tensor.shape
     if mode == ROWS:
         product = matrix @ tensor.reshape(*batch, height, width * channels)
@@ -28,19 +28,19 @@ def mode_product(tensor: Array, matrix: Array, mode: int) -> Array:
 
 
 def project(tensor: Array, factors: Sequence[Array]) -> Array:
-    """Eq. (12): the core Y of `tensor`, in orthonormal factors."""
+    """Eq. (12) gives the core Y of `tensor`, in orthonormal factors."""
     return expand(tensor, [factor.mT for factor in factors])
 
 
 def expand(core: Array, factors: Sequence[Array]) -> Array:
-    """Eq. (20): Tucker reconstruction, core x1 U1 x2 U2 x3 U3."""
+    """Eq. (20) rebuilds the tensor as core x1 U1 x2 U2 x3 U3."""
     for mode, factor in enumerate(factors):
         core = mode_product(core, factor, mode)
     return core
 
 
 def principal_directions(tensor: Array, mode: int) -> tuple[Array, Array]:
-    """Eq. (11): the squared singular values, falling, and left vectors of the mode's unfolding."""
+    """Eq. (11) gives an unfolding's squared singular values, falling, and its left vectors."""
     xp = array_namespace(tensor)
     size = tensor.shape[mode - 3]
     if mode == CHANNELS:
@@ -59,7 +59,7 @@ def principal_directions(tensor: Array, mode: int) -> tuple[Array, Array]:
 def hooi(
     tensor: Array, ranks: Sequence[int], sweeps: int, subspaces_only: bool = False
 ) -> list[tuple[Array, Array]]:
-    """Per mode, energies (..., n) and a whole basis (..., n, n) led by the factor's columns.
+    """A mode has energies (..., n) and a whole basis (..., n, n) led by the factor's columns.
 
     With `subspaces_only`, a tile whose non-zero channels fit the rank just keeps those. That is
     exact and far cheaper, but such a basis is not principal, and the channels' energies are void.
@@ -89,7 +89,7 @@ def hooi(
 
 
 def _channels_in_use(tensor: Array, rank: int) -> tuple[Array, Array]:
-    """Whether at most `rank` channels are non-zero, and the permutation that puts those first."""
+    """It tells whether at most `rank` channels are non-zero, and how to put those first."""
     xp = array_namespace(tensor)
     *batch, _, _, channels = tensor.shape
     used = xp.any(tensor.reshape(*batch, -1, channels) != 0, axis=-2)

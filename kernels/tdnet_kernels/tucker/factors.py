@@ -1,4 +1,4 @@
-"""The factors U(1), U(2) and U(3) as integers, and back. The paper does not say how they are sent.
+"""The factors become integers here, and back. The paper does not say how they are sent.
 
 Both layers send a square integer matrix whose dropped columns are zero, and both read it the same
 way, by orthonormalising its columns. They differ in which matrix they send.
@@ -21,7 +21,7 @@ RIDGE = 1e-4  # keeps a zero or repeated column harmless
 
 
 def aligned_factor(basis: Array, rank: int) -> Array:
-    """The span of the first `rank` columns, as the identity plus slopes into the dropped rows.
+    """The first `rank` columns' span is sent as the identity, and slopes into the other rows.
 
     Gaussian elimination on [dropped directions | identity], with the pivots of a pivoted QR,
     clears the first block and leaves the transposed factor in the second.
@@ -49,7 +49,7 @@ def aligned_factor(basis: Array, rank: int) -> Array:
 
 
 def principal_factor(basis: Array, energies: Array, rank: int, core_error: Array) -> Array:
-    """The first `rank` columns, each rounded as finely as its slice's energy deserves.
+    """Each of the first `rank` columns is rounded as finely as its slice's energy deserves.
 
     `core_error` is the mean squared error that the quantizer leaves in each tile's core.
     """
@@ -65,13 +65,13 @@ def principal_factor(basis: Array, energies: Array, rank: int, core_error: Array
 
 
 def leading_columns(basis: Array, rank: int) -> Array:
-    """Still square, with zeros in the other columns."""
+    """The result is still square, with zeros in the other columns."""
     xp = array_namespace(basis)
     return xp.where(xp.arange(basis.shape[-1], device=basis.device) < rank, basis, 0)
 
 
 def without_dead_columns(factor: Array, core_symbols: Array, mode: int) -> Array:
-    """Zeroes each column whose slice of the core is all zero, which is then cheap to send."""
+    """It zeroes each column whose slice of the core is all zero, which is then cheap to send."""
     xp = array_namespace(factor)
     other_axes = tuple(other - 3 for other in range(3) if other != mode)
     alive = xp.any(core_symbols != 0, axis=other_axes)
@@ -79,7 +79,7 @@ def without_dead_columns(factor: Array, core_symbols: Array, mode: int) -> Array
 
 
 def orthonormalise(factor: Array) -> Array:
-    """Gram-Schmidt on the columns of a sent factor, through Cholesky; zero columns stay zero."""
+    """This is Gram-Schmidt on a sent factor, through Cholesky. Zero columns stay zero."""
     xp = array_namespace(factor)
     columns = xp.astype(factor, xp.float64)
     lengths = xp.sqrt(xp.sum(columns * columns, axis=-2, keepdims=True))

@@ -1,4 +1,4 @@
-"""The Tucker decomposition layer (Section IV-B, Algorithm 1), on a CPU and in training.
+"""This is the Tucker layer (Section IV-B, Algorithm 1), for a CPU and for training.
 
 Its four steps are decompose, quantize, dequantize and reconstruct. Tiles are
 (..., height, width, channels) in units of the step, as NumPy arrays or torch tensors.
@@ -26,7 +26,7 @@ class Decomposed(NamedTuple):
 
 
 def decompose(tile: Array, truncation: Truncation | None) -> Decomposed:
-    """Lines 1 to 7, and the core by Eq. (12) in the factors as the decoder will have them."""
+    """It does lines 1 to 7, and Eq. (12) in the factors as the decoder will have them."""
     if truncation is None:
         return Decomposed(tile)
     xp = array_namespace(tile)
@@ -46,7 +46,7 @@ def decompose(tile: Array, truncation: Truncation | None) -> Decomposed:
 
 
 def exact_core(tile: Array, truncation: Truncation) -> Array:
-    """The core in principal factors that are not rounded. Line 8's boundaries are fitted to it."""
+    """Line 8's boundaries are fitted to this core, whose principal factors are not rounded."""
     ranks = truncation.tile_ranks(*tile.shape[-3:])
     rest = tile[..., truncation.base_channels :]
     return _in_exact_factors(rest, decomposition.hooi(rest, ranks, truncation.sweeps), ranks)
@@ -76,7 +76,7 @@ def _principal_factors(
 
 
 def quantize(parts: Decomposed, truncation: Truncation | None) -> TileCode:
-    """Lines 9 and 10. Line 8's boundaries were fitted in training."""
+    """It does lines 9 and 10. Line 8's boundaries were fitted in training."""
     base = quantizer.round_uniformly(parts.base)
     if truncation is None:
         return TileCode(base)
@@ -94,7 +94,7 @@ def quantize(parts: Decomposed, truncation: Truncation | None) -> TileCode:
 
 
 def sent_slices(code: TileCode, truncation: Truncation) -> list[Array]:
-    """For each mode, whether CABAC writes each slice of the core. It does write a dead one."""
+    """Each mode's mask marks the core's slices that CABAC writes, the dead ones included."""
     xp = array_namespace(code.symbols)
     if truncation.aligned:
         return [xp.any(factor != 0, axis=-2) for factor in code.factors]
@@ -106,7 +106,7 @@ def sent_slices(code: TileCode, truncation: Truncation) -> list[Array]:
 
 
 def dequantize(code: TileCode, truncation: Truncation | None) -> Decomposed:
-    """Line 11."""
+    """It does line 11."""
     xp = array_namespace(code.symbols)
     if truncation is None:
         return Decomposed(xp.astype(code.symbols, xp.float32))
@@ -116,7 +116,7 @@ def dequantize(code: TileCode, truncation: Truncation | None) -> Decomposed:
 
 
 def reconstruct(parts: Decomposed) -> Array:
-    """Line 12."""
+    """It does line 12."""
     if not parts.factors:
         return parts.base
     rest = decomposition.expand(parts.core, [orthonormalise(factor) for factor in parts.factors])

@@ -1,4 +1,4 @@
-"""The boundaries between the quantizer's chunks (Algorithm 1, line 8), fitted in training."""
+"""Training fits these boundaries between the quantizer's chunks (Algorithm 1, line 8)."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,7 +11,7 @@ _MOST_ITERATIONS = 20_000  # it needs about the square of the number of interval
 def chunk_boundaries(
     magnitudes: NDArray[np.floating], chunks: int, at_maxima: bool = True
 ) -> tuple[float, ...]:
-    """Lloyd's quantizer with as many levels as all chunks have, cut after each chunk's share.
+    """Lloyd's quantizer gets as many levels as all chunks have, and is cut after each share.
 
     Eq. (17) read literally has one level a chunk. That fit spends the chunks on the few largest
     values, and leaves nearly the whole core to the first, which has the fewest levels.
@@ -22,7 +22,7 @@ def chunk_boundaries(
 
 
 def lloyd_boundaries(magnitudes: NDArray[np.floating], intervals: int) -> tuple[float, ...]:
-    """The inner decision boundaries that minimise Eq. (16), by taking Eq. (17)'s two in turns."""
+    """The inner decision boundaries minimise Eq. (16), by taking Eq. (17)'s two in turns."""
     ordered = np.sort(magnitudes, axis=None).astype(np.float64)
     sums = np.concatenate([[0.0], np.cumsum(ordered)])
     # Dense near zero, where most values are, yet reaching the rare ones that dominate the error.

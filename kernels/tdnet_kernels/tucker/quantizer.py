@@ -1,4 +1,4 @@
-"""The variable-bits quantizer, on cores shaped (..., height, width, channels) in units of the step.
+"""The variable-bits quantizer takes cores shaped (..., height, width, channels), in steps.
 
 Magnitudes fall into M chunks. By Eq. (18) and (19), chunk m has the levels
 min + k (max - min) / 2^m. With `at_maxima`, k runs from 0 to 2^m as in the paper; without, it stops
@@ -17,14 +17,14 @@ _TILE_AXES = (-3, -2, -1)
 
 
 def round_uniformly(values: Array) -> Array:
-    """The quantizer at full rank and on base channels: one level at every whole step."""
+    """Full rank and the base channels have one level at every whole step."""
     xp = array_namespace(values)
     rounded = xp.round(values).clip(-MAX_SYMBOL, MAX_SYMBOL)
     return xp.astype(rounded, xp.int16)
 
 
 def even_ranges(core: Array, chunks: int) -> Array:
-    """Ranges that put a level at every whole step; the last stretches to reach the tile's peak."""
+    """These ranges put a level at every whole step. The last reaches the tile's peak."""
     xp = array_namespace(core)
     edges = [[2**m - 2, 2 ** (m + 1) - 2] for m in range(1, chunks + 1)]
     start, end = edges[-1]
@@ -35,7 +35,7 @@ def even_ranges(core: Array, chunks: int) -> Array:
 
 
 def measured_ranges(core: Array, boundaries: Sequence[float]) -> Array:
-    """Eq. (18)'s minimum and maximum of each chunk. The first starts at zero, which has no sign."""
+    """Each chunk has Eq. (18)'s minimum and maximum. The first starts at zero, with no sign."""
     xp = array_namespace(core)
     sizes = xp.abs(core)
     top = xp.zeros_like(sizes[..., 0, 0, 0])
@@ -61,7 +61,7 @@ def level_count(chunk: int, at_maxima: bool) -> int:
 
 
 def levels(ranges: Array, at_maxima: bool = False) -> Array:
-    """All levels of a tile in rising order, on the last axis."""
+    """All levels of a tile come in rising order, on the last axis."""
     xp = array_namespace(ranges)
     ends = xp.astype(ranges, xp.float32) / RANGE_UNIT
     chunks = []
@@ -73,7 +73,7 @@ def levels(ranges: Array, at_maxima: bool = False) -> Array:
 
 
 def quantize(core: Array, ranges: Array, at_maxima: bool = False) -> Array:
-    """Eq. (18)."""
+    """This is Eq. (18)."""
     xp = array_namespace(core)
     table = levels(ranges, at_maxima)
     thresholds = ((table[..., 1:] + table[..., :-1]) / 2).reshape(-1, table.shape[-1] - 1)
@@ -93,7 +93,7 @@ def quantize(core: Array, ranges: Array, at_maxima: bool = False) -> Array:
 
 
 def dequantize(symbols: Array, ranges: Array, at_maxima: bool = False) -> Array:
-    """Eq. (19). Symbols past the last level, which only a damaged file holds, take that level."""
+    """This is Eq. (19). A damaged file's symbols past the last level take that level."""
     xp = array_namespace(symbols)
     table = levels(ranges, at_maxima)
     last = table.shape[-1] - 1
@@ -106,6 +106,6 @@ def dequantize(symbols: Array, ranges: Array, at_maxima: bool = False) -> Array:
 
 
 def squared_error(core: Array, ranges: Array, at_maxima: bool) -> Array:
-    """What quantizing takes from each tile, summed over its values."""
+    """Quantizing takes this much from each tile, summed over its values."""
     errors = core - dequantize(quantize(core, ranges, at_maxima), ranges, at_maxima)
     return array_namespace(core).sum(errors * errors, axis=_TILE_AXES)

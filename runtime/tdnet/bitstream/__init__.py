@@ -1,1 +1,1 @@
-"""The .tdn file: its container, its parts and how it cuts a picture into tiles."""
+"""These modules pack and unpack a .tdn file, and cut its picture into tiles."""

@@ -1,4 +1,4 @@
-"""The parts that hold alpha: a filtered and deflated plane, WebP pieces, or a grey .tdn file."""
+"""Alpha is stored as a filtered and deflated plane, as WebP pieces, or as a grey .tdn file."""
 
 from typing import Any
 
@@ -55,7 +55,7 @@ def lossy_alpha(container: Container, limits: Limits) -> Container:
 
 
 def check_alpha(container: Container, limits: Limits) -> None:
-    """As far as that needs no decoding."""
+    """It checks as far as that needs no decoding."""
     if Part.WEBP_ALPHA in container.parts:
         read_pieces(container, Part.WEBP_ALPHA)
     if Part.LOSSY_ALPHA in container.parts:

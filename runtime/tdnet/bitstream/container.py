@@ -1,4 +1,4 @@
-"""The .tdn container: where the header, parts, tiles and checksum lie. See docs/format.md."""
+"""The container places a file's header, parts, tiles and checksum, as docs/format.md says."""
 
 import zlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -74,7 +74,7 @@ class Container(NamedTuple):
 
     @property
     def lacks_alpha(self) -> bool:
-        """Whether the file is cut short of the end of its alpha's part."""
+        """It does if the file is cut short of the end of its alpha's part."""
         return any(self.parts[kind].is_cut for kind in ALPHA_PARTS if kind in self.parts)
 
 
@@ -100,7 +100,7 @@ def _fields_and_contents(container: Container) -> list[bytes]:
 
 
 def _by_place(kinds: Iterable[Kind]) -> tuple[list[Kind], list[Kind], list[Kind]]:
-    """The parts before the tiles' heads, those between the heads and the tails, and the rest."""
+    """A part lies before the tiles' heads, between the heads and the tails, or after them."""
     places: tuple[list[Kind], list[Kind], list[Kind]] = [], [], []
     for kind in sorted(kinds):
         places[0 if kind in _LEADING_PARTS else 1 + kind % 2].append(kind)
@@ -108,7 +108,7 @@ def _by_place(kinds: Iterable[Kind]) -> tuple[list[Kind], list[Kind], list[Kind]
 
 
 def unpack(data: bytes, limits: Limits, partial: bool = False) -> Container:
-    """Check everything but the contents of tiles and parts.
+    """It checks everything but the contents of tiles and parts.
 
     With `partial` the file may be cut short. Its tiles may then be `MeansStream`s, and its parts
     may be cut; metadata that is cut is left out.
@@ -138,7 +138,7 @@ def unpack(data: bytes, limits: Limits, partial: bool = False) -> Container:
 
 
 def _opened(data: bytes) -> tuple[memoryview, bool]:
-    """The bytes of a file in a known version, and whether they end with their checksum."""
+    """It gives the bytes of a file in a known version, and whether they end with their checksum."""
     if not isinstance(data, bytes | bytearray | memoryview):
         raise TDNetError(f"expected the bytes of a .tdn file, not {type(data).__name__}; read it.")
     view = memoryview(bytes(data))
@@ -157,7 +157,7 @@ def _opened(data: bytes) -> tuple[memoryview, bool]:
 
 
 def _part_entries(reader: Reader) -> Iterator[tuple[int, int, int]]:
-    """Each part's kind, unpacked size and stored size."""
+    """It yields each part's kind, unpacked size and stored size."""
     previous = 0
     while kind := reader.varint():
         if kind <= previous:
@@ -172,7 +172,7 @@ def _tile_count(header: Header) -> int:
 
 
 def _read_in_turn(reader: Reader, header: Header) -> tuple[dict[int, Packed], list[bytes]]:
-    """Version 1: each part after its sizes, and then whole tiles."""
+    """Version 1 has each part after its sizes, and then whole tiles."""
     parts = {
         kind: Packed(size, reader.take(stored)) for kind, size, stored in _part_entries(reader)
     }
@@ -181,7 +181,7 @@ def _read_in_turn(reader: Reader, header: Header) -> tuple[dict[int, Packed], li
 
 
 def _read_by_place(reader: Reader, header: Header) -> tuple[dict[int, Packed], list[bytes]]:
-    """Version 2: all the sizes, and then the contents in the order in which they are of use."""
+    """Later versions have all the sizes, and then the contents in their order of use."""
     entries = {kind: (size, stored) for kind, size, stored in _part_entries(reader)}
     has_means = header.block > 1
     sizes = [

@@ -1,4 +1,4 @@
-"""The numbers and runs of bytes that a file is made of, and how a bad one is refused."""
+"""A file is made of these numbers and runs of bytes, and a bad one is refused here."""
 
 import zlib
 from typing import NamedTuple
@@ -7,7 +7,7 @@ from tdnet.errors import TDNetError
 
 
 class Packed(NamedTuple):
-    """A part as it is stored, mostly as raw deflate, and the size that it must unpack to."""
+    """A part is mostly stored as raw deflate, and must unpack to its stated size."""
 
     size: int
     data: bytes
@@ -80,7 +80,7 @@ class Reader:
 
 
 class PrefixReader(Reader):
-    """For a file that may end anywhere in its contents."""
+    """It reads a file that may end anywhere in its contents."""
 
     def take(self, size: int) -> bytes:
         if size > self.left:

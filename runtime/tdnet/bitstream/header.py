@@ -1,4 +1,4 @@
-"""A file's header, which says what picture it holds and how that was coded."""
+"""A file's header says what picture it holds and how that was coded."""
 
 import struct
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""A picture's Pillow mode, and the part that states one other than L, LA, RGB and RGBA."""
+"""A part of the file states any Pillow mode other than L, LA, RGB and RGBA."""
 
 from typing import NamedTuple
 
@@ -38,11 +38,11 @@ class OwnMode(NamedTuple):
 
     @property
     def palette_mode(self) -> str:
-        """Of the colours that its indices stand for."""
+        """Its indices stand for colours of this mode."""
         return "RGBA" if self.name == "PA" or min(self.opacities, default=255) < 255 else "RGB"
 
     def transparency_info(self) -> dict[str, int | bytes]:
-        """As Pillow has it for a PNG: the one clear entry's index, or else each entry's opacity."""
+        """Pillow gives a PNG the one clear entry's index, or else each entry's opacity."""
         table = self.opacities.rstrip(b"\xff")
         if not table or self.name != "P":
             return {}
@@ -80,7 +80,7 @@ def stored_mode(container: Container) -> str:
 
 
 def image_mode(container: Container) -> str:
-    """Of the decoded image. Only a lossless file gives any but L, LA, RGB and RGBA."""
+    """Only a lossless file decodes to any mode but L, LA, RGB and RGBA."""
     mode = own_mode(container)
     if mode is None:
         return stored_mode(container)

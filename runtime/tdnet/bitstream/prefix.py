@@ -1,4 +1,4 @@
-"""What the start of a file is good for."""
+"""The start of a file may be enough to show its picture."""
 
 from tdnet.bitstream.container import ABSENT, Container, Part
 from tdnet.bitstream.exact_layer import read_pieces

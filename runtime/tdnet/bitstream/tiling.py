@@ -33,7 +33,7 @@ class Box(NamedTuple):
         return Box(*map(max, self[:2], other[:2]), *map(min, self[2:], other[2:]))
 
     def grown(self, margin: int, multiple: int) -> "Box":
-        """Larger by `margin` on each side, then out to multiples of `multiple`."""
+        """It grows by `margin` on each side, and then out to multiples of `multiple`."""
         starts = [(edge - margin) // multiple * multiple for edge in self[:2]]
         return Box(*starts, *[-(-(edge + margin) // multiple) * multiple for edge in self[2:]])
 
@@ -48,11 +48,11 @@ class Box(NamedTuple):
         return Box(*[edge * STRIDE for edge in self])
 
     def to_positions(self) -> "Box":
-        """The positions that hold this box of pixels."""
+        """These positions hold this box of pixels."""
         return Box(*[edge // STRIDE for edge in self.grown(0, STRIDE)])
 
     def within(self, frame: "Box") -> tuple[slice, slice]:
-        """The rows and columns of this box in an array that covers `frame`."""
+        """The box has these rows and columns in an array that covers `frame`."""
         return (
             slice(self.top - frame.top, self.bottom - frame.top),
             slice(self.left - frame.left, self.right - frame.left),
@@ -60,12 +60,12 @@ class Box(NamedTuple):
 
 
 def latent_grid(width: int, height: int, block: int) -> Box:
-    """The latent of a picture, padded to whole blocks of `block` positions."""
+    """A picture's latent is padded to whole blocks of `block` positions."""
     return Box(0, 0, width, height).to_positions().grown(0, block)
 
 
 def tiles_touching(area: Box, grid: Box) -> list[Box]:
-    """The tiles of `grid` that `area` touches, row by row."""
+    """The tiles come row by row."""
     reach = area.grown(0, TILE)
     return [
         Box(left, top, left + TILE, top + TILE).overlap(grid)

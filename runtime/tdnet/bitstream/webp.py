@@ -8,7 +8,6 @@ from numpy.typing import NDArray
 from PIL import Image, WebPImagePlugin
 
 from tdnet.bitstream.fields import damaged
-from tdnet.errors import TDNetError
 
 # "RIFF", the size of the rest, "WEBP", "VP8L", the stream's size
 _RIFF = struct.Struct("<4sI4s4sI")
@@ -23,7 +22,6 @@ def compress(pixels: NDArray[np.uint8], effort: int = 1, keep_hidden: bool = Tru
 
     Without `keep_hidden`, WebP gives fully transparent pixels the colours that cost it least.
     """
-    _check_support()
     image = Image.fromarray(pixels[..., 0] if pixels.shape[2] == 1 else pixels)
     file, (method, quality) = io.BytesIO(), _EFFORTS[effort]
     image.save(file, "WEBP", lossless=True, exact=keep_hidden, method=method, quality=quality)
@@ -33,7 +31,6 @@ def compress(pixels: NDArray[np.uint8], effort: int = 1, keep_hidden: bool = Tru
 
 def decompress(stream: bytes) -> NDArray[np.uint8]:
     """The result is (height, width, 4), and may be read-only. The caller checks the size first."""
-    _check_support()
     padded = stream + bytes(len(stream) % 2)
     head = _RIFF.pack(b"RIFF", len(padded) + _RIFF.size - 8, b"WEBP", b"VP8L", len(stream))
     try:
@@ -51,8 +48,3 @@ def decompress(stream: bytes) -> NDArray[np.uint8]:
         rgba = rgba.copy()
         rgba[..., 3] = 255
     return rgba
-
-
-def _check_support() -> None:
-    if not WebPImagePlugin.SUPPORTED:
-        raise TDNetError("this Pillow was built without WebP; install Pillow's wheel from PyPI.")

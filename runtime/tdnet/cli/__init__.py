@@ -1,1 +1,1 @@
-"""The commands of the plain install, and what all commands share."""
+"""This package has the commands of the plain install, and what all commands share."""

@@ -1,4 +1,4 @@
-"""A few boxes that cover a mask, so that the decoder can skip what lies under exact pixels."""
+"""A few boxes cover a mask, so that the decoder can skip what lies under exact pixels."""
 
 import numpy as np
 from numpy.typing import NDArray

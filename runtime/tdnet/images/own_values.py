@@ -1,4 +1,4 @@
-"""The values of an image in a mode that only a lossless file keeps, such as CMYK or P."""
+"""Only a lossless file keeps an image's values in a mode such as CMYK or P."""
 
 from typing import NamedTuple
 

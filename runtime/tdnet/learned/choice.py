@@ -25,13 +25,13 @@ _PLUGGED_RUNNERS = "tdnet.runners"  # the group of their entry points
 
 
 class PluggedBackend(str):
-    """The name of a GPU backend whose networks another package runs, with their checkpoint."""
+    """It names a GPU backend whose networks another package runs, with their checkpoint."""
 
     checkpoint: "Path"
 
 
 def with_checkpoint(name: str | None, checkpoint: "Path | None") -> str | None:
-    """The commands' --backend and --ckpt, as the one value that a Codec takes."""
+    """The commands' --backend and --ckpt become the one value that a Codec takes."""
     if name not in PLUGGED_BACKENDS:
         if checkpoint is not None:
             raise TDNetError("only --backend torch reads a checkpoint; add that, or drop --ckpt.")

@@ -1,4 +1,4 @@
-"""Which GPUs a Codec takes."""
+"""A Codec's `device` says which GPUs it takes."""
 
 from collections.abc import Sequence
 from numbers import Integral
@@ -8,7 +8,7 @@ from tdnet.errors import TDNetError
 
 
 class OneCard(NamedTuple):
-    """A worker's choice: one of these GPUs, or of all, so that a host's workers spread out."""
+    """A worker takes one of these GPUs, or of all, so that a host's workers spread out."""
 
     among: tuple[int, ...] | None
 
@@ -17,7 +17,7 @@ Devices: TypeAlias = int | Sequence[int] | None
 
 
 def named_devices(choice: Devices | OneCard) -> tuple[int, ...] | None:
-    """The numbers that the user gave, if any."""
+    """The result is None if the user gave no numbers."""
     if isinstance(choice, OneCard):
         return choice.among
     if choice is None:

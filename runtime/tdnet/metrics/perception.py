@@ -1,4 +1,4 @@
-"""The constants that define SSIMULACRA 2 (Jon Sneyers, libjxl) and MS-SSIM."""
+"""These constants define SSIMULACRA 2 (Jon Sneyers, libjxl) and MS-SSIM."""
 
 BLUR_SIGMA, BLUR_RADIUS = 1.5, 5  # pixels, in both measures
 SSIM_FLOOR = 0.03**2  # added to the local variances

@@ -1,4 +1,4 @@
-"""PSNR as this project states it."""
+"""The project states every PSNR by this function."""
 
 import math
 

@@ -1,4 +1,4 @@
-"""SSIMULACRA 2 (Jon Sneyers, libjxl): the score, and where in a picture its error lies."""
+"""SSIMULACRA 2 (Jon Sneyers, libjxl) scores a picture, and shows where its error lies."""
 
 from collections.abc import Callable, Iterator
 from functools import cached_property
@@ -27,7 +27,7 @@ SMALLEST_SIDE = 8
 
 
 class ErrorMap(NamedTuple):
-    """One kind of error in one plane at one scale, and the weights of its mean and its 4-norm."""
+    """It maps one kind of error in one plane at one scale, with weights for its two norms."""
 
     values: Plane
     scale: int  # a value stands for 2^scale pixels a side
@@ -43,7 +43,7 @@ class ErrorMap(NamedTuple):
 
 
 def blur(plane: Plane) -> Plane:
-    """With WINDOW along both axes, and zeros outside."""
+    """It applies WINDOW along both axes, and zeros outside."""
     reach = len(WINDOW) // 2
     for _ in range(2):
         windows = np.lib.stride_tricks.sliding_window_view(
@@ -54,7 +54,7 @@ def blur(plane: Plane) -> Plane:
 
 
 class Ssimulacra2:
-    """Scores decoded pictures against one original, whose share of the work is done once.
+    """It scores decoded pictures against one original, whose share of the work is done once.
 
     100 is for equal pictures, about 90 for visually lossless and 50 for medium quality. A caller
     that has a quicker `blur` may give it.
@@ -70,7 +70,7 @@ class Ssimulacra2:
         return float(100 - 10 * max(total, 0) ** 0.62763365)
 
     def error(self, decoded: Pixels) -> float:
-        """The weighted sum that the score is a curve of."""
+        """The score is a curve of this weighted sum."""
         return sum(found.weighted() for found in self.error_maps(decoded))
 
     def error_maps(self, decoded: Pixels) -> Iterator[ErrorMap]:
@@ -94,7 +94,7 @@ class Ssimulacra2:
         return np.asarray(1 - (1 - shift) * similarity, np.float32)
 
     def _planes_of(self, pixels: Pixels) -> list["_Statistics"]:
-        """In the order of the weights: all scales of X, then of Y, then of B."""
+        """They come in the order of the weights: all scales of X, then of Y, then of B."""
         scales = [_xyb(linear) for linear in _linear_scales(pixels)]
         return [
             _Statistics(planes[index], scale, self._blur)
@@ -104,7 +104,7 @@ class Ssimulacra2:
 
 
 class _Statistics:
-    """A plane's local statistics. Many weights are zero, so each is made only if it is used."""
+    """Many weights are zero, so each of a plane's local statistics is made only if it is used."""
 
     def __init__(self, values: Plane, scale: int, blur: Callable[[Plane], Plane]) -> None:
         self.values, self.scale, self._blur = values, scale, blur
@@ -123,7 +123,7 @@ class _Statistics:
 
 
 def _window(sigma: float, radius: int) -> NDArray[np.float64]:
-    """The impulse response of the metric's recursive Gaussian (Charalampidis, 2016).
+    """This is the impulse response of the metric's recursive Gaussian (Charalampidis, 2016).
 
     It is three cosines that end at `radius`, with the amplitudes nearest to a Gaussian's that
     give a sum of one and a variance of sigma squared.
@@ -155,7 +155,7 @@ def _linear_scales(pixels: Pixels) -> Iterator[Plane]:
 
 
 def _xyb(linear: Plane) -> Plane:
-    """(3, height, width), shifted and scaled to about [0, 1]."""
+    """The planes are (3, height, width), shifted and scaled to about [0, 1]."""
     mixed = _OPSIN @ linear.reshape(-1, 3).T
     mixed += OPSIN_BIAS
     np.cbrt(mixed, out=mixed)

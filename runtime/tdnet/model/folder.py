@@ -41,7 +41,7 @@ def ports_of(graph: str) -> tuple[str, str]:
 
 
 class Model:
-    """An engine folder, checked as its parts are first needed."""
+    """An engine folder is checked as its parts are first needed."""
 
     def __init__(self, folder: str | os.PathLike[str], shipped: bool = False) -> None:
         self._shipped = shipped
@@ -68,7 +68,7 @@ class Model:
         return Path(self._as_given)
 
     def graph(self, name: str) -> bytes:
-        """The ONNX file of "encoder", "decoder" or "preview", or of its twin for floats."""
+        """It reads the ONNX file of "encoder", "decoder" or "preview", or its twin for floats."""
         self.require_graph(name)
         plain = name.removesuffix(float_graphs.SUFFIX)
         graph = self._verified(f"{plain}.onnx")
@@ -123,7 +123,7 @@ class Model:
         return step_code(float(np.exp(np.interp(quality, qualities, np.log(steps)))))
 
     def quality_of(self, code: int) -> float:
-        """The inverse of `quality_code`."""
+        """This is the inverse of `quality_code`."""
         qualities = [quality for quality, _ in reversed(self.manifest.quality_steps)]
         return float(np.interp(code, [self.quality_code(each) for each in qualities], qualities))
 

@@ -35,7 +35,7 @@ _LEAST = {
 
 @dataclass(frozen=True)
 class Group:
-    """One of a model's rank groups: the paper's (R1, R2, R3, M), and a step."""
+    """A rank group has the paper's (R1, R2, R3, M), and a step."""
 
     ranks: tuple[int, int, int]
     chunks: int
@@ -65,7 +65,7 @@ ANY_NETWORKS_RESPONSE = Response(1.6, 1.0, 1.6, 0.7, 1.2, 0.43, 2.3)
 
 @dataclass(frozen=True)
 class Manifest:
-    """The fields of manifest.json, but for its version."""
+    """These are the fields of manifest.json, but for its version."""
 
     model_id: str
     arch: str

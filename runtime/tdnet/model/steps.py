@@ -1,4 +1,4 @@
-"""The quantizer's step, as a file states it and as the context model is told of it."""
+"""A file states the quantizer's step as a code, and the context model is told its logarithm."""
 
 import math
 from typing import Any, TypeVar
@@ -16,16 +16,16 @@ Steps = TypeVar("Steps", bound=Any)  # a number, or a tensor of them
 
 
 def ssimulacra_price(step: Steps) -> Steps:
-    """Bits a pixel for a unit of SSIMULACRA 2's error: the slope of a model trained for MSE."""
+    """A model trained for MSE spends so many bits a pixel on a unit of SSIMULACRA 2's error."""
     price: Steps = _SSIMULACRA_PRICE * step**_SSIMULACRA_POWER
     return price
 
 
 def step_code(step: float) -> int:
-    """The nearest step that a file can state."""
+    """The code is that of the nearest step that a file can state."""
     return round(math.log2(step) * STEP_CODES_PER_OCTAVE)
 
 
 def log_step_of(code: int) -> int:
-    """What the context model is told of the step: 64 x its log2, rounded down."""
+    """The context model is told 64 x the step's log2, rounded down."""
     return code * _LOG_STEPS_PER_OCTAVE // STEP_CODES_PER_OCTAVE

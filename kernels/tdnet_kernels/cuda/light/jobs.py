@@ -1,4 +1,4 @@
-"""Tables of regions, and what each stage must make of them. jobs.cu has the same structs.
+"""Tables list the regions, and what each stage makes of them. jobs.cu has the same structs.
 
 A box is (left, top, right, bottom), and every function takes a whole table at once.
 """

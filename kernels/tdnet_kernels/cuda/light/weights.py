@@ -1,4 +1,4 @@
-"""The arrays of synthesis.npz, as one run of floats in the order that the kernels read."""
+"""The arrays of synthesis.npz become one run of floats in the order that the kernels read."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple

@@ -1,4 +1,4 @@
-"""Rounding again for looks: each position takes the best of a few ways to round it.
+"""In rounding again for looks, each position takes the best of a few ways to round it.
 
 Encoding at a slightly finer or coarser step gives symbols that differ only near a threshold. Each
 such candidate is decoded and measured at the true step, position by position. Gradients would not
@@ -105,7 +105,7 @@ class LooksRefiner(Refiner):
 
 
 def _least_error(errors: Plane, bits: Plane, budget: float) -> NDArray[np.intp]:
-    """The candidate for each position, by bisection on the price of a bit."""
+    """It chooses each position's candidate, by bisection on the price of a bit."""
     low, high = 1 / 16, 16.0
     for _ in range(10):
         price = (low * high) ** 0.5
@@ -116,6 +116,6 @@ def _least_error(errors: Plane, bits: Plane, budget: float) -> NDArray[np.intp]:
 
 
 def _squared_errors(original: Pixels, decoded: Pixels) -> Plane:
-    """Summed over the colours, for values from 0 to 1."""
+    """They are summed over the colours, for values from 0 to 1."""
     errors = (original.astype(np.float32) - decoded) / white_of(original)
     return np.asarray(np.einsum("yxc,yxc->yx", errors, errors))

@@ -1,4 +1,4 @@
-"""Rounding again for PSNR, once the error that the real decoder leaves is known.
+"""Symbols are rounded again for PSNR, once the error that the real decoder leaves is known.
 
 The compact encoder is nearly linear at a fine step, so it turns the picture's error into the
 latent's. A symbol plus its error is where it should lie; the coder then weighs that against bits.
@@ -50,7 +50,7 @@ class PsnrRefiner(Refiner):
 
 
 def _error_picture(original: Pixels, decoded: Pixels) -> Pixels:
-    """Their difference, around mid-grey."""
+    """Their difference is held around mid-grey."""
     if decoded.dtype == SIGNAL:
         return np.clip(original - decoded + 0.5, 0, 1)
     errors = np.empty_like(decoded)
@@ -62,7 +62,7 @@ def _error_picture(original: Pixels, decoded: Pixels) -> Pixels:
 def _corrected(
     code: TileCode, error: TileCode, planes: int, truncation: Truncation | None
 ) -> tuple[TileCode, NDArray[np.int8]]:
-    """The symbols nearest to where they should lie, and how far off each still is."""
+    """It gives the symbols nearest to where they should lie, and how far off each still is."""
     move = error.symbols * np.float32(_SHARE / _FINENESS)
     move[..., :planes] = 0  # the means are rounded well enough, and mid-grey is not quite zero
     parts = layer.dequantize(code, truncation)

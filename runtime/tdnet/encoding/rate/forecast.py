@@ -36,7 +36,7 @@ class Forecast:
         self._luma, self._colour = shares[0], shares[1] + shares[2]
 
     def size(self, codes: NDArray[np.floating]) -> NDArray[np.floating]:
-        """Bytes, at each step code."""
+        """It gives the bytes at each step code."""
         bits, knee, power, colour = self.response[:4]
         x = self._in_steps(codes) / knee
         spent = (
@@ -66,14 +66,14 @@ def _sampled_blocks(rgb: Pixels) -> Pixels:
 
 
 def _detail(blocks: Pixels) -> NDArray[np.floating]:
-    """(3 planes, blocks, coefficients), for pixels from 0 to 1. Each block's mean is left out."""
+    """It is (3 planes, blocks, coefficients) for pixels from 0 to 1, less each block's mean."""
     planes = (_OPPONENT_COLOURS / white_of(blocks)).astype(np.float32) @ blocks.reshape(-1, 3).T
     across = (planes.reshape(-1, _SIDE) @ _DCT.T).reshape(-1, _SIDE, _SIDE)
     return np.asarray((_DCT @ across).reshape(3, len(blocks), -1)[..., 1:])
 
 
 def _count_by_size(blocks: Pixels) -> NDArray[np.intp]:
-    """(3 planes, bins)."""
+    """The counts are shaped (3 planes, bins)."""
     sizes = np.abs(_detail(blocks))
     octaves = np.log2(np.maximum(sizes, 2.0**_LEAST_OCTAVE)) - _LEAST_OCTAVE
     bins = (octaves * _BINS_PER_OCTAVE).astype(np.intp)

@@ -1,4 +1,4 @@
-"""Our kernels, compiled once for each kind of card."""
+"""Our kernels are compiled once for each kind of card."""
 
 from collections.abc import Callable
 

@@ -1,4 +1,4 @@
-"""What runs a model's graphs on a stream. The CUDA context must be current in every call."""
+"""Runners run a model's graphs on a stream. The CUDA context must be current in every call."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, TypeAlias
@@ -15,7 +15,7 @@ class Tensor(NamedTuple):
 
 
 class Runner(Protocol):
-    """One graph on one stream."""
+    """It runs one graph on one stream."""
 
     def enqueue(self, data: Tensor, step: Tensor, output: Tensor) -> None: ...
 
@@ -23,7 +23,7 @@ class Runner(Protocol):
 
 
 class Runners(Protocol):
-    """Makes the runners of one model, and holds what they share."""
+    """It makes the runners of one model, and holds what they share."""
 
     def runner(self, graph: str, stream: Any) -> Runner: ...
 
