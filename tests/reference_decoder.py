@@ -5,6 +5,7 @@ import json
 import struct
 import zlib
 from math import ceil, inf
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -409,6 +410,7 @@ def synthesize(folder, manifest, latent, step):
 
 def decode_learned_layer(header, parts, heads, tails, folder, stage):
     require(folder is not None, "the file needs a model")
+    folder = Path(folder)
     manifest = json.loads((folder / "manifest.json").read_bytes())
     require(header.model_id == manifest["model_id"], "the file needs another model")
     with np.load(folder / "tables.npz") as archive:

@@ -20,7 +20,7 @@ from tdnet.metrics.psnr import psnr
 from tdnet.model.catalogue import SHIPPED_FOLDER, Catalogue
 from tdnet.model.folder import Model
 
-SHIPPED_MODELS, DEFAULT_MODEL = Path(SHIPPED_FOLDER), Catalogue().default.folder
+SHIPPED_MODELS, DEFAULT_MODEL = Path(SHIPPED_FOLDER), Path(Catalogue().default.folder)
 ROOT = Path(__file__).parents[1]
 CHECKPOINT = ROOT / "train" / "checkpoints" / "best.pt"
 COMPACT_CHECKPOINT = CHECKPOINT.with_name("compact.pt")

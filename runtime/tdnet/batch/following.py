@@ -93,7 +93,7 @@ def follow(
 
 def _give_up(futures: list[Future[Outcome]], report: Report) -> None:
     # A cluster is asked about each in turn, which takes too long to wait for.
-    Workers(1).start(lambda: [future.cancel() for future in futures])
+    Workers(1).submit(lambda: [future.cancel() for future in futures])
     wait(futures, _GRACE)
     for future in futures:
         with suppress(Exception):

@@ -2,7 +2,7 @@
 
 import io
 import os
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,9 +23,6 @@ from tdnet_kernels.entropy.coder import TileCoder
 from tdnet_kernels.synthesis.decoder import LightDecoder
 from tdnet_kernels.tiles import Truncation
 
-if TYPE_CHECKING:
-    from pathlib import Path
-
 TABLES = "tables.npz"
 SYNTHESIS = "synthesis.npz"  # the weights of a light network, for the native decoder
 # Each graph's input and output. All of them also take "step".
@@ -45,9 +42,8 @@ class Model:
 
     def __init__(self, folder: str | os.PathLike[str], shipped: bool = False) -> None:
         self._shipped = shipped
-        self._as_given = folder
-        # Parts load late, perhaps after a chdir.
-        self.location = os.fspath(folder if os.path.isabs(folder) else self.folder.absolute())
+        self.folder = os.path.normpath(folder)  # as messages name it
+        self.location = os.path.realpath(folder)  # parts load late, perhaps after a chdir
         self._coder: TileCoder | None = None
         self._light_decoder: LightDecoder | None = None
         read = quick_read.read_manifest if shipped else parse_manifest
@@ -60,12 +56,6 @@ class Model:
             ) from None
         except (ValueError, KeyError, TypeError) as error:
             raise self.broken(f"{MANIFEST} is not valid: {reason(error)}") from error
-
-    @property
-    def folder(self) -> "Path":
-        from pathlib import Path  # it would add 3 % to a process that opens one photograph
-
-        return Path(self._as_given)
 
     def graph(self, name: str) -> bytes:
         """It reads the ONNX file of "encoder", "decoder" or "preview", or its twin for floats."""

@@ -52,7 +52,7 @@ class Calls:
 
         self._closed = True
         if forks.is_held_back() or isinstance(sys.exception(), KeyboardInterrupt):
-            Workers(1).start(finish)
+            Workers(1).submit(finish)
         else:
             finish()
 

@@ -163,10 +163,6 @@ class Workers:
         for helper in started:
             helper.result()
 
-    def start(self, work: Callable[[], object]) -> None:
-        """`work` runs on a thread, and its outcome is ignored."""
-        self._enqueue(_Task(), work)
-
     def submit(self, work: Callable[[], Result], is_alone: bool = False) -> Future[Result]:
         """`work` runs its own loops inline, unless it `is_alone` and they use other Workers."""
         task, context = _Task(), contextvars.copy_context()

@@ -1,5 +1,7 @@
 """How well each shipped model compresses."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 import skimage.data
@@ -37,7 +39,7 @@ FIGURES = {
 @pytest.mark.parametrize("name", PICTURES)
 def test_a_model_holds_its_own_figures(shipped_codec, name):
     """The margins allow for another processor's rounding. If it does better, update the row."""
-    picture, model = PICTURES[name](), shipped_codec.models.default.folder.name
+    picture, model = PICTURES[name](), Path(shipped_codec.models.default.folder).name
     measured = [size_and_psnr(shipped_codec, picture, **target) for target in TARGETS]
     row = f"{model} {name}: {[(size, round(decibels, 2)) for size, decibels in measured]}"
     assert FIGURES.get(model, {}).get(name) == [

@@ -58,7 +58,7 @@ def test_shared_work_runs_on_all_threads_and_reports_a_helpers_error():
 def test_shared_work_does_not_wait_for_a_busy_pool():
     workers, release, calls = Workers(2), threading.Event(), []
     for _ in range(2):
-        workers.start(lambda: release.wait(30))
+        workers.submit(lambda: release.wait(30))
     workers.together(lambda: calls.append(release.is_set()), useful=2)
     release.set()
     workers.close()

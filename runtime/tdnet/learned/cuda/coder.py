@@ -12,10 +12,10 @@ from tdnet.bitstream.header import Header
 from tdnet.bitstream.tiling import Box, sections, tile_number, tiles_touching
 from tdnet.errors import TDNetError
 from tdnet.images.pixels import BYTES
-from tdnet.learned.cuda import overlap, schedule
+from tdnet.learned.cuda import schedule
 from tdnet.learned.cuda.card import LANES, Card
 from tdnet.learned.cuda.planes import DevicePlanes
-from tdnet.learned.cuda.pool import LanePool
+from tdnet.learned.cuda.pool import LanePool, on_lanes
 from tdnet.learned.cuda.runner import OpenRunners
 from tdnet.learned.cuda.schedule import BatchLimit, Round, Run, Section, Settings
 from tdnet.learned.interface import Codes, DecodeJob, EncodeJob, Streams
@@ -211,7 +211,7 @@ class GpuCoder:
     def _on_lanes(
         self, work: Callable[[Item], Result], items: Iterable[Attempt[Item]], count: int
     ) -> Generator[Attempt[Result], None, None]:
-        return overlap.on_device(attempting(work), items, self._lanes if count > 1 else 1)
+        return on_lanes(attempting(work), items, self._lanes if count > 1 else 1)
 
 
 def _tiles_of(runs: Round) -> list[tuple[int, Box]]:

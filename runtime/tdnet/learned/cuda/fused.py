@@ -9,11 +9,10 @@ import numpy as np
 
 from tdnet.errors import TDNetError, shortages_named
 from tdnet.images.pixels import BYTES
-from tdnet.learned.cuda import overlap
 from tdnet.learned.cuda.cubins import cubin
 from tdnet.learned.cuda.device import Device
 from tdnet.learned.cuda.planes import DevicePlanes
-from tdnet.learned.cuda.pool import LanePool
+from tdnet.learned.cuda.pool import LanePool, on_lanes
 from tdnet.learned.cuda.runs import Run, runs_of
 from tdnet.learned.interface import Codes, DecodeJob, EncodeJob, LearnedCoder, Streams
 from tdnet.model.folder import Model
@@ -81,7 +80,7 @@ class FusedCoder:
             refusals = self._decode(runs[0])
         else:
             at_once = _RUNS_AT_ONCE * len(self.gpus)
-            with closing(overlap.on_device(self._decode, runs, at_once)) as results:
+            with closing(on_lanes(self._decode, runs, at_once)) as results:
                 for found in results:
                     refusals = found | refusals
         return [refusals.get(number) for number in range(len(jobs))]

@@ -1,11 +1,12 @@
-"""Threads take turns at the lanes of one card or of several."""
+"""Threads take turns at the lanes of one card or of several, so one copies while another computes."""
 
 import threading
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
+from contextlib import closing, contextmanager
 from typing import Generic, TypeVar
 
 from tdnet.learned.cuda.device import Device
+from tdnet.support.threads import Item, Result, Workers
 
 Lane = TypeVar("Lane")
 
@@ -32,3 +33,17 @@ class LanePool(Generic[Lane]):
             with self._returned:
                 self._free[device].append(lane)
                 self._returned.notify_all()
+
+
+def on_lanes(
+    work: Callable[[Item], Result], items: Iterable[Item], lanes: int
+) -> Generator[Result, None, None]:
+    """A few items are under way while the caller makes later ones or works on earlier results.
+
+    Its threads mostly sleep until the device is done, so they are not taken from the Codec's.
+    """
+    if lanes == 1:
+        yield from map(work, items)
+        return
+    with closing(Workers(lanes)) as workers:
+        yield from workers.stream(work, items, lanes + 1)

@@ -114,8 +114,8 @@ def _names(release: Release, model: Model, graph: str, device: Device | None) ->
 
 
 def _folders(model: Model) -> list[Path]:
-    packaged = model.folder.resolve().parent == Path(SHIPPED_FOLDER).resolve()  # never written to
-    return [user_cache()] if packaged else [model.folder / ENGINE_CACHE, user_cache()]
+    packaged = Path(model.location).parent == Path(SHIPPED_FOLDER).resolve()  # never written to
+    return [user_cache()] if packaged else [Path(model.location, ENGINE_CACHE), user_cache()]
 
 
 def build_engine(library: Any, model: Model, graph: str, device: Device | None) -> bytes:
