@@ -1,4 +1,4 @@
-"""Threads take turns at the lanes of one card or of several, so one copies while another computes."""
+"""Threads take turns at the cards' lanes, so that one lane copies while another computes."""
 
 import threading
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
