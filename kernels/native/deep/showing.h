@@ -7,19 +7,31 @@
 
 namespace tdnet::deep {
 
+constexpr size_t kRun = 128;  // pixels; each step is a loop over these, which compilers vectorise
+
 // A function's values at evenly spaced points from 0 to 1.
 template <class Value>
 struct Table {
   const Value* values;
   float last;  // its index
 
-  Value at(float x) const {
-    return values[static_cast<int>(std::min(std::max(0.0f, x), 1.0f) * last + 0.5f)];  // NaN is 0
+  // `count` is at most kRun. NaN counts as 0.
+  template <size_t kStride = 1>
+  void look_up(const float* points, size_t count, Value* found) const {
+    const Table table = *this;  // what is written might be its own
+    int places[kRun];
+    for (size_t i = 0; i < count; ++i) {
+      const float place = points[i] * table.last + 0.5f, above = place > 0 ? place : 0;
+      places[i] = static_cast<int>(above < table.last ? above : table.last);
+    }
+    for (size_t i = 0; i < count; ++i) found[i * kStride] = table.values[places[i]];
   }
 };
 
 inline void look_up(const float* signal, size_t count, Table<uint8_t> table, uint8_t* shown) {
-  for (size_t i = 0; i < count; ++i) shown[i] = table.at(signal[i]);
+  for (size_t i = 0; i < count; i += kRun) {
+    table.look_up(signal + i, std::min(kRun, count - i), shown + i);
+  }
 }
 
 struct ToneMap {
@@ -30,24 +42,44 @@ struct ToneMap {
 
   template <int kPlanes>
   void apply(const float* signal, size_t pixels, uint8_t* shown) const {
-    constexpr float kKnee = 0.6f, kRoom = 1 - kKnee, kLuminance[] = {0.2627f, 0.678f, 0.0593f};
-    const ToneMap map = *this;  // the bytes that are written might be its own
-    const float ease = kRoom * kRoom / ((peak - kKnee) * (peak - kKnee));
-    for (size_t i = 0; i < pixels; ++i, signal += kPlanes, shown += kPlanes) {
-      float own[kPlanes], most = 0, luminance = 0;
-      for (int c = 0; c < kPlanes; ++c) {
-        own[c] = map.light.at(signal[c]);
-        most = std::max(most, own[c]);
-        luminance += own[c] * (kPlanes == 1 ? 1 : kLuminance[c]);
-      }
-      float factor = map.gain.values ? map.gain.at(luminance) : 1;
-      most *= factor;
-      if (map.peak > 1 && most > kKnee) {  // one factor for the three colours keeps the hue
-        const float above = (most - kKnee) * (1 / kRoom);
-        factor *= (kKnee * (1 + above) + kRoom * above * (1 + above * ease)) / ((1 + above) * most);
-      }
-      for (int c = 0; c < kPlanes; ++c) shown[c] = map.levels.at(own[c] * factor);
+    for (size_t i = 0; i < pixels; i += kRun) {
+      apply_to_run<kPlanes>(signal + i * kPlanes, std::min(kRun, pixels - i), shown + i * kPlanes);
     }
+  }
+
+  template <int kPlanes>
+  void apply_to_run(const float* signal, size_t count, uint8_t* shown) const {
+    constexpr float kKnee = 0.6f, kRoom = 1 - kKnee, kLuminance[] = {0.2627f, 0.678f, 0.0593f};
+    float planes[kPlanes][kRun], factors[kRun];
+    for (int c = 0; c < kPlanes; ++c) {
+      for (size_t i = 0; i < count; ++i) factors[i] = signal[i * kPlanes + c];
+      light.look_up(factors, count, planes[c]);
+    }
+    const auto scale = [&] {
+      for (auto& plane : planes) {
+        for (size_t i = 0; i < count; ++i) plane[i] *= factors[i];
+      }
+    };
+    const float *red = planes[0], *green = planes[kPlanes / 2], *blue = planes[kPlanes - 1];
+    if (gain.values) {
+      for (size_t i = 0; i < count; ++i) {
+        factors[i] = kLuminance[0] * red[i] + kLuminance[1] * green[i] + kLuminance[2] * blue[i];
+      }
+      gain.look_up(factors, count, factors);
+      scale();
+    }
+    if (peak > 1) {  // one factor for the three colours keeps the hue
+      const float ease = kRoom * kRoom / ((peak - kKnee) * (peak - kKnee));
+      for (size_t i = 0; i < count; ++i) {
+        factors[i] = std::max(std::max(red[i], green[i]), std::max(blue[i], kKnee));
+      }
+      for (size_t i = 0; i < count; ++i) {
+        const float most = factors[i], above = (most - kKnee) * (1 / kRoom), sum = 1 + above;
+        factors[i] = (kKnee * sum + kRoom * above * (1 + above * ease)) / (sum * most);
+      }
+      scale();
+    }
+    for (int c = 0; c < kPlanes; ++c) levels.look_up<kPlanes>(planes[c], count, shown + c);
   }
 };
 

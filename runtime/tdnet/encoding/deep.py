@@ -1,6 +1,7 @@
 """A deep picture becomes a signal for the layers to code, and the parts that turn that back."""
 
 from dataclasses import replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -61,7 +62,8 @@ def as_coded(picture: Picture, request: Request) -> tuple[Picture, dict[Part, Pa
     marked = _marked(values, alpha, depth, coded)
     if marked is not None:
         parts[Part.MARKS] = pack_marks(values, marked)
-        known = ~marked.any(axis=2) if alpha is None else ~marked.any(axis=2) & (alpha > 0)
+        known = ~reduce(np.logical_or, np.moveaxis(marked, 2, 0))  # far quicker than `any`
+        known = known if alpha is None else known & (alpha > 0)
         np.copyto(pixels, filled_in(pixels, known), where=marked)
     parts[Part.DEPTH] = pack_depth(coded)
     return replace(picture, pixels=pixels, alpha=alpha, depth=coded), parts

@@ -20,8 +20,10 @@ def with_hidden_colour_filled(picture: Picture) -> Picture:
 def filled_in(pixels: Pixels, known: NDArray[np.bool_]) -> Pixels:
     """The known colours spread smoothly outwards, so the outline is no edge to the codec."""
     if pixels.dtype == SIGNAL:
-        guesses = filled_in(np.rint(pixels * 255).astype(BYTES), known) / np.float32(255)
-        return np.where(known[..., None], pixels, guesses)
+        signal, unknown = pixels.copy(), np.flatnonzero(~known)
+        guesses = filled_in((pixels * 255 + 0.5).astype(BYTES), known).reshape(known.size, -1)
+        signal.reshape(known.size, -1)[unknown] = guesses[unknown] / np.float32(255)
+        return signal
     filled: Pixels = np.full(pixels.shape, _MID_GREY, BYTES)
     if known.any():
         _native.write_filled(pixels, np.ascontiguousarray(known), filled)

@@ -40,13 +40,16 @@ def signal_of(values: NDArray[Any], depth: Depth) -> Pixels:
 def unrounded_values(signal: NDArray[Any], depth: Depth) -> NDArray[Any]:
     start, end = ends_of(depth)
     values = np.multiply(signal, end - start, dtype=np.result_type(signal, _working_type(depth)))
-    values += start
-    if depth.power != 1:
-        sizes = np.abs(values)
-        sizes += depth.knee**depth.power
-        sizes **= 1 / depth.power
-        sizes -= depth.knee
-        np.copysign(sizes, values, out=values)
+    offset = depth.knee**depth.power
+    if depth.power == 1:
+        values += start
+    elif start >= 0:
+        values += start + offset
+        values **= 1 / depth.power
+        values -= depth.knee
+    else:
+        values += start
+        values = np.copysign((np.abs(values) + offset) ** (1 / depth.power) - depth.knee, values)
     return np.asarray(values)
 
 
@@ -69,10 +72,15 @@ def write_values(signal: Pixels, depth: Depth, out: NDArray[Any]) -> None:
 
 def gaps_in(values: NDArray[Any], no_data: float) -> NDArray[np.bool_]:
     """These samples only mark missing data."""
-    with np.errstate(over="ignore", invalid="ignore"):
-        gaps = values == no_data  # a Python float takes the array's precision
-        if values.dtype.kind == "f":
-            gaps |= ~(np.abs(values) < np.float64(LARGEST_VALUE))
+    if values.dtype == np.float16:
+        gaps = ~np.isfinite(values)
+    elif values.dtype.kind == "f":
+        gaps = ~(np.abs(values) < LARGEST_VALUE)
+    else:
+        gaps = np.zeros(values.shape, bool)
+    if not np.isnan(no_data):
+        with np.errstate(over="ignore"):
+            gaps |= values == no_data  # a Python float takes the array's precision
     return np.asarray(gaps)
 
 
