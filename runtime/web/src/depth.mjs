@@ -72,7 +72,7 @@ class Depth {
     const [low, high, knee, power, black, white, opaque, noData] = numbers;
     Object.assign(this, { size, transfer, black, white, opaque, read: READERS[kind + size] });
     const isSound = this.read && bits >= 1 && bits <= 8 * size && low <= high && knee >= 0 &&
-      power >= 1 / 16 && power <= 1 && black !== white && opaque > 0 &&
+      power >= 1 / 16 && power <= 2 && black !== white && opaque > 0 &&
       numbers.slice(0, 7).every((number) => Math.abs(number) <= LARGEST);
     if (!isSound) throw damaged("its depth is out of range");
 

@@ -100,7 +100,7 @@ def _tiff(
         photometric="rgb" if planes > 2 else grey,
         planarconfig="contig",
         extrasample=None if planes % 2 else "unassalpha",
-        compression="deflate",
+        compression=imagecodecs.TIFF.COMPRESSION.ADOBE_DEFLATE,
         predictor=True,
         iccprofile=_any_profile(colours, planes < 3) or None,
     )

@@ -5,7 +5,9 @@ from typing import IO, NamedTuple
 
 from PIL import Image
 
+from tdnet.bitstream.depth import HLG, PQ, UNSPECIFIED
 from tdnet.errors import TDNetError, notify
+from tdnet.images.colour.spaces import Cicp
 from tdnet.images.metadata.move import UPRIGHT
 from tdnet.images.reading.formats.boxes import boxes
 from tdnet.images.reading.formats.facts import FileFacts
@@ -16,6 +18,7 @@ from tdnet.limits import Limits
 SIGNATURE = b"\xff\x0a"
 _HEADER_BYTES = 4096  # the names of extra channels can be long
 _LARGEST_BOX = 1 << 26  # once unpacked
+_HDR_IN_A_NAME = {PQ: "_PeQ", HLG: "_HLG"}
 _LOST_BOXES = {b"Exif": "EXIF", b"xml ": "XMP", b"jumb": "content credentials"}
 # A number is two bits that choose one of four (offset, further bits).
 _SIDE = ((1, 9), (1, 13), (1, 18), (1, 30))
@@ -103,7 +106,11 @@ def add_facts(image: Image.Image, file: IO[bytes], facts: FileFacts) -> None:
                     facts.add("exif", facts.file_exif)
                 elif has_offset and facts.info.get("exif") == plain:
                     facts.info["exif"] = facts.file_exif
-    is_linear = b"_\0L\0i\0n" in (facts.info.get("icc_profile") or b"")  # "_Lin", in its name
+    profile = facts.info.get("icc_profile") or b""  # libjxl makes one, and names it for its space
+    for transfer, name in _HDR_IN_A_NAME.items():
+        if image.mode[0] != "R" and name.encode("utf-16-be") in profile:  # one for RGB has a tag
+            facts.cicp = Cicp(UNSPECIFIED, transfer)
+    is_linear = "_Lin".encode("utf-16-be") in profile
     if is_linear and (header.bits <= 8 or any(header.roles)):
         notify("the JPEG XL plugin gives it as 8 bits of linear light, which coarsens the shadows.")
 
