@@ -12,7 +12,7 @@ import numpy as np
 import onnxruntime
 from PIL import Image
 
-from tests import reference_synthesis
+from tests import reference_depth, reference_synthesis
 
 TILE = 40
 HALF = 1 << 31
@@ -20,6 +20,7 @@ NEIGHBOURS = [(0, -1), (-1, 0), (-1, -1), (-1, 1), (0, -2), (-2, 0)]  # W, N, NW
 GREY, GROUP, BLOCKS, EXACT, EXACT_ALPHA, LOSSLESS, COLOUR_FACTOR = (1 << i for i in range(7))
 KINDS = {1: {1, 2, 3, 5, 21, 23, 25, 27, 29}}
 KINDS[2] = KINDS[1] | {4, 6, 7, 8, 12}
+KINDS[3] = KINDS[2] | {9, 10, 14}
 ALPHA_KINDS = {2, 6, 8}
 MODES = ["1", "P", "PA", "La", "YCbCr", "HSV", "LAB", "CMYK", "RGBa", "RGBX"]
 MODE_PLANES = [1, 1, 2, 2, 3, 3, 3, 4, 4, 4]
@@ -148,10 +149,10 @@ def read_container(data):
             if kind not in contents and is_due(kind):
                 contents[kind] = fields.take(size)
 
-    has_heads = header.version == 2 and header.flags & BLOCKS
+    has_heads = header.version > 1 and header.flags & BLOCKS
     rows, columns = (ceil(size / TILE) for size in header.latent_shape)
     runs = [(fields.varint() if has_heads else 0, fields.varint()) for _ in range(rows * columns)]
-    take_contents(lambda kind: kind in (1, 7, 12))
+    take_contents(lambda kind: kind in (1, 7, 10, 12))
     heads = [fields.take(size) for size, _ in runs]
     take_contents(lambda kind: kind % 2 == 0)
     tails = [fields.take(size) for _, size in runs]
@@ -440,6 +441,14 @@ def decode_learned_layer(header, parts, heads, tails, folder, stage):
             latent[area][:, :, base:] = expand_core(symbols[:, :, base:], factors, ranges, manifest)
 
     _, _, width, height = header.window
+    if 10 in parts and not header.flags & EXACT:  # only for a light network
+        with np.load(folder / "synthesis.npz") as archive:
+            step, to_signal = 2 ** (header.code / 1024), reference_synthesis.to_signal
+            signal = reference_synthesis.picture(dict(archive), latent, step, to_signal)
+        signal = signal[:height, :width]
+        return tiles, signal.mean(2, keepdims=True) if header.flags & (
+            GREY | COLOUR_FACTOR
+        ) else signal
     pixels = synthesize(folder, manifest, latent, 2 ** (header.code / 1024))[:height, :width]
     if header.flags & COLOUR_FACTOR:
         matrix, offsets = header.colour_factor[:3], header.colour_factor[3]
@@ -545,6 +554,7 @@ def decode(data, folder, stage="whole"):
     tiles, pixels = [], np.zeros((*header.shape, 1 if flags & GREY else 3), np.int64)
     if width:
         tiles, learned = decode_learned_layer(header, parts, heads, tails, folder, stage)
+        pixels = pixels.astype(learned.dtype) if 10 in parts and not flags & EXACT else pixels
         pixels[top : top + height, left : left + width] = learned
     if flags & EXACT:
         must_be_full = flags & (EXACT_ALPHA | LOSSLESS) or 12 in parts
@@ -554,7 +564,11 @@ def decode(data, folder, stage="whole"):
             pixels = np.dstack([colours, alpha])
         else:
             pixels = (colours * alpha + pixels * (255 - alpha) + 127) // 255
-    if ALPHA_KINDS & parts.keys():
+    if 10 in parts:
+        pixels = reference_depth.values_of(pixels / 255 if flags & EXACT else pixels, parts)
+    if len(parts.get(2, b"")) > 1 + pixels[..., 0].size and 10 in parts:
+        pixels = np.dstack([pixels, reference_depth.alpha_of(parts[2], header.shape, pixels.dtype)])
+    elif ALPHA_KINDS & parts.keys():
         pixels = np.dstack([pixels, read_alpha(header, parts, folder)])
     if 12 in parts:
         mode, _, _ = read_mode(parts[12], pixels)

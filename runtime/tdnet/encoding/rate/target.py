@@ -15,7 +15,7 @@ from tdnet.model.steps import step_code
 
 DEFAULT_QUALITY = 70
 TOP_QUALITIES = 95, 100  # over these, a deep picture's steps part from those of 8 bits
-_FINEST_DEEP_STEP = 0.0034  # at which few pictures' symbols pass their limit
+_FINEST_DEEP_STEP = 0.0032  # at which few pictures' symbols pass their limit
 _HDR_FINER = STEP_CODES_PER_OCTAVE // 2  # an HDR signal spans more light
 
 

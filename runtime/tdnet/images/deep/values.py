@@ -27,12 +27,11 @@ def ends_of(depth: Depth) -> tuple[float, float]:
 def signal_of(values: NDArray[Any], depth: Depth) -> Pixels:
     """What lies outside the range is clamped, and NaN becomes 0."""
     (start, end), signal = ends_of(depth), np.empty(values.shape, SIGNAL)
-    scale = 1 / (end - start) if end > start else 0
     with np.errstate(over="ignore", invalid="ignore"):
         for rows in bands(values, CACHED_PIXELS):
             band = curved(values[rows].astype(_working_type(depth)), depth)
             band -= start
-            band *= scale
+            band /= end - start or 1
             np.fmin(np.fmax(band, 0, out=band), 1, out=signal[rows], casting="same_kind")
     return signal
 

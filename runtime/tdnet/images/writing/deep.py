@@ -80,7 +80,9 @@ def _png(
     options |= {"icc_profile": colours.profile}
     embed.save_with_options(Image.new("L", (1, 1)), carrier := io.BytesIO(), "PNG", options)
     taken = [chunk.whole for chunk in chunks_of(carrier) if chunk.kind not in (b"IHDR", b"IDAT")]
-    data = memoryview(imagecodecs.png_encode(_in_bits(values, depth, bits), strategy=zlib.Z_RLE))
+    room = 2 * values.nbytes + 4096  # its own guess is too small for noise
+    planes = _in_bits(values, depth, bits)
+    data = memoryview(imagecodecs.png_encode(planes, strategy=zlib.Z_RLE, out=room))
     own = [embed.png_chunk(kind, content) for kind, content in chunks.items()]
     file.writelines([data[:_AFTER_PNG_HEADER], *own, *taken, data[_AFTER_PNG_HEADER:]])
 

@@ -1,5 +1,6 @@
 """Pillow narrows deep colour to 8 bits, so these readers take its place for such files."""
 
+import logging
 import re
 import struct
 import zlib
@@ -15,6 +16,9 @@ from tdnet.images.reading.samples import Samples, alpha_from_key
 
 _PNG_DEPTH, _PNG_GREY = 24, 0  # where its header states the bits, and then the type of colour
 _PNG_END = struct.pack(">I4sI", 0, b"IEND", zlib.crc32(b"IEND"))
+
+# Without a handler, libpng's remark on every interlaced file would be printed.
+logging.getLogger("imagecodecs").addHandler(logging.NullHandler())
 
 
 def is_deep(image: Image.Image, file: IO[bytes]) -> bool:

@@ -24,6 +24,7 @@ _GATHERERS: dict[str | None, Callable[[Image.Image, IO[bytes], FileFacts], None]
     "JXL": jxl.add_facts,
     "PNG": png.add_facts,
     "PPM": others.add_pnm_facts,
+    "TDN": others.add_tdn_facts,
     "TGA": bitmaps.add_tga_facts,
 }
 

@@ -1,4 +1,4 @@
-"""This module has what GIF, PNM and WebP files need besides Pillow's readers."""
+"""This module has what GIF, PNM, WebP and .tdn files need besides Pillow's readers."""
 
 import re
 import struct
@@ -8,10 +8,12 @@ from typing import IO, Any
 import numpy as np
 from PIL import Image
 
+from tdnet.bitstream.container import unpack
+from tdnet.bitstream.depth import stated_depth
 from tdnet.errors import TDNetError
 from tdnet.images.reading.formats.facts import FileFacts
 from tdnet.images.reading.samples import Samples, samples_of
-from tdnet.limits import Limits
+from tdnet.limits import DEFAULT_LIMITS, Limits
 
 _WEBP_SIDES = 1 << 14
 
@@ -53,6 +55,13 @@ def check_webp(file: IO[bytes], limits: Limits) -> None:
         width, height = (side % _WEBP_SIDES for side in struct.unpack_from("<HH", chunk, 14))
     limits.check_size(width, height)
     np.empty((3, height, width, 4), np.uint8)  # no page of it is touched
+
+
+def add_tdn_facts(image: Image.Image, file: IO[bytes], facts: FileFacts) -> None:
+    """Pillow has a deep picture only as it is shown."""
+    file.seek(0)
+    depth = stated_depth(unpack(file.read(), DEFAULT_LIMITS, partial=True))
+    facts.bits = depth.bits if depth else 8
 
 
 def add_pnm_facts(image: Image.Image, file: IO[bytes], facts: FileFacts) -> None:

@@ -1,0 +1,103 @@
+"""Version 3 is as its page says, on every backend, and a damaged file is refused."""
+
+import contextlib
+import io
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from PIL import Image
+
+import tdnet
+from tdnet.bitstream.container import Part, pack, unpack
+from tdnet.bitstream.fields import Packed
+from tdnet.learned.cuda.arrays import DeviceArray
+from tdnet.learned.cuda.device import Device
+from tdnet.learned.cuda.planes import DevicePlanes
+from tests import reference_decoder
+from tests.runtime.deep.support import decibels, scene, spread
+from tests.support import ROOT, levels_apart, photo, run_python
+
+SMALL = {"height": 24, "width": 40}
+
+
+def rich():
+    """It has a curve, marks of several values, and alpha that no bytes can hold."""
+    values = np.dstack([50 * scene(**SMALL) ** 6, 0.1 + scene(**SMALL, planes=1) / 2]).astype("f4")
+    values[3, 4:9, 1], values[20, 30, :3] = np.nan, np.inf
+    return values
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        rich(),
+        spread(-70, 900, "i2", planes=1, **SMALL),
+        spread(9, 999, "u2", planes=1, **SMALL).repeat(3, 2),
+    ],
+)
+def test_a_decoder_written_from_the_manual_agrees(codec, values):
+    data = codec.encode(values)
+    _, wanted, _ = reference_decoder.decode(data, codec.models.default.folder)
+    found = codec.decode_array(data, full_depth=True)
+    assert (tdnet.info(data).version, wanted.dtype) == (3, values.dtype)
+    assert_allclose(found, wanted, rtol=1e-3, atol=1e-4 if values.dtype.kind == "f" else 1)
+
+
+def test_damaged_parts_are_refused_or_decode(codec, random):
+    file, decoded = unpack(codec.encode(rich()), codec.limits), 0
+    for _ in range(400):
+        kind = random.choice([Part.DEPTH, Part.DEPTH, Part.MARKS, Part.ALPHA])
+        content = bytearray(file.parts[kind].unpack())
+        for place in random.integers(0, len(content), 2):
+            content[place : place + random.choice([1] * 20 + [0, 2])] = random.bytes(1)
+        data = pack(file._replace(parts={**file.parts, kind: Packed.of(bytes(content))}))
+        with contextlib.suppress(tdnet.TDNetError), np.errstate(all="raise", under="ignore"):
+            assert codec.decode(data).size == (40, 24)
+            assert codec.decode_array(data, full_depth=True).shape == (24, 40, 4)
+            decoded += 1
+    assert 100 < decoded < 400
+
+
+def test_an_older_engine_folder_gives_the_two_cures():
+    with tdnet.Codec(ROOT / "tests/frozen/v2/light", threads=1, backend="cpu") as older:
+        assert older.decode(older.encode(photo())).size == (96, 64)
+        for quality in (50, 100):
+            with pytest.raises(tdnet.TDNetError, match=r"export the model again.*to 8 bits"):
+                older.encode(spread(0, 4095, "u2"), quality=quality)
+
+
+def test_a_newly_exported_model_takes_deep_pictures(trained):
+    with tdnet.Codec(trained("paper", "paper") / "engine", threads=1, backend="cpu") as codec:
+        levels = np.rint(255 * scene()).astype(np.uint8)
+        deep = codec.decode_array(codec.encode(levels * np.uint16(257)), full_depth=True)
+        assert levels_apart(np.rint(deep / 257), codec.decode_array(codec.encode(levels))) <= 1
+
+
+def test_a_deep_file_that_is_encoded_again_says_what_it_loses(codec):
+    with pytest.warns(tdnet.TDNetWarning, match="16 bits"):
+        codec.encode(io.BytesIO(codec.encode(spread(0, 4095, "u2"))))
+
+
+@pytest.mark.usefixtures("gpu")
+def test_the_gpu_backends_agree_with_the_cpu(codec, open_on_gpu):
+    values = spread(100, 4000, "u2", **SMALL)
+    planes = DevicePlanes.empty(Device(0), values.shape, values.dtype)
+    planes.write(values)
+    with open_on_gpu() as on_gpu:
+        data = on_gpu.encode(DeviceArray(planes, values.shape), quality=100)
+        back = np.from_dlpack(on_gpu.decode_array(data, full_depth=True), device="cpu")
+        batch = np.from_dlpack(on_gpu.decode_batch([data := codec.encode(rich())]), device="cpu")
+    assert back.dtype == values.dtype
+    assert decibels(values, back) >= 56
+    assert levels_apart(batch[0], codec.decode(data).convert("RGB")) <= 1
+
+
+def test_8_bit_pictures_never_import_imagecodecs(tmp_path):
+    for suffix in ("png", "jpg", "avif", "webp", "ppm"):  # tifffile imports it for any TIFF
+        Image.fromarray(photo()).save(tmp_path / f"{suffix}.{suffix}")
+    code = """import sys, tdnet
+done = tdnet.encode_files(sys.argv[1], backend="cpu")
+done += tdnet.decode_files(sys.argv[1], sys.argv[1] + "/back", backend="cpu")
+print(sum(not each.error for each in done), "imagecodecs" in sys.modules)"""
+    assert_array_equal(run_python(code, tmp_path).stdout.split(), ["10", "False"])
