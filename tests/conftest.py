@@ -172,9 +172,11 @@ def open_on_gpu(request):
 
 def pytest_ignore_collect(collection_path, config):
     """A GPU host need not have what the other tests import."""
-    if config.option.markexpr == "gpu" and collection_path.match("test_*.py"):
-        return not re.search(r"\bgpu\b", collection_path.read_text()) or None
-    return None
+    if config.option.markexpr != "gpu":
+        return None
+    files = collection_path.rglob("test_*.py") if collection_path.is_dir() else [collection_path]
+    texts = (file.read_text() for file in files if file.suffix == ".py")
+    return None if any(re.search(r"\bgpu\b", text) for text in texts) else True
 
 
 @pytest.hookimpl(wrapper=True)
