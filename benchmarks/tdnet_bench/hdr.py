@@ -40,8 +40,8 @@ def measure_hdr(
     pictures = {path.name: in_pq(path) for path in sorted(folder.glob("*.exr"))}
     if not pictures:
         raise TDNetError(f"{folder} has no .exr pictures; give a folder that has some.")
-    digests = {name: hashlib.sha256(values).hexdigest() for name, values in pictures.items()}
-    rows = []
+    digests = {name: hashlib.sha256(values.data).hexdigest() for name, values in pictures.items()}
+    rows: list[Point] = []
     for name, values in pictures.items():
         identity = AVIF, digests[name], _AVIF_QUALITIES, imagecodecs.avif_version()
         anchor = journal.once(identity, partial(_curve, values, _through_avif, _AVIF_QUALITIES))
@@ -69,7 +69,7 @@ def in_pq(path: Path) -> Pixels:
         raise TDNetError(f"{path} is no OpenEXR picture in RGB; leave it out.") from error
     turn = np.linalg.solve(to_xyz(CICP_PRIMARIES[_REC_2020]), to_xyz(SRGB_PRIMARIES))
     nits = _NITS_AT_1 * np.nan_to_num(light).astype(float) @ turn.T
-    return np.searchsorted((_NITS[1:] + _NITS[:-1]) / 2, nits).astype(np.uint16)
+    return np.asarray(np.searchsorted((_NITS[1:] + _NITS[:-1]) / 2, nits), np.uint16)
 
 
 def _curve(values: Pixels, trip: Trip, qualities: tuple[int, ...]) -> list[Point]:

@@ -187,7 +187,7 @@ class Codec:
             from tdnet.images.snapshot import snapshot
 
         names = options.keys() & {"frame", "strip", "strip_gps"}
-        reading = {name: options.pop(name) for name in names} | {"full_depth": True}
+        reading: dict[str, Any] = {"full_depth": True} | {name: options.pop(name) for name in names}
         read = functools.partial(
             read_picture, limits=self.limits, lossless=options.get("lossless", False), **reading
         )

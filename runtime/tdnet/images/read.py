@@ -128,8 +128,9 @@ def _narrowed(picture: Picture, depth: Depth) -> Picture:
         notify(f"the picture is HDR ({HDR_NAMES[depth.transfer]}); it was tone-mapped to 8 bits.")
     else:
         notify(f"the picture has {depth.bits} bits a channel; it was scaled to 8.")
-    parts = {kind: part for kind, part in picture.metadata.items() if kind != Part.OWN_ICC}
-    return Picture(*in_bytes(picture), parts, picture.altered)
+    (pixels, alpha), parts = in_bytes(picture), dict(picture.metadata)
+    parts.pop(Part.OWN_ICC, None)
+    return replace(picture, pixels=pixels, alpha=alpha, metadata=parts, depth=None)
 
 
 def _stripped(picture: Picture, strip: bool, strip_gps: bool) -> dict[Part, bytes]:

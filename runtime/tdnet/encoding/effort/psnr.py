@@ -52,7 +52,7 @@ class PsnrRefiner(Refiner):
 def _error_picture(original: Pixels, decoded: Pixels) -> Pixels:
     """Their difference is held around mid-grey."""
     if decoded.dtype == SIGNAL:
-        return np.clip(original - decoded + 0.5, 0, 1)
+        return np.asarray(np.clip(original - decoded + 0.5, 0, 1))
     errors = np.empty_like(decoded)
     for wanted, found, row in zip(original, decoded, errors, strict=True):
         row[:] = np.clip(wanted.astype(np.int16) - found + 128, 0, 255)

@@ -53,7 +53,8 @@ def shown_marks(values: NDArray[Any], depth: Depth) -> Pixels:
 def _share(values: NDArray[Any], depth: Depth) -> NDArray[np.float64]:
     """Black is 0 and white is 1."""
     with np.errstate(over="ignore", invalid="ignore"):
-        return np.nan_to_num((values.astype(float) - depth.black) / (depth.white - depth.black))
+        shares = (values.astype(float) - depth.black) / (depth.white - depth.black)
+    return np.asarray(np.nan_to_num(shares))
 
 
 def _levels(values: NDArray[Any], depth: Depth) -> Pixels:

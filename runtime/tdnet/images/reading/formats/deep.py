@@ -100,10 +100,8 @@ def _pnm(image: Image.Image, file: IO[bytes], bits: int) -> Samples:
     return _samples(values.astype(np.uint16), bits)
 
 
-_Bits, _Read = (
-    Callable[[Image.Image, IO[bytes]], int],
-    Callable[[Image.Image, IO[bytes], int], Samples],
-)
+_Bits = Callable[[Image.Image, IO[bytes]], int]
+_Read = Callable[[Image.Image, IO[bytes], int], Samples]
 _READERS: dict[str | None, tuple[_Bits, _Read]] = {
     "AVIF": (lambda _, file: heif.av1_bits(memoryview(_content(file))), _avif),
     "HEIF": (lambda image, _: image.info.get("bit_depth", 8), _heif),
