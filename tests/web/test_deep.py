@@ -54,7 +54,7 @@ def test_every_kind_of_depth_is_shown_as_python_shows_it(codec, decode_all):
         "grey as RGB": codec.encode(photo()[..., [0, 0, 0]] * np.uint16(99)),
         "12 bits": deep(grey, depth("u2", 200, 4000, shown=(0, 4095))),
         "inverted": deep(grey, depth("i2", -900, 900, shown=(500, -300))),
-        "PQ": deep(colour, depth("u2", 0, 50000, 16, shown=(0, 65535))),
+        "PQ": deep(colour, depth("u2", 0, 50000, 16, curve=(0, 1.5), shown=(0, 65535))),
         "HLG": deep(colour, depth("u2", 0, 65535, 18)),
         "grey HLG": deep(grey, depth("u2", 0, 65535, 18)),
         "linear": deep(colour, depth("f4", -0.1, 30, **linear)),
