@@ -66,12 +66,12 @@ def test_a_region_is_the_crop_of_a_full_decode(codec, large, corner, size):
     ("box", "tiles"), [((0, 0, 256, 256), 1), ((400, 9, 410, 300), 2), ((318, 318, 322, 322), 4)]
 )
 def test_a_region_reads_only_the_tiles_that_reach_it(shipped_codec, box, tiles):
-    """A tile was read if damage to it is noticed."""
+    """A tile was read if damage to its start is noticed. A region may stop short of its end."""
     container = unpack(shipped_codec.encode(photo(420, 740), quality=10), tdnet.Limits())
     noticed = 0
-    for number, stream in enumerate(container.tiles):
+    for number in range(len(container.tiles)):
         streams = [*container.tiles]
-        streams[number] = stream + bytes(16) + b"past the end"
+        streams[number] = b"\xff" * 64
         try:
             shipped_codec.decode(pack(container._replace(tiles=streams)), region=box)
         except tdnet.TDNetError:
