@@ -102,7 +102,7 @@ class Codec:
         the location. `frame` picks from an animation, counting from 0.
         """
         with self._calls.one():
-            from tdnet.encoding.encode import encode_pictures
+            from tdnet.encoding.fine_model import encode_with_fit_models
             from tdnet.encoding.sources import readable
             from tdnet.images.read import read_picture
 
@@ -116,7 +116,7 @@ class Codec:
                     "lossless": lossless,
                 }
                 picture = read_picture(image, self.limits, frame, full_depth=True, **options)
-            return result_of(*encode_pictures([picture], request))
+            return result_of(*encode_with_fit_models([picture], request))
 
     def decode(
         self, data: bytes | Container, *, region: Region | None = None, partial: bool = False
@@ -181,7 +181,7 @@ class Codec:
         Each is taken as it is when `images` gives it, so an iterator may reuse its buffer.
         """
         with forks.held_back():  # a fork in the middle of an import would leave it locked
-            from tdnet.encoding.encode import encode_pictures
+            from tdnet.encoding.fine_model import encode_with_fit_models
             from tdnet.encoding.sources import pixels_in, readable
             from tdnet.images.read import read_picture
             from tdnet.images.snapshot import snapshot
@@ -199,7 +199,7 @@ class Codec:
             request = self.request(**options)
             # A file's size shows only once it is read, so its batch may have to be split.
             batches = self.machine.batches(map(attempting(read), taken), pixels_in)
-            return [data for batch in batches for data in encode_pictures(batch, request)]
+            return [data for batch in batches for data in encode_with_fit_models(batch, request)]
 
         return self._stream(encode, map(attempting(take), images), pixels_in)
 

@@ -81,7 +81,7 @@ def test_a_fork_lets_the_calls_of_other_threads_end_first():
     ways = (lambda: codec.encode(PICTURE), lambda: list(codec.encode_many([PICTURE] * 6)))
 
     with (
-        mock.patch("tdnet.encoding.encode.encode_pictures", watched),
+        mock.patch("tdnet.encoding.fine_model.encode_pictures", watched),
         mock.patch.object(forks, "PATIENCE", 60),
         ThreadPoolExecutor(2) as pool,
     ):
