@@ -45,7 +45,10 @@ class Finished(NamedTuple):
 
 def call(name, *arguments):
     with mock.patch.object(sys, "argv", [name, *map(str, arguments)]):
-        return exit_code(import_module(_COMMANDS[name]).app)
+        code = exit_code(import_module(_COMMANDS[name]).app)
+    if name == "tdnet-train":  # it sets the processor's mode for the rest of its process
+        import_module("torch").set_flush_denormal(False)
+    return code
 
 
 @pytest.fixture
