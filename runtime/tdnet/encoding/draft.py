@@ -1,7 +1,5 @@
 """A draft is a picture that has been surveyed, and of which a file can be made at any rate."""
 
-from functools import cached_property
-
 import numpy as np
 
 from tdnet.bitstream.container import Container, Part, unpack
@@ -15,6 +13,7 @@ from tdnet.encoding.writer import FileWriter
 from tdnet.learned.interface import EncodeJob, Streams
 from tdnet.metrics.psnr import psnr
 from tdnet.model.steps import SQUARED_STEPS_PER_BIT
+from tdnet.support.cached import cached
 
 _ERROR_WEIGHT = 3  # over a photograph's, since an error shows more on text and flat colour
 _LEAST_CARE = 50  # at lower qualities, error is priced as at this one
@@ -34,7 +33,7 @@ class Draft:
             writer.picture, layers.picture, layers.has_graphics, request, writer.file
         )
 
-    @cached_property
+    @cached
     def map_file(self) -> bytes | None:
         """A palette's indices may be labels, which no colours could stand for."""
         indexed = self._writer.picture.indexed

@@ -1,6 +1,5 @@
 """A picture's colours are shared out here between the learned layer and the exact one."""
 
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +27,7 @@ from tdnet.images.pixels import SIGNAL, Pixels
 from tdnet.learned.interface import EncodeJob, Streams
 from tdnet.support import timing
 from tdnet.support.attempts import result_of
+from tdnet.support.cached import cached
 from tdnet_kernels import _native
 
 _TO_GREY = bytes([21, 22, 21] * 3 + [0] * 3)  # a colour factor, in 64ths
@@ -112,7 +112,7 @@ class LayerEncoder:
     def _split_for(self, rate: Rate) -> _Split:
         return self._split_at(None) if rate.group else self._chosen
 
-    @cached_property
+    @cached
     def _chosen(self) -> _Split:
         return self._split_at(self._find_exact())
 

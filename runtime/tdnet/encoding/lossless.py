@@ -1,7 +1,6 @@
 """The exact layer takes a whole picture when that is asked for, or gives the smaller file."""
 
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
 
@@ -16,6 +15,7 @@ from tdnet.exact.pieces import Content, code_pieces, piece_boxes, with_alpha
 from tdnet.exact.survey import has_graphics
 from tdnet.images.picture import Picture
 from tdnet.support import timing
+from tdnet.support.cached import cached
 
 _MOST_LABELS, _MOST_CORNERS = 32, 0.2  # a quantised photograph has more indices, and more corners
 
@@ -105,13 +105,13 @@ class LosslessCeiling:
             self._floors[has_copies] = floor
         return size < self._floors[has_copies]
 
-    @cached_property
+    @cached
     def _own_is_drawn(self) -> bool:
         """Indices and hidden colour are other pixels than those that were surveyed."""
         own = self._picture.indexed or self._picture
         return self._is_drawn if own is self._filled else has_graphics(own.pixels)
 
-    @cached_property
+    @cached
     def _smallest_file(self) -> bytes:
         """Hidden colour is kept only if that takes fewer bytes than leaving it to WebP."""
         picture, request = self._picture, self._request

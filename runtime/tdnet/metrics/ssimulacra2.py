@@ -1,7 +1,6 @@
 """SSIMULACRA 2 (Jon Sneyers, libjxl) scores a picture, and shows where its error lies."""
 
 from collections.abc import Callable, Iterator
-from functools import cached_property
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -19,6 +18,7 @@ from tdnet.metrics.perception import (
     XYB,
     XYB_OFFSETS,
 )
+from tdnet.support.cached import cached
 
 Plane: TypeAlias = NDArray[np.float32]
 
@@ -109,15 +109,15 @@ class _Statistics:
     def __init__(self, values: Plane, scale: int, blur: Callable[[Plane], Plane]) -> None:
         self.values, self.scale, self._blur = values, scale, blur
 
-    @cached_property
+    @cached
     def mean(self) -> Plane:
         return self._blur(self.values)
 
-    @cached_property
+    @cached
     def variance(self) -> Plane:
         return self._blur(np.square(self.values)) - np.square(self.mean)
 
-    @cached_property
+    @cached
     def edges(self) -> Plane:
         return np.asarray(np.abs(self.values - self.mean) + 1)
 

@@ -18,6 +18,7 @@ from tdnet.model.manifest import (
     parse_manifest,
 )
 from tdnet.model.steps import step_code
+from tdnet.support.cached import cached
 from tdnet_kernels._native import LIGHT_CHANNELS
 from tdnet_kernels.entropy.coder import TileCoder
 from tdnet_kernels.synthesis.decoder import LightDecoder
@@ -44,8 +45,6 @@ class Model:
         self._shipped = shipped
         self.folder = os.path.normpath(folder)  # as messages name it
         self.location = os.path.realpath(folder)  # parts load late, perhaps after a chdir
-        self._coder: TileCoder | None = None
-        self._light_decoder: LightDecoder | None = None
         read = quick_read.read_manifest if shipped else parse_manifest
         try:
             self.manifest = read(self._read(MANIFEST))
@@ -72,21 +71,8 @@ class Model:
             )
 
     @property
-    def coder(self) -> TileCoder:
-        # Python 3.11's cached_property has one lock for all objects, which a fork can leave held.
-        if self._coder is None:
-            self._coder = self._load_coder()
-        return self._coder
-
-    @property
     def has_native_weights(self) -> bool:
         return SYNTHESIS in self.manifest.sha256
-
-    @property
-    def light_decoder(self) -> LightDecoder:
-        if self._light_decoder is None:
-            self._light_decoder = self._load_light_decoder()
-        return self._light_decoder
 
     def group(self, number: int) -> Group:
         groups = self.manifest.groups
@@ -122,7 +108,8 @@ class Model:
             f"{self.folder} is not a usable engine folder ({fault}); make one with tdnet-export."
         )
 
-    def _load_coder(self) -> TileCoder:
+    @cached
+    def coder(self) -> TileCoder:
         manifest = self.manifest
         tables = self._arrays(TABLES)
         try:
@@ -133,7 +120,8 @@ class Model:
         except (ValueError, KeyError) as error:
             raise self.broken(f"{TABLES} is not valid: {reason(error)}") from error
 
-    def _load_light_decoder(self) -> LightDecoder:
+    @cached
+    def light_decoder(self) -> LightDecoder:
         manifest = self.manifest
         if manifest.channels != LIGHT_CHANNELS or not manifest.mean_planes:
             raise self.broken(f"it has {SYNTHESIS} but not the channels of a light network")

@@ -91,7 +91,7 @@ def test_the_pixels_are_within_a_level_of_the_graphs(light, decoders, size, targ
     expected = synthesised(GraphCoder(model, light.machine.workers), header, codes)
     assert levels_apart(pixels, expected) <= 1
     for decoder in decoders:
-        with mock.patch.object(model, "_light_decoder", decoder):
+        with mock.patch.object(model, "light_decoder", decoder):
             assert levels_apart(light.decode(data), expected) <= 1
     means = np.empty((grid.height, grid.width, 3), np.float32)
     for tile, code in codes.items():
