@@ -128,7 +128,7 @@ class LosslessEstimate {
   // gradient's, for which WebP needs next to nothing.
   double less_copies(double total, double saved, double noise) const {
     const double left = std::max(total - kCopiesForEachFound * saved, (total - saved) / 3);
-    return expects_copies_ || left >= noise ? left : 0;
+    return expects_copies_ || total - saved >= noise ? left : 0;
   }
 
   // As WebP does, it takes green from the other two, or turns greys into indices.

@@ -77,3 +77,8 @@ def test_thin_pictures_have_a_floor_too(random, size):
     for planes in (1, 3):
         pixels = random.integers(256, size=(*size, planes), dtype=np.uint8)
         assert 0 <= floor_of(pixels) < len(webp.compress(pixels))
+
+
+def test_a_photograph_that_repeats_itself_keeps_a_floor():
+    pixels = np.tile(skimage.data.astronaut()[100:228, 150:342], (1, 2, 1))
+    assert 0.15 < floor_of(pixels) / len(webp.compress(pixels)) < 1
