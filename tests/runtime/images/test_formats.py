@@ -374,11 +374,13 @@ def test_a_wrong_checksum_costs_a_png_only_what_it_guards():
     assert "IDAT chunk fails its checksum" in refusal(with_wrong_checksum(png, b"IDAT"))
 
 
-def test_a_png_that_lacks_rows_is_refused_and_one_that_ends_in_black_is_not():
-    black, taller = (saved(Image.new("RGB", (9, height)), "PNG") for height in (5, 6))
-    assert planes_of(black).shape == (5, 9, 3)
-    assert "lacks its last rows" in refusal(taller[:33] + black[33:])
-    assert "header follows" in refusal(taller[:33] + black[8:])
+@pytest.mark.parametrize("mode", ["1", "L", "LA", "RGB", "RGBA"])
+@pytest.mark.parametrize("level", [0, 77, 255])
+def test_a_png_that_lacks_rows_is_refused_and_a_whole_one_is_not(mode, level):
+    whole, taller = (saved(Image.new(mode, (9, height), level), "PNG") for height in (5, 6))
+    assert planes_of(whole).shape[:2] == (5, 9)
+    assert "lacks its last rows" in refusal(taller[:33] + whole[33:])
+    assert "header follows" in refusal(taller[:33] + whole[8:])
 
 
 def test_a_pngs_metadata_is_bound_by_our_limits_and_not_by_pillows():

@@ -10,7 +10,6 @@ import zlib
 from collections.abc import Iterator
 from typing import IO, Any, NamedTuple
 
-import numpy as np
 from PIL import Image, ImageFile
 from PIL.PngImagePlugin import iTXt
 
@@ -24,6 +23,7 @@ from tdnet.limits import Limits
 SIGNATURE = b"\x89PNG\r\n\x1a\n"
 RAW_PROFILE = "Raw profile type "  # ImageMagick's and ExifTool's way to hold other metadata
 TEXT_CHUNKS = (b"tEXt", b"zTXt", b"iTXt")
+_MARK = 77  # a value that few pictures end with
 _CHANNELS = {0: 1, 2: 3, 3: 1, 4: 2, 6: 4}  # by the type of colour
 _PIXEL_CHUNKS = (b"IHDR", b"PLTE", b"IDAT", b"fdAT")
 
@@ -86,9 +86,17 @@ def split_off_metadata(file: IO[bytes], limits: Limits) -> tuple[io.BytesIO, dic
 
 
 def refuse_missing_rows(image: Image.Image, file: IO[bytes]) -> None:
-    """Where the pixels end early but in good order, Pillow leaves the last rows at zero."""
+    """Where the pixels end early but in good order, Pillow leaves the last rows as they were.
+
+    So the last pixel is marked before loading, and the rows are counted only if the mark remains.
+    """
+    if image.tell() or ImageFile.LOAD_TRUNCATED_IMAGES:
+        return
     width, height = image.size
-    if image.tell() or np.asarray(image.crop((0, height - 1, width, height))).any():
+    canvas, last = Image.new(image.mode, image.size, None), (width - 1, height - 1)
+    canvas.putpixel(last, _MARK)
+    image.im, mark = canvas.im, canvas.getpixel(last)
+    if image.getpixel(last) != mark:
         return
     inflater, lacking = zlib.decompressobj(), 0
     for kind, content, _ in chunks_of(file):
@@ -97,7 +105,7 @@ def refuse_missing_rows(image: Image.Image, file: IO[bytes]) -> None:
         rest = bytes(content) if kind == b"IDAT" else b""
         while lacking > 0 and (rows := inflater.decompress(rest, min(lacking, 1 << 24))):
             lacking, rest = lacking - len(rows), inflater.unconsumed_tail
-    if lacking > 0 and not ImageFile.LOAD_TRUNCATED_IMAGES:
+    if lacking > 0:
         raise TDNetError("this PNG is damaged (it lacks its last rows); restore it from a copy.")
 
 
