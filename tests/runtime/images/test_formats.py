@@ -1,8 +1,10 @@
 """Each format that TDNet names is read as another library reads it, or as it was built by hand."""
 
+import gc
 import io
 import struct
 import sys
+import tracemalloc
 import zlib
 
 import cv2
@@ -381,6 +383,18 @@ def test_a_png_that_lacks_rows_is_refused_and_a_whole_one_is_not(mode, level):
     assert planes_of(whole).shape[:2] == (5, 9)
     assert "lacks its last rows" in refusal(taller[:33] + whole[33:])
     assert "header follows" in refusal(taller[:33] + whole[8:])
+
+
+def test_a_cut_deep_png_does_not_keep_the_memory_of_its_pixels():
+    png = bytes(imagecodecs.png_encode(np.ones((500, 500, 3), np.uint16)))[:-99]
+    refusal(png)
+    tracemalloc.start()
+    for _ in range(8):
+        refusal(png)
+    gc.collect()
+    held, _ = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert held < 500 * 500 * 6
 
 
 def test_a_pngs_metadata_is_bound_by_our_limits_and_not_by_pillows():

@@ -56,7 +56,13 @@ def _png(image: Image.Image, file: IO[bytes], bits: int) -> Samples:
 
     # Without the other chunks, libpng has nothing to apply or to complain of.
     chunks = [c.whole for c in png_chunks.chunks_of(file) if c.kind in (b"IHDR", b"IDAT")]
-    planes = png_decode(b"".join([png_chunks.SIGNATURE, *chunks, _PNG_END]))
+    data = b"".join([png_chunks.SIGNATURE, *chunks, _PNG_END])
+    planes = np.empty((image.height, image.width, png_chunks.CHANNELS[data[25]]), np.uint16)
+    try:
+        png_decode(data, out=planes)
+    except RuntimeError:  # imagecodecs then keeps its hold on the array for good
+        planes.resize(0, refcheck=False)
+        raise
     key = alpha_from_key(planes, image.info.get("transparency")) if planes.shape[2] == 3 else None
     return _samples(planes, bits) if key is None else Samples("RGB", planes, key, bits, bits)
 

@@ -24,7 +24,7 @@ SIGNATURE = b"\x89PNG\r\n\x1a\n"
 RAW_PROFILE = "Raw profile type "  # ImageMagick's and ExifTool's way to hold other metadata
 TEXT_CHUNKS = (b"tEXt", b"zTXt", b"iTXt")
 _MARK = 77  # a value that few pictures end with
-_CHANNELS = {0: 1, 2: 3, 3: 1, 4: 2, 6: 4}  # by the type of colour
+CHANNELS = {0: 1, 2: 3, 3: 1, 4: 2, 6: 4}  # by the type of colour
 _PIXEL_CHUNKS = (b"IHDR", b"PLTE", b"IDAT", b"fdAT")
 
 
@@ -101,7 +101,7 @@ def refuse_missing_rows(image: Image.Image, file: IO[bytes]) -> None:
     inflater, lacking = zlib.decompressobj(), 0
     for kind, content, _ in chunks_of(file):
         if kind == b"IHDR":  # interlacing only adds to this
-            lacking = height * (1 + -(-width * content[8] * _CHANNELS[content[9]] // 8))
+            lacking = height * (1 + -(-width * content[8] * CHANNELS[content[9]] // 8))
         rest = bytes(content) if kind == b"IDAT" else b""
         while lacking > 0 and (rows := inflater.decompress(rest, min(lacking, 1 << 24))):
             lacking, rest = lacking - len(rows), inflater.unconsumed_tail
