@@ -57,7 +57,8 @@ def _png(image: Image.Image, file: IO[bytes], bits: int) -> Samples:
     # Without the other chunks, libpng has nothing to apply or to complain of.
     chunks = [c.whole for c in png_chunks.chunks_of(file) if c.kind in (b"IHDR", b"IDAT")]
     data = b"".join([png_chunks.SIGNATURE, *chunks, _PNG_END])
-    planes = np.empty((image.height, image.width, png_chunks.CHANNELS[data[25]]), np.uint16)
+    count = png_chunks.CHANNELS.get(int.from_bytes(data[_PNG_DEPTH + 1 : _PNG_DEPTH + 2]), 0)
+    planes = np.empty((image.height, image.width, count), np.uint16)
     try:
         png_decode(data, out=planes)
     except RuntimeError:  # imagecodecs then keeps its hold on the array for good
