@@ -1,5 +1,7 @@
 """A JPEG with all its pixels converts, however oddly it was written, and a damaged one does not."""
 
+import base64
+
 import imagecodecs
 import numpy as np
 import pytest
@@ -103,3 +105,14 @@ def test_each_view_of_a_stereo_jpeg_can_be_chosen():
     data = saved(IMAGE, "MPO", save_all=True, append_images=[Image.new("RGB", (8, 8), "white")])
     assert "--frame" in read(data)[1]
     assert read(data, frame=1)[0].pixels.min() == 255
+
+
+def test_an_arithmetic_scan_that_is_cut_is_refused():
+    ramp = base64.b64decode(  # by cjpeg -arithmetic -quality 50
+        "/9j/4AAQSkZJRgABAQAAAQABAAD/2wBDABALDA4MChAODQ4SERATGCgaGBYWGDEjJR0oOjM9PDkzODdASFxOQERX"
+        "RTc4UG1RV19iZ2hnPk1xeXBkeFxlZ2P/yQALCAAQABABAREA/8wABgAQEAX/2gAIAQEAAD8A/wBmCMBa97C76sfI"
+        "gb48eID/2Q=="
+    )
+    assert np.abs(read(ramp)[0].pixels[..., 0] - 8 * np.indices((16, 16)).sum(0)).max() < 8
+    with pytest.raises(tdnet.TDNetError, match="cut short"):
+        read(ramp[:-9])

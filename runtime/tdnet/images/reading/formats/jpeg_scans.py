@@ -20,6 +20,7 @@ _START, _END = b"\xff\xd8", b"\xff\xd9"
 _SCAN, _JFIF, _ADOBE, _COMMENT = 0xDA, 0xE0, 0xEE, 0xFE
 _FRAMES = {*range(0xC0, 0xD0)} - {0xC4, 0xC8, 0xCC}
 _SEQUENTIAL, _PROGRESSIVE = (0xC0, 0xC1, 0xC9), (0xC2, 0xCA)
+_ARITHMETIC = 0xC9  # and the kinds of frame above it
 _BETWEEN_SCANS = {_SCAN, 0xC4, 0xCC, 0xDB, 0xDD, _COMMENT, *range(0xE0, 0xF0)}
 _PLAIN_JFIF = b"\xff\xe0\0\x10JFIF\0\1\1\0\0\1\0\1\0\0"
 _COEFFICIENTS = 64
@@ -32,7 +33,7 @@ _MOST_ZEROS_CODED = 64  # at the end of a scan that is followed by more of them
 class Stream(NamedTuple):
     plain: bytes  # the tables and the scans, with an end marker
     end: int  # in the file, of this picture
-    is_cut: bool  # between two scans, of which libjpeg says nothing
+    is_cut: bool  # in a way of which libjpeg says nothing
 
 
 def stream_at(data: bytes, start: int) -> Stream:
@@ -63,7 +64,9 @@ def stream_at(data: bytes, start: int) -> Stream:
             pieces.append(segment)
         position = end
     has_end = data.startswith(_END, position)
-    return Stream(b"".join([*pieces, _END]), position + 2 * has_end, coded < wanted and not has_end)
+    # An arithmetic decoder reads any length of scan as whole, so only a marker shows that it is.
+    is_cut = (coded < wanted and not has_end) or (frame >= _ARITHMETIC and position == len(data))
+    return Stream(b"".join([*pieces, _END]), position + 2 * has_end, is_cut)
 
 
 def checked_samples(image: Image.Image, stream: Stream) -> Samples | None:
