@@ -38,7 +38,7 @@ def test_the_host_writes_tiles_while_the_device_still_works(driver, threads):
 
         with (
             mock.patch.object(Lane, "analyse", analyse_last_section_late),
-            mock.patch.object(type(model), "coder", WatchedCoder(model.coder, writing_began.set)),
+            mock.patch.object(model, "coder", WatchedCoder(model.coder, writing_began.set)),
         ):
             codec.encode(picture, quality=50)
     assert late == [True]
