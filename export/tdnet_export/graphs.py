@@ -124,6 +124,10 @@ def frozen_network(codec: TrainableCodec, precision: str) -> Network:
     settings = codec.settings
     network = build_network(settings.arch, settings.layer, settings.width, settings.centred)
     network.load_state_dict(codec.network.state_dict())
+    return freeze_at(network, precision)
+
+
+def freeze_at(network: Network, precision: str) -> Network:
     network.freeze()
     if precision == "fp16":
         for part in network.reducible_parts():

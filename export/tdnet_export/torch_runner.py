@@ -17,7 +17,7 @@ from tdnet.learned.cuda.device import Device, failure
 from tdnet.learned.cuda.runner import Runner, Tensor
 from tdnet.learned.interface import UnavailableError
 from tdnet.model.folder import Model
-from tdnet_export.graphs import Graph
+from tdnet_export.graphs import Graph, freeze_at
 from tdnet_export.verify import check_graphs
 from tdnet_train.checkpoint import load_checkpoint
 from tdnet_train.networks import Network
@@ -57,10 +57,8 @@ def place_of(device: Device) -> torch.device:
 
 
 def deployed(network: Network, precision: str, place: torch.device) -> Network:
-    network.to(place).freeze()  # in this order: freezing leaves plain tensors, which `to` misses
-    for part in network.reducible_parts() if precision == "fp16" else ():
-        part.half()
-    return network
+    # The move comes first, since freezing leaves plain tensors, which `to` misses.
+    return freeze_at(network.to(place), precision)
 
 
 class _TorchRunner:
