@@ -41,10 +41,6 @@ def decoded_info(
     if size != (whole := (container.header.width, container.header.height)):
         from tdnet.images.metadata.geometry import of_a_part
         from tdnet.images.metadata.move import Move
-        from tdnet.images.metadata.resolution import with_resolution
 
-        metadata = of_a_part(metadata, Move(whole, size, origin=origin, shrunk=shrunk))
-        if (stated := metadata.resolution) and stated.per_inch and shrunk > 1:
-            coarser = stated._replace(across=stated.across / shrunk, down=stated.down / shrunk)
-            metadata = with_resolution(metadata, coarser)
+        metadata = of_a_part(metadata, Move(whole, size, origin=origin, shrunk=(shrunk, shrunk)))
     return to_info(metadata)

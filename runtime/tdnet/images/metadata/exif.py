@@ -101,6 +101,12 @@ class ExifBlock:
                 layout, kind = ("HIH2x", _SHORT) if number <= 0xFFFF else ("HII", _LONG)
                 self._pack(layout, entry.position + 2, kind, 1, number)
 
+    def divide_fraction(self, directory: Directory, tag: int, divisor: float) -> None:
+        entry, number = self._find(directory, tag), self.number(directory, tag)
+        if entry and number and entry.type == _RATIONAL:
+            below = max(2**31 // (int(number) + 1), 1)  # as fine as 32 bits allow
+            self._pack("II", entry.value.start, round(number / divisor * below), below)
+
     def swap(self, directory: Directory, first_tag: int, second_tag: int) -> None:
         first, second = self._find(directory, first_tag), self._find(directory, second_tag)
         if first and second:

@@ -28,6 +28,11 @@ _XMP_RESOLUTIONS = (
     ("tiff:XResolution", "tiff:YResolution"),
     ("exif:FocalPlaneXResolution", "exif:FocalPlaneYResolution"),
 )
+_PANORAMA_PIXELS = (
+    ("GPano:FullPanoWidthPixels", "GPano:FullPanoHeightPixels"),
+    ("GPano:CroppedAreaImageWidthPixels", "GPano:CroppedAreaImageHeightPixels"),
+    ("GPano:CroppedAreaLeftPixels", "GPano:CroppedAreaTopPixels"),
+)
 # The second of each is the wrong place for it, where some programs put it all the same.
 _ORIENTED_DIRECTORIES = (Directory.MAIN, Directory.PHOTO)
 _XMP_ORIENTATIONS = ("tiff:Orientation", "exif:Orientation")
@@ -73,8 +78,9 @@ def without_orientation(metadata: Metadata) -> Metadata:
 
 
 def of_a_part(metadata: Metadata, move: Move) -> Metadata:
-    """A region or a preview keeps no embedded picture, which would show what was cut away."""
-    return _moved(without_pictures(metadata), move)
+    """A region or a smaller copy keeps no embedded picture, which would show what was lost."""
+    metadata = _moved(without_pictures(metadata), move)
+    return metadata if move.shrunk == (1, 1) else _with_larger_pixels(metadata, move.shrunk)
 
 
 def _moved(metadata: Metadata, move: Move) -> Metadata:
@@ -102,8 +108,26 @@ def _with_resolutions_exchanged(metadata: Metadata) -> Metadata:
     return replace(metadata, exif=bytes(exif), xmp=packet, resolution=resolution)
 
 
+def _with_larger_pixels(metadata: Metadata, shrunk: tuple[float, float]) -> Metadata:
+    """The picture keeps its size on paper, on the camera's sensor and on a panorama's sphere."""
+    exif, packet, stated = ExifBlock(metadata.exif), metadata.xmp, metadata.resolution
+    for axis, times in enumerate(shrunk):
+        for directory, *tags in _EXIF_RESOLUTIONS:
+            exif.divide_fraction(directory, tags[axis], times)
+        for names in _XMP_RESOLUTIONS:
+            if number := _xmp_number(packet, names[axis]):
+                packet = xmp.with_value(packet, names[axis], b"%.0f/1000" % (1000 * number / times))
+        for names in _PANORAMA_PIXELS:
+            if number := _xmp_number(packet, names[axis]):
+                packet = xmp.with_value(packet, names[axis], b"%.0f" % (number / times))
+    if stated and stated.per_inch:
+        stated = stated._replace(across=stated.across / shrunk[0], down=stated.down / shrunk[1])
+    return replace(metadata, exif=bytes(exif), xmp=packet, resolution=stated)
+
+
 def _xmp_number(packet: bytes, name: str) -> float | None:
+    above, _, below = (xmp.value(packet, name) or b"").partition(b"/")
     try:
-        return float(xmp.value(packet, name) or b"")
-    except ValueError:
+        return float(above) / float(below or 1)
+    except (ValueError, ZeroDivisionError):
         return None

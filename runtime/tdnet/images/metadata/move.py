@@ -15,14 +15,20 @@ class Move(NamedTuple):
     after: Size
     orientation: int = UPRIGHT
     origin: tuple[int, int] = (0, 0)
-    shrunk: int = 1
+    shrunk: tuple[float, float] = (1, 1)  # the pixels across and down that went into each
+
+    @property
+    def is_whole(self) -> bool:
+        """Nothing was cut away from a picture that was not turned."""
+        sides = zip(self.before, self.after, self.shrunk, strict=True)
+        return all(round(after * times) >= before for before, after, times in sides)
 
     def point(self, x: float, y: float) -> tuple[float, float]:
         """Both ends are in pixels from the top left corner."""
         x = self.before[0] - x if self.orientation in (2, 3, 7, 8) else x
         y = self.before[1] - y if self.orientation in (3, 4, 6, 7) else y
         x, y = (y, x) if self.orientation in SIDEWAYS else (x, y)
-        return (x - self.origin[0]) / self.shrunk, (y - self.origin[1]) / self.shrunk
+        return (x - self.origin[0]) / self.shrunk[0], (y - self.origin[1]) / self.shrunk[1]
 
     def area(self, x: float, y: float, wide: float, high: float) -> list[float] | None:
         """Both ends are a centre and a size in pixels. None means that the centre was cut away."""

@@ -59,15 +59,17 @@ def _move_map(exif: ExifBlock, move: Move) -> list[str]:
         exif.remove(main, GEOTIFF_TAGS)
         return ["place on a map"]
     at_centres = any(keys[n : n + 4] == _PIXEL_IS_POINT for n in range(4, len(keys), 4))
-    left, top = (start + at_centres * (move.shrunk - 1) / 2 for start in move.origin)
+    across, down = move.shrunk
+    left = move.origin[0] + at_centres * (across - 1) / 2
+    top = move.origin[1] + at_centres * (down - 1) / 2
     for n in range(0, len(ties), 6):  # a column, a row and a layer, and then their place on the map
-        ties[n : n + 2] = (ties[n] - left) / move.shrunk, (ties[n + 1] - top) / move.shrunk
-    scale[:2] = [step * move.shrunk for step in scale[:2]]
+        ties[n : n + 2] = (ties[n] - left) / across, (ties[n + 1] - top) / down
+    scale[:2] = [step * times for step, times in zip(scale, move.shrunk, strict=False)]
     if scale and len(ties) == 6:  # many readers take it that the point is the corner
         ties = [0, 0, ties[2], ties[3] - ties[0] * scale[0], ties[4] + ties[1] * scale[1], ties[5]]
     for n in range(0, len(matrix), 4):
         matrix[n + 3] += matrix[n] * left + matrix[n + 1] * top
-        matrix[n : n + 2] = matrix[n] * move.shrunk, matrix[n + 1] * move.shrunk
+        matrix[n : n + 2] = matrix[n] * across, matrix[n + 1] * down
     for tag, numbers in ((_SCALE, scale), (_TIE_POINTS, ties), (_MATRIX, matrix)):
         exif.replace_numbers(main, tag, numbers)
     return []

@@ -1,15 +1,20 @@
 """This module moves the regions that XMP marks, such as faces, along with the pixels."""
 
+import re
 from xml.etree.ElementTree import Element
 
 from tdnet.errors import notify
 from tdnet.images.metadata.move import SIDEWAYS, UPRIGHT, Move
 from tdnet.images.metadata.xmp_tree import edited, without
 
+_IN_PIXELS = re.compile(rb"rbUnit\W+pixel")  # IPTC's other unit is a share of the side
+
 
 def with_regions_moved(packet: bytes, move: Move, lost: list[str]) -> bytes:
-    is_whole = move.shrunk > 1 or move.before == move.after
-    stale = {"Iptc4xmpExt:ImageRegion", "exif:SubjectArea", "exif:SubjectLocation"}
+    stale = {"exif:SubjectArea", "exif:SubjectLocation"}
+    if move.shrunk == (1, 1) or not move.is_whole or _IN_PIXELS.search(packet):
+        stale.add("Iptc4xmpExt:ImageRegion")
+    is_cut = move.orientation == UPRIGHT and not move.is_whole
 
     def move_lists(element: Element) -> None:
         for child in element:
@@ -19,7 +24,7 @@ def with_regions_moved(packet: bytes, move: Move, lost: list[str]) -> bytes:
                 stale.add(child.tag)
 
     def is_stale(name: str, _: str) -> bool:
-        is_cut_panorama = name.startswith("GPano:") and move.orientation == UPRIGHT and not is_whole
+        is_cut_panorama = is_cut and name.startswith("GPano:")
         if name in stale or is_cut_panorama:
             lost.append("panorama's projection" if is_cut_panorama else "marked regions")
         return name in stale or is_cut_panorama

@@ -12,6 +12,7 @@ JPEG_EXTENSION_PREFIX = b"http://ns.adobe.com/xmp/extension/\0"
 NAMESPACES = {
     "dc": "http://purl.org/dc/elements/1.1/",
     "exif": "http://ns.adobe.com/exif/1.0/",
+    "GPano": "http://ns.google.com/photos/1.0/panorama/",
     "photoshop": "http://ns.adobe.com/photoshop/1.0/",
     "rdf": "http://www.w3.org/1999/02/22-rdf-syntax-ns#",
     "tiff": "http://ns.adobe.com/tiff/1.0/",
