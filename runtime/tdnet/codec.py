@@ -241,10 +241,12 @@ class Codec:
         wanted = RateTarget(**target, lossless=bool(lossless))
         return make_request(self._decoder, wanted, tune, effort, alpha_quality)
 
-    def save_deep(self, held: Container, region: Region | None, file: BinaryIO, name: str) -> None:
+    def save_deep(
+        self, held: Container, region: Region | None, file: BinaryIO, name: str, quality: int | None
+    ) -> None:
         """A deep picture is written with its own values, in a format that holds them."""
         with self._calls.one():
-            self._decoder.save_deep(held, checked_region(region, held.header), file, name)
+            self._decoder.save_deep(held, checked_region(region, held.header), file, name, quality)
 
     def _free(self) -> None:
         self.machine.workers.close()

@@ -115,7 +115,7 @@ class Decoding:
         )
         with one_notice():
             if depth and holds_depth(name, depth):
-                codec.save_deep(held, self.region, buffer, name)
+                codec.save_deep(held, self.region, buffer, name, None)
             elif has_gain_map and name == "JPEG":
                 image = codec.decode(held, region=self.region)
                 save_with_gain_map(image, codec.gain_map(held, self.region), buffer)

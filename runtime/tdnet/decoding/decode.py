@@ -106,15 +106,16 @@ class Decoder:
         _tell_if_cut(container)
         return canvas.planes.to_host()
 
-    def save_deep(self, container: Container, box: Box, file: BinaryIO, name: str) -> None:
+    def save_deep(
+        self, container: Container, box: Box, file: BinaryIO, name: str, quality: int | None
+    ) -> None:
         from tdnet.images.writing.deep import save_deep
 
         depth, own = stated_depth(container), container.parts.get(Part.OWN_ICC)
         assert depth is not None
         info = decoded_info(container, (box.width, box.height), 1, box[:2], self.limits)
-        save_deep(
-            self.values(container, box), depth, info, own.unpack() if own else b"", file, name
-        )
+        profile = own.unpack() if own else b""
+        save_deep(self.values(container, box), depth, info, profile, file, name, quality)
 
     def colours(self, container: Container, box: Box, full_depth: bool = False) -> Pixels:
         """They are grey or RGB as the picture shows them, without alpha, and on the host."""

@@ -56,7 +56,7 @@ def as_coded(picture: Picture, request: Request) -> tuple[Picture, dict[Part, Pa
     if not parts and (drawn := _as_a_drawing(values, data, depth)):
         pixels, coded = drawn
     else:
-        coded = _without_strays(values, data, depth)
+        coded = without_strays(values, data, depth)
         coded = _with_a_curve(coded, data, values.shape[2] == 1, request)
         pixels = signal_of(values, coded)
     marked = _marked(values, alpha, depth, coded)
@@ -98,7 +98,7 @@ def _as_a_drawing(
     return None
 
 
-def _without_strays(values: NDArray[Any], data: NDArray[Any], depth: Depth) -> Depth:
+def without_strays(values: NDArray[Any], data: NDArray[Any], depth: Depth) -> Depth:
     """A few hot pixels, or one far value for gaps, would take the range from all the others."""
     inner = data[(data > depth.low) & (data < depth.high)]
     if depth.is_tone_mapped or len(inner) < 2:

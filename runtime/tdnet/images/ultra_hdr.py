@@ -34,15 +34,17 @@ class GainMap(NamedTuple):
     profile: bytes  # of the colour space that it is applied in, unless that is the picture's
 
 
-def save_with_gain_map(image: Image.Image, gain_map: GainMap, file: BinaryIO) -> None:
-    second = _as_jpeg(gain_map)
+def save_with_gain_map(
+    image: Image.Image, gain_map: GainMap, file: BinaryIO, quality: int | None = None
+) -> None:
+    second = _as_jpeg(gain_map, quality)
     items = [b'Item:Semantic="Primary"', b'Item:Semantic="GainMap" Item:Length="%d"' % len(second)]
     directory = b"<Container:Directory><rdf:Seq>%b</rdf:Seq></Container:Directory>"
     announcement = _DESCRIPTION % (_CONTAINER, directory % b"".join(_ITEM % i for i in items))
     own_info = image.info
     image.info = own_info | _announcing(_PACKET % announcement, own_info)
     try:
-        save_picture(image, buffer := io.BytesIO(), "JPEG")
+        save_picture(image, buffer := io.BytesIO(), "JPEG", quality=quality)
     finally:
         image.info = own_info
     first, end = buffer.getbuffer(), 2
@@ -70,10 +72,11 @@ def _announcing(announcement: bytes, info: dict[str | tuple[int, int], bytes]) -
     return {"xmp": joined or announcement, "extended_xmp": extension}
 
 
-def _as_jpeg(gain_map: GainMap) -> bytes:
+def _as_jpeg(gain_map: GainMap, quality: int | None) -> bytes:
     levels, parameters, profile = gain_map
     packet, iso = _PACKET % (_DESCRIPTION % parameters.as_xmp()), ISO_PREFIX + parameters.as_iso()
     options = {"xmp": packet, "extra": _segment(iso), "icc_profile": profile, **OPTIONS["JPEG"]}
+    options |= {} if quality is None else {"quality": quality}
     levels.save(buffer := io.BytesIO(), "JPEG", **options)
     return buffer.getvalue()
 

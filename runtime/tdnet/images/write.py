@@ -34,6 +34,7 @@ _OWN_MODES: dict[str, tuple[set[str], str]] = {
     "RGBa": (set(), "RGBA"),
     "La": (set(), "LA"),
 }
+LOSSY_FORMATS = ("JPEG", "WEBP", "AVIF", "HEIF", "JXL")  # these take a quality
 OPTIONS: dict[str, dict[str, Any]] = {
     "PNG": {"compress_type": zlib.Z_RLE},  # on photographs as small as the default, and far quicker
     "JPEG": {"quality": 95, "subsampling": 0},
@@ -74,7 +75,13 @@ def format_for(path: Path, depth: Depth | None = None) -> str:
     return name
 
 
-def save_picture(image: Image.Image, file: BinaryIO, name: str, has_copies: bool = False) -> None:
+def save_picture(
+    image: Image.Image,
+    file: BinaryIO,
+    name: str,
+    has_copies: bool = False,
+    quality: int | None = None,
+) -> None:
     """What the format cannot keep is named in one notice.
 
     `has_copies` is for a picture with an exact layer, among whose letters deflate finds copies.
@@ -86,6 +93,8 @@ def save_picture(image: Image.Image, file: BinaryIO, name: str, has_copies: bool
         info, image = image.info, _in_a_mode_of(name, image)
         options = {} if name == "PNG" and has_copies else OPTIONS.get(name, {})
         options = options | _size_options(image, name) | _palette_options(image)
+        if quality is not None:
+            options |= {"quality": quality, "lossless": False, "exact": False}
         if name == "AVIF" and image.mode != "L":  # or its colour has half the resolution
             options["subsampling"] = "4:4:4"
         try:

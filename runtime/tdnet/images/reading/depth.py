@@ -36,7 +36,7 @@ def deep_picture(samples: Samples, tag: Cicp | None, has_profile: bool = False) 
         alpha = alpha.astype(dtype, copy=False)
     if alpha is not None and samples.premultiplied:
         colours = _straight(colours, alpha, depth)
-    low, high = _extremes(colours, alpha, gap)
+    low, high = extremes(colours, alpha, gap)
     depth = depth._replace(low=low, high=high)
     black, white = _black_and_white(depth)
     if (black, white) == (0, 255) and alpha is not None and dtype.kind != "f":
@@ -76,7 +76,7 @@ def _type_range(dtype: np.dtype[Any], bits: int) -> tuple[int, int]:
     return (-(2 ** (bits - 1)), 2 ** (bits - 1) - 1) if dtype.kind == "i" else (0, 2**bits - 1)
 
 
-def _extremes(
+def extremes(
     colours: NDArray[Any], alpha: NDArray[Any] | None, no_data: float
 ) -> tuple[float, float]:
     """Only data that can be seen counts. With none, both are 0."""

@@ -20,12 +20,12 @@ _MAIN_ITEM = 1
 
 
 def avif_file(
-    values: NDArray[Any], bits: int, cicp: Cicp | None, profile: bytes, metadata: Mapping[str, Any]
+    values: NDArray[Any], bits: int, cicp: Cicp | None, profile: bytes, options: Mapping[str, Any]
 ) -> bytes:
     cicp = cicp or (Cicp(UNSPECIFIED, UNSPECIFIED) if profile else Cicp(_BT709, SRGB_TRANSFER))
     bare = imagecodecs.avif_encode(
         values,
-        _QUALITY,
+        options.get("quality", _QUALITY),
         speed=_SPEED,
         bitspersample=bits,
         pixelformat="yuv444",
@@ -34,9 +34,9 @@ def avif_file(
         matrix=_BT2020 if cicp.primaries == _BT2020 else _BT601,
     )
     items = {}
-    if exif := metadata.get("exif"):
+    if exif := options.get("exif"):
         items[b"Exif\0"] = bytes(4) + exif.removeprefix(EXIF_PREFIX)
-    if packet := metadata.get("xmp"):
+    if packet := options.get("xmp"):
         items[b"mime\0application/rdf+xml\0"] = packet
     return _with_boxes(memoryview(bare), profile, items)
 

@@ -44,6 +44,7 @@ def save_deep(
     own_profile: bytes,
     file: BinaryIO,
     name: str,
+    quality: int | None = None,
 ) -> None:
     """The format must be one that `holds_depth` allows. What it lacks is named in one notice."""
     check_size((values.shape[1], values.shape[0]), name)
@@ -59,6 +60,10 @@ def save_deep(
             if not math.isnan(depth.no_data):
                 notify(f"{name} cannot say that {depth.no_data:g} marks gaps; write a TIFF.")
         options = embed.with_metadata({}, metadata, name)
+        if quality is not None and name == "AVIF":
+            options["quality"] = quality
+        elif quality is not None:
+            notify(f"a deep picture's {name} has no further loss, so the quality had no effect.")
         try:
             _WRITERS[name](values, depth, colours, options, file)
         except (ValueError, RuntimeError) as error:
