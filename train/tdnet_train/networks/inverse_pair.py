@@ -7,13 +7,21 @@ cuts each into four squares: one for each way to be even or odd in rows and colu
 """
 
 from collections.abc import Sequence
+from itertools import product
 
 import torch
 import torch.nn.functional as F
 from einops import rearrange
 from torch import Tensor, nn
 
-from tdnet_train.networks.lapped import PLANES, Frequency, border_filter, dct_matrix, mirror_signs
+from tdnet_train.networks.lapped import (
+    PLANES,
+    Frequency,
+    blocks_across,
+    border_filter,
+    dct_matrix,
+    mirror_signs,
+)
 
 _WEIGHT_GAIN = 8  # weights are stored this much too large, so that one learning rate suits all
 _FITTING_ITERATIONS = 200
@@ -43,7 +51,7 @@ class InversePair(nn.Module):
         squares = [across[at : at + side, at : at + side] for at in range(0, len(order), side)]
         self.within = nn.ParameterList(_WEIGHT_GAIN * torch.eye(side) for _ in squares)
         self.across = nn.ParameterList(_WEIGHT_GAIN * square for square in squares)
-        self._frozen: tuple[Tensor, Tensor] | None = None
+        self._frozen: tuple[Tensor, tuple[Tensor, Tensor]] | None = None
 
     def synthesis(self) -> Tensor:
         """The bank of filters, (coefficients, 3, 2 block, 2 block)."""
@@ -51,20 +59,37 @@ class InversePair(nn.Module):
             return self._frozen[0]
         with torch.autocast(self.basis.device.type, enabled=False):
             within, across = self._squares()
-            return self._bank(within.mT, across.mT)
+            return self._bank(*self._on_samples(within.mT, across.mT))
 
     def analysis(self) -> Tensor:
-        if self._frozen:
-            return self._frozen[1]
         with torch.autocast(self.basis.device.type, enabled=False):
-            within, across = self._squares()
-            # Unlike inv, inv_ex lets a NaN reach the loss, and does not wait for a GPU.
-            return self._bank(torch.linalg.inv_ex(within)[0], torch.linalg.inv_ex(across)[0])
+            return self._bank(*self._inverses())
+
+    def analyse(self, samples: Tensor, colours: Tensor) -> Tensor:
+        """What the bank gives for the planes `colours` @ samples, with half the multiplications.
+
+        Both arrays have channels last.
+        """
+        blocks, half = blocks_across(samples, self.block), self.block // 2
+        with torch.autocast(samples.device.type, enabled=False):
+            within, across = self._inverses()
+            across = (across.view(len(across), PLANES, -1).transpose(1, 2) @ colours).flatten(1)
+            within, across = (
+                rearrange(matrix, "(p i y j x) k -> i j (p y x) k", i=2, y=half, j=2, x=half)
+                for matrix in (within.T, across)
+            )
+            # A block's top left quarter is the bottom right one of the block across that corner.
+            sides = slice(None, -1), slice(1, None)
+            quarters = [
+                F.linear(blocks, across[1 - i, 1 - j])[:, sides[i], sides[j]]
+                for i, j in product(range(2), repeat=2)
+            ]
+            return torch.cat(quarters, 3) @ within.flatten(0, 2)
 
     @torch.no_grad()
     def freeze(self) -> None:
-        """Work the banks out once and for all, so that an exported graph holds only them."""
-        self._frozen = self.synthesis(), self.analysis()
+        """Work the weights out once and for all, so that an exported graph holds only them."""
+        self._frozen = self.synthesis(), self._inverses()
 
     def fit(self, synthesis: Tensor, analysis: Tensor, importance: Tensor) -> Tensor:
         """Come near two banks that need not be inverse. Gives the log of each filter's gain."""
@@ -91,13 +116,26 @@ class InversePair(nn.Module):
         is_mean = self.is_mean.view(4, 1, -1)
         return torch.where(is_mean, eye, within), torch.where(is_mean, eye, across)
 
+    def _inverses(self) -> tuple[Tensor, Tensor]:
+        if self._frozen:
+            return self._frozen[1]
+        # Unlike inv, inv_ex lets a NaN reach the loss, and does not wait for a GPU.
+        within, across = (torch.linalg.inv_ex(squares)[0] for squares in self._squares())
+        return self._on_samples(within, across)
+
+    def _on_samples(self, within: Tensor, across: Tensor) -> tuple[Tensor, Tensor]:
+        """The squares as whole matrices, whose columns are a block's (plane y x)."""
+        basis = self.basis.view(4, -1, len(self.basis))
+        within, across = ((squares @ basis).flatten(0, 1) for squares in (within, across))
+        return within.index_select(0, self.unsorting), self.basis.T @ across
+
     def _bank(self, within: Tensor, across: Tensor) -> Tensor:
         """Each row of `within` as a block of samples, passed through the four blocks it meets."""
-        basis = self.basis.view(4, -1, len(self.basis))
-        blocks = (within @ basis).flatten(0, 1).index_select(0, self.unsorting)
-        padded = F.pad(blocks.view(-1, PLANES, self.block, self.block), [self.block // 2] * 4)
+        padded = F.pad(within.view(-1, PLANES, self.block, self.block), [self.block // 2] * 4)
         quarters = rearrange(padded, "k plane (i y) (j x) -> k i j (plane y x)", i=2, j=2)
-        quarters = quarters @ (self.basis.T @ (across @ basis).flatten(0, 1))
         return rearrange(
-            quarters, "k i j (plane y x) -> k plane (i y) (j x)", plane=PLANES, y=self.block
+            quarters @ across,
+            "k i j (plane y x) -> k plane (i y) (j x)",
+            plane=PLANES,
+            y=self.block,
         )

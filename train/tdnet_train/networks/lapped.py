@@ -134,16 +134,23 @@ def _mirrored_ends(array: Tensor, axis: int, count: int) -> tuple[Tensor, Tensor
     return array[(*before, first[::-1])], array[(*before, last[::-1])]
 
 
-def analyse(planes: Tensor, filters: Tensor, block: int) -> Tensor:
-    """Planes to coefficients, both with channels first."""
-    samples = to_interleaved(planes)  # with channels last, regrouping moves whole runs
+def blocks_across(samples: Tensor, block: int) -> Tensor:
+    """The blocks that lie across the corners of the transform's own, each as (y x plane).
+
+    Both arrays have channels last, where regrouping moves whole runs.
+    """
     batch, height, width, _ = samples.shape
     for axis in (1, 2):
         first, last = _mirrored_ends(samples, axis, block // 2)
         samples = torch.cat([first, samples, last], axis)
     rows, columns = height // block + 1, width // block + 1
     runs = samples.reshape(batch * rows, block, columns, block * PLANES).transpose(1, 2)
-    blocks = runs.reshape(batch, rows, columns, block * block * PLANES)
+    return runs.reshape(batch, rows, columns, block * block * PLANES)
+
+
+def analyse(planes: Tensor, filters: Tensor, block: int) -> Tensor:
+    """Planes to coefficients, both with channels first."""
+    blocks = blocks_across(to_interleaved(planes), block)
     weights = rearrange(filters, "k plane (i y) (j x) -> k (y x plane) i j", i=2, j=2)
     with torch.autocast(planes.device.type, enabled=False):
         return F.conv2d(to_planar(blocks), weights)

@@ -20,7 +20,6 @@ from tdnet_train.networks.base import (
     ContextShape,
     Network,
     cells_to_pixels,
-    channels_last,
     scaled,
     squash,
     step_feature,
@@ -77,26 +76,32 @@ class LightNetwork(Network):
         self.cell_to_rgb = nn.Buffer(to_rgb.reshape(PLANES * CELL_AREA, -1), persistent=False)
 
     def encode(self, picture: Tensor, step: Tensor) -> Tensor:
-        log_step, trust = step_feature(step), _trust(step)
-        centred = picture - 0.5
-        extreme = centred - centred.clamp(_HALF_LEVEL - 0.5, 0.5 - _HALF_LEVEL)  # white or black
-        in_steps = centred / step + extreme * (_OVERSHOOT / _HALF_LEVEL)
-        with torch.autocast(picture.device.type, enabled=False):
-            filters = torch.einsum("kpyx,pc->kcyx", self.transform.analysis(), self.colours)
-        coefficients = lapped.analyse(in_steps, filters, STRIDE)
-        planes, detail = torch.split(coefficients, [PLANES, CHANNELS - PLANES], 1)
+        return to_planar(self._latent(to_interleaved(picture), 1, step))
 
-        means = lapped.analyse(planes, self.mean_transform.analysis(), MEAN_BLOCK)
+    def encode_pixels(self, pixels: Tensor, step: Tensor) -> Tensor:
+        return self._latent(pixels.float(), 255, step)
+
+    def _latent(self, pixels: Tensor, white: float, step: Tensor) -> Tensor:
+        """Both arrays have channels last, so that a graph need not reorder any large one."""
+        log_step, trust = step_feature(step), _trust(step)
+        centred, inside = pixels - white / 2, white * (0.5 - _HALF_LEVEL)
+        boost = _OVERSHOOT / _HALF_LEVEL / white  # of what lies beyond `inside`: white or black
+        in_steps = centred * (1 / (white * step) + boost) - centred.clamp(-inside, inside) * boost
+        coefficients = self.transform.analyse(in_steps, self.colours)
+        planes, detail = torch.split(coefficients, [PLANES, CHANNELS - PLANES], 3)
+
+        means = lapped.analyse(to_planar(planes), self.mean_transform.analysis(), MEAN_BLOCK)
         means = self.mean_scale.compress(means, step, log_step)
         move = self.mean_shaper(means, squash(means * self.varying), log_step)
         means = means + trust * self.varying * move.clamp(-1, 1)
 
         decoded = self._mean_planes(means.detach().round(), step).detach()
         gains, hints = self.step_map(decoded, step, log_step)
-        values = channels_last(torch.cat([relative(decoded), detail / gains], 1))
-        move = self.shaper(values, squash(values.detach()), log_step, hints)
+        values = torch.cat([to_interleaved(relative(decoded)), detail / gains], 3)
+        move = self.shaper.moves(values, squash(values.detach()), log_step, to_interleaved(hints))
         shaped = values + trust * move.clamp(-1, 1)
-        return channels_last(torch.cat([F.pixel_shuffle(means, MEAN_BLOCK), shaped[:, PLANES:]], 1))
+        packed = to_interleaved(F.pixel_shuffle(means, MEAN_BLOCK))
+        return torch.cat([packed, shaped[..., PLANES:]], 3)
 
     def decode(self, latent: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
         """The coarse picture is of no use to this network's losses, so it is the final one too."""
@@ -180,7 +185,7 @@ class LightNetwork(Network):
         planes = self._mean_planes(F.pixel_unshuffle(to_planar(packed), MEAN_BLOCK), step)
         # The encoder follows the same map, so a change in it is no error of the means.
         gains, hints = self.step_map(planes.detach(), step, log_step)
-        coefficients = torch.cat([to_interleaved(planes), detail * to_interleaved(gains)], 3)
+        coefficients = torch.cat([to_interleaved(planes), detail * gains], 3)
         filters, signs = self.transform.synthesis(), self.transform.signs
         bordered = lapped.synthesise(coefficients, filters, signs, STRIDE, CELL, "plane y x")
         cells = bordered[:, 1:-1, 1:-1] + _trust(step) * self.filter(bordered, hints, log_step)

@@ -36,8 +36,8 @@ def relative(planes: Tensor) -> Tensor:
 
 
 @fused
-def _gains(bias: Tensor, slope: Tensor, log_step: Tensor) -> Tensor:
-    return (bias + slope * log_step).clamp(-LARGEST_LOG_GAIN, LARGEST_LOG_GAIN).exp()
+def _gains(logs: Tensor, shift: Tensor) -> Tensor:
+    return (logs + shift).clamp(-LARGEST_LOG_GAIN, LARGEST_LOG_GAIN).exp()
 
 
 @fused
@@ -73,11 +73,11 @@ class MeanScale(nn.Module):
 
     def expand(self, symbols: Tensor, step: Tensor, log_step: Tensor) -> Tensor:
         stretch = 1 + self._grown_norms(symbols, step, log_step)
-        return symbols * stretch * _gains(self.bias, self.slope, log_step)
+        return symbols * stretch * _gains(self.bias, self.slope * log_step)
 
     def compress(self, coefficients: Tensor, step: Tensor, log_step: Tensor) -> Tensor:
         """The inverse of `expand`, for which the stretch is the root of a quadratic."""
-        stretched = coefficients / _gains(self.bias, self.slope, log_step)
+        stretched = coefficients / _gains(self.bias, self.slope * log_step)
         stretch = 0.5 + torch.sqrt(0.25 + self._grown_norms(stretched, step, log_step))
         return stretched / stretch
 
@@ -101,7 +101,7 @@ class StepMap(nn.Module):
             nn.init.zeros_(weight)
 
     def forward(self, planes: Tensor, step: Tensor, log_step: Tensor) -> tuple[Tensor, Tensor]:
-        """The gains, and the hidden units behind them, which shaper and filter take as hints."""
+        """The gains, with channels last, and their hidden units: hints for shaper and filter."""
         activity = relative(planes).abs()
         activity = torch.cat([activity, _local_mean(activity[:, :1])], 1)
         colour = planes * (step / STRIDE)
@@ -109,7 +109,9 @@ class StepMap(nn.Module):
         with torch.autocast(planes.device.type, enabled=False):
             hidden = F.relu(self.first(channels_last(inputs)) + self.step_bias * log_step)
             hidden = F.relu(self.second(hidden))
-            return _gains(self.last(hidden), self.slope, log_step), hidden
+            logs = F.linear(to_interleaved(hidden), self.last.weight.flatten(1))
+            shift = self.last.get_parameter("bias") + self.slope.flatten() * log_step
+            return _gains(logs, shift), hidden
 
 
 class _BlindToFlat(nn.Module):

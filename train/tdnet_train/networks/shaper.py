@@ -1,10 +1,13 @@
 """The encoder's small network, which learns rate-distortion optimised rounding."""
 
+from collections.abc import Sequence
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
 from tdnet_train.fusion import fused
+from tdnet_train.networks.base import to_interleaved, to_planar
 
 _DEAD_ZONE = 0.12  # steps by which a coefficient is drawn towards zero before any training
 _GATE_GAIN, _SHIFT_GAIN = 0.5, 0.15  # steps for a unit of the body's output
@@ -30,27 +33,49 @@ class Body(nn.Module):
         self.step_bias = nn.Parameter(torch.zeros(width, 1, 1))
 
     def forward(self, features: Tensor, log_step: Tensor) -> Tensor:
-        dtype = self.step_bias.dtype
-        hidden = F.relu(self.first(features.to(dtype)) + self.step_bias * log_step.to(dtype))
-        output: Tensor = self.last(hidden + F.relu(self.second(hidden)))
+        output: Tensor = self.last(to_planar(self.hidden([to_interleaved(features)], log_step)))
         return output.float()
+
+    def hidden(self, inputs: Sequence[Tensor], log_step: Tensor) -> Tensor:
+        """What the last layer takes. Channels are last, and the inputs' follow one another."""
+        dtype = self.step_bias.dtype
+        weights = self.first.weight.flatten(1)
+        total = self.first.get_parameter("bias") + self.step_bias.flatten() * log_step.to(dtype)
+        for features in inputs:
+            count = int(features.shape[3])
+            total = total + F.linear(features.to(dtype), weights[:, :count])
+            weights = weights[:, count:]
+        hidden = F.relu(total)
+        return hidden + to_interleaved(F.relu(self.second(to_planar(hidden))))
 
 
 class Shaper(nn.Module):
-    """How far to move each coefficient before it is rounded. It starts as a dead zone."""
+    """How far to move each coefficient before it is rounded. It starts as a dead zone.
+
+    Its arrays are as large as the picture, and a graph passes over them once for each operation.
+    So nothing here joins, splits or scales them where it can do that to weights.
+    """
 
     def __init__(self, channels: int, width: int, size: int, hints: int = 0) -> None:
         super().__init__()
+        self.channels = channels
         self.body = Body(2 * channels + hints, width, 2 * channels, size)
 
-    def forward(
+    def forward(self, coefficients: Tensor, features: Tensor, log_step: Tensor) -> Tensor:
+        return to_planar(self.moves(*map(to_interleaved, (coefficients, features)), log_step))
+
+    def moves(
         self, coefficients: Tensor, features: Tensor, log_step: Tensor, *hints: Tensor
     ) -> Tensor:
-        inputs = torch.cat([features, features.abs(), *hints], 1)
-        return _move(coefficients, self.body(inputs, log_step))
+        """This is `forward` with channels last."""
+        hidden = self.body.hidden([features, features.abs(), *hints], log_step)
+        weights = self.body.last.weight.view(2, self.channels, -1)
+        biases = self.body.last.get_parameter("bias").view(2, self.channels)
+        gate = F.linear(hidden, _GATE_GAIN * weights[0], _GATE_GAIN * biases[0] - _DEAD_ZONE)
+        shift = F.linear(hidden, _SHIFT_GAIN * weights[1], _SHIFT_GAIN * biases[1])
+        return _move(coefficients, gate, shift)
 
 
 @fused
-def _move(coefficients: Tensor, gates_and_shifts: Tensor) -> Tensor:
-    gate, shift = gates_and_shifts.chunk(2, 1)
-    return (_GATE_GAIN * gate - _DEAD_ZONE) * torch.tanh(2 * coefficients) + _SHIFT_GAIN * shift
+def _move(coefficients: Tensor, gate: Tensor, shift: Tensor) -> Tensor:
+    return gate.float() * torch.tanh(2 * coefficients) + shift.float()
