@@ -1,5 +1,5 @@
 from collections.abc import Mapping, Sequence
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -111,7 +111,18 @@ def blend_over(piece: _Bytes, out: _Bytes) -> None: ...
 
 _Floats: TypeAlias = NDArray[np.float32]
 
-def write_looked_up(signal: _Floats, levels: _Bytes, out: _Bytes) -> None: ...
-def write_tone_mapped(
-    signal: _Floats, light: _Floats, gain: _Floats, levels: _Bytes, peak: float, out: _Bytes
+def write_shown(
+    signal: _Floats,
+    light: _Floats,
+    gain: _Floats,
+    levels: _Bytes,
+    peak: float,
+    out: _Bytes,
+    instruction_set: str = ...,
+) -> None: ...
+def write_converted(
+    samples: NDArray[Any],
+    conversion: Sequence[float],
+    out: NDArray[Any],
+    instruction_set: str = ...,
 ) -> None: ...

@@ -3,6 +3,7 @@
 
 #include <tuple>
 
+#include "../deep/tables.h"
 #include "../entropy/cabac.h"
 #include "../synthesis/latent.h"
 #include "../synthesis/rows_left.h"
@@ -38,6 +39,9 @@ struct Kernels {
                         const Canvas&);
   // resize/bilinear.h. The source is grey or RGB, and the target is RGB.
   void (*resize)(const BytePicture<const uint8_t>& source, const BytePicture<uint8_t>& target);
+  // deep/showing.h and values.h
+  void (*show)(const deep::Showing&, const float* signal, size_t pixels, int planes, uint8_t* shown);
+  void (*convert)(const deep::Conversion&, deep::Samples from, size_t count, deep::Samples to);
   // synthesis/float_ops.h
   float (*multiply_flat_out)(int64_t multiplications, float factor);
 };

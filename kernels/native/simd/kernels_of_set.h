@@ -47,6 +47,9 @@ TDNET_EXPANDED_PRAGMA(GCC target(TDNET_FEATURES))
 #include "../resize/bilinear.h"
 #include "../synthesis/strip.h"
 #include "../synthesis/tucker.h"
+// These build on the synthesis.
+#include "../deep/showing.h"
+#include "../deep/values.h"
 
 #if defined(TDNET_FEATURES) && defined(__clang__)
 #pragma clang attribute pop
@@ -69,8 +72,12 @@ const Kernels& kernels() {
       preview_strip,
 #ifdef TDNET_DECODER_ONLY
       nullptr,
+      nullptr,
+      nullptr,
 #else
       resize,
+      show,
+      convert,
 #endif
       multiply_flat_out};
   return kKernels;

@@ -5,10 +5,10 @@ import numpy as np
 from tdnet.bitstream.container import Container
 from tdnet.bitstream.depth import Depth, Marks, stored_marks
 from tdnet.bitstream.tiling import STRIDE, Box
-from tdnet.images.deep.showing import shown_marks, shown_signal
+from tdnet.images.deep.showing import shown_marks, write_shown
 from tdnet.images.deep.values import alpha_in_own_type, write_values
 from tdnet.images.pixels import BYTES, Pixels, bands
-from tdnet.images.planes import HostPlanes, Planes
+from tdnet.images.planes import Planes
 from tdnet.support import timing
 from tdnet.support.threads import Workers
 
@@ -28,10 +28,7 @@ def finish(
 
     def finish_band(rows: slice) -> None:
         signal = coded[rows, :, :count] / np.float32(255) if coded.dtype == BYTES else coded[rows]
-        if full_depth:
-            write_values(signal, depth, colours[rows])
-        else:
-            HostPlanes(colours[rows]).write(shown_signal(signal, depth))
+        (write_values if full_depth else write_shown)(signal, depth, colours[rows])
 
     with timing.stage("assemble"):
         workers.map(finish_band, list(bands(coded)))

@@ -17,11 +17,10 @@ from tdnet.exact.survey import has_graphics
 from tdnet.images.deep.values import (
     alpha_in_bytes,
     alpha_in_own_type,
-    curved,
-    ends_of,
     gaps_in,
     signal_of,
     some_data,
+    to_signal,
     write_values,
 )
 from tdnet.images.hidden import filled_in
@@ -91,7 +90,7 @@ def _as_a_drawing(
         trials.append(depth._replace(low=black, high=white))
     for trial in trials:
         if (
-            as_bytes(data[::_TRIED_FIRST, None], trial) is not None
+            as_bytes(data[::_TRIED_FIRST, None, None], trial) is not None
             and (drawn := as_bytes(values, trial)) is not None
         ):
             return (drawn, trial) if has_graphics(drawn) else None
@@ -137,12 +136,12 @@ def _with_shadows_lifted(depth: Depth, median: float, data: NDArray[Any] | None)
     chosen, span = depth, depth.high - depth.low
     for power in _POWERS:
         trial = depth._replace(knee=median / _KNEES_IN_THE_MEDIAN, power=power)
-        start, end = ends_of(trial)
+        coding = to_signal(trial)
         if data is not None and span:
-            slopes = (data + trial.knee) ** (1 - power) / span * (end - start) / power
+            slopes = (data + trial.knee) ** (1 - power) / span * coding.span / power
             if np.sqrt(np.mean(slopes**2)) > _STEEPEST:
                 break
-        chosen, is_lifted = trial, curved(median, trial) - start >= _MEDIAN_SIGNAL * (end - start)
+        chosen, is_lifted = trial, coding.of(median) >= _MEDIAN_SIGNAL
         if is_lifted and (power <= _LIGHT_POWER or depth.transfer != LINEAR):
             break
     return chosen

@@ -9,8 +9,9 @@ from numpy.typing import NDArray
 from tdnet.bitstream.depth import HLG, LINEAR, PQ, Depth
 from tdnet.images.colour.hdr import hlg_gain, hlg_scene, pq_light
 from tdnet.images.colour.spaces import SRGB_CURVE
-from tdnet.images.deep.values import gaps_in, signal_of, unrounded_values
+from tdnet.images.deep.values import gaps_in, signal_of, to_values
 from tdnet.images.pixels import BYTES, Pixels, bands
+from tdnet.images.planes import HostPlanes
 from tdnet_kernels import _native
 
 _SIGNAL_STEPS = 16 * 255  # so a signal that was a byte is looked up exactly
@@ -18,16 +19,17 @@ _LIGHT_STEPS = 1 << 14  # a fifth of a level each, where sRGB's curve is steepes
 _BRIGHTEST = 1e9  # light, which single precision can still square
 
 
-def shown_signal(signal: Pixels, depth: Depth) -> Pixels:
-    shown, table = np.empty(signal.shape, BYTES), _table_of(depth)
-    if not depth.is_tone_mapped:
-        _native.write_looked_up(signal, table, shown)
-        return shown
-    levels, gains = _light_tables()
-    peak = table[-1] * hlg_gain(table[-1]) if depth.transfer == HLG else table[-1]
-    gains = gains if depth.transfer == HLG else gains[:0]
-    _native.write_tone_mapped(signal, table, gains, levels, float(peak), shown)
-    return shown
+def write_shown(signal: Pixels, depth: Depth, out: Pixels) -> None:
+    table, (levels, gains) = _table_of(depth), _light_tables()
+    shown, nothing = out if out.flags.c_contiguous else np.empty(out.shape, BYTES), gains[:0]
+    if depth.transfer == HLG:
+        _native.write_shown(signal, table, gains, levels, table[-1] * hlg_gain(table[-1]), shown)
+    elif depth.is_tone_mapped:
+        _native.write_shown(signal, table, nothing, levels, table[-1], shown)
+    else:
+        _native.write_shown(signal, nothing, nothing, table, 1, shown)
+    if shown is not out:
+        HostPlanes(out).write(shown)
 
 
 def shown_values(values: NDArray[Any], depth: Depth) -> Pixels:
@@ -37,7 +39,7 @@ def shown_values(values: NDArray[Any], depth: Depth) -> Pixels:
         depth = depth._replace(knee=0, power=0.25)
     for rows in bands(values):
         if depth.is_tone_mapped:
-            shown[rows] = shown_signal(signal_of(values[rows], depth), depth)
+            write_shown(signal_of(values[rows], depth), depth, shown[rows])
         else:
             shown[rows] = _levels(values[rows], depth)
         gaps = gaps_in(values[rows], depth.no_data)
@@ -64,7 +66,7 @@ def _levels(values: NDArray[Any], depth: Depth) -> Pixels:
 @lru_cache(maxsize=4)  # for a picture's bands
 def _table_of(depth: Depth) -> NDArray[Any]:
     """It has the light of evenly spaced signals, or their levels if there is no tone mapping."""
-    values = unrounded_values(np.linspace(0, 1, _SIGNAL_STEPS + 1), depth)
+    values = to_values(depth).of(np.linspace(0, 1, _SIGNAL_STEPS + 1))
     if not depth.is_tone_mapped:
         return _levels(values, depth)
     light = _share(values, depth).clip(0, _BRIGHTEST if depth.transfer == LINEAR else 1)

@@ -1,66 +1,74 @@
 """This module turns a deep picture's values into its signal, and back."""
 
-from typing import Any
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from tdnet.bitstream.depth import LARGEST_VALUE, Depth
 from tdnet.images.pixels import BYTES, SIGNAL, Pixels, bands
+from tdnet.images.planes import HostPlanes
+from tdnet_kernels import _native
 
-CACHED_PIXELS = 1 << 15  # several passes over this many stay in the second-level cache
+_CACHED_PIXELS = 1 << 15  # several passes over this many stay in the second-level cache
 _SAMPLED_PIXELS, _GOLDEN = 1 << 13, (5**0.5 - 1) / 2
 _PLAIN_FLOATS = 1e-18, 1e18  # single precision can scale a range within these
+_HALF_EXPONENT = 0x7C00  # NumPy is slow to look at half floats as numbers
+_NATIVE_TYPES = np.dtype(np.uint16), np.dtype(np.int16), np.dtype(np.float16), SIGNAL
 
 
-def curved(values: Any, depth: Depth) -> Any:
-    if depth.power == 1:
-        return values
-    return np.copysign((abs(values) + depth.knee) ** depth.power - depth.knee**depth.power, values)
+class Conversion(NamedTuple):
+    """Values become a signal in these steps, and a signal becomes values in the same ones."""
+
+    scale: float = 1
+    shift: float = 0
+    lift: float = 0
+    power: float = 1
+    drop: float = 0
+    start: float = 0
+    span: float = 1
+    least: float = -math.inf
+    most: float = math.inf
+
+    def of(self, samples: Any) -> Any:
+        """It works in double precision, and NaN becomes the least result."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            x = np.asarray(samples, float) * self.scale + self.shift
+            if self.power != 1:
+                x = np.copysign((abs(x) + self.lift) ** self.power - self.drop, x)
+            return np.fmin(np.fmax((x - self.start) / self.span, self.least), self.most)
 
 
-def ends_of(depth: Depth) -> tuple[float, float]:
-    """The curve has these values at the signal's 0 and 1."""
-    return float(curved(depth.low, depth)), float(curved(depth.high, depth))
+def curve_of(depth: Depth) -> Conversion:
+    return Conversion(lift=depth.knee, power=depth.power, drop=depth.knee**depth.power)
+
+
+def to_signal(depth: Depth) -> Conversion:
+    curve = curve_of(depth)
+    start, end = curve.of([depth.low, depth.high]).tolist()
+    return curve._replace(start=start, span=end - start or 1, least=0, most=1)
+
+
+def to_values(depth: Depth) -> Conversion:
+    curve, high = curve_of(depth), depth.high
+    start, end = curve.of([depth.low, high]).tolist()
+    if depth.dtype.kind != "f" and high > np.iinfo(depth.dtype).max:  # as a double, by rounding
+        high = math.nextafter(high, 0)
+    back = Conversion(end - start, start, curve.drop, 1 / curve.power, curve.lift)
+    return back._replace(least=depth.low, most=high)
 
 
 def signal_of(values: NDArray[Any], depth: Depth) -> Pixels:
-    """What lies outside the range is clamped, and NaN becomes 0."""
-    (start, end), signal = ends_of(depth), np.empty(values.shape, SIGNAL)
-    with np.errstate(over="ignore", invalid="ignore"):
-        for rows in bands(values, CACHED_PIXELS):
-            band = curved(values[rows].astype(_working_type(depth)), depth)
-            band -= start
-            band /= end - start or 1
-            np.fmin(np.fmax(band, 0, out=band), 1, out=signal[rows], casting="same_kind")
+    """What lies outside the range is clamped, and a gap has no particular signal."""
+    signal = np.empty(values.shape, SIGNAL)
+    _convert(values, to_signal(depth), depth, signal)
     return signal
 
 
-def unrounded_values(signal: NDArray[Any], depth: Depth) -> NDArray[Any]:
-    start, end = ends_of(depth)
-    values = np.multiply(signal, end - start, dtype=np.result_type(signal, _working_type(depth)))
-    offset = depth.knee**depth.power
-    if depth.power == 1:
-        values += start
-    elif start >= 0:
-        values += start + offset
-        values **= 1 / depth.power
-        values -= depth.knee
-    else:
-        values += start
-        values = np.copysign((np.abs(values) + offset) ** (1 / depth.power) - depth.knee, values)
-    return np.asarray(values)
-
-
 def write_values(signal: Pixels, depth: Depth, out: NDArray[Any]) -> None:
+    _convert(signal, to_values(depth), depth, out)
     low, high = depth.low, depth.high
-    if depth.dtype.kind != "f" and high > np.iinfo(depth.dtype).max:  # as a double, by rounding
-        high = float(np.nextafter(high, 0))
-    for rows in bands(signal, CACHED_PIXELS):
-        values = unrounded_values(signal[rows], depth)
-        if depth.dtype.kind != "f":
-            np.rint(values, out=values)
-        out[rows] = values.clip(low, high, out=values)
     if low <= depth.no_data <= high and low < high:
         gap, towards = depth.dtype.type(depth.no_data), high if depth.no_data < high else low
         if depth.dtype.kind == "f":
@@ -72,7 +80,7 @@ def write_values(signal: Pixels, depth: Depth, out: NDArray[Any]) -> None:
 def gaps_in(values: NDArray[Any], no_data: float) -> NDArray[np.bool_]:
     """These samples only mark missing data."""
     if values.dtype == np.float16:
-        gaps = ~np.isfinite(values)
+        gaps = values.view(np.uint16) & _HALF_EXPONENT == _HALF_EXPONENT
     elif values.dtype.kind == "f":
         gaps = ~(np.abs(values) < LARGEST_VALUE)
     else:
@@ -116,6 +124,19 @@ def alpha_in_own_type(alpha: NDArray[Any], depth: Depth) -> NDArray[Any]:
     return np.asarray(levels.astype(depth.dtype)[alpha])
 
 
-def _working_type(depth: Depth) -> np.dtype[Any]:
+def _convert(samples: Pixels, conversion: Conversion, depth: Depth, out: Pixels) -> None:
     is_plain = _PLAIN_FLOATS[0] < depth.high - depth.low < _PLAIN_FLOATS[1]
-    return np.result_type(depth.dtype, np.float32 if is_plain else np.float64)
+    is_native = is_plain and samples.dtype in _NATIVE_TYPES and out.dtype in _NATIVE_TYPES
+    if is_native and samples.flags.c_contiguous and out.flags.c_contiguous:
+        _native.write_converted(samples, conversion, out)
+        return
+    for rows in bands(samples, _CACHED_PIXELS):
+        band = HostPlanes.empty(samples[rows].shape, samples.dtype)
+        band.write(samples[rows])
+        if is_native:
+            results = np.empty(band.shape, out.dtype)
+            _native.write_converted(band.to_host(), conversion, results)
+        else:
+            results = conversion.of(band.to_host())
+            results = results if out.dtype.kind == "f" else np.rint(results)
+        HostPlanes(out[rows]).write(results)

@@ -85,14 +85,19 @@ def extremes(
         values = colours[rows]
         if alpha is not None and not (visible := alpha[rows] > 0).all():
             values = values[visible]
-        # NumPy is slow to compare half floats.
-        wide = values.astype(np.float32) if values.dtype == np.float16 else values
-        ends = (float(wide.min()), float(wide.max())) if wide.size else ()
+        ends = _ends(values)
         if not (math.isnan(no_data) and all(abs(end) < LARGEST_VALUE for end in ends)):
-            wide = wide[~gaps_in(values, no_data)]
-            ends = (float(wide.min()), float(wide.max())) if wide.size else ()
+            ends = _ends(values[~gaps_in(values, no_data)])
         least, most = min([least, *ends]), max([most, *ends])
     return (least, most) if least <= most else (0, 0)
+
+
+def _ends(values: NDArray[Any]) -> list[float]:
+    """The least and the largest value are among these."""
+    # NumPy is slow to compare half floats, whose bits are in order on either side of 0.
+    views = [values.view("i2"), values.view("u2")] if values.dtype == np.float16 else [values]
+    ends = [end for view in views if view.size for end in (view.min(), view.max())]
+    return [float(end.view(values.dtype)) for end in ends]
 
 
 def _scenes_white(colours: NDArray[Any], alpha: NDArray[Any] | None, depth: Depth) -> float | None:
