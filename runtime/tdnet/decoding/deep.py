@@ -32,8 +32,10 @@ def finish(
 
     with timing.stage("assemble"):
         workers.map(finish_band, list(bands(coded)))
-        if marks is not None:
-            colours[marks.where] = marks.values if full_depth else shown_marks(marks.values, depth)
+        if marks is not None and full_depth:
+            colours[marks.where] = marks.values
+        elif marks is not None:
+            colours[marks.where] = shown_marks(marks.values, depth, colours[marks.where])
         if coded.shape[2] > count:
             result[..., -1] = (
                 alpha_in_own_type(coded[..., -1], depth) if full_depth else coded[..., -1]

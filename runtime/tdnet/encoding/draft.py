@@ -4,6 +4,7 @@ import numpy as np
 
 from tdnet.bitstream.container import Container, Part, unpack
 from tdnet.bitstream.header import step_of
+from tdnet.encoding.fine import with_the_worst_marked
 from tdnet.encoding.layers import LayerEncoder
 from tdnet.encoding.lossless import LosslessCeiling, is_map, lossless_container
 from tdnet.encoding.rate.forecast import Forecast
@@ -68,7 +69,7 @@ class Draft:
     def psnr_of(self, data: bytes) -> float:
         picture, container = self._writer.original, unpack(data, self._request.limits)
         decoded = self._request.decoder.colours(container, container.header.whole, full_depth=True)
-        return psnr(picture.pixels, decoded, picture.alpha, picture.depth)
+        return psnr(picture.pixels, decoded, picture.alpha, self._writer.picture.depth)
 
     def forecast(self, with_overhead: bool = True) -> Forecast:
         """It is of the learned layer alone."""
@@ -80,9 +81,11 @@ class Draft:
         data = self._writer.file(layers)
         if layers.header.exact_alpha and self._request.alpha_quality is not None:
             data = min(data, self._writer.file(self.layers.both(rate, may_join=False)), key=len)
-        if rate.group or self.layers.is_signal:
-            return data
-        return self._ceiling.applied_to(data, self.metadata_size, Part.EXACT in layers.parts)
+        if not (rate.group or self.layers.is_signal):
+            data = self._ceiling.applied_to(data, self.metadata_size, Part.EXACT in layers.parts)
+        if self.is_deep and rate.quality == 100:
+            data = with_the_worst_marked(data, self._writer.original, self._request)
+        return data
 
     def _is_in_doubt(self, layers: Container, rate: Rate) -> bool:
         """The forecast is rough, so it need only come near to favouring the learned layer."""

@@ -100,7 +100,7 @@ class LayerEncoder:
         return Container(header, {Part.EXACT: self._exact_layer(split, joined, rate)}, tiles)
 
     def _header(self, rate: Rate) -> Header:
-        code = rate.step_code_for(self._given.depth, self._request.model)
+        code = rate.step_code_for(self._given.depth)
         return self.header._replace(step_code=max(code, self._finest_code), group=rate.group)
 
     def _final_header(self, split: _Split, rate: Rate) -> Header:

@@ -14,8 +14,8 @@ def psnr(
 ) -> float:
     """It is over all colour channels of two pictures, and infinite if they are equal.
 
-    Pixels where `alpha` is 0 cannot be seen, and do not count. With the original's `depth` these
-    are values, which count against its range, and of which the gaps are left out.
+    Pixels where `alpha` is 0 cannot be seen, and do not count. With a `depth` these are values,
+    which count against its range. Gaps and strays beyond it are left out.
     """
     peak = white_of(original) if depth is None else depth.high - depth.low
     total, count = 0.0, 0
@@ -27,7 +27,8 @@ def psnr(
             )
         counted = None if alpha is None else alpha[rows] > 0
         if depth is not None:
-            is_data = ~gaps_in(original[rows], depth.no_data)
+            is_data = (original[rows] >= depth.low) & (original[rows] <= depth.high)
+            is_data &= ~gaps_in(original[rows], depth.no_data)
             counted = is_data if counted is None else is_data & counted[..., None]
         errors = errors if counted is None else errors[counted]
         total += float(np.square(errors, out=errors).sum(dtype=float))

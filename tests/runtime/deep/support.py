@@ -1,8 +1,12 @@
 """Deep pictures to test with, and the standards' curves as the standards give them."""
 
+import io
+
 import numpy as np
+import png
 from scipy.ndimage import gaussian_filter
 
+from tests.runtime.images.support import with_chunks
 from tests.support import photo
 
 
@@ -17,6 +21,13 @@ def scene(height=64, width=96, planes=3):
 def spread(low, high, dtype, **shape):
     values = low + scene(**shape) * (high - low)
     return (values if np.dtype(dtype).kind == "f" else np.rint(values)).astype(dtype)
+
+
+def as_png(values, *chunks):
+    height, width, planes = values.shape
+    kind = {"greyscale": planes < 3, "alpha": planes % 2 == 0, "bitdepth": 16}
+    png.Writer(width, height, **kind).write(file := io.BytesIO(), values.reshape(height, -1))
+    return with_chunks(file.getvalue(), *chunks)
 
 
 def decibels(original, decoded, counted=...):

@@ -17,7 +17,7 @@ from PIL import Image, ImageCms
 
 import tdnet
 from tdnet.images.colour import icc, spaces
-from tests.runtime.deep.support import decibels, pq_of, scene, spread
+from tests.runtime.deep.support import as_png, decibels, pq_of, scene, spread
 from tests.runtime.images.support import (
     MAKE,
     ORIENTATION,
@@ -27,20 +27,12 @@ from tests.runtime.images.support import (
     shown,
     srgb_levels,
     srgb_light,
-    with_chunks,
     xmp_with,
 )
 from tests.support import levels_apart
 
 ADOBE = icc.build("Adobe", spaces.ADOBE_PRIMARIES, spaces.ADOBE_CURVE)
 NO_DATA = 42113
-
-
-def as_png(values, *chunks):
-    height, width, planes = values.shape
-    kind = {"greyscale": planes < 3, "alpha": planes % 2 == 0, "bitdepth": 16}
-    png.Writer(width, height, **kind).write(file := io.BytesIO(), values.reshape(height, -1))
-    return with_chunks(file.getvalue(), *chunks)
 
 
 def as_tiff(values, **options):

@@ -1,12 +1,14 @@
 """A deep array comes back in its own type and units, with its gaps and its alpha."""
 
+import io
+
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 from PIL import Image
 
 import tdnet
-from tests.runtime.deep.support import decibels, scene, spread
+from tests.runtime.deep.support import as_png, decibels, scene, spread
 from tests.runtime.images.support import notices, srgb_levels, srgb_light
 from tests.support import drawing, levels_apart, photo
 
@@ -18,6 +20,14 @@ def trip(codec, values, **options):
     assert back.dtype == values.dtype.newbyteorder("=")
     assert back.shape == values.shape
     return back
+
+
+def green_on_magenta():
+    """Its largest symbol needs a step at which the noise gets under 56 dB."""
+    values = np.random.default_rng(0).integers(0, 600, (160, 160, 3), np.uint16)
+    values[..., ::2] += 64900
+    values[60:100, 60:100] = 65535 - values[60:100, 60:100]
+    return values
 
 
 @pytest.mark.parametrize("planes", [1, 3])
@@ -49,9 +59,27 @@ def test_quality_100_gives_56_db_of_noise_and_of_black_and_white(codec, tune, ra
     noise = random.integers(0, 65536, (64, 64, 3), np.uint16)
     patch = random.integers(0, 99, (160, 160, 3), np.uint16)
     patch[64:96, 64:96] += 65400  # it gives the largest symbols
-    for values in (noise, patch, 65535 - patch, spread(0, 65535, "u2")):
+    for values in (noise, patch, 65535 - patch, green_on_magenta(), spread(0, 65535, "u2")):
         assert decibels(values, trip(codec, values, quality=100, tune=tune)) >= 56
     assert 40 <= decibels(noise, trip(codec, noise, psnr=40, tune=tune)) <= 40.3
+
+
+def test_samples_made_exact_for_56_db_keep_gaps_and_do_not_show(codec):
+    values = (green_on_magenta() / 65535).astype("f4")
+    values[:20], values[30, 30] = np.nan, 9e9
+    back = trip(codec, values, quality=100)
+    assert_array_equal(back[:20], np.nan)
+    assert 56 <= decibels(values, back, values <= 1) < 56.5
+    source = as_png(green_on_magenta() // 2, (b"cICP", b"\1\x10\0\1"))
+    best, next_best = (codec.encode(io.BytesIO(source), quality=q) for q in (100, 99.99))
+    assert len(best) > 1.1 * len(next_best)
+    assert levels_apart(codec.decode(best), codec.decode(next_best)) <= 1
+
+
+def test_a_psnr_does_not_count_against_strays(codec):
+    values = spread(100, 600, "f4", planes=1)
+    values[:30] = -9999
+    assert 40 <= decibels(values, trip(codec, values, psnr=40), values > 0) <= 40.3
 
 
 @pytest.mark.parametrize("quality", [70, 100])

@@ -15,7 +15,9 @@ from tdnet.model.steps import step_code
 
 DEFAULT_QUALITY = 70
 TOP_QUALITIES = 95, 100  # over these, a deep picture's steps part from those of 8 bits
-_FINEST_DEEP_STEP = 0.0032  # at which few pictures' symbols pass their limit
+_FINER_AT_THE_TOP = round(
+    1.9 * STEP_CODES_PER_OCTAVE
+)  # few pictures' symbols then pass their limit
 _HDR_FINER = STEP_CODES_PER_OCTAVE // 2  # an HDR signal spans more light
 
 
@@ -28,12 +30,11 @@ class Rate(NamedTuple):
     def of_quality(cls, quality: float, model: Model) -> "Rate":
         return cls(model.quality_code(quality), quality)
 
-    def step_code_for(self, depth: Depth | None, model: Model) -> int:
+    def step_code_for(self, depth: Depth | None) -> int:
         """A quality means a finer step in HDR, and near 100 in any deep picture."""
         if depth is None or self.group:
             return self.step_code
-        at_the_top = max(model.quality_code(100) - step_code(_FINEST_DEEP_STEP), 0)
-        finer = min(_HDR_FINER * (depth.transfer in HDR_NAMES), at_the_top), at_the_top
+        finer = _HDR_FINER * (depth.transfer in HDR_NAMES), _FINER_AT_THE_TOP
         return self.step_code - round(np.interp(self.quality, TOP_QUALITIES, finer))
 
 

@@ -43,13 +43,15 @@ def shown_values(values: NDArray[Any], depth: Depth) -> Pixels:
         else:
             shown[rows] = _levels(values[rows], depth)
         gaps = gaps_in(values[rows], depth.no_data)
-        shown[rows][gaps] = shown_marks(values[rows][gaps], depth)
+        shown[rows][gaps] = shown_marks(values[rows][gaps], depth, shown[rows][gaps])
     return shown
 
 
-def shown_marks(values: NDArray[Any], depth: Depth) -> Pixels:
-    is_blank = gaps_in(values, depth.no_data) & ~np.isposinf(values)
-    return np.where(is_blank, np.uint8(0), _levels(values, depth))
+def shown_marks(values: NDArray[Any], depth: Depth, below: Pixels) -> Pixels:
+    """In a picture that is tone-mapped, marks that are no gaps leave the levels `below` them."""
+    gaps = gaps_in(values, depth.no_data)
+    levels = np.where(gaps & ~np.isposinf(values), np.uint8(0), _levels(values, depth))
+    return np.where(gaps, levels, below) if depth.is_tone_mapped else levels
 
 
 def _share(values: NDArray[Any], depth: Depth) -> NDArray[np.float64]:
