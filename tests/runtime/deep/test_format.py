@@ -3,6 +3,7 @@
 import contextlib
 import io
 
+import imagecodecs
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -16,6 +17,7 @@ from tdnet.learned.cuda.device import Device
 from tdnet.learned.cuda.planes import DevicePlanes
 from tests import reference_decoder
 from tests.runtime.deep.support import decibels, scene, spread
+from tests.runtime.images.support import xmp_with
 from tests.support import ROOT, levels_apart, photo, run_python
 
 SMALL = {"height": 24, "width": 40}
@@ -94,10 +96,18 @@ def test_the_gpu_backends_agree_with_the_cpu(codec, open_on_gpu):
 
 
 def test_8_bit_pictures_never_import_imagecodecs(tmp_path):
-    for suffix in ("png", "jpg", "avif", "webp", "ppm"):  # tifffile imports it for any TIFF
-        Image.fromarray(photo()).save(tmp_path / f"{suffix}.{suffix}")
-    code = """import sys, tdnet
+    image = Image.fromarray(photo())
+    for suffix in ("png", "jpg", "avif", "webp", "ppm", "tif"):
+        image.save(tmp_path / f"{suffix}.{suffix}")
+    image.convert("LA").save(tmp_path / "lzw.tif", compression="tiff_lzw")
+    image.convert("P").save(tmp_path / "palette.tif", compression="tiff_adobe_deflate")
+    packed = b"brobxml " + imagecodecs.brotli_encode(xmp_with())
+    bare = imagecodecs.jpegxl_encode(photo(), usecontainer=True)
+    (tmp_path / "jxl.jxl").write_bytes(bare + (4 + len(packed)).to_bytes(4) + packed)
+    code = """import sys, tdnet, PIL.Image
 done = tdnet.encode_files(sys.argv[1], backend="cpu")
 done += tdnet.decode_files(sys.argv[1], sys.argv[1] + "/back", backend="cpu")
+tdnet.encode(PIL.Image.open(sys.argv[1] + "/lzw.tif"))
 print(sum(not each.error for each in done), "imagecodecs" in sys.modules)"""
-    assert_array_equal(run_python(code, tmp_path).stdout.split(), ["10", "False"])
+    assert_array_equal(run_python(code, tmp_path).stdout.split(), ["18", "False"])
+    assert tdnet.decode((tmp_path / "jxl.tdn").read_bytes()).info["xmp"] == xmp_with()

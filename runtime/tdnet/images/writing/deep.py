@@ -22,11 +22,12 @@ from tdnet.images.metadata.pillow_info import from_info
 from tdnet.images.notices import one_notice
 from tdnet.images.pixels import bands
 from tdnet.images.reading.formats.png_chunks import chunks_of
+from tdnet.images.reading.formats.tiff_ordinary import GDAL_NO_DATA
 from tdnet.images.write import check_size
 from tdnet.images.writing.avif import avif_file
 from tdnet.images.writing.jxl import jxl_file
 
-_GDAL_NO_DATA, _ASCII = 42113, 2  # a tag, and its type
+_ASCII = 2  # a TIFF tag's type
 _AFTER_PNG_HEADER = 33
 
 
@@ -99,7 +100,7 @@ def _tiff(
     if not math.isnan(gap := depth.no_data):
         gap *= (2**bits - 1) / (2**depth.bits - 1) if values.dtype.kind == "u" else 1
         gap = round(gap) if values.dtype.kind != "f" and math.isfinite(gap) else gap
-        tags.tagtype[_GDAL_NO_DATA], tags[_GDAL_NO_DATA] = _ASCII, str(gap).removesuffix(".0")
+        tags.tagtype[GDAL_NO_DATA], tags[GDAL_NO_DATA] = _ASCII, str(gap).removesuffix(".0")
     grey = "miniswhite" if depth.black > depth.white else "minisblack"
     bare = imagecodecs.tiff_encode(
         _in_bits(values, depth, bits),

@@ -116,12 +116,14 @@ def add_facts(image: Image.Image, file: IO[bytes], facts: FileFacts) -> None:
 
 
 def _unpacked(content: memoryview) -> bytes | None:
-    from imagecodecs import brotli_decode
+    import brotli
 
+    unpacker = brotli.Decompressor()
     try:
-        return bytes(brotli_decode(bytes(content), out=_LARGEST_BOX))
-    except RuntimeError:
+        plain = unpacker.process(bytes(content), output_buffer_limit=_LARGEST_BOX)
+    except brotli.error:
         return None
+    return bytes(plain) if unpacker.is_finished() else None
 
 
 class Bits:

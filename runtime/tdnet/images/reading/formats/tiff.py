@@ -1,14 +1,11 @@
-"""Pillow misreads many layouts of TIFF, so tifffile says what a file holds."""
+"""This module reads a TIFF. Pillow misreads many layouts, so tifffile judges all but the usual."""
 
-import logging
 from collections.abc import Collection
 from dataclasses import replace
 from typing import IO, Any
 
 from PIL import Image
 from PIL.ExifTags import IFD, Base
-from PIL.TiffImagePlugin import IFDRational
-from tifffile import DATATYPE, TiffFile, TiffPage
 
 from tdnet.errors import TDNetError, notify
 from tdnet.images.metadata import iptc
@@ -18,37 +15,31 @@ from tdnet.images.metadata.move import SIDEWAYS, UPRIGHT
 from tdnet.images.metadata.pillow_info import EXIF_ERRORS, IPTC_RESOURCE, bare_exif
 from tdnet.images.metadata.record import Metadata
 from tdnet.images.metadata.resolution import resolution_in_exif
-from tdnet.images.metadata.tiff_tags import STORAGE_TAGS, without_storage_tags
-from tdnet.images.reading.formats import tiff_pages, tiff_samples
+from tdnet.images.metadata.tiff_tags import without_storage_tags
 from tdnet.images.reading.formats.facts import FileFacts
+from tdnet.images.reading.formats.tiff_ordinary import Page, ordinary_page, stored_samples
 from tdnet.images.reading.samples import Samples, samples_of
 from tdnet.images.reading.turning import turned
 from tdnet.limits import Limits
 
 _PHOTOSHOP_LAYERS = 37724
-_MOST_CHANNELS = 16  # at the limit on pixels; more only of a smaller picture
-
-# Without a handler its remarks on odd files would be printed.
-logging.getLogger("tifffile").addHandler(logging.NullHandler())
 
 
 def read_file(file: IO[bytes], frame: int | None, limits: Limits) -> tuple[Samples, FileFacts]:
-    tiff = _open(file)
-    page = tiff_pages.choose_page(tiff, frame)
-    _check_size(page, limits)
-    tiff_samples.refuse_bands(page)
-    # A picture below its thumbnail leaves the metadata to that.
-    owner = tiff.pages[page.treeindex[0]].aspage()
     facts = FileFacts({})
-    exif = _exif(_tags(owner, file, facts), facts)
+    if frame is not None or not (page := ordinary_page(file, limits)):
+        from tdnet.images.reading.formats.tiff_pages import page_to_encode
+
+        page = page_to_encode(file, frame, limits, facts)
+    exif = _exif(page.tags, facts)
     facts.info = {
         "exif": exif,
-        "icc_profile": _raw(page, Base.InterColorProfile) or _raw(owner, Base.InterColorProfile),
-        "xmp": _raw(owner, Base.XMLPacket),
+        "icc_profile": page.blocks[Base.InterColorProfile],
+        "xmp": page.blocks[Base.XMLPacket],
     }
     _add_resolution(facts, exif)
-    _add_photoshop(facts, owner)
-    return tiff_samples.read_samples(page, file), facts
+    _add_photoshop(facts, page)
+    return _stored_samples(page, file), facts
 
 
 def read_image(image: Image.Image, file: IO[bytes] | None, limits: Limits) -> FileFacts:
@@ -60,22 +51,21 @@ def read_image(image: Image.Image, file: IO[bytes] | None, limits: Limits) -> Fi
     # It reads the inner directories only when asked.
     if getattr(getattr(exif, "fp", None), "closed", False):
         exif.fp = file
-    page = tiff_pages.page_shown(_open(file), image.tell())
-    _check_size(page, limits)
-    if unused := tiff_samples.unused_channels(page):  # Pillow shows the image without them
-        facts.lost_pictures.append(f"last {unused} of {page.samplesperpixel} channels")
-    in_file = _tags(page, file, facts)
-    facts.file_exif = _exif(in_file, FileFacts({}))
-    removed = {tag for tag in in_file if tag not in tags or tag not in exif}
+    if not (page := ordinary_page(file, limits)):
+        from tdnet.images.reading.formats.tiff_pages import page_of_an_image
+
+        page = page_of_an_image(file, image.tell(), limits, facts)
+    facts.file_exif = _exif(page.tags, FileFacts({}))
+    removed = {tag for tag in page.tags if tag not in tags or tag not in exif}
     facts.add("exif", _exif(exif, facts, removed))
     if Base.XMLPacket in removed and "exif" not in image.info:
         facts.info.pop("xmp", None)
     if not removed & {Base.IPTCNAA, Base.ImageResources}:
         _add_photoshop(facts, page)
     if getattr(image, "tile", None):  # not loaded yet, so the file has the pixels
-        facts.samples = tiff_samples.read_samples(page, file)
+        facts.samples = _stored_samples(page, file)
     else:
-        in_xmp = _raw(page, Base.XMLPacket)
+        in_xmp = page.blocks[Base.XMLPacket]
         facts.turned = stated_orientation(Metadata(exif=facts.file_exif, xmp=in_xmp)) or UPRIGHT
         facts.samples = _loaded_samples(image, page, file, facts.turned)
     return facts
@@ -97,22 +87,33 @@ def _without_its_file(image: Image.Image) -> FileFacts:
     return facts
 
 
-def _loaded_samples(
-    image: Image.Image, page: TiffPage, file: IO[bytes], orientation: int
-) -> Samples:
+def _stored_samples(page: Page, file: IO[bytes]) -> Samples:
+    if page.odd is None:
+        return stored_samples(file)
+    from tdnet.images.reading.formats.tiff_samples import read_samples
+
+    return read_samples(page.odd, file)
+
+
+def _loaded_samples(image: Image.Image, page: Page, file: IO[bytes], orientation: int) -> Samples:
     """They are upright. The file is read again unless the caller has changed the pixels."""
-    if (orientation != UPRIGHT or not tiff_samples.is_plain(page)) and _is_as_loaded(image, file):
-        stored = tiff_samples.read_samples(page, file)
+    if (orientation != UPRIGHT or not page.is_plain) and _is_as_loaded(image, file):
+        stored = _stored_samples(page, file)
         alpha = None if stored.alpha is None else turned(stored.alpha, orientation)
         own = stored.own and stored.own._replace(planes=turned(stored.own.planes, orientation))
         return replace(stored, colours=turned(stored.colours, orientation), alpha=alpha, own=own)
     is_turned_wrongly = orientation in SIDEWAYS and getattr(image, "map", None)
-    if is_turned_wrongly or not tiff_samples.pillow_reads_rightly(page):
+    if page.odd is None and not is_turned_wrongly:
+        return samples_of(image, None)
+    from tdnet.images.reading.formats import tiff_samples
+
+    if is_turned_wrongly or not tiff_samples.pillow_reads_rightly(page.odd):
+        kind = "turned TIFF" if is_turned_wrongly else tiff_samples.kind_of(page.odd)
         raise TDNetError(
-            f"Pillow misreads this {tiff_samples.kind_of(page)}, and the image has been changed "
-            "since; encode the file itself, or read it with tifffile."
+            f"Pillow misreads this {kind}, and the image has been changed since; "
+            "encode the file itself, or read it with tifffile."
         )
-    return tiff_samples.described(page, samples_of(image, None))
+    return tiff_samples.described(page.odd, samples_of(image, None))
 
 
 def _is_as_loaded(image: Image.Image, file: IO[bytes]) -> bool:
@@ -122,40 +123,6 @@ def _is_as_loaded(image: Image.Image, file: IO[bytes]) -> bool:
         twin.seek(image.tell())
         twin.load()
         return (twin.mode, twin.size, twin.tobytes()) == (image.mode, image.size, image.tobytes())
-
-
-def _open(file: IO[bytes]) -> TiffFile:
-    file.seek(0)
-    # Without these, it would take a microscope's or a scanner's file for one stack.
-    return TiffFile(file, name="picture.tif", is_ome=False, is_lsm=False, is_scanimage=False)
-
-
-def _check_size(page: TiffPage, limits: Limits) -> None:
-    limits.check_size(page.imagewidth, page.imagelength)
-    pixels = max(page.imagewidth * page.imagelength, page.tilewidth * page.tilelength)
-    if pixels * max(page.samplesperpixel / _MOST_CHANNELS, 1) > max(limits.max_pixels, 1 << 20):
-        raise TDNetError(
-            "the picture's channels or tiles are past the limit on pixels; "
-            "raise --max-pixels (Limits.max_pixels) if you trust it."
-        )
-
-
-def _tags(page: TiffPage, file: IO[bytes], facts: FileFacts) -> Image.Exif:
-    tags = Image.Exif()
-    if tiff_samples.is_beyond_pillow(page):
-        for tag in page.tags.values():
-            if tag.dtype == DATATYPE.RATIONAL and tag.count == 1:
-                tags[tag.code] = IFDRational(*tag.value)
-            elif tag.dtype == DATATYPE.ASCII:
-                tags[tag.code] = _raw(page, tag.code).rstrip(b"\0").decode("latin-1")
-            elif tag.dtype == DATATYPE.SHORT and tag.count == 1:
-                tags[tag.code] = tag.value
-            elif tag.code not in STORAGE_TAGS:
-                facts.lost_metadata.append(tag.name)
-        return tags
-    tags.endian, tags.bigtiff = page.parent.byteorder, page.parent.is_bigtiff
-    tags.load_from_fp(file, page.offset)
-    return tags
 
 
 def _exif(tags: Image.Exif, facts: FileFacts, removed: Collection[int] = ()) -> bytes:
@@ -177,23 +144,14 @@ def _is_writable(tag: int, value: Any, facts: FileFacts) -> bool:
     return True
 
 
-def _raw(page: TiffPage, code: int) -> bytes:
-    """A tag gives its bytes whatever type it claims: Photoshop calls IPTC 32-bit numbers."""
-    tag = page.tags.get(code)
-    if tag is None:
-        return b""
-    page.parent.filehandle.seek(tag.valueoffset)
-    return bytes(page.parent.filehandle.read(tag.valuebytecount))
-
-
 def _add_resolution(facts: FileFacts, exif: bytes) -> None:
     if resolution := resolution_in_exif(exif):
         facts.info["dpi" if resolution.per_inch else "aspect"] = resolution[:2]
 
 
-def _add_photoshop(facts: FileFacts, page: TiffPage) -> None:
-    resources = iptc.read_resources(_raw(page, Base.ImageResources))
-    if datasets := _raw(page, Base.IPTCNAA):
+def _add_photoshop(facts: FileFacts, page: Page) -> None:
+    resources = iptc.read_resources(page.blocks[Base.ImageResources])
+    if datasets := page.blocks[Base.IPTCNAA]:
         resources[IPTC_RESOURCE] = datasets
     facts.add("photoshop", resources)
     if _PHOTOSHOP_LAYERS in page.tags:

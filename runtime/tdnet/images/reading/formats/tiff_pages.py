@@ -1,24 +1,60 @@
-"""This module finds which of a TIFF's directories is the picture."""
+"""This module finds which of a TIFF's directories is the picture, and reads it with tifffile."""
 
-from typing import Any
+import logging
+from typing import IO, Any
 
-from tifffile import PHOTOMETRIC, TiffFile, TiffPage
+from PIL import Image
+from PIL.ExifTags import Base
+from PIL.TiffImagePlugin import IFDRational
+from tifffile import DATATYPE, PHOTOMETRIC, TiffFile, TiffPage
 
 from tdnet.errors import TDNetError, notify
+from tdnet.images.metadata.tiff_tags import STORAGE_TAGS
+from tdnet.images.reading.formats import tiff_samples
+from tdnet.images.reading.formats.facts import FileFacts
+from tdnet.images.reading.formats.tiff_ordinary import BLOCK_TAGS, Page
 from tdnet.images.reading.frames import check_frame, several_frames
+from tdnet.limits import Limits
 
 _CANON_RAW_MARK = b"CR\x02"  # after the TIFF header
-_DNG_VERSION = 50706
 _RAW = (PHOTOMETRIC.CFA, PHOTOMETRIC.LINEAR_RAW)
+_MOST_CHANNELS = 16  # at the limit on pixels; more only of a smaller picture
+
+# Without a handler its remarks on odd files would be printed.
+logging.getLogger("tifffile").addHandler(logging.NullHandler())
 
 
-def choose_page(tiff: TiffFile, frame: int | None) -> TiffPage:
+def page_to_encode(file: IO[bytes], frame: int | None, limits: Limits, facts: FileFacts) -> Page:
+    tiff = _open(file)
+    page = _chosen_page(tiff, frame)
+    _check_size(page, limits)
+    tiff_samples.refuse_bands(page)
+    # A picture below its thumbnail leaves the metadata to that.
+    return _described(page, tiff.pages[page.treeindex[0]].aspage(), file, facts)
+
+
+def page_of_an_image(file: IO[bytes], frame: int, limits: Limits, facts: FileFacts) -> Page:
+    page = _page_shown(_open(file), frame)
+    _check_size(page, limits)
+    if unused := tiff_samples.unused_channels(page):  # Pillow shows the image without them
+        facts.lost_pictures.append(f"last {unused} of {page.samplesperpixel} channels")
+    return _described(page, page, file, facts)
+
+
+def _described(page: TiffPage, owner: TiffPage, file: IO[bytes], facts: FileFacts) -> Page:
+    blocks = {code: _raw(owner, code) for code in BLOCK_TAGS}
+    if profile := _raw(page, Base.InterColorProfile):
+        blocks[Base.InterColorProfile] = profile
+    return Page(_tags(owner, file, facts), blocks, page, tiff_samples.is_plain(page))
+
+
+def _chosen_page(tiff: TiffFile, frame: int | None) -> TiffPage:
     if frame is not None:
         check_frame(frame, len(tiff.pages))
         chosen = tiff.pages[frame].aspage()
         if chosen.photometric in _RAW:
             raise _raw_refusal()
-        return page_shown(tiff, frame) if _is_raw(tiff, [chosen]) else _at_full_size(chosen)
+        return _page_shown(tiff, frame) if _is_raw(tiff, [chosen]) else _at_full_size(chosen)
     pages = _pages(tiff.pages)
     if not pages:
         raise TDNetError("this TIFF holds no picture, or is cut short; check the file.")
@@ -35,7 +71,7 @@ def choose_page(tiff: TiffFile, frame: int | None) -> TiffPage:
     return chosen
 
 
-def page_shown(tiff: TiffFile, frame: int) -> TiffPage:
+def _page_shown(tiff: TiffFile, frame: int) -> TiffPage:
     """This is the very page that an open image shows, even if it is a thumbnail."""
     page = tiff.pages[frame].aspage()
     if _is_raw(tiff, [page]):
@@ -62,7 +98,7 @@ def _is_raw(tiff: TiffFile, pages: list[TiffPage]) -> bool:
     if tiff.filehandle.read(len(_CANON_RAW_MARK)) == _CANON_RAW_MARK:
         return True
     inner = [sub for page in pages for sub in _pages(page.pages)]
-    return any(page.photometric in _RAW or _DNG_VERSION in page.tags for page in pages + inner)
+    return any(page.photometric in _RAW or Base.DNGVersion in page.tags for page in pages + inner)
 
 
 def _raw_refusal() -> TDNetError:
@@ -70,3 +106,45 @@ def _raw_refusal() -> TDNetError:
         "this is a camera raw file, of which only a thumbnail or preview can be read; "
         "develop it to a TIFF or PNG first."
     )
+
+
+def _open(file: IO[bytes]) -> TiffFile:
+    file.seek(0)
+    # Without these, it would take a microscope's or a scanner's file for one stack.
+    return TiffFile(file, name="picture.tif", is_ome=False, is_lsm=False, is_scanimage=False)
+
+
+def _check_size(page: TiffPage, limits: Limits) -> None:
+    limits.check_size(page.imagewidth, page.imagelength)
+    pixels = max(page.imagewidth * page.imagelength, page.tilewidth * page.tilelength)
+    if pixels * max(page.samplesperpixel / _MOST_CHANNELS, 1) > max(limits.max_pixels, 1 << 20):
+        raise TDNetError(
+            "the picture's channels or tiles are past the limit on pixels; "
+            "raise --max-pixels (Limits.max_pixels) if you trust it."
+        )
+
+
+def _tags(page: TiffPage, file: IO[bytes], facts: FileFacts) -> Image.Exif:
+    tags = Image.Exif()
+    if tiff_samples.is_beyond_pillow(page):
+        for tag in page.tags.values():
+            if tag.dtype == DATATYPE.RATIONAL and tag.count == 1:
+                tags[tag.code] = IFDRational(*tag.value)
+            elif tag.dtype == DATATYPE.ASCII:
+                tags[tag.code] = _raw(page, tag.code).rstrip(b"\0").decode("latin-1")
+            elif tag.dtype == DATATYPE.SHORT and tag.count == 1:
+                tags[tag.code] = tag.value
+            elif tag.code not in STORAGE_TAGS:
+                facts.lost_metadata.append(tag.name)
+        return tags
+    tags.endian, tags.bigtiff = page.parent.byteorder, page.parent.is_bigtiff
+    tags.load_from_fp(file, page.offset)
+    return tags
+
+
+def _raw(page: TiffPage, code: int) -> bytes:
+    tag = page.tags.get(code)
+    if tag is None:
+        return b""
+    page.parent.filehandle.seek(tag.valueoffset)
+    return bytes(page.parent.filehandle.read(tag.valuebytecount))

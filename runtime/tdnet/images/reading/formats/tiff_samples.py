@@ -5,15 +5,15 @@ from typing import IO, Any
 
 import numpy as np
 from numpy.typing import NDArray
-from PIL import Image, UnidentifiedImageError
+from PIL import UnidentifiedImageError
 from PIL.ExifTags import Base
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, PLANARCONFIG, SAMPLEFORMAT, TiffPage
 
 from tdnet.errors import TDNetError, notify, reason
 from tdnet.images.reading.formats.refusals import many_bands
-from tdnet.images.reading.samples import Samples, samples_of
+from tdnet.images.reading.formats.tiff_ordinary import GDAL_NO_DATA, PILLOWS_CODECS, stored_samples
+from tdnet.images.reading.samples import Samples
 
-_GDAL_NO_DATA = 42113
 _MODES: dict[int, str] = {
     PHOTOMETRIC.MINISWHITE: "L",
     PHOTOMETRIC.MINISBLACK: "L",
@@ -28,8 +28,6 @@ _NUMBER_NAMES: dict[int, str] = {
     SAMPLEFORMAT.INT: "signed",
     SAMPLEFORMAT.IEEEFP: "float",
 }
-# None, the three of fax machines, LZW, old and new JPEG and deflate; then rarer ones.
-_PILLOWS_CODECS = {*range(1, 9), 32771, 32773, 32809, 32946, 34925, 50000}
 _ALPHAS = (EXTRASAMPLE.ASSOCALPHA, EXTRASAMPLE.UNASSALPHA)
 _FULL_RANGE_YCBCR = (0, 255, 128, 255, 128, 255)
 
@@ -63,7 +61,7 @@ def pillow_reads_rightly(page: TiffPage) -> bool:
     bits, is_compressed = _bits(page), page.compression != COMPRESSION.NONE
     is_unsigned = page.sampleformat == SAMPLEFORMAT.UINT
     is_planar = page.tags.valueof(Base.PlanarConfiguration) == PLANARCONFIG.SEPARATE
-    if page.imagedepth > 1 or page.compression not in _PILLOWS_CODECS or is_beyond_pillow(page):
+    if page.imagedepth > 1 or page.compression not in PILLOWS_CODECS or is_beyond_pillow(page):
         return False
     if page.photometric == PHOTOMETRIC.YCBCR:
         return is_compressed or (not is_planar and _is_plain_ycbcr(page))
@@ -130,7 +128,7 @@ def _is_plain_ycbcr(page: TiffPage) -> bool:
 
 def _no_data(page: TiffPage) -> float | None:
     try:
-        return float(page.tags.valueof(_GDAL_NO_DATA, "").replace(",", "."))
+        return float(page.tags.valueof(GDAL_NO_DATA, "").replace(",", "."))
     except (ValueError, AttributeError):
         return None
 
@@ -164,15 +162,9 @@ def _by_pillow(page: TiffPage, file: IO[bytes]) -> Samples | None:
     if page.is_subifd:
         return None
     try:
-        image = Image.open(file, formats=["TIFF"])
-        image.seek(page.index)
+        return described(page, stored_samples(file, page.index))
     except (UnidentifiedImageError, SyntaxError):
         return None
-    exif = image.getexif()
-    if exif.get(Base.Orientation, 1) == 1:
-        return described(page, samples_of(image, None))
-    exif[Base.Orientation] = 1  # or it would be applied on loading
-    return described(page, samples_of(image.copy(), None))  # only a copy has the right `size`
 
 
 def _interpreted(page: TiffPage, channels: NDArray[Any]) -> Samples:
