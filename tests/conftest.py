@@ -18,6 +18,7 @@ from on_card.running import NO_RUNNER
 from tdnet.cli.app import exit_code
 from tdnet.learned.choice import with_checkpoint
 from tdnet.learned.interface import UnavailableError
+from tdnet.model.catalogue import TUNE_FOLDERS
 from tests.support import CHECKPOINT, COMPACT_MODEL, SHIPPED_MODELS, photo, skip_outside_ci
 from tests.untrained import write_untrained_vgg
 
@@ -94,10 +95,10 @@ def compact_codec():
         yield opened
 
 
-@pytest.fixture(scope="session", params=sorted(SHIPPED_MODELS.iterdir()), ids=lambda f: f.name)
+@pytest.fixture(scope="session", params=sorted(TUNE_FOLDERS.values()))
 def shipped_codec(request):
-    """Makes a test run with each shipped model."""
-    with tdnet.Codec(request.param, threads=1, backend="cpu") as opened:
+    """Makes a test run with each shipped model that encodes."""
+    with tdnet.Codec(SHIPPED_MODELS / request.param, threads=1, backend="cpu") as opened:
         yield opened
 
 

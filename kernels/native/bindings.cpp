@@ -222,7 +222,7 @@ template <class Tiles>
 void construct_decoding(HeldDecoding* self, const TileCoder& coder, const SynthesisWeights& weights,
                         Tiles tiles, std::array<int, 2> size, float step, int log_step,
                         std::tuple<int, bool, std::array<int, 3>, bool> group, Pixels pixels,
-                        std::array<int, 2> corner, bool preview, int threads) {
+                        std::array<int, 2> corner, bool preview, int threads, LastPass last_pass) {
   const auto [chunks, aligned, ranks, levels_at_maxima] = group;
   const PictureShape shape{
       size[0],         size[1], step, log_step, chunks, aligned, {ranks[0], ranks[1], ranks[2]},
@@ -237,7 +237,7 @@ void construct_decoding(HeldDecoding* self, const TileCoder& coder, const Synthe
   }
   const Canvas canvas{{left, top, end(left, pixels.shape(1)), end(top, pixels.shape(0))},
                       is_signal ? nullptr : static_cast<uint8_t*>(pixels.data()),
-                      is_signal ? static_cast<float*>(pixels.data()) : nullptr};
+                      is_signal ? static_cast<float*>(pixels.data()) : nullptr, last_pass};
   new (self) HeldDecoding(coder, weights, shape, source_of(coder, tiles), canvas, preview, threads);
   self->tiles = std::move(tiles);
 }
@@ -246,8 +246,8 @@ template <class Tiles>
 void add_constructor(nb::class_<HeldDecoding>& decoding) {
   decoding.def("__init__", construct_decoding<Tiles>, "coder"_a, "weights"_a, "tiles"_a.noconvert(),
                "size"_a, "step"_a, "log_step"_a, "group"_a, "pixels"_a.noconvert(), "corner"_a,
-               "preview"_a, "threads"_a, nb::keep_alive<1, 2>(), nb::keep_alive<1, 3>(),
-               nb::keep_alive<1, 9>());
+               "preview"_a, "threads"_a, "last_pass"_a, nb::keep_alive<1, 2>(),
+               nb::keep_alive<1, 3>(), nb::keep_alive<1, 9>());
 }
 
 void resize(Array<const uint8_t, nb::ndim<3>> source, Array<uint8_t, nb::shape<-1, -1, 3>> target) {
@@ -287,6 +287,10 @@ NB_MODULE(_native, module) {
            "counts"_a.noconvert());
   nb::class_<SynthesisWeights>(module, "SynthesisWeights")
       .def("__init__", construct_weights, "arrays"_a);
+  nb::enum_<LastPass>(module, "LastPass")
+      .value("TRANSFORM", LastPass::kTransform)
+      .value("FILTER", LastPass::kFilter)
+      .value("SMOOTHER", LastPass::kSmoother);
   nb::class_<HeldDecoding> decoding(module, "Decoding");
   add_constructor<Streams>(decoding);
   add_constructor<Codes>(decoding);

@@ -1,4 +1,5 @@
 from collections.abc import Mapping, Sequence
+from enum import Enum
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -68,6 +69,11 @@ def resize(source: NDArray[np.uint8], target: NDArray[np.uint8]) -> None: ...
 class SynthesisWeights:
     def __init__(self, arrays: Mapping[str, NDArray[np.float32]]) -> None: ...
 
+class LastPass(Enum):
+    TRANSFORM = 0
+    FILTER = 1
+    SMOOTHER = 2
+
 class Decoding:
     def __init__(
         self,
@@ -82,6 +88,7 @@ class Decoding:
         corner: tuple[int, int],
         preview: bool,
         threads: int,
+        last_pass: LastPass,
     ) -> None: ...
     def keep_to(self, areas: Sequence[tuple[int, int, int, int]], /) -> None: ...
     def useful_threads(self) -> int: ...

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, BinaryIO, Self
 from PIL import Image
 
 from tdnet.bitstream.container import Container
+from tdnet.bitstream.source import TdnFile, check_is_several
 from tdnet.decoding.decode import Decoder, Region, checked_region
 from tdnet.encoding.effort import DEFAULT_EFFORT
 from tdnet.errors import TDNetError
@@ -30,11 +31,11 @@ if TYPE_CHECKING:  # decoding loads nothing that only reads or encodes pictures
 
 
 class Codec:
-    """A Codec encodes and decodes. Threads may share one, and on the CPU it survives a fork.
+    """A Codec encodes and decodes. Threads may share one, and it can be pickled.
 
     `engine_dir` is a folder from tdnet-export, or None for the shipped models. `threads` defaults
-    to all cores. `backend` is "tensorrt", "cuda" or "cpu"; None picks the best that works.
-    `device` is the number of the GPU, or a list of several that share the work.
+    to all cores, and only so many calls work at once. `backend` is "tensorrt", "cuda" or "cpu";
+    None picks the best that works. `device` is the number of the GPU, or a list of several.
 
     `limits`, `models`, `machine`, `request`, `gain_map` and `save_deep` serve the commands, and may
     change.
@@ -54,6 +55,8 @@ class Codec:
         self.limits = limits
         self.models = Catalogue(engine_dir)
         self.machine = Machine(backend, device, threads or usable_cores())
+        self._arguments = engine_dir and self.models.default.location, threads, backend
+        self._device = device
         self._decoder = Decoder(self.models, self.machine, limits)
         self._calls = Calls(self.machine.workers)
         self._release = weakref.finalize(self, self.machine.close)
@@ -61,6 +64,10 @@ class Codec:
         # Otherwise a backend waits for the first picture, which says which model it is for.
         if engine_dir is not None or device is not None or backend not in (None, "cpu"):
             self.machine.coder(self.models.default)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Only the arguments travel, and the copy loads its own models."""
+        return functools.partial(Codec, device=self._device, limits=self.limits), self._arguments
 
     @property
     def backend(self) -> str:
@@ -91,7 +98,7 @@ class Codec:
         strip_gps: bool = False,
         frame: int | None = None,
     ) -> bytes:
-        """It compresses a PIL image, an array or a picture file to the bytes of a .tdn file.
+        """It compresses a PIL image, an array, or a picture file or its bytes, to a .tdn file.
 
         The array may be any with `__dlpack__` or `__cuda_array_interface__`, on any device.
         Give at most one of `group`, `quality` (0 to 100), `bpp`, `size` (bytes), `psnr` (dB) and
@@ -101,13 +108,15 @@ class Codec:
         `strip` leaves out all metadata but a profile that the colours need, and `strip_gps` only
         the location. `frame` picks from an animation, counting from 0.
         """
-        with self._calls.one():
+        with self._calls.one() as take_turn:
             from tdnet.encoding.fine_model import encode_with_fit_models
-            from tdnet.encoding.sources import readable
+            from tdnet.encoding.sources import arrived, readable
             from tdnet.images.read import read_picture
 
             target = {"group": group, "quality": quality, "bpp": bpp, "size": size, "psnr": psnr}
             request = self.request(tune, effort, alpha_quality, lossless, **target)
+            image = arrived(image)  # a slow upload holds up nobody else
+            take_turn()
             with timing.stage("read"):
                 image = readable(image, self.limits)
                 options: dict[str, Any] = {
@@ -119,19 +128,29 @@ class Codec:
             return result_of(*encode_with_fit_models([picture], request))
 
     def decode(
-        self, data: bytes | Container, *, region: Region | None = None, partial: bool = False
+        self,
+        data: "TdnFile | Container",
+        *,
+        region: Region | None = None,
+        partial: bool = False,
+        reduce: int = 1,
     ) -> Image.Image:
-        """It restores the picture, or only its `region`: (left, top, right, bottom) in pixels.
+        """It restores the picture from a .tdn file's bytes, its path or the open file.
 
-        With `partial`, a file that is cut short gives what it holds, and a notice.
+        `region` is (left, top, right, bottom) in pixels. A `reduce` of 2, 4 or 8 then divides the
+        sides, and takes less work. With `partial`, a file that is cut short gives what it holds.
         """
-        with self._calls.one():
+        with self._calls.one() as take_turn:
             container = self._decoder.unpacked(data, partial)
-            return self._decoder.image(container, checked_region(region, container.header))
+            box = checked_region(region, container.header)
+            take_turn()
+            if reduce != 1:
+                return self._decoder.reduced(container, box, reduce)
+            return self._decoder.image(container, box)
 
     def decode_array(
         self,
-        data: bytes,
+        data: TdnFile,
         *,
         region: Region | None = None,
         partial: bool = False,
@@ -142,14 +161,15 @@ class Codec:
         On the CPU it is a NumPy array. On a GPU, torch and CuPy take it through DLPack.
         With `full_depth`, a deep picture comes in its own sample type and units.
         """
-        with self._calls.one():
+        with self._calls.one() as take_turn:
             container = self._decoder.unpacked(data, partial)
             box = checked_region(region, container.header)
+            take_turn()
             return self._decoder.array(container, box, full_depth)
 
     def decode_batch(
         self,
-        files: Sequence[bytes],
+        files: Iterable[TdnFile],
         regions: Sequence[Region | None] | None = None,
         size: tuple[int, int] | None = None,
     ) -> Any:
@@ -157,16 +177,20 @@ class Codec:
 
         Each is cropped to its region, and then resized to `size`: (width, height).
         """
-        with self._calls.one():
+        with self._calls.one() as take_turn:
             from tdnet.decoding.batch import decode_batch
 
-            return decode_batch(self._decoder, files, regions, size)
+            check_is_several(files)
+            listed = list(files)
+            take_turn()
+            return decode_batch(self._decoder, listed, regions, size)
 
-    def preview(self, data: bytes | Container, *, partial: bool = False) -> Image.Image:
+    def preview(self, data: "TdnFile | Container", *, partial: bool = False) -> Image.Image:
         """The picture comes at an eighth of its size, from the mean channels alone."""
-        with self._calls.one():
+        with self._calls.one() as take_turn:
             container = self._decoder.unpacked(data, partial)
-            return self._decoder.image(container, container.header.whole, preview=True)
+            take_turn()
+            return self._decoder.preview(container)
 
     def gain_map(self, container: Container, region: Region | None = None) -> "GainMap":
         with self._calls.one():
@@ -180,6 +204,7 @@ class Codec:
 
         Each is taken as it is when `images` gives it, so an iterator may reuse its buffer.
         """
+        check_is_several(images)
         with forks.held_back():  # a fork in the middle of an import would leave it locked
             from tdnet.encoding.fine_model import encode_with_fit_models
             from tdnet.encoding.sources import pixels_in, readable
@@ -204,14 +229,15 @@ class Codec:
         return self._stream(encode, map(attempting(take), images), pixels_in)
 
     def decode_many(
-        self, files: Iterable[bytes], *, partial: bool = False
+        self, files: Iterable[TdnFile], *, partial: bool = False
     ) -> Iterator[Image.Image]:
-        """This is `decode` on each file's bytes, in order, several at a time."""
+        """This is `decode` on each file, in order, several at a time."""
+        check_is_several(files)
 
         def pixels_in(file: Attempt[Container]) -> int:
             return file.header.whole.area if isinstance(file, Container) else 0
 
-        def unpack(data: bytes) -> Container:
+        def unpack(data: TdnFile) -> Container:
             with self._calls.one():
                 return self._decoder.unpacked(data, partial)
 

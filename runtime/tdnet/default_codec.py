@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 from PIL import Image
 
+from tdnet.bitstream.source import TdnFile
 from tdnet.codec import Codec
 from tdnet.decoding.decode import Region
 from tdnet.encoding.effort import DEFAULT_EFFORT
@@ -31,16 +32,15 @@ class CodecSettings:
         return Codec(**vars(self))
 
 
-_codecs: dict[CodecSettings, Codec] = {}
+_codecs: dict[CodecSettings | None, Codec] = {}
 _lock = threading.Lock()
 
 
 def shared_codec(settings: CodecSettings | None = None) -> Codec:
     """The process has one Codec with these settings."""
-    settings = settings or CodecSettings()
     with _lock:
         if settings not in _codecs:
-            _codecs[settings] = settings.open()
+            _codecs[settings] = (settings or CodecSettings()).open()
         return _codecs[settings]
 
 
@@ -75,11 +75,13 @@ def encode(
     return shared_codec().encode(**locals())
 
 
-def decode(data: bytes, *, region: Region | None = None, partial: bool = False) -> Image.Image:
+def decode(
+    data: TdnFile, *, region: Region | None = None, partial: bool = False, reduce: int = 1
+) -> Image.Image:
     """This is `Codec.decode` with the shipped models."""
-    return shared_codec().decode(data, region=region, partial=partial)
+    return shared_codec().decode(data, region=region, partial=partial, reduce=reduce)
 
 
-def preview(data: bytes, *, partial: bool = False) -> Image.Image:
+def preview(data: TdnFile, *, partial: bool = False) -> Image.Image:
     """This is `Codec.preview` with the shipped models."""
     return shared_codec().preview(data, partial=partial)

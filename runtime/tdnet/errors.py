@@ -2,10 +2,12 @@
 
 import errno
 import re
+import sys
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from contextvars import ContextVar
+from contextvars import Context, ContextVar
+from typing import Any
 
 
 class TDNetError(Exception):
@@ -22,13 +24,33 @@ class TDNetWarning(UserWarning):
 
 _listener: ContextVar[Callable[[str], None] | None] = ContextVar("listener", default=None)
 
+_Line = tuple[str, int, dict[str, Any]]  # a file, a line of it, and its module's globals
+_asking_line: ContextVar[_Line | None] = ContextVar("asking_line", default=None)
+_GO_BETWEENS = ("tdnet", "PIL", "contextlib")  # a notice looks past these for the caller
+
 
 def notify(message: str) -> None:
-    listener = _listener.get()
-    if listener is None:
-        warnings.warn(message, TDNetWarning, stacklevel=2)
-    else:
+    """The warning names the caller's line, since Python shows one only once for each line."""
+    if listener := _listener.get():
         listener(message)
+        return
+    file, number, names = _callers_line()
+    shown = names.setdefault("__warningregistry__", {})
+    warnings.warn_explicit(message, TDNetWarning, file, number, names.get("__name__", file), shown)
+
+
+def remember_caller(context: Context) -> None:
+    """Another thread is about to work in this context, and its stack will not show who asked."""
+    context.run(_asking_line.set, _callers_line())
+
+
+def _callers_line() -> _Line:
+    if line := _asking_line.get():
+        return line
+    frame = sys._getframe()
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _GO_BETWEENS:
+        frame = frame.f_back
+    return frame.f_code.co_filename, frame.f_lineno, frame.f_globals
 
 
 @contextmanager
@@ -55,14 +77,17 @@ _NO_MEMORY = (
 _NO_THREADS = r"can't start new thread|pthread_create failed"
 
 
-@contextmanager
-def shortages_named() -> Iterator[None]:
+class shortages_named:  # noqa: N801 - a class, since a generator would slow every call
     """A lack of memory or threads becomes a refusal that says so, whatever was blamed for it."""
-    try:
-        yield
-    except Exception as error:
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        if not isinstance(error, Exception):
+            return
         if isinstance(error, TDNetError) and re.match(r"[\w ]*out of memory", str(error)):
-            raise  # it may be a GPU's, whose cure is another
+            return  # it may be a GPU's, whose cure is another
         cause: BaseException | None = error
         while isinstance(cause, TDNetError):  # ours may quote a file, so only their causes count
             cause = cause.__cause__ or cause.__context__
@@ -77,4 +102,3 @@ def shortages_named() -> Iterator[None]:
             raise OutOfMemoryError(
                 "out of memory; use fewer --threads or a larger machine."
             ) from cause
-        raise

@@ -1,4 +1,4 @@
-"""This plugin serves `Image.open` and `Image.save` for .tdn files, with the shipped models."""
+"""This plugin serves `Image.open` and `Image.save` for .tdn files, with the default Codec."""
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -7,9 +7,10 @@ from typing import IO, Any
 from PIL import Image, ImageFile
 
 from tdnet import default_codec
-from tdnet.bitstream.container import unpack
+from tdnet.bitstream.container import outline, unpack
 from tdnet.bitstream.header import MAGIC
 from tdnet.bitstream.modes import image_mode, own_mode
+from tdnet.bitstream.source import tdn_bytes
 from tdnet.errors import TDNetError, notify
 from tdnet.images.metadata.decoded import describe
 from tdnet.images.notices import listed, one_notice
@@ -41,16 +42,39 @@ class TDNetImageFile(ImageFile.ImageFile):
     def _open(self) -> None:
         assert self.fp is not None
         with _as_pillow_error():
-            container = unpack(self.fp.read(), DEFAULT_LIMITS, ImageFile.LOAD_TRUNCATED_IMAGES)
+            container = outline(self.fp, DEFAULT_LIMITS, ImageFile.LOAD_TRUNCATED_IMAGES)
             self._size = (container.header.width, container.header.height)
             describe(self, container)
             self._mode, own = image_mode(container), own_mode(container)
+        self._has_own_mode = own is not None
         if own and self.mode in ("P", "PA"):
             from PIL import ImagePalette  # slow to load, and few files need it
 
             self.palette = ImagePalette.raw("RGB", own.palette)
             self.info.update(own.transparency_info().items())
         self.tile = [ImageFile._Tile(FORMAT, (0, 0, *self.size), 0)]
+
+    def draft(
+        self, mode: str | None, size: tuple[int, int] | None
+    ) -> tuple[str, tuple[int, int, float, float]] | None:
+        """As for a JPEG, the sides shrink by 2, 4 or 8 as far as they still cover `size`."""
+        if not size or not self.tile or self.decoderconfig or self._has_own_mode:
+            return None
+        width, height = self.size
+        fits = [f for f in (2, 4, 8) if f * size[0] <= width and f * size[1] <= height]
+        factor = max(fits, default=1)
+        self._size, self.decoderconfig = (-(-width // factor), -(-height // factor)), (factor,)
+        self.tile = [ImageFile._Tile(FORMAT, (0, 0, *self.size), 0)]
+        return self.mode, (0, 0, width / factor, height / factor)
+
+    def verify(self) -> None:
+        """Opening has read too little to check the checksum."""
+        try:
+            if self.fp is not None:
+                with _as_pillow_error():
+                    unpack(tdn_bytes(self.fp), DEFAULT_LIMITS)
+        finally:
+            super().verify()
 
     def load_seek(self, pos: int) -> None:
         """Having this tells `ImageFile.Parser` to gather the whole file before it decodes."""
@@ -63,8 +87,9 @@ class _Decoder(ImageFile.PyDecoder):
 
     def decode(self, buffer: Any) -> tuple[int, int]:
         assert self.fd is not None
+        (factor,), is_partial = self.args or (1,), ImageFile.LOAD_TRUNCATED_IMAGES
         with _as_pillow_error():
-            image = default_codec.decode(self.fd.read(), partial=ImageFile.LOAD_TRUNCATED_IMAGES)
+            image = default_codec.decode(self.fd.read(), partial=is_partial, reduce=factor)
         assert self.im is not None
         self.im.paste(image.im, (0, 0, *image.size))  # raw bytes would be two more copies
         return -1, 0

@@ -46,7 +46,7 @@ Decoding::Decoding(const TileCoder& coder, const SynthesisWeights& weights,
       canvas_(canvas),
       preview_(preview),
       threads_(std::clamp(threads, 1, 1 << 16)),
-      margin_(preview ? 0 : weights.step(shape.step).margin()),
+      margin_(preview ? 0 : weights.step(shape.step, canvas.last_pass).margin()),
       latent_{shape.height, shape.width, {}, nullptr} {
   const int scale = preview ? 1 : kStride;
   check(coder.tables(), shape, canvas.box, scale);
@@ -215,7 +215,7 @@ void Decoding::fill_strip(std::unique_lock<Mutex>& lock, const Box& strip) {
   const auto rows_left = under_way_.emplace(under_way_.end(), strip);
   lock.unlock();
   Stopwatch watch;
-  const Step step = weights_.step(shape_.step);
+  const Step step = weights_.step(shape_.step, canvas_.last_pass);
   if (preview_) {
     coder_.kernels().preview_strip(weights_, latent_, step, strip, canvas_);
   } else {

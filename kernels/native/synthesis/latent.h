@@ -53,6 +53,7 @@ struct Canvas {
   Box box;
   uint8_t* pixels;
   float* signal = nullptr;
+  LastPass last_pass = LastPass::kSmoother;
 };
 
 }  // namespace tdnet

@@ -78,6 +78,7 @@ class LightFilter {
 
   // The finished cells of the chunk of positions from `n` on: [2][2 cells][plane].
   Bundles correct(int row, int n) {
+    if (trust_ == 0) return uncorrected(row, n);
     const auto add_to_cells = [&](int y, int x, int plane) {
       const float* cells = cells_.at(2 * row + 5 + y, 2 * n + 5 + x)[plane];
       return [cells, out = corrected_[(2 * y + x) * kMeanPlanes + plane], trust = trust_](
@@ -89,6 +90,15 @@ class LightFilter {
 
  private:
   int room() const { return round_up(width_ + 2, kChunk) + 3; }  // squares in a row
+
+  Bundles uncorrected(int row, int n) {
+    for (int cell = 0; cell < 4; ++cell) {
+      const Bundles planes = cells_.at(2 * row + 5 + cell / 2, 2 * n + 5 + cell % 2);
+      for (int p = 0; p < kMeanPlanes; ++p)
+        std::copy_n(planes[p], kChunkFloats, corrected_[cell * kMeanPlanes + p]);
+    }
+    return corrected_.from(0);
+  }
 
   // A corner takes the mean of the hints of the four cells that it touches.
   TDNET_INLINE void squeeze(int row, int column, Bundles above, Bundles below, int to_right) {

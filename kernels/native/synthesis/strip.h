@@ -37,8 +37,8 @@ inline void synthesise_strip(const SynthesisWeights& weights, const Latent& late
       std::swap(hints, hints_above);
       map.start_row(area.top + row, hints);
       transform.add_row(area.top + row, map, filter.cells());
-      if (row >= 2) filter.respond(row - 2, hints_above, hints);
-      if (row >= 3) filter.gate(row - 3);
+      if (step.trust > 0 && row >= 2) filter.respond(row - 2, hints_above, hints);
+      if (step.trust > 0 && row >= 3) filter.gate(row - 3);
       for (int n = 0; smoother && row >= 4 && n < filtered.width(); n += kChunk)
         smoother->take(filter.correct(row - 4, n), corrected, filtered.left + n);
     }

@@ -231,10 +231,11 @@ SynthesisWeights::SynthesisWeights(const NamedArrays<float>& arrays) {
   read_smoother(smoother, read);
 }
 
-Step SynthesisWeights::step(float size) const {
+Step SynthesisWeights::step(float size, LastPass last) const {
   const float smoothing = (size - smoother.first_step) / (smoother.full_step - smoother.first_step);
   return {size, std::log2(std::clamp(size, finest_step, coarsest_step)) + 2,
-          std::min(size / finest_step, 1.0f), std::clamp(smoothing, 0.0f, 1.0f)};
+          last >= LastPass::kFilter ? std::min(size / finest_step, 1.0f) : 0,
+          last >= LastPass::kSmoother ? std::clamp(smoothing, 0.0f, 1.0f) : 0};
 }
 
 }  // namespace tdnet

@@ -45,6 +45,9 @@ struct SmootherWeights {
   Aligned<float> last_bias;
 };
 
+// A picture that is to be shrunk can do without the last passes of the synthesis.
+enum class LastPass { kTransform, kFilter, kSmoother };
+
 // What a file's step means to a network that was trained on a range of steps.
 struct Step {
   // How many positions around its own a strip has to filter.
@@ -52,14 +55,14 @@ struct Step {
 
   float size;
   float feature;    // log2 of the step, within the trained range, plus 2
-  float trust;      // the filter fades out below the trained range
+  float trust;      // the filter fades out below the trained range, and is left out at 0
   float smoothing;  // from 0, where the smoother is left out, to 1
 };
 
 struct SynthesisWeights {
   explicit SynthesisWeights(const NamedArrays<float>& arrays);
 
-  Step step(float size) const;
+  Step step(float size, LastPass last) const;
 
   float finest_step, coarsest_step;
 

@@ -12,13 +12,12 @@ from tdnet_kernels.entropy.streams import means_scale
 from tdnet_kernels.tiles import TileCode, Truncation
 
 _FULL_RANK: tuple[int, bool, tuple[int, int, int], bool] = (0, True, (0, 0, 0), False)
-_PAST_EVERY_STEP = np.array([100.0, 200.0])
 
 
 class CodedPicture(NamedTuple):
     """Tiles are numbered row by row. Of codes, only those near the wanted pixels need be there."""
 
-    tiles: Sequence[bytes] | Mapping[int, TileCode]
+    tiles: Sequence[bytes] | dict[int, TileCode]
     size: tuple[int, int]  # height and width, in positions
     step: float
     log_step: int
@@ -38,7 +37,6 @@ class LightDecoder:
     def __init__(self, coder: TileCoder, weights: Mapping[str, NDArray[np.floating]]) -> None:
         self._coder, self.arrays = coder, weights
         self._weights = checked_weights(weights)
-        self._unsmoothed: _native.SynthesisWeights | None = None
 
     def start(
         self,
@@ -47,7 +45,7 @@ class LightDecoder:
         corner: tuple[int, int] = (0, 0),
         preview: bool = False,
         threads: int = 1,
-        smooth: bool = True,
+        last_pass: _native.LastPass = _native.LastPass.SMOOTHER,
     ) -> _native.Decoding:
         """The tasks fill `pixels` with the picture from `corner` (top, left) on.
 
@@ -62,9 +60,9 @@ class LightDecoder:
             group = (truncation.chunks, truncation.aligned, ranks, at_maxima)
         return _native.Decoding(
             self._coder.native,
-            self._weights if smooth else self._unsmoothed_weights(),
+            self._weights,
             _native_codes(tiles, truncation)
-            if isinstance(tiles, Mapping)
+            if isinstance(tiles, dict)
             else [(stream, means_scale(stream, preview)) for stream in tiles],
             size,
             step,
@@ -74,16 +72,12 @@ class LightDecoder:
             corner,
             preview,
             threads,
+            last_pass,
         )
 
     def limit(self, code: TileCode) -> Limit:
         """It times the multiplications of a tile at full rank, with nothing else to wait for."""
         return Limit(*_native.synthesis_limit(self._coder.native, self._weights, code.symbols))
-
-    def _unsmoothed_weights(self) -> _native.SynthesisWeights:
-        if self._unsmoothed is None:
-            self._unsmoothed = checked_weights({**self.arrays, "smoother.steps": _PAST_EVERY_STEP})
-        return self._unsmoothed
 
 
 def _native_codes(

@@ -1,11 +1,19 @@
 """The container places a file's header, parts, tiles and checksum, as docs/format.md says."""
 
 import zlib
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from enum import IntEnum
-from typing import NamedTuple, TypeVar
+from typing import IO, NamedTuple, TypeVar
 
-from tdnet.bitstream.fields import NothingYetError, Packed, PrefixReader, Reader, damaged, varints
+from tdnet.bitstream.fields import (
+    FileView,
+    NothingYetError,
+    Packed,
+    PrefixReader,
+    Reader,
+    damaged,
+    varints,
+)
 from tdnet.bitstream.header import (
     DEEP_VERSION,
     FIXED_FIELDS,
@@ -16,6 +24,7 @@ from tdnet.bitstream.header import (
     header_bytes,
     read_header,
 )
+from tdnet.bitstream.tiling import STRIDE
 from tdnet.errors import TDNetError
 from tdnet.limits import Limits
 from tdnet_kernels._native import MAX_MEANS_SCALE, TILE
@@ -55,9 +64,11 @@ METADATA_PARTS = tuple(
 )
 ALPHA_PARTS = (Part.ALPHA, Part.WEBP_ALPHA, Part.LOSSY_ALPHA)
 _NOT_DEFLATED = (Part.EXACT, Part.WEBP_ALPHA, Part.SKETCH, Part.LOSSY_ALPHA, Part.GAIN_MAP)
-_FROM_VERSION = dict.fromkeys((*_NOT_DEFLATED, Part.MODE), VERSION)
+_FROM_VERSION: dict[int, int] = dict.fromkeys(Part, 1)
+_FROM_VERSION |= dict.fromkeys((*_NOT_DEFLATED, Part.MODE), VERSION)
 _FROM_VERSION |= dict.fromkeys((Part.OWN_ICC, Part.DEPTH, Part.MARKS), DEEP_VERSION)
 _LEADING_PARTS = (Part.ICC, Part.SKETCH, Part.DEPTH, Part.MODE)  # the first pixels need these
+_DESCRIBING_PARTS = (*METADATA_PARTS, Part.MODE)
 _ALPHA_SIZES = (1, 2, 4, 8)  # bytes a pixel; only a deep picture has more than the first
 ABSENT = MeansStream()  # a tile of which a cut file holds nothing
 
@@ -70,7 +81,7 @@ class Container(NamedTuple):
 
     @property
     def has_alpha(self) -> bool:
-        return self.header.exact_alpha or any(kind in self.parts for kind in ALPHA_PARTS)
+        return self.header.exact_alpha or not self.parts.keys().isdisjoint(ALPHA_PARTS)
 
     @property
     def lacks_alpha(self) -> bool:
@@ -107,53 +118,86 @@ def _by_place(kinds: Iterable[Kind]) -> tuple[list[Kind], list[Kind], list[Kind]
     return places
 
 
+class _Layout(NamedTuple):
+    """It says where each content lies in the whole file."""
+
+    parts: dict[int, tuple[int, slice]]  # each with its unpacked size
+    heads: list[slice]
+    tails: list[slice]
+
+
 def unpack(data: bytes, limits: Limits, partial: bool = False) -> Container:
     """It checks everything but the contents of tiles and parts.
 
     With `partial` the file may be cut short. Its tiles may then be `MeansStream`s, and its parts
     may be cut; metadata that is cut is left out.
     """
-    view, is_sound = _opened(data)
+    _check_start(data)
+    body, checksum = memoryview(data)[:-_CHECKSUM_SIZE], data[-_CHECKSUM_SIZE:]
+    is_sound = zlib.crc32(body) == int.from_bytes(checksum, "little")
+    is_sound &= len(data) > FIXED_FIELDS.size
     if not is_sound and not partial:
-        raise TDNetError(
-            "the .tdn file is damaged (it is cut short or fails its checksum); restore it from "
-            "another copy, or decode what a cut file holds with --partial."
-        )
-    reader = Reader(view[:-_CHECKSUM_SIZE]) if is_sound else PrefixReader(view)
-    header = read_header(reader, limits)
-    stored, tiles = (_read_in_turn if header.version == 1 else _read_by_place)(reader, header)
-    missing = 0 if is_sound else reader.lacking + _CHECKSUM_SIZE - reader.left
+        raise _unsound()
+    reader = Reader(data, len(body)) if is_sound else PrefixReader(data)
+    header, layout = _read_tables(reader, limits)
+    if is_sound and reader.left:
+        raise damaged("bytes follow the last tile" if reader.left > 0 else "it is cut short")
+    missing = 0 if is_sound else _CHECKSUM_SIZE - reader.left
     if not is_sound and missing <= 0:
         raise damaged("it fails its checksum")
-    if is_sound and reader.left:
-        raise damaged("bytes follow the last tile")
-    parts = _known_parts(stored, header.version, limits)
-    _check_layers(header, parts)
-    if missing and any(parts[kind].is_cut for kind in _LEADING_PARTS if kind in parts):
-        raise NothingYetError
+    parts = _read_parts(data, header, layout, limits, _FROM_VERSION)
+    tiles = [
+        _tile(data, head, tail, has_means=header.block > 1)
+        for head, tail in zip(layout.heads, layout.tails, strict=True)
+    ]
     if missing and Part.SKETCH in parts:
         tiles = _with_sketch(tiles, parts[Part.SKETCH])
-    parts = {kind: part for kind, part in parts.items() if not (part.is_cut and kind % 2)}
     return Container(header, parts, tiles, missing)
 
 
-def _opened(data: bytes) -> tuple[memoryview, bool]:
-    """It gives the bytes of a file in a known version, and whether they end with their checksum."""
-    if not isinstance(data, bytes | bytearray | memoryview):
-        raise TDNetError(f"expected the bytes of a .tdn file, not {type(data).__name__}; read it.")
-    view = memoryview(bytes(data))
-    if not view or not MAGIC.startswith(view[: len(MAGIC)].tobytes()):
+def outline(file: IO[bytes], limits: Limits, partial: bool = False) -> Container:
+    """It reads only the header, the mode and the metadata, so it cannot check the checksum.
+
+    There are no tiles, and other parts are empty.
+    """
+    view = FileView(file)
+    _check_start(view)
+    reader = (PrefixReader if partial else Reader)(view)
+    header, layout = _read_tables(reader, limits)
+    missing = _CHECKSUM_SIZE - reader.left
+    if missing < 0 or (missing and not partial):
+        raise _unsound()
+    return Container(
+        header, _read_parts(view, header, layout, limits, _DESCRIBING_PARTS), [], missing
+    )
+
+
+def _check_start(data: bytes | FileView) -> None:
+    start = data[: len(MAGIC) + 1]
+    if not start or not MAGIC.startswith(start[: len(MAGIC)]):
         raise TDNetError("this is not a .tdn file; make one with `tdnet encode`.")
-    version = view[len(MAGIC)] if len(view) > len(MAGIC) else 0
-    if version > DEEP_VERSION:
+    if len(start) > len(MAGIC) and start[-1] > DEEP_VERSION:
         raise TDNetError(
-            f"the file has format version {version} and this TDNet reads up to {DEEP_VERSION}; "
+            f"the file has format version {start[-1]} and this TDNet reads up to {DEEP_VERSION}; "
             "upgrade tdnet."
         )
-    body, checksum = view[:-_CHECKSUM_SIZE], view[-_CHECKSUM_SIZE:]
-    return view, len(view) > FIXED_FIELDS.size and zlib.crc32(body) == int.from_bytes(
-        checksum, "little"
+
+
+def _unsound() -> TDNetError:
+    return TDNetError(
+        "the .tdn file is damaged (it is cut short or fails its checksum); restore it from "
+        "another copy, or decode what a cut file holds with --partial."
     )
+
+
+def _read_tables(reader: Reader, limits: Limits) -> tuple[Header, _Layout]:
+    """It leaves the reader where the checksum should be."""
+    header = read_header(reader, limits)
+    learned, side = header.learned(), STRIDE * TILE  # padding to whole blocks adds no tile
+    count = -(-learned.width // side) * -(-learned.height // side)
+    if header.version == 1:
+        return header, _layout_in_turn(reader, count)
+    return header, _layout_by_place(reader, count, has_means=header.block > 1)
 
 
 def _part_entries(reader: Reader) -> Iterator[tuple[int, int, int]]:
@@ -166,61 +210,71 @@ def _part_entries(reader: Reader) -> Iterator[tuple[int, int, int]]:
         yield kind, reader.varint(), reader.varint()
 
 
-def _tile_count(header: Header) -> int:
-    grid = header.learned().grid
-    return -(-grid.width // TILE) * -(-grid.height // TILE)
-
-
-def _read_in_turn(reader: Reader, header: Header) -> tuple[dict[int, Packed], list[bytes]]:
+def _layout_in_turn(reader: Reader, tile_count: int) -> _Layout:
     """Version 1 has each part after its sizes, and then whole tiles."""
-    parts = {
-        kind: Packed(size, reader.take(stored)) for kind, size, stored in _part_entries(reader)
-    }
-    sizes = [reader.varint() for _ in range(_tile_count(header))]
-    return parts, [ABSENT if tile.is_cut else tile.data for tile in map(reader.content, sizes)]
+    parts = {kind: (size, reader.skip(stored)) for kind, size, stored in _part_entries(reader)}
+    sizes = [reader.varint() for _ in range(tile_count)]
+    return _Layout(parts, list(map(reader.skip, sizes)), [slice(0, 0)] * tile_count)
 
 
-def _read_by_place(reader: Reader, header: Header) -> tuple[dict[int, Packed], list[bytes]]:
+def _layout_by_place(reader: Reader, tile_count: int, has_means: bool) -> _Layout:
     """Later versions have all the sizes, and then the contents in their order of use."""
     entries = {kind: (size, stored) for kind, size, stored in _part_entries(reader)}
-    has_means = header.block > 1
-    sizes = [
-        (reader.varint() if has_means else 0, reader.varint()) for _ in range(_tile_count(header))
-    ]
+    sizes = [(reader.varint() if has_means else 0, reader.varint()) for _ in range(tile_count)]
+    parts: dict[int, tuple[int, slice]] = {}
 
-    def read_parts(kinds: list[int]) -> dict[int, Packed]:
-        return {
-            kind: reader.content(entries[kind][1])._replace(size=entries[kind][0]) for kind in kinds
-        }
-
-    def joined(head: Packed, tail: Packed) -> bytes:
-        if head.is_cut or (tail.is_cut and not has_means):
-            return ABSENT
-        if tail.is_cut:
-            return MeansStream(head.data)
-        return TileStream(head.data + tail.data, head.size)
+    def place(kinds: list[int]) -> None:
+        for kind in kinds:
+            parts[kind] = entries[kind][0], reader.skip(entries[kind][1])
 
     leading, between, trailing = _by_place(entries)
-    parts = read_parts(leading)
-    heads = [reader.content(size) for size, _ in sizes]
-    parts |= read_parts(between)
-    tails = [reader.content(size) for _, size in sizes]
-    return parts | read_parts(trailing), list(map(joined, heads, tails))
+    place(leading)
+    heads = [reader.skip(size) for size, _ in sizes]
+    place(between)
+    tails = [reader.skip(size) for _, size in sizes]
+    place(trailing)
+    return _Layout(parts, heads, tails)
 
 
-def _known_parts(stored: Mapping[int, Packed], version: int, limits: Limits) -> dict[Part, Packed]:
-    known = [kind for kind in Part if version >= _FROM_VERSION.get(kind, 1)]
-    for kind in stored:
-        if kind not in known and kind % 2 == 0:
+def _is_cut(data: bytes | FileView, span: slice) -> bool:
+    return bool(span.stop > len(data) and span.stop > span.start)
+
+
+def _tile(data: bytes, head: slice, tail: slice, has_means: bool) -> bytes:
+    if not _is_cut(data, head):
+        if not _is_cut(data, tail):
+            return TileStream(data[head] + data[tail], head.stop - head.start)
+        if has_means:
+            return MeansStream(data[head])
+    return ABSENT
+
+
+def _read_parts(
+    data: bytes | FileView, header: Header, layout: _Layout, limits: Limits, wanted: Collection[int]
+) -> dict[Part, Packed]:
+    known: dict[Part, tuple[int, slice]] = {}
+    for kind, (size, span) in layout.parts.items():
+        if kind in _FROM_VERSION and header.version >= _FROM_VERSION[kind]:
+            known[Part(kind)] = size, span
+            if kind in _NOT_DEFLATED and size != span.stop - span.start:
+                raise damaged("a part does not have its stated size")
+        elif kind % 2 == 0:
             raise TDNetError(f"the file needs part {kind}, which this TDNet lacks; upgrade tdnet.")
-    parts = {Part(kind): part for kind, part in stored.items() if kind in known}
-    limits.check_metadata(sum(parts[kind].size for kind in METADATA_PARTS if kind in parts))
+    limits.check_metadata(sum(size for kind, (size, _) in known.items() if kind in METADATA_PARTS))
+    parts = {}
+    for kind, (size, span) in known.items():
+        is_cut = _is_cut(data, span)
+        if is_cut and kind in _LEADING_PARTS:
+            raise NothingYetError
+        if not (is_cut and kind % 2):
+            parts[kind] = Packed(size, data[span] if kind in wanted else b"", is_cut)
+    _check_layers(header, parts)
     return parts
 
 
 def _with_sketch(tiles: Sequence[bytes], sketch: Packed) -> list[bytes]:
     """A sketch holds coarse means that stand in for those of the last tiles."""
-    reader = Reader(memoryview(sketch.data))
+    reader = Reader(sketch.data)
     scale, count = reader.varint(), reader.varint()
     if not 2 <= scale <= MAX_MEANS_SCALE or count > len(tiles):
         raise damaged("its sketch is out of range")
@@ -236,10 +290,7 @@ def _check_layers(header: Header, parts: Mapping[Part, Packed]) -> None:
     sizes = _ALPHA_SIZES if Part.DEPTH in parts else _ALPHA_SIZES[:1]
     if Part.ALPHA in parts and (parts[Part.ALPHA].size - 1) / header.whole.area not in sizes:
         raise damaged("its alpha has the wrong size")
-    plain = [parts[kind] for kind in _NOT_DEFLATED if kind in parts]
-    if any(part.size != len(part.data) and not part.is_cut for part in plain):
-        raise damaged("a part does not have its stated size")
-    alphas = [kind for kind in ALPHA_PARTS if kind in parts]
+    alphas = parts.keys() & ALPHA_PARTS
     if len(alphas) > (0 if header.exact_alpha else 1):
         raise damaged("it has more than one alpha")
     has_learned_layer = header.window != NO_WINDOW

@@ -47,7 +47,7 @@ def pack_pieces(pieces: Sequence[Piece]) -> Packed:
 def read_pieces(container: Container, kind: Part) -> list[Piece]:
     """It checks all that it can without decoding a piece. One that is cut holds nothing."""
     part, header = container.parts[kind], container.header
-    reader = (PrefixReader if part.is_cut else Reader)(memoryview(part.data))
+    reader = (PrefixReader if part.is_cut else Reader)(part.data)
     try:
         return _read_pieces(reader, container, kind)
     except NothingYetError:

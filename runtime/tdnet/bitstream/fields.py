@@ -1,7 +1,8 @@
 """A file is made of these numbers and runs of bytes, and a bad one is refused here."""
 
+import os
 import zlib
-from typing import NamedTuple
+from typing import IO, NamedTuple
 
 from tdnet.errors import TDNetError
 
@@ -51,43 +52,64 @@ def varints(*values: int) -> bytes:
     return bytes(out)
 
 
+class FileView:
+    """An open file is cut like bytes, and only what is asked for is read."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        file.seek(0, os.SEEK_END)
+        self._file, self._size = file, file.tell()
+
+    def __len__(self) -> int:
+        return self._size
+
+    def __getitem__(self, span: slice) -> bytes:
+        start, stop, _ = span.indices(self._size)
+        self._file.seek(start)
+        return self._file.read(stop - start)
+
+
 class Reader:
-    def __init__(self, view: memoryview) -> None:
-        self._view = view
-        self.lacking = 0  # bytes of contents that lay past the end
+    def __init__(self, data: bytes | FileView, end: int | None = None) -> None:
+        self._data, self._end = data, len(data) if end is None else end
+        self.place = 0
 
     @property
     def left(self) -> int:
-        return len(self._view)
+        return self._end - self.place
+
+    def skip(self, size: int) -> slice:
+        """It gives where the next bytes lie, which may be past the end."""
+        self.place += size
+        return slice(self.place - size, self.place)
 
     def take(self, size: int) -> bytes:
-        if size > self.left:
-            raise damaged("it is cut short")
-        taken, self._view = self._view[:size], self._view[size:]
-        return bytes(taken)
+        start, self.place = self.place, self.place + size
+        if self.place > self._end:
+            raise self._ended()
+        return self._data[start : self.place]
 
     def content(self, size: int) -> Packed:
         return Packed(size, self.take(size))
 
     def varint(self) -> int:
         value = 0
-        for shift in range(0, 42, 7):
+        for shift in (0, 7, 14, 21, 28, 35):
             byte = self.take(1)[0]
             value |= (byte & 0x7F) << shift
             if byte < 0x80:
                 return value
         raise damaged("a number is too long")
 
+    def _ended(self) -> TDNetError:
+        return damaged("it is cut short")
+
 
 class PrefixReader(Reader):
     """It reads a file that may end anywhere in its contents."""
 
-    def take(self, size: int) -> bytes:
-        if size > self.left:
-            raise NothingYetError
-        return super().take(size)
-
     def content(self, size: int) -> Packed:
         data = self.take(min(size, self.left))
-        self.lacking += size - len(data)
         return Packed(size, data, is_cut=len(data) < size)
+
+    def _ended(self) -> TDNetError:
+        return NothingYetError()

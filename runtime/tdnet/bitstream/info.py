@@ -9,6 +9,7 @@ from tdnet.bitstream.depth import HDR_NAMES, LINEAR, Depth, stated_depth
 from tdnet.bitstream.exact_layer import read_pieces
 from tdnet.bitstream.header import step_of
 from tdnet.bitstream.modes import image_mode
+from tdnet.bitstream.source import TdnFile, tdn_bytes
 from tdnet.limits import DEFAULT_LIMITS, Limits
 
 
@@ -36,8 +37,9 @@ class Info:
     hdr: str | None = None  # "PQ", "HLG", or "linear" for light that goes beyond white
 
 
-def info(data: bytes, *, limits: Limits = DEFAULT_LIMITS) -> Info:
+def info(data: TdnFile, *, limits: Limits = DEFAULT_LIMITS) -> Info:
     """It checks a .tdn file's checksum and reads its header. No model is loaded."""
+    data = tdn_bytes(data)
     container = unpack(data, limits)
     header = container.header
     check_alpha(container, limits)

@@ -7,6 +7,7 @@ from numbers import Integral
 from typing import Any, NamedTuple
 
 from tdnet.bitstream.container import Container, Part
+from tdnet.bitstream.source import TdnFile
 from tdnet.bitstream.tiling import Box
 from tdnet.decoding.compose import Canvas
 from tdnet.decoding.decode import Decoder, Region, as_array, checked_region
@@ -16,6 +17,7 @@ from tdnet.support import timing
 from tdnet.support.attempts import gathered
 
 _RUNS_ON_A_GPU = 2  # the host prepares one while the device decodes the other
+_ANY_SHRINK = 1.01  # a photograph's crop takes only the short cuts that suit the least shrinking
 
 
 class _Crop(NamedTuple):
@@ -26,7 +28,7 @@ class _Crop(NamedTuple):
 
 def decode_batch(
     decoder: Decoder,
-    files: Sequence[bytes],
+    files: Sequence[TdnFile],
     regions: Sequence[Region | None] | None,
     size: tuple[int, int] | None,
 ) -> Any:
@@ -51,9 +53,11 @@ def decode_batch(
     return as_array(stack, shape)
 
 
-def _check(decoder: Decoder, files: object, regions: Any, size: Any) -> None:
-    if not isinstance(files, Sequence) or isinstance(files, bytes | bytearray | str) or not files:
-        raise TDNetError("a batch needs a list of one or more files; give each one's bytes.")
+def _check(decoder: Decoder, files: Sequence[TdnFile], regions: Any, size: Any) -> None:
+    if not files:
+        raise TDNetError(
+            "a batch needs a list of one or more files; give each one's bytes or path."
+        )
     if regions is not None and len(regions) != len(files):
         raise TDNetError(
             f"there are {len(files)} files and {len(regions)} regions; give one for each file."
@@ -67,7 +71,7 @@ def _check(decoder: Decoder, files: object, regions: Any, size: Any) -> None:
 
 def _crops(
     decoder: Decoder,
-    files: Sequence[bytes],
+    files: Sequence[TdnFile],
     regions: Sequence[Region | None] | None,
     must_match: bool,
 ) -> Iterator[_Crop]:
@@ -100,7 +104,9 @@ def _fill(decoder: Decoder, stack: Planes, height: int, run: Sequence[_Crop]) ->
             container,
             box,
             spare.get(number, targets[number]),
-            will_shrink=box.width > width and box.height > height,
+            shrink=_ANY_SHRINK
+            if box.width > width and box.height > height and container.header.window is None
+            else 1,
         )
         for number, (_, container, box) in enumerate(run)
     ]

@@ -5,6 +5,8 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
+import numpy as np
+
 from tdnet.bitstream.container import ALPHA_PARTS, Container, Part
 from tdnet.bitstream.depth import Depth, stated_depth
 from tdnet.bitstream.header import Header
@@ -28,7 +30,7 @@ class Canvas(NamedTuple):
     planes: Planes  # grey or RGB as the file is, and then its alpha if that is wanted
     preview: bool = False
     full_depth: bool = False  # a deep picture's planes have its own type, and are on the host
-    will_shrink: bool = False  # as in a DecodeJob
+    shrink: float = 1  # as in a DecodeJob; a preview that has it stands in for a reduced picture
 
     @property
     def is_plain(self) -> bool:
@@ -97,8 +99,11 @@ class _Plan:
     ) -> None:
         header, into = canvas.container.header.learned(), canvas.part(box)
         region = canvas.scaled(in_window)
-        tiles, will_shrink = canvas.container.tiles, canvas.will_shrink and canvas.is_plain
-        self.jobs.append(DecodeJob(header, tiles, region, into, wanted, will_shrink))
+        self.jobs.append(
+            DecodeJob(header, canvas.container.tiles, region, into, wanted, canvas.shrink)
+        )
+        if canvas.preview and canvas.shrink > 1:
+            self.last_steps.append(lambda: _soften(into))
         if colours := header.colours:
             from tdnet_kernels.tucker.colours import turning_back
 
@@ -133,6 +138,16 @@ class _Plan:
     def finish(self) -> None:
         for step in self.last_steps:
             step()
+
+
+def _soften(preview: Planes) -> None:
+    """Mean channels are sharper than the means of their squares, by about this much."""
+    from PIL import Image, ImageFilter
+
+    taps, pixels = (0.06, 0.88, 0.06), preview.to_host()
+    kernel = ImageFilter.Kernel((3, 3), [down * across for down in taps for across in taps])
+    image = Image.fromarray(pixels[..., 0] if pixels.shape[2] == 1 else pixels)
+    preview.write(np.atleast_3d(np.asarray(image.filter(kernel))))
 
 
 def compose(

@@ -13,6 +13,7 @@ from tdnet.bitstream.depth import stated_depth
 from tdnet.bitstream.fields import damaged
 from tdnet.bitstream.header import Header
 from tdnet.bitstream.modes import image_mode, own_mode, stored_mode
+from tdnet.bitstream.source import TdnFile, tdn_bytes
 from tdnet.bitstream.tiling import STRIDE, Box
 from tdnet.decoding.compose import Canvas, DecodeLearned, compose
 from tdnet.errors import TDNetError, notify
@@ -58,18 +59,31 @@ class Decoder:
     def __init__(self, models: Catalogue, machine: Machine, limits: Limits) -> None:
         self.models, self.machine, self.limits = models, machine, limits
 
-    def unpacked(self, data: bytes | Container, partial: bool = False) -> Container:
-        container = data if isinstance(data, Container) else unpack(data, self.limits, partial)
+    def unpacked(self, data: "TdnFile | Container", partial: bool = False) -> Container:
+        container = (
+            data if isinstance(data, Container) else unpack(tdn_bytes(data), self.limits, partial)
+        )
         if container.missing:
             from tdnet.bitstream.prefix import check_holds_pixels
 
             check_holds_pixels(container)
         return container
 
-    def image(self, container: Container, box: Box, preview: bool = False) -> Image.Image:
-        canvas = _host_canvas(container, box, preview=preview and Part.MODE not in container.parts)
-        result_of(*self._fill([canvas]))
-        return self._as_image(canvas, preview)
+    def image(self, container: Container, box: Box) -> Image.Image:
+        return self._as_image(self._filled(container, box))
+
+    def preview(self, container: Container) -> Image.Image:
+        whole = container.header.whole
+        if Part.MODE in container.parts:
+            return self.reduced(container, whole, STRIDE)
+        return self._as_image(self._filled(container, whole, preview=True))
+
+    def reduced(self, container: Container, box: Box, factor: int) -> Image.Image:
+        """It is near to what Pillow's `reduce` makes of `image`."""
+        from tdnet.decoding.reduce import reduced
+
+        image = reduced(self._filled, container, box, factor, self.machine.workers)
+        return self._described(image, container, box, factor)
 
     def images(self, containers: Sequence[Attempt[Container]]) -> list[Attempt[Image.Image]]:
         def blank(container: Container) -> Canvas:
@@ -101,8 +115,7 @@ class Decoder:
 
     def values(self, container: Container, box: Box) -> Pixels:
         """They are a deep picture's own, with its alpha, and on the host."""
-        canvas = _host_canvas(container, box, full_depth=True)
-        result_of(*self._fill([canvas]))
+        canvas = self._filled(container, box, full_depth=True)
         _tell_if_cut(container)
         return canvas.planes.to_host()
 
@@ -123,11 +136,8 @@ class Decoder:
             image = self.image(container, box)
             straight = image.convert("LA") if image.mode == "La" else image
             return np.asarray(straight.convert("RGBA" if image.mode == "P" else "RGB"))[..., :3]
-        canvas = _host_canvas(
-            container, box, 1 if container.header.grey else 3, full_depth=full_depth
-        )
-        result_of(*self._fill([canvas]))
-        return canvas.planes.to_host()
+        count = 1 if container.header.grey else 3
+        return self._filled(container, box, count=count, full_depth=full_depth).planes.to_host()
 
     def fill_colours(self, canvases: Sequence[Canvas]) -> list[Attempt[None]]:
         """Each canvas, on any device, takes what `colours` gives."""
@@ -149,26 +159,34 @@ class Decoder:
         """A file that may need no model is not refused for the lack of its own."""
         return self.machine.coder(self.models.default if header.window else self._model_of(header))
 
-    def _fill(self, canvases: Sequence[Attempt[Canvas]]) -> list[Attempt[None]]:
-        """The canvases are all previews, or none is."""
-        preview = any(isinstance(canvas, Canvas) and canvas.preview for canvas in canvases)
+    def _filled(self, container: Container, box: Box, **options: Any) -> Canvas:
+        canvas = _host_canvas(container, box, **options)
+        result_of(*self._fill([canvas], canvas.preview))
+        return canvas
+
+    def _fill(
+        self, canvases: Sequence[Attempt[Canvas]], preview: bool = False
+    ) -> list[Attempt[None]]:
         decoder_for = self._previewer_for if preview else self._decoder_for
         return compose(canvases, decoder_for, self.machine.workers, self.limits)
 
-    def _as_image(self, canvas: Canvas, preview: bool = False) -> Image.Image:
+    def _as_image(self, canvas: Canvas) -> Image.Image:
         container, pixels = canvas.container, canvas.planes.to_host()
         if own := own_mode(container):
-            from tdnet.images.own_values import previewed, restored
+            from tdnet.images.own_values import restored
 
             image = restored(pixels, own)
-            if preview:
-                image = previewed(image, own)
-            elif image.mode != image_mode(container):
+            if image.mode != image_mode(container):
                 image = image.convert(own.palette_mode)
         else:
             with timing.stage("assemble"):
                 image = as_image(pixels, stored_mode(container), self.machine.workers)
-        describe(image, container, STRIDE if preview else 1, canvas.box[:2], self.limits)
+        return self._described(image, container, canvas.box, STRIDE if canvas.preview else 1)
+
+    def _described(
+        self, image: Image.Image, container: Container, box: Box, shrunk: int
+    ) -> Image.Image:
+        describe(image, container, shrunk, box[:2], self.limits)
         _tell_if_cut(container)
         return image
 
@@ -189,14 +207,19 @@ class Decoder:
 
 
 def _host_canvas(
-    container: Container, box: Box, count: int = 0, preview: bool = False, full_depth: bool = False
+    container: Container,
+    box: Box,
+    count: int = 0,
+    preview: bool = False,
+    full_depth: bool = False,
+    shrink: int = 1,
 ) -> Canvas:
     """It has all the planes that the file stores, unless `count` says how many."""
     frame = box.to_positions() if preview else box
     shape = frame.height, frame.width, count or len(stored_mode(container))
     depth = stated_depth(container) if full_depth else None
     planes = HostPlanes.empty(shape, BYTES if depth is None else depth.dtype)
-    return Canvas(container, box, planes, preview, depth is not None)
+    return Canvas(container, box, planes, preview, depth is not None, shrink)
 
 
 def _tell_if_cut(container: Container) -> None:

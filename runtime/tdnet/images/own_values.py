@@ -6,7 +6,6 @@ import numpy as np
 from PIL import Image
 
 from tdnet.bitstream.modes import OwnMode
-from tdnet.bitstream.tiling import STRIDE
 from tdnet.images.pixels import Pixels
 
 # Pillow's a and b are signed. With an offset they do not wrap at grey, so WebP can predict them.
@@ -46,7 +45,7 @@ def restored(planes: Pixels, mode: OwnMode) -> Image.Image:
     return image
 
 
-def previewed(image: Image.Image, mode: OwnMode) -> Image.Image:
+def shrunk(image: Image.Image, mode: OwnMode, factor: int) -> Image.Image:
     """Bits, indices and hues have no mean, so they become levels first."""
     levels = mode.palette_mode if mode.is_indexed else {"1": "L", "HSV": "RGB"}.get(mode.name)
-    return (image.convert(levels) if levels else image).reduce(STRIDE)
+    return (image.convert(levels) if levels else image).reduce(factor)

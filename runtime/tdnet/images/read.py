@@ -20,12 +20,13 @@ from tdnet.images.pixels import BYTES
 from tdnet.images.sources import FileSource, opened, unreadable_is_refused
 from tdnet.limits import DEFAULT_LIMITS, Limits
 
-Source: TypeAlias = Image.Image | NDArray[Any] | FileSource
+Source: TypeAlias = Image.Image | NDArray[Any] | FileSource | bytes | bytearray | memoryview
 
 # Pillow claims these suffixes but cannot read them as pictures.
 _NOT_PICTURES = ("TDN", "PDF", "MPEG", "HDF5", "GRIB", "BUFR", "PALM")
 # Worth an error, not silence, if no plugin reads them.
 _OTHER_PICTURES = (".heic", ".heif", ".hif", ".jxl")
+_MOST_CHANNELS = 4
 
 
 def read_picture(
@@ -64,7 +65,7 @@ def read_picture(
         else:
             raise TDNetError(
                 f"cannot encode a {type(source).__name__}; "
-                "give a PIL image, an array, a path or a binary file."
+                "give a PIL image, an array, or a picture file's path or bytes."
             )
         if lossless and picture.altered:
             raise TDNetError(
@@ -96,18 +97,26 @@ def lift_pillow_limit(limits: Limits) -> None:
         Image.MAX_IMAGE_PIXELS = max(Image.MAX_IMAGE_PIXELS, limits.max_pixels)
 
 
+def is_channels_first(shape: tuple[int, ...]) -> bool:
+    """A shape that could be read both ways has its channels last."""
+    return len(shape) == 3 and 1 <= shape[0] <= _MOST_CHANNELS < shape[2]
+
+
 def check_array(limits: Limits, shape: tuple[int, ...], dtype: np.dtype[Any]) -> None:
     is_real = dtype.kind in "uif" and dtype.itemsize <= 8
-    if not is_real or len(shape) < 2 or shape[2:] not in ((), (1,), (2,), (3,), (4,)):
+    sides = (*shape[1:], shape[0]) if is_channels_first(shape) else (*shape, 1)[:3]
+    if not is_real or len(shape) not in (2, 3) or not 1 <= sides[2] <= _MOST_CHANNELS:
         raise TDNetError(
-            f"cannot encode a {dtype} array of shape {shape}; "
-            "give integers or floats, shaped (height, width) or (height, width, 1 to 4)."
+            f"cannot encode a {dtype} array of shape {shape}; give integers or floats, shaped "
+            "(height, width), or with 1 to 4 channels before or after those."
         )
-    limits.check_size(shape[1], shape[0])
+    limits.check_size(sides[1], sides[0])
 
 
 def _from_array(array: NDArray[Any], limits: Limits) -> Picture:
     check_array(limits, array.shape, array.dtype)
+    if is_channels_first(array.shape):
+        array = np.moveaxis(array, 0, 2)
     picture = Picture.of_planes(np.atleast_3d(np.asarray(array)))
     if array.dtype == BYTES:
         return picture

@@ -37,7 +37,7 @@ class DecodeJob(NamedTuple):
     region: Box  # in pixels
     into: Planes  # RGB or grey, of the region's size, on the host or from the coder's `empty`
     wanted: Sequence[Box] | None = None  # positions; the other pixels may be left unwritten
-    will_shrink: bool = False  # so a coder may leave out what would then hardly show
+    shrink: float = 1  # the pixels will be, so a coder may leave out what would then hardly show
 
 
 class LearnedCoder(Protocol):

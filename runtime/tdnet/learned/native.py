@@ -9,26 +9,35 @@ from tdnet.learned.interface import DecodeJob
 from tdnet.model.steps import log_step_of
 from tdnet.support import timing
 from tdnet.support.threads import stop_if_unwanted
-from tdnet_kernels._native import DamagedStreamError
+from tdnet_kernels._native import DamagedStreamError, LastPass
 from tdnet_kernels.synthesis.decoder import CodedPicture
 
 _TASKS_A_CALL = 32  # a tenth of a second or so; between calls, Python can notice an interrupt
-# The edge smoother is a quarter of the synthesis. Up to this step, a photograph that is then shrunk
-# stays within 40 dB without it.
-_COARSEST_UNSMOOTHED_STEP = 0.45
+# The edge smoother is a quarter of the synthesis, and the filter most of the rest. What they mend
+# grows with the step, and fades as the picture shrinks. Up to these steps, the CID22 validation
+# photographs stay within 39 dB without them. The second is for each time that a side shrinks.
+_COARSEST_UNSMOOTHED_STEP, _COARSEST_UNFILTERED_STEP = 0.45, 0.085
 _STAGES = ("cabac", "tucker", "decoder")
+
+
+def last_pass(step: float, shrink: float) -> LastPass:
+    if shrink >= 2:
+        is_fine = step <= shrink * _COARSEST_UNFILTERED_STEP
+        return LastPass.TRANSFORM if is_fine else LastPass.FILTER
+    is_fine = shrink > 1 and step <= _COARSEST_UNSMOOTHED_STEP
+    return LastPass.FILTER if is_fine else LastPass.SMOOTHER
 
 
 class NativeCoder(GraphCoder):
     """It encodes through the graph, like any other model."""
 
     def _decode(self, job: DecodeJob, preview: bool = False) -> None:
-        header, tiles, region, into, wanted, will_shrink = job
-        grid, workers = header.grid, self._workers
+        header, tiles, region, into, wanted, shrink = job
+        grid, step, workers = header.grid, header.step, self._workers
         picture = CodedPicture(
             {tile_number(t, grid): tiles[t] for t in tiles} if isinstance(tiles, dict) else tiles,
             (grid.height, grid.width),
-            header.step,
+            step,
             log_step_of(header.step_code),
             self.model.truncation(header.group),
         )
@@ -36,9 +45,8 @@ class NativeCoder(GraphCoder):
         is_packed_rgb = into.shape[2] == 3 and target.flags.c_contiguous
         rgb = target if is_packed_rgb else np.empty((*into.shape[:2], 3), into.dtype)
         corner = region.top, region.left
-        smooth = not will_shrink or header.step > _COARSEST_UNSMOOTHED_STEP
         decoding = self.model.light_decoder.start(
-            picture, rgb, corner, preview, workers.available, smooth
+            picture, rgb, corner, preview, workers.available, last_pass(step, shrink)
         )
         if wanted is not None:
             decoding.keep_to(wanted)
@@ -54,9 +62,10 @@ class NativeCoder(GraphCoder):
             workers.together(work, decoding.useful_threads())
         except DamagedStreamError as error:
             raise damaged(str(error)) from error
-        for stage, seconds in zip(_STAGES, decoding.seconds(), strict=True):
-            if seconds:
-                timing.record(stage, 1000 * seconds)
+        if timing.is_recording():
+            for stage, seconds in zip(_STAGES, decoding.seconds(), strict=True):
+                if seconds:
+                    timing.record(stage, 1000 * seconds)
         if not is_packed_rgb:
             with timing.stage("assemble"):
                 into.write(rgb)

@@ -1,9 +1,10 @@
-"""A Codec keeps count of its calls here, so that closing it frees nothing that is in use."""
+"""A Codec's calls take turns here, and closing it frees nothing that one of them uses."""
 
 import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from itertools import islice
 
 from tdnet.errors import TDNetError, shortages_named
 from tdnet.support import forks
@@ -17,6 +18,7 @@ class Calls:
         self._workers = workers
         self._state = threading.Condition()
         self._under_way: set[object] = set()
+        self._line: dict[int, object] = {}  # by thread, the calls that have a turn or wait for one
         self._closed = False
         forks.renew_in_children(self)
 
@@ -25,18 +27,35 @@ class Calls:
             raise TDNetError("this Codec is closed; make a new one.")
 
     @contextmanager
-    def one(self) -> Iterator[None]:
-        call = object()
+    def one(self) -> Iterator[Callable[[], None]]:
+        """It gives a function that waits for the call's turn, which lasts as long as the block.
+
+        As many calls have a turn as there are threads, which bounds their memory. The threads
+        themselves must take none, since a call that has one may be waiting for them.
+        """
+        call, thread = object(), threading.get_ident()
+
+        def has_turn() -> bool:
+            return thread in islice(self._line, self._workers.threads)
+
+        def take_turn() -> None:
+            with self._state:  # a call inside another, as from a signal's handler, shares its turn
+                self._line.setdefault(thread, call)
+                self._state.wait_for(has_turn)
+
         with shortages_named(), forks.held_back(uses_pool=self._workers.available > 1):
             try:
                 with self._state:
                     self.check_open()
                     self._under_way.add(call)
-                yield
+                yield take_turn
             finally:
                 with self._state:
                     self._under_way.discard(call)
-                    self._state.notify_all()
+                    if self._line.get(thread) is call:
+                        del self._line[thread]
+                    if self._line or self._closed:
+                        self._state.notify_all()
 
     def close(self, then: Callable[[], object]) -> None:
         """New calls are refused, and `then` runs once those under way have ended.
@@ -59,3 +78,4 @@ class Calls:
     def renew_after_fork(self) -> None:
         self._state = threading.Condition()
         self._under_way.clear()
+        self._line.clear()

@@ -14,7 +14,7 @@ from functools import cache, partial
 from queue import SimpleQueue
 from typing import Any, TypeVar
 
-from tdnet.errors import notify
+from tdnet.errors import notify, remember_caller
 from tdnet.support import forks
 
 Item = TypeVar("Item")
@@ -166,6 +166,7 @@ class Workers:
     def submit(self, work: Callable[[], Result], is_alone: bool = False) -> Future[Result]:
         """`work` runs its own loops inline, unless it `is_alone` and they use other Workers."""
         task, context = _Task(), contextvars.copy_context()
+        remember_caller(context)
         context.run(_own_task.set, task)
         if not is_alone:
             context.run(_on_worker.set, True)

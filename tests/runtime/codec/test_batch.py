@@ -101,7 +101,7 @@ def test_an_error_names_its_files_index(codec, files, threads):
     unknown = pack(container._replace(header=container.header._replace(model_id="00000000")))
     faults = {good[:-1]: "cut short", bad_tile: "damaged", unknown: "model", files[0]: "350x50"}
     with tdnet.Codec(threads=threads, backend="cpu") as batched:
-        for bad, words in (faults | {"a.tdn": "not str"}).items():
+        for bad, words in (faults | {"a.tdn": "cannot read a.tdn", 7: "give the bytes"}).items():
             with pytest.raises(tdnet.TDNetError, match=f"^file 2 of the batch: .*{words}"):
                 batched.decode_batch([good, good, bad, good])
         with pytest.raises(tdnet.TDNetError, match=r"^file 0 of the batch: .*model"):

@@ -39,7 +39,7 @@ def test_any_size_and_mode_comes_back(codec, size, planes, target):
         (photo(), {"size": 0}, "more than 0"),
         (photo(), {"group": 1, "psnr": 30}, "only one"),
         (photo() > 9, {}, "give integers or floats"),
-        (np.zeros((3, 9, 9), np.uint8), {}, "1 to 4"),
+        (np.zeros((5, 9, 9), np.uint8), {}, "1 to 4"),
         (photo()[:0], {}, "at least one pixel"),
         (None, {}, "give a PIL image"),
         ("no such file.png", {}, "No such file"),

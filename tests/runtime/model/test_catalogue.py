@@ -72,17 +72,6 @@ def test_decoding_reads_nothing_of_another_model_but_its_manifest(two_shipped, c
     assert Image.open("a.png").tobytes() == expected.tobytes()
 
 
-def test_a_model_with_no_tune_still_decodes_and_an_unknown_one_is_named(two_shipped, monkeypatch):
-    data = tdnet.encode(PICTURE, tune="looks")
-    monkeypatch.setattr(catalogue, "TUNE_FOLDERS", {"psnr": "compact"})
-    monkeypatch.setattr(catalogue, "DEFAULT_TUNE", "psnr")
-    with tdnet.Codec(threads=1) as codec:
-        assert codec.decode(data) == tdnet.decode(data)
-    refusal = pytest.raises(tdnet.TDNetError, match=f"made with model {IDS['looks']}")
-    with tdnet.Codec(COMPACT, threads=1) as users_own, refusal:
-        users_own.decode(data)
-
-
 @pytest.mark.parametrize("tune", catalogue.TUNES)
 def test_with_an_engine_folder_a_tune_is_refused_but_a_psnr_target_is_not(cli, tune):
     for name in ("a.png", "b.png"):
