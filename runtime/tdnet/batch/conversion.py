@@ -21,15 +21,16 @@ from tdnet.decoding.decode import Region
 from tdnet.default_codec import CodecSettings, shared_codec
 from tdnet.errors import TDNetError, notices_to, notify, shortages_named
 from tdnet.images.notices import one_notice
-from tdnet.images.read import has_picture_suffix, lift_pillow_limit
+from tdnet.images.read import Source, has_picture_suffix, lift_pillow_limit, read_picture
 from tdnet.images.ultra_hdr import save_with_gain_map
-from tdnet.images.write import default_format, format_for, holds_depth, save_picture
+from tdnet.images.write import LOSSY_FORMATS, default_format, format_for, holds_depth, save_picture
 from tdnet.learned.devices import OneCard, named_devices
 from tdnet.limits import Limits
 from tdnet.support.files import reading
 from tdnet.support.permissions import traits_of
 from tdnet.support.threads import Workers, stop_if_unwanted, usable_cores
 
+_SUFFIX = ".tdn"
 _NO_LIMITS = Limits(*[sys.maxsize] * 3)  # for a look that allocates nothing
 _EXECUTOR_BACKLOG = 4096  # paths only, so it can be long enough to keep a cluster busy
 
@@ -61,23 +62,40 @@ def read_tdn(file: BinaryIO) -> bytes:
 @dataclass(frozen=True)
 class Encoding:
     options: Mapping[str, Any] = field(default_factory=dict)
-    suffix: ClassVar[str] = ".tdn"
+    fit: int | None = None  # pixels, of the longer side
+    folder_advice: ClassVar[str] = "give a folder (DIR/)"
+
+    def __post_init__(self) -> None:
+        if self.fit is not None and not (self.fit >= 1 and self.fit % 1 == 0):
+            raise TDNetError(f"no picture fits {self.fit} pixels; give a whole number from 1 up.")
 
     def wants(self, path: Path) -> bool:
         return has_picture_suffix(path)
 
     def suffix_for(self, source: Path) -> str:
-        return self.suffix
+        return _SUFFIX
 
     def convert(self, codec: Codec, file: BinaryIO, output: Path) -> Converted:
-        if has_picture_suffix(output):
+        if output.suffix != _SUFFIX and has_picture_suffix(output):  # which loads every plugin
             raise TDNetError(f"{output} would not hold what its name says; end it with .tdn.")
         lift_pillow_limit(codec.limits)
         counted, is_whole = _Counted(file), file.seekable() and not file.tell()
-        encoded = codec.encode(file if is_whole else counted, **self.options)
+        encoded = self._encoded(codec, file if is_whole else counted)
         size = file.seek(0, io.SEEK_END) if is_whole else counted.size
         notify_if_larger(len(encoded), size)
         return Converted(encoded, size)
+
+    def _encoded(self, codec: Codec, source: Source) -> bytes:
+        if self.fit is None:
+            return codec.encode(source, **self.options)
+        from tdnet.batch.fit import fitted
+
+        options = dict(self.options)
+        how = {name: options.pop(name) for name in options.keys() & {"frame", "strip", "strip_gps"}}
+        how |= {"lossless": options.get("lossless", False), "full_depth": True}
+        with one_notice():
+            picture = fitted(read_picture(source, codec.limits, **how), self.fit)
+        return codec.encode(picture, **options)
 
 
 def notify_if_larger(encoded_size: int, source_size: int) -> None:
@@ -93,37 +111,67 @@ class Decoding:
     region: Region | None = None
     preview: bool = False
     partial: bool = False
-    suffix: ClassVar[str] = ".png"
+    format: str | None = None  # a suffix, with or without its dot
+    quality: int | None = None
+    folder_advice: ClassVar[str] = "give a folder (DIR/), and the pictures' format with --format"
+
+    def __post_init__(self) -> None:
+        if self.quality is not None and self.quality not in range(101):
+            raise TDNetError(f"there is no quality {self.quality}; give a whole number to 100.")
+
+    @property
+    def _suffix(self) -> str:
+        return "" if self.format is None else "." + self.format.strip().lstrip("*.").lower()
 
     def wants(self, path: Path) -> bool:
-        return path.suffix.lower() == Encoding.suffix
+        return path.suffix.lower() == _SUFFIX
 
     def suffix_for(self, source: Path) -> str:
         """Whatever is wrong with the file is told when its turn comes."""
+        self._format_of(Path(), None)  # a bad option is refused once, not once a file
+        if self._suffix:
+            return self._suffix
         with suppress(OSError, TDNetError):
             if not self.preview and source.is_file() and default_format(_depth_in(source)) != "PNG":
                 return ".tif"
-        return self.suffix
+        return ".png"
+
+    def _format_of(self, output: Path, depth: Depth | None) -> str:
+        name = self._asked_format() if self._suffix else format_for(output, depth)
+        is_named_otherwise = self._suffix and output.suffix.lower() not in ("", self._suffix)
+        if is_named_otherwise and has_picture_suffix(output) and format_for(output) != name:
+            raise TDNetError(f"{output} would not hold what its name says; drop --format.")
+        if self.quality is not None and name not in LOSSY_FORMATS:
+            raise TDNetError(
+                f"{name} has no quality; drop --quality, or give --format jpg, for one."
+            )
+        return name
+
+    def _asked_format(self) -> str:
+        with suppress(TDNetError):
+            if self._suffix[1:].isalnum():
+                return format_for(Path(f"any{self._suffix}"))
+        raise TDNetError(
+            f"cannot write the format {self.format!r}; give a suffix, such as png, jpg or avif."
+        )
 
     def convert(self, codec: Codec, file: BinaryIO, output: Path) -> Converted:
         buffer, data = io.BytesIO(), read_tdn(file)
         held = unpack(data, codec.limits, self.partial)
         depth = None if self.preview else stated_depth(held)
-        name, has_gain_map = (
-            format_for(output, depth),
-            Part.GAIN_MAP in held.parts and not self.preview,
-        )
+        name = self._format_of(output, depth)
+        has_gain_map = Part.GAIN_MAP in held.parts and not self.preview
         with one_notice():
             if depth and holds_depth(name, depth):
-                codec.save_deep(held, self.region, buffer, name, None)
+                codec.save_deep(held, self.region, buffer, name, self.quality)
             elif has_gain_map and name == "JPEG":
                 image = codec.decode(held, region=self.region)
-                save_with_gain_map(image, codec.gain_map(held, self.region), buffer)
+                save_with_gain_map(image, codec.gain_map(held, self.region), buffer, self.quality)
             else:
                 image = (
                     codec.preview(held) if self.preview else codec.decode(held, region=self.region)
                 )
-                save_picture(image, buffer, name, has_copies=Part.EXACT in held.parts)
+                save_picture(image, buffer, name, Part.EXACT in held.parts, self.quality)
             if depth and not holds_depth(name, depth):
                 notify(
                     f"{name} was written in 8 bits, as a screen shows the picture; write a "
@@ -145,22 +193,30 @@ Conversion = Encoding | Decoding
 Sources = PathLike | Iterable[PathLike]
 
 
-def encode_files(sources: Sources, output: PathLike | None = None, **options: Any) -> list[Outcome]:
+def encode_files(
+    sources: Sources, output: PathLike | None = None, *, fit: int | None = None, **options: Any
+) -> list[Outcome]:
     """This does what `tdnet encode` does, with the options of `Codec.encode` and `decode_files`."""
     names = options.keys() & inspect.signature(Codec.encode).parameters.keys() - {"self", "image"}
-    encoding = Encoding({name: options.pop(name) for name in names})
+    encoding = Encoding({name: options.pop(name) for name in names}, fit)
     return _convert(encoding, sources, output, **options)
 
 
 def decode_files(
-    sources: Sources, output: PathLike | None = None, *, partial: bool = False, **options: Any
+    sources: Sources,
+    output: PathLike | None = None,
+    *,
+    partial: bool = False,
+    format: str | None = None,
+    quality: int | None = None,
+    **options: Any,
 ) -> list[Outcome]:
     """This does what `tdnet decode` does. A bad file does not raise: its Outcome has the error.
 
-    The options are `force`, `skip_existing`, `keep_times`, a Codec's arguments and `executor`,
-    each of whose processes keeps one Codec on one of the GPUs, and must see the same paths.
+    The options are `exclude`, `force`, `skip_existing`, `keep_times`, a Codec's arguments and
+    `executor`, each of whose processes keeps one Codec on one of the GPUs, and sees the same paths.
     """
-    return _convert(Decoding(partial=partial), sources, output, **options)
+    return _convert(Decoding(None, False, partial, format, quality), sources, output, **options)
 
 
 def _convert(
@@ -168,13 +224,14 @@ def _convert(
     sources: Sources,
     output: PathLike | None,
     executor: Executor | None = None,
+    exclude: str | Iterable[str] = (),
     force: bool = False,
     skip_existing: bool = False,
     keep_times: bool = False,
     **for_codec: Any,
 ) -> list[Outcome]:
     policy, settings = OutputPolicy(force, skip_existing, keep_times), CodecSettings(**for_codec)
-    plan = make_plan(sources, output, conversion, policy)
+    plan = make_plan(sources, output, conversion, policy, exclude)
     outcomes: list[Outcome] = []
     if executor is not None:
         run_plan_on(executor, settings, conversion, plan, outcomes.append)

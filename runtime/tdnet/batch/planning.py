@@ -8,7 +8,9 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import ClassVar, NamedTuple, Protocol, TypeAlias
 
-from tdnet.errors import TDNetError, reason
+from tdnet.batch.exclusions import Exclusions
+from tdnet.errors import TDNetError, notify, reason
+from tdnet.images.read import has_picture_suffix
 from tdnet.support.files import OutputExistsError, read_bytes, walk_files, write_atomically
 from tdnet.support.permissions import FileTraits
 
@@ -56,12 +58,12 @@ class OutputPolicy(NamedTuple):
 
 class Plan(NamedTuple):
     entries: list[Outcome]
-    strays: int  # files in the folders that are not of the kind asked for
+    strays: int  # files that were excluded, or lie in the folders and are not of the kind asked for
     policy: OutputPolicy
 
 
 class Naming(Protocol):
-    suffix: ClassVar[str]  # of most outputs
+    folder_advice: ClassVar[str]  # for an output that names a file where a folder is needed
 
     def wants(self, path: Path) -> bool: ...
 
@@ -73,20 +75,25 @@ def make_plan(
     output: PathLike | None,
     naming: Naming,
     policy: OutputPolicy,
+    exclude: str | Iterable[str] = (),
 ) -> Plan:
     if policy.force and policy.skip_existing:
         raise TDNetError("--force and --skip-existing contradict each other; give one of them.")
     paths = [Path(s) for s in ([sources] if isinstance(sources, str | os.PathLike) else sources)]
-    folder = None if output is None else Path(output)
+    exclusions = Exclusions(exclude, paths)
     if output is not None and not _means_folder(output, paths):
-        entries, strays = [Outcome(paths[0], Path(output))], 0
-    elif folder is not None and (os.path.isfile(folder) or _names_a_file(output, naming.suffix)):
-        raise TDNetError(f"{output} is one file and the input is not; give a folder (DIR/).")
+        entries, strays = [] if exclusions.cover(paths[0]) else [Outcome(paths[0], Path(output))], 0
+    elif output is not None and _names_a_file(output):
+        raise TDNetError(f"{output} is one file and the input is not; {naming.folder_advice}.")
     else:
-        entries, strays = _mirror(paths, folder, naming)
+        entries, strays = _mirror(paths, output, naming, exclusions)
     if not entries:
-        where = ", ".join(map(str, paths)) or "the input"
-        raise TDNetError(f"found nothing to convert in {where}; check the path.")
+        where, patterns = ", ".join(map(str, paths)), " and --exclude" if exclude else ""
+        raise TDNetError(
+            f"found nothing to convert in {where or 'the input'}; check the path{patterns}."
+        )
+    for pattern in exclusions.unused:
+        notify(f"--exclude {pattern!r} matches no file; give each pattern its own --exclude.")
     return Plan(vet(entries, policy), strays, policy)
 
 
@@ -131,32 +138,33 @@ def _means_folder(output: PathLike, sources: Sequence[Path]) -> bool:
     return many or os.fspath(output).endswith(("/", os.sep)) or os.path.isdir(output)
 
 
-def _names_a_file(output: PathLike | None, suffix: str) -> bool:
-    return os.fspath(output or "").lower().endswith(suffix) and not os.path.isdir(output or "")
+def _names_a_file(output: PathLike) -> bool:
+    if os.path.exists(path := Path(output)) or os.fspath(output).endswith(("/", os.sep)):
+        return os.path.isfile(path)
+    return path.suffix.lower() == ".tdn" or (path.suffix != "" and has_picture_suffix(path))
 
 
 def _mirror(
-    paths: Sequence[Path], folder: Path | None, naming: Naming
+    paths: Sequence[Path], folder: PathLike | None, naming: Naming, exclusions: Exclusions
 ) -> tuple[list[Outcome], int]:
     entries: dict[Path, Outcome] = {}  # a file that is named twice is converted once
     strays = 0
     for path in paths:
-        root, files = path.parent, [path]
         unlisted: dict[Path, str] = {}
-        if os.path.isdir(path):
-            found = walk_files(path, unlisted.__setitem__)
-            root, files = (
-                path,
-                [file for file in found if naming.wants(file) and not _is_pipe(file)],
-            )
-            strays += len(found) - len(files)
+        is_folder = os.path.isdir(path)
+        root = path if is_folder else path.parent
+        found = walk_files(path, unlisted.__setitem__) if is_folder else [path]
+        files = [file for file in found if not exclusions.cover(file)]
+        if is_folder:
+            files = [file for file in files if naming.wants(file) and not _is_pipe(file)]
+        strays += len(found) - len(files)
+        mirror = root if folder is None else Path(folder)
         for file in files:
-            output = ((folder or root) / file.relative_to(root)).with_suffix(
-                naming.suffix_for(file)
-            )
+            output = (mirror / file.relative_to(root)).with_suffix(naming.suffix_for(file))
             entries.setdefault(Path(os.path.abspath(file)), Outcome(file, output))
         for name, problem in unlisted.items():
-            entries[name] = Outcome(name, (folder or root) / name.relative_to(root), problem)
+            if not exclusions.cover(name / "*"):
+                entries[name] = Outcome(name, mirror / name.relative_to(root), problem)
     return list(entries.values()), strays
 
 

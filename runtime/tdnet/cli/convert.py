@@ -59,6 +59,7 @@ def _input_traits(name: str) -> FileTraits | None:
 def convert(
     conversion: Conversion,
     sources: Sequence[str],
+    exclude: Sequence[str],
     output: str | None,
     settings: CodecSettings,
     policy: OutputPolicy,
@@ -73,7 +74,8 @@ def convert(
             )
         _convert_stream(conversion, sources[0], output or STREAM, settings, policy, reporting)
         return 0
-    plan = make_plan(sources, output, conversion, policy)
+    with notices_to(lambda notice: None if reporting.quiet else print_message(f"notice: {notice}")):
+        plan = make_plan(sources, output, conversion, policy, exclude)
     outcomes: list[Outcome] = []
     total, backend = len(plan.entries), settings.backend or "best"
     try:

@@ -36,6 +36,12 @@ Output = Annotated[
         help="A file, a folder (DIR/), or - for stdout. Default: in place.",
     ),
 ]
+Exclude = Annotated[
+    list[str] | None,
+    typer.Option(
+        metavar="PATTERN", help="Pass over these files or folders, such as '*.gif'. Repeatable."
+    ),
+]
 SkipExisting = Annotated[
     bool, flag("--skip-existing", help="Leave existing output alone, to resume a job.")
 ]
@@ -51,6 +57,7 @@ Scheduler = Annotated[
         "tdnet encode photo.png --size 50000 -o small.tdn",
         "tdnet encode drawing.png --lossless",
         "tdnet encode library/ -o packed/ --skip-existing",
+        "tdnet encode photos/ -o site/1600/ --fit 1600 --exclude drafts --exclude '*.gif'",
     )
 )
 def encode(
@@ -76,6 +83,10 @@ def encode(
         bool, flag("--strip-gps", help="Leave out where the picture was taken.")
     ] = False,
     frame: shared.Frame = None,
+    fit: Annotated[
+        int | None, number(least=1, metavar="PIXELS", help="Shrink to this longer side, if larger.")
+    ] = None,
+    exclude: Exclude = None,
     output: Output = None,
     force: shared.Force = False,
     skip_existing: SkipExisting = False,
@@ -96,8 +107,9 @@ def encode(
     options = {**asdict(target), "alpha_quality": alpha_quality, "tune": tune, "effort": effort}
     options |= {"strip": strip, "strip_gps": strip_gps, "frame": frame}
     return convert(
-        Encoding(options),
+        Encoding(options, fit),
         sources,
+        exclude or (),
         output,
         CodecSettings(engine, threads, backend, device, Limits(max_pixels, max_side, max_metadata)),
         OutputPolicy(force, skip_existing, keep_times),
@@ -111,6 +123,7 @@ def encode(
         "tdnet decode photo.tdn -o back.png",
         "tdnet decode photo.tdn --region 100,50,400,250 -o detail.png",
         "tdnet decode packed/ --preview -o thumbnails/",
+        "tdnet decode packed/ --format jpg --quality 80 -o site/",
         "head -c 20000 photo.tdn | tdnet decode - --partial -o soft.png",
     )
 )
@@ -123,6 +136,15 @@ def decode(
     partial: Annotated[
         bool, flag("--partial", help="Show what a file that is cut short holds, unchecked.")
     ] = False,
+    format: Annotated[
+        str | None,
+        shared.choice(among=("png", "jpg", "webp", "avif", "tif"), help="Or another suffix."),
+    ] = None,
+    quality: Annotated[
+        int | None,
+        number("--quality", "-q", metavar="0..100", help="Of a JPEG, WebP, AVIF, HEIC or JPEG XL."),
+    ] = None,
+    exclude: Exclude = None,
     output: Output = None,
     force: shared.Force = False,
     skip_existing: SkipExisting = False,
@@ -138,15 +160,18 @@ def decode(
     max_side: shared.MaxSide = Limits.max_side,
     max_metadata: shared.MaxMetadata = Limits.max_metadata,
 ) -> int:
-    """Restore pictures from .tdn files, as PNG or TIFF unless the output's name says otherwise.
+    """Restore pictures from .tdn files, as PNG or TIFF unless --format or -o says otherwise.
 
     FILES are files, folders, or - for stdin.
     """
     if preview and region:
         raise TDNetError("--preview shows the whole picture; drop it or --region.")
     return convert(
-        Decoding(None if region is None else _parse_region(region), preview, partial),
+        Decoding(
+            None if region is None else _parse_region(region), preview, partial, format, quality
+        ),
         sources,
+        exclude or (),
         output,
         CodecSettings(engine, threads, backend, device, Limits(max_pixels, max_side, max_metadata)),
         OutputPolicy(force, skip_existing, keep_times),

@@ -65,8 +65,8 @@ def format_for(path: Path, depth: Depth | None = None) -> str:
     suffix = path.suffix.lower()
     if not suffix:
         return default_format(depth)
-    if suffix == ".png":  # spares loading every plugin
-        return "PNG"
+    if suffix in (".png", ".jpg"):  # spares loading every plugin
+        return "PNG" if suffix == ".png" else "JPEG"
     if suffix not in Image.registered_extensions():
         register_optional_plugins()
     name = Image.registered_extensions().get(suffix)

@@ -3,6 +3,7 @@ import os
 from pathlib import Path
 
 import numpy as np
+import pytest
 from PIL import Image
 
 import tdnet
@@ -59,3 +60,28 @@ def test_region_and_preview(cli):
     cli("tdnet", "decode", "a.tdn", "--region", "10,20,40,25", "-o", "region.png")
     cli("tdnet", "decode", "a.tdn", "--preview", "-o", "preview.png")
     assert (Image.open("region.png").size, Image.open("preview.png").size) == ((30, 5), (12, 8))
+
+
+@pytest.mark.parametrize(
+    ("given", "name"), [("jpg", "JPEG"), (".WebP", "WEBP"), ("avif", "AVIF"), ("heic", "HEIF")]
+)
+def test_a_folder_is_decoded_to_a_format_at_a_quality(cli, given, name):
+    Path("in/sub").mkdir(parents=True)
+    Path("in/sub/a.tdn").write_bytes(tdnet.encode(photo()))
+    Path("in/deep.tdn").write_bytes(tdnet.encode(photo().astype(np.uint16) * 257))
+    for quality in (30, 85):
+        done = cli("tdnet", "decode", "in", "-o", quality, "--format", given, "--quality", quality)
+        assert done.code == 0
+    for stem in ("sub/a", "deep"):
+        low, high = (Path(f"{q}/{stem}.{given.lstrip('.').lower()}") for q in (30, 85))
+        assert Image.open(low).format == name
+        assert low.stat().st_size < 0.7 * high.stat().st_size
+
+
+def test_a_format_serves_stdout_and_python_too(cli):
+    data = tdnet.encode(photo())
+    tdnet.decode(data).save("pillows.jpg", quality=60, subsampling=0)
+    piped = run_process("tdnet", "decode", "-", "--format", "jpeg", "-q", 60, input=data).stdout
+    Path("a.tdn").write_bytes(data)
+    (outcome,) = tdnet.decode_files(".", format="jpg", quality=60)
+    assert piped == outcome.output.read_bytes() == Path("pillows.jpg").read_bytes()

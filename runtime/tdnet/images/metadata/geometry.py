@@ -114,6 +114,8 @@ def _with_larger_pixels(metadata: Metadata, shrunk: tuple[float, float]) -> Meta
     for axis, times in enumerate(shrunk):
         for directory, *tags in _EXIF_RESOLUTIONS:
             exif.divide_fraction(directory, tags[axis], times)
+            plain = exif.numbers(directory, tags[axis])  # as Pillow writes them
+            exif.replace_numbers(directory, tags[axis], [number / times for number in plain])
         for names in _XMP_RESOLUTIONS:
             if number := _xmp_number(packet, names[axis]):
                 packet = xmp.with_value(packet, names[axis], b"%.0f/1000" % (1000 * number / times))
