@@ -29,6 +29,7 @@ class Draft:
         self.layers = layers = LayerEncoder(writer.picture, request)
         self.area = layers.header.width * layers.header.height
         self.is_deep = writer.picture.depth is not None
+        self.can_be_lossless = writer.original.altered is None
         self.metadata_size = writer.metadata_size
         self._ceiling = LosslessCeiling(
             writer.picture, layers.picture, layers.has_graphics, request, writer.file

@@ -2,6 +2,7 @@ from unittest import mock
 
 import numpy as np
 import pytest
+from PIL import Image
 
 import tdnet
 from tests.support import photo, size_and_psnr
@@ -38,6 +39,32 @@ def test_targets_hold_on_pictures_that_no_forecast_fits(codec, random, shape, sp
     assert len(codec.encode(picture, size=size)) <= size
     target = min(size_and_psnr(codec, picture, quality=40, tune="psnr")[1], 60)
     assert size_and_psnr(codec, picture, psnr=target)[1] >= target
+
+
+def test_a_refusal_names_what_is_in_the_way_and_its_cure_works(codec, random):
+    plain, noise = photo(128, 128), random.integers(0, 256, (128, 128), np.uint8)
+    commented = Image.fromarray(plain)
+    commented.info["comment"] = noise.tobytes()
+    with_gaps = np.where(noise[..., None] < 128, np.nan, plain / np.float32(255))
+    for picture, size, cause, cure in (
+        (commented, 8000, "metadata", {"strip": True}),
+        (np.dstack([plain, noise]), 8000, "alpha", {"alpha_quality": 0}),
+        (with_gaps, 1500, "missing data", None),
+    ):
+        with pytest.raises(tdnet.TDNetError) as refusal:
+            codec.encode(picture, size=size)
+        named = [
+            each for each in ("metadata", "alpha", "missing data") if each in str(refusal.value)
+        ]
+        assert named == [cause]
+        assert cure is None or len(codec.encode(picture, size=size, **cure)) <= size
+
+
+def test_lossless_is_named_for_a_psnr_only_where_it_is_possible(codec, random):
+    with pytest.raises(tdnet.TDNetError, match="--lossless"):
+        codec.encode(photo(), psnr=90)
+    with pytest.raises(tdnet.TDNetError, match=r"at most that\.$"):
+        codec.encode(random.random((32, 32), np.float32), psnr=150)
 
 
 def test_an_impossible_target_says_what_is_possible(codec):

@@ -7,11 +7,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from tdnet.bitstream.container import unpack
 from tdnet.bitstream.header import STEP_CODES_PER_OCTAVE
 from tdnet.encoding.draft import Draft
+from tdnet.encoding.rate.refusals import psnr_refusal, size_refusal
 from tdnet.encoding.rate.target import Rate
 from tdnet.encoding.request import Request
-from tdnet.errors import TDNetError, notify
+from tdnet.errors import notify
+from tdnet.limits import Limits
 from tdnet.model.folder import Model
 
 SIZE_TOLERANCE = 0.03
@@ -42,7 +45,7 @@ class _Trial(NamedTuple):
 
 
 def meet_target(draft: Draft, request: Request) -> bytes:
-    search, target = _Search(draft, request.model), request.target
+    search, target = _Search(draft, request.model, request.limits), request.target
     if target.psnr is not None:
         return draft.map_file or search.meet_psnr(target.psnr)
     size = int(target.size or (target.bpp or 0) * draft.area / 8)
@@ -54,7 +57,8 @@ def meet_target(draft: Draft, request: Request) -> bytes:
 class _Search:
     """It searches with both layers, and with the learned one alone if that might do better."""
 
-    def __init__(self, draft: Draft, model: Model) -> None:
+    def __init__(self, draft: Draft, model: Model, limits: Limits) -> None:
+        self._limits = limits
         self._draft, self._model, self._forecast = draft, model, draft.forecast()
         self._steps = StepRange(*map(model.quality_code, (100, 0)))
         self._sizes = self._forecast.size(self._steps.points())
@@ -80,13 +84,7 @@ class _Search:
             learned = best_of(draft.learned_file_at)
             best = min(best, learned, key=lambda trial: (max(-trial.slack, 0), len(trial.data)))
         if best.slack < 0:
-            found = math.floor((psnr + best.slack) * 100) / 100
-            but, cure = " but in a lossless file", ", or for --lossless"
-            but, cure = ("", "") if draft.is_deep else (but, cure)
-            raise TDNetError(
-                f"{psnr:g} dB is impossible for this picture{but}: the best quality gives "
-                f"{found:.2f} dB; ask for at most that{cure}."
-            )
+            raise psnr_refusal(psnr, psnr + best.slack, draft.can_be_lossless)
         if best.slack > PSNR_TOLERANCE:
             is_last = best.code == self._steps.coarsest
             limit = "even the lowest quality" if is_last else "the nearest file"
@@ -116,15 +114,9 @@ class _Search:
                 is_better = other.slack >= 0 and draft.psnr_of(other.data) > psnr + _SHARPNESS
                 if is_better or (len(data) > size and len(other.data) < len(data)):
                     code, data = other.code, other.data
-        found = f"{len(data):,} bytes ({8 * len(data) / draft.area:.4g} bpp)"
         if len(data) > size:
-            cure = "ask for at least that"
-            if len(data) - draft.metadata_size <= size:
-                cure += f", or --strip the {draft.metadata_size:,} bytes of its metadata"
-            raise TDNetError(
-                f"{size:,} bytes is impossible for this picture: the smallest file takes {found}; "
-                f"{cure}."
-            )
+            raise size_refusal(size, unpack(data, self._limits), len(data))
+        found = f"{len(data):,} bytes ({8 * len(data) / draft.area:.4g} bpp)"
         if len(data) < (1 - SIZE_TOLERANCE) * size:
             limit = (
                 "the best quality takes" if code == self._steps.finest else "the nearest file has"
