@@ -14,8 +14,17 @@ UNSPECIFIED, LINEAR, PQ, HLG = 2, 8, 16, 18  # code points of ITU-T H.273
 HDR_NAMES = {PQ: "PQ", HLG: "HLG"}
 LARGEST_VALUE = 1e38  # maps mark gaps with the largest float, and do not always say so
 _POWERS = 1 / 16, 2
-_FIELDS = struct.Struct("<c4B8d")
+NIT = 10_000  # in the unit of light levels
+_FIELDS, _LIGHT_LEVELS = struct.Struct("<c4B8d"), struct.Struct("<8H5I")
 _SIZES = {b"u": (1, 2, 4, 8), b"i": (1, 2, 4, 8), b"f": (2, 4, 8)}
+
+
+class LightLevels(NamedTuple):
+    """These tell a screen how to fit HDR to itself. What is not stated is 0."""
+
+    display: tuple[int, ...] = (0,) * 10  # the one that it was mastered on, as in PNG's mDCV
+    content: tuple[int, ...] = (0, 0)  # the brightest pixel and the mean, as in PNG's cLLI
+    peak: int = 0  # JPEG XL's intensity target
 
 
 class Depth(NamedTuple):
@@ -33,6 +42,7 @@ class Depth(NamedTuple):
     white: float = 1.0
     opaque: float = 1.0
     no_data: float = math.nan
+    light_levels: LightLevels = LightLevels()
 
     @property
     def is_tone_mapped(self) -> bool:
@@ -45,7 +55,10 @@ class Marks(NamedTuple):
 
 
 def pack_depth(depth: Depth) -> Packed:
-    return Packed.of(_FIELDS.pack(depth.dtype.kind.encode(), depth.dtype.itemsize, *depth[1:]))
+    fields = _FIELDS.pack(depth.dtype.kind.encode(), depth.dtype.itemsize, *depth[1:-1])
+    display, content, peak = depth.light_levels
+    levels = _LIGHT_LEVELS.pack(*display, *content, peak)
+    return Packed.of(fields + levels if any(levels) else fields)
 
 
 def stated_depth(container: Container) -> Depth | None:
@@ -53,9 +66,13 @@ def stated_depth(container: Container) -> Depth | None:
     part = container.parts.get(Part.DEPTH)
     if part is None:
         return None
-    if part.size != _FIELDS.size:
+    if part.size - _FIELDS.size not in (0, _LIGHT_LEVELS.size):
         raise damaged("its depth has the wrong size")
-    kind, size, *fields = _FIELDS.unpack(part.unpack())
+    content = part.unpack()
+    kind, size, *fields = _FIELDS.unpack_from(content)
+    if rest := content[_FIELDS.size :]:
+        numbers = _LIGHT_LEVELS.unpack(rest)
+        fields.append(LightLevels(numbers[:10], numbers[10:12], numbers[12]))
     if size not in _SIZES.get(kind, ()):
         raise damaged("its sample type is unknown")
     depth = Depth(np.dtype(f"<{kind.decode()}{size}"), *fields)
@@ -68,7 +85,7 @@ def _is_sound(depth: Depth) -> bool:
     ends: Any = (np.finfo if depth.dtype.kind == "f" else np.iinfo)(depth.dtype)
     return (
         1 <= depth.bits <= 8 * depth.dtype.itemsize
-        and all(abs(number) <= LARGEST_VALUE for number in depth[4:-1])
+        and all(abs(number) <= LARGEST_VALUE for number in depth[4:-2])
         and float(ends.min) <= depth.low <= depth.high <= float(ends.max)
         and depth.knee >= 0
         and _POWERS[0] <= depth.power <= _POWERS[1]

@@ -17,16 +17,19 @@ from PIL import Image, ImageCms
 
 import tdnet
 from tdnet.images.colour import icc, spaces
+from tdnet.images.reading.formats import jxl
 from tests.runtime.deep.support import as_png, decibels, pq_of, scene, spread
 from tests.runtime.images.support import (
     MAKE,
     ORIENTATION,
     each_way,
     notices,
+    read,
     saved,
     shown,
     srgb_levels,
     srgb_light,
+    with_chunks,
     xmp_with,
 )
 from tests.support import levels_apart
@@ -79,6 +82,10 @@ SOURCES = {
     "avif12": (12, lambda values: as_avif(values, 12)),
     "heic": (10, as_heic),
     "jxl": (12, lambda values: imagecodecs.jpegxl_encode(values, bitspersample=12, lossless=True)),
+    "jp2": (
+        12,
+        lambda values: imagecodecs.jpeg2k_encode(values, bitspersample=12, reversible=True),
+    ),
     "ppm": (10, lambda values: b"P6 96 64\n# a note\n1023\n" + values.astype(">u2").tobytes()),
     "plain ppm": (9, lambda values: b"P3 96 64 511 " + b"%d " * values.size % (*values.flat,)),
 }
@@ -155,6 +162,17 @@ def test_a_named_gap_comes_back_with_its_tag_and_no_data_becomes_one(convert, dt
         assert_array_equal(file.asarray() == gap, values[..., 0] == gap)
 
 
+def test_a_maps_mask_comes_back_as_its_alpha(convert):
+    values, is_data = spread(0, 4000, "u2", planes=1)[..., 0], scene(planes=1)[..., 0] > 0.4
+    with tifffile.TiffWriter(file := io.BytesIO()) as writer:
+        writer.write(values)
+        writer.write(is_data, subfiletype=4, photometric="mask")
+    convert(file.getvalue())
+    back, _ = read_png("a.png")
+    assert_array_equal(back[..., 1], 65535 * is_data)
+    assert decibels(values, back[..., 0], is_data) >= 56
+
+
 def test_white_at_zero_stays_so_or_is_turned_round(convert):
     values = spread(0, 65535, "u2", planes=1)
     convert(as_tiff(values, photometric="miniswhite"))
@@ -182,6 +200,36 @@ def test_hdr_stays_as_it_is_in_every_format(convert, codec, transfer, kind, prim
         assert decibels(shown(first), shown(codec.decode(again))) > 38
     assert struct.pack(">4sHH", b"nclx", primaries, transfer) in Path("a.avif").read_bytes()
     assert decibels(values, np.atleast_3d(cv2.imread("a.tif", -1))[..., ::-1] / 64.06) >= 56
+
+
+def test_light_levels_are_kept_or_named(convert):
+    red, green, blue, white = (34000, 16000), (13250, 34500), (7500, 3000), (15635, 16450)
+    display = struct.pack(">8H2I", *red, *green, *blue, *white, 40_000_000, 50)
+    levels = {b"mDCV": display, b"cLLI": struct.pack(">2I", 12_000_000, 2_500_000)}
+    source = as_png(spread(0, 50000, "u2"), (b"cICP", b"\x09\x10\0\1"), *levels.items())
+    assert "light levels" not in convert(source, "-o", "a.avif")
+    avif = Path("a.avif").read_bytes()
+    assert struct.pack(">4s8H2I", b"mdcv", *green, *blue, *red, *white, 40_000_000, 50) in avif
+    assert struct.pack(">4s2H", b"clli", 1200, 250) in avif
+    convert(avif)
+    assert levels.items() <= read_png("a.png")[1].items()
+    for name in ("a.tif", "a.jxl"):
+        assert "light levels; write a PNG" in convert(source, "-o", name)
+    convert(Path("a.jxl").read_bytes())
+    assert read_png("a.png")[1][b"cLLI"] == struct.pack(">2I", 12_000_000, 0)
+    shallow = with_chunks(saved(Image.new("L", (8, 8)), "PNG"), *levels.items())
+    assert "does not keep its light levels" in read(shallow)[1]
+
+
+def test_jpeg_xls_intensity_target_is_kept(convert):
+    """cjxl 0.7 made this of two grey pixels, with its own primaries and a gamma, for 600 nits."""
+    source = bytes.fromhex(
+        "ff0a0070013f004200c4094442824024148884025c84c0eb02f824011751a02526c082010000002008020100"
+        "3c004b188b15428a042b1e809c5fda0f00"
+    )
+    assert "light levels; write a JPEG XL" in convert(source)
+    assert "light levels" not in convert(source, "-o", "a.jxl")
+    assert jxl.header_of(io.BytesIO(Path("a.jxl").read_bytes())).peak == 600
 
 
 def test_pq_is_shown_with_its_ordinary_light_unchanged(codec):

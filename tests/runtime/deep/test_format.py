@@ -16,7 +16,7 @@ from tdnet.learned.cuda.arrays import DeviceArray
 from tdnet.learned.cuda.device import Device
 from tdnet.learned.cuda.planes import DevicePlanes
 from tests import reference_decoder
-from tests.runtime.deep.support import decibels, scene, spread
+from tests.runtime.deep.support import as_png, decibels, scene, spread
 from tests.runtime.images.support import xmp_with
 from tests.support import ROOT, levels_apart, photo, run_python
 
@@ -93,6 +93,25 @@ def test_the_gpu_backends_agree_with_the_cpu(codec, open_on_gpu):
     assert back.dtype == values.dtype
     assert decibels(values, back) >= 56
     assert levels_apart(batch[0], codec.decode(data).convert("RGB")) <= 1
+
+
+@pytest.mark.usefixtures("gpu")
+def test_a_gpu_shows_hdr_as_the_cpu_does(codec, open_on_gpu):
+    pq = as_png(spread(0, 50000, "u2", **SMALL), (b"cICP", b"\x09\x10\0\1"))
+    hlg = as_png(spread(0, 65535, "u2", planes=1, **SMALL), (b"cICP", b"\x09\x12\0\1"))
+    files = list(map(codec.encode, [io.BytesIO(pq), io.BytesIO(hlg), rich(), photo(24, 40)]))
+    assert [tdnet.info(data).hdr for data in files] == ["PQ", "HLG", "linear", None]
+    regions = [(3, 2, 38, 21)] * len(files)
+
+    def results(each):
+        yield each.decode_batch(files)
+        yield each.decode_batch(files, regions, size=(20, 12))
+        yield from (each.decode_array(data, region=regions[0]) for data in files)
+        yield from (np.array(each.preview(data)) for data in files)
+
+    with open_on_gpu() as on_gpu:
+        for found, wanted in zip(results(on_gpu), results(codec), strict=True):
+            assert levels_apart(np.from_dlpack(found, device="cpu"), wanted) <= 1
 
 
 def test_8_bit_pictures_never_import_imagecodecs(tmp_path):

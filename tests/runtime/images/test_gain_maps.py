@@ -12,7 +12,7 @@ from PIL import Image
 import tdnet
 from tdnet.bitstream.container import Part, pack, unpack
 from tdnet.bitstream.fields import Packed
-from tdnet.images.reading.formats.boxes import boxes
+from tdnet.images.reading.formats.boxes import boxes, child
 from tdnet.images.sources import register_optional_plugins
 from tests.runtime.images.support import (
     ORIENTATION,
@@ -129,7 +129,7 @@ def with_role(box_data, role):
             content = content[:head] + with_role(content[head:], role)
         elif kind == b"auxC":
             content = content[:head] + role + b"\0"
-        rebuilt += struct.pack(">I", 8 + len(content)) + kind + content
+        rebuilt += box(kind, content)
     return rebuilt
 
 
@@ -144,6 +144,67 @@ def test_apples_map_in_a_heic_is_kept(trip):
     source = heic.replace(b"meta", b"free", 1) + meta
     assert read(source)[1] == ""
     assert stops_apart(rendered(trip(source)), as_apple_renders(2.65)) < 0.06
+
+
+def box(kind, *contents):
+    return struct.pack(">I4s", 8 + sum(map(len, contents)), kind) + b"".join(contents)
+
+
+def with_isos_map(name, turns, parameters):
+    """Item 1 is the picture, the hidden item 2 is its map, and item 3 derives HDR from both."""
+    register_optional_plugins()
+    coded, properties, links = [], [], b""
+    for number, image in enumerate([BASE, Image.fromarray(LEVELS)], 1):
+        alone = memoryview(saved(image, name, quality=98, chroma=444, subsampling="4:4:4"))
+        coded.append(bytes(child(alone, b"mdat")))
+        own = boxes(child(child(child(alone, b"meta")[4:], b"iprp"), b"ipco"))
+        own = [box(*pair) for pair in own] + [box(b"irot", bytes([turns]))]
+        first = 0x80 + len(properties) + 1  # they are essential
+        links += struct.pack(">HB", number, len(own)) + bytes(range(first, first + len(own)))
+        properties += own
+    properties.append(box(b"ispe", struct.pack(">3I", 0, WIDTH, HEIGHT)))
+    links += struct.pack(">HBB", 3, 1, len(properties))
+    contents, kind = [*coded, b"\0" + parameters], b"av01" if name == "AVIF" else b"hvc1"
+    starts = np.cumsum([0, *map(len, contents)])
+    places = (struct.pack(">4H2I", n + 1, 1, 0, 1, starts[n], len(contents[n])) for n in range(3))
+    entries = (
+        box(b"infe", struct.pack(">B2xBH2x4sx", 2, number == 2, number, each))
+        for number, each in enumerate([kind, kind, b"tmap"], 1)
+    )
+    return box(b"ftyp", child(alone, b"ftyp")) + box(
+        b"meta",
+        bytes(4),
+        box(b"hdlr", bytes(8), b"pict", bytes(13)),
+        box(b"pitm", struct.pack(">4xH", 1)),
+        box(b"iloc", struct.pack(">B3x2H", 1, 0x4400, 3), *places),
+        box(b"iinf", struct.pack(">4xH", 3), *entries),
+        box(b"iref", bytes(4), box(b"dimg", struct.pack(">4H", 3, 2, 1, 2))),
+        box(b"iprp", box(b"ipco", *properties), box(b"ipma", struct.pack(">4xI", 3), links)),
+        box(b"idat", *contents),
+    )
+
+
+@pytest.mark.parametrize("turns", [0, 1])
+@pytest.mark.parametrize("name", ["AVIF", "HEIF"])
+def test_isos_map_in_an_avif_or_a_heic_is_kept(trip, name, turns):
+    def parameters(*numbers):
+        return b"\0\0\0\0\x40" + b"".join(struct.pack(">iI", number, 1) for number in numbers)
+
+    source = with_isos_map(name, turns, parameters(0, 2, 0, 2, 1, 0, 0))
+    assert read(source)[1] == ""
+    wanted = np.rot90(srgb_light(BASE) * 2 ** (2 * SHARES), turns)
+    assert stops_apart(rendered(trip(source)), wanted) < 0.06
+    for unusable in (parameters(2, 0, -2, 0, 1, 0, 0), b""):  # the first darkens an HDR picture
+        picture, notice = read(with_isos_map(name, turns, unusable))
+        assert (picture.gain_map, "gain map" in notice) == (None, True)
+
+
+def test_libavifs_sample_has_the_map_of_its_twin_in_jpeg(trip):
+    avif, jpeg = (
+        (outside_data("deep") / f"seine_sdr_gainmap_srgb.{suffix}").read_bytes()
+        for suffix in ("avif", "jpg")
+    )
+    assert stops_apart(rendered(trip(avif)), rendered(trip(jpeg))) < 0.06
 
 
 @pytest.mark.parametrize(("orientation", "turns"), [(6, -1), (3, 2)])

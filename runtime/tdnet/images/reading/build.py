@@ -6,6 +6,7 @@ from dataclasses import replace
 from PIL import Image
 
 from tdnet.bitstream.container import Part
+from tdnet.bitstream.depth import LightLevels
 from tdnet.errors import notify
 from tdnet.images.metadata import geometry, xmp
 from tdnet.images.metadata.embedded import without_thumbnail
@@ -77,6 +78,10 @@ def build_picture(
         picture = replace(stored, pixels=pixels, alpha=alpha, indexed=as_it_is)
         profile = stored.metadata.get(Part.ICC, b"")
         picture = as_it_is if lossless and as_it_is else picture
+    if picture.depth:
+        picture = replace(picture, depth=picture.depth._replace(light_levels=facts.light_levels))
+    elif facts.light_levels != LightLevels():
+        notify("an 8-bit picture's .tdn file does not keep its light levels.")
     if gain_map := facts.gain_map:
         upright_map = replace(gain_map, pixels=turned(gain_map.pixels, orientation))
         picture = replace(picture, gain_map=upright_map)

@@ -97,8 +97,8 @@ def _read(
             png.unwrap_raw_profiles(facts)
         elif name == "AVIF":
             heif.restore_exif_texts(image, facts)
-        elif name == "HEIF" and "HDR gain map" in facts.lost_pictures:
-            gain_maps.take_from_heic(image, file, facts)
+        if name in ("AVIF", "HEIF") and "HDR gain map" in facts.lost_pictures:
+            gain_maps.take_from_items(image, file, facts)
         return samples_to_code(image, facts), facts
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image
 
-from tdnet.bitstream.depth import HDR_NAMES, LINEAR, UNSPECIFIED, Depth
+from tdnet.bitstream.depth import HDR_NAMES, LINEAR, NIT, PQ, UNSPECIFIED, Depth, LightLevels
 from tdnet.errors import TDNetError, notify, reason
 from tdnet.images import embed
 from tdnet.images.colour import icc
@@ -81,6 +81,12 @@ def _png(
         chunks[b"sBIT"] = bytes([depth.bits] * values.shape[2])
     if colours.cicp:
         chunks[b"cICP"] = bytes([*colours.cicp[:2], 0, 1])
+    display, content, _ = depth.light_levels
+    if any(display):
+        chunks[b"mDCV"] = struct.pack(">8H2I", *display)
+    if any(content):
+        chunks[b"cLLI"] = struct.pack(">2I", *content)
+    _tell_of_lost_levels("PNG", depth, LightLevels(display, content))
     if depth.transfer == LINEAR:
         chunks[b"gAMA"] = struct.pack(">I", 100_000)
     options |= {"icc_profile": colours.profile}
@@ -101,6 +107,7 @@ def _tiff(
         gap *= (2**bits - 1) / (2**depth.bits - 1) if values.dtype.kind == "u" else 1
         gap = round(gap) if values.dtype.kind != "f" and math.isfinite(gap) else gap
         tags.tagtype[GDAL_NO_DATA], tags[GDAL_NO_DATA] = _ASCII, str(gap).removesuffix(".0")
+    _tell_of_lost_levels("TIFF", depth, LightLevels())
     grey = "miniswhite" if depth.black > depth.white else "minisblack"
     bare = imagecodecs.tiff_encode(
         _in_bits(values, depth, bits),
@@ -122,14 +129,27 @@ def _avif(
     if depth.bits > bits:
         notify(f"AVIF holds 12 of the picture's {depth.bits} bits; write a PNG to keep them all.")
     profile = b"" if colours.cicp else colours.profile
-    file.write(avif_file(_in_bits(values, depth, bits), bits, colours.cicp, profile, options))
+    levels = depth.light_levels._replace(peak=0)
+    _tell_of_lost_levels("AVIF", depth, levels)
+    file.write(
+        avif_file(_in_bits(values, depth, bits), bits, colours.cicp, profile, levels, options)
+    )
 
 
 def _jxl(
     values: NDArray[Any], depth: Depth, colours: Colours, options: embed.Options, file: BinaryIO
 ) -> None:
     profile = _any_profile(colours, values.shape[2] < 3)
-    file.write(jxl_file(values, depth, colours.cicp, profile, options))
+    _, content, peak = depth.light_levels
+    brightest = content[0] if depth.transfer == PQ else 0
+    _tell_of_lost_levels("JXL", depth, LightLevels(content=(brightest, 0), peak=peak))
+    file.write(jxl_file(values, depth, colours.cicp, profile, options, (peak or brightest) / NIT))
+
+
+def _tell_of_lost_levels(name: str, depth: Depth, kept: LightLevels) -> None:
+    if kept != depth.light_levels:
+        cure = "JPEG XL" if depth.light_levels.peak else "PNG"
+        notify(f"{name} does not keep all the picture's light levels; write a {cure} to keep them.")
 
 
 def _with_black_at_zero(values: NDArray[Any], depth: Depth) -> NDArray[Any]:

@@ -14,16 +14,14 @@ from tdnet.bitstream.depth import HLG, LINEAR, PQ, UNSPECIFIED, Depth
 from tdnet.bitstream.fields import varints
 from tdnet.images.colour.spaces import SRGB_TRANSFER, Cicp
 from tdnet.images.reading.formats.boxes import boxes
-from tdnet.images.reading.formats.jxl import ENUM, SIGNATURE, Bits
+from tdnet.images.reading.formats.jxl import ENUM, HDR_PEAKS, SIGNATURE, USUAL_PEAK, Bits
 from tdnet.images.writing.avif import box
 
 _EFFORT = 3
 _D65, _RELATIVE_INTENT = 1, 1
 _PRIMARIES = {1: 1, UNSPECIFIED: 1, 9: 9, 12: 11}  # its own numbers, for those with that white
 _TRANSFERS = (1, LINEAR, SRGB_TRANSFER, PQ, HLG)
-_PEAK_NITS = {PQ: 10_000, HLG: 1000}
-_USUAL_PEAK_NITS = 255
-_ICC_HEADER = 128
+_ICC_HEADER, _LARGEST_HALF = 128, 65504
 
 
 class _Writer:
@@ -47,7 +45,9 @@ def jxl_file(
     cicp: Cicp | None,
     profile: bytes,
     metadata: Mapping[str, Any],
+    peak: float,
 ) -> bytes:
+    """The peak is in nits, or 0 if none is stated."""
     grey, bits = values.shape[2] < 3, depth.bits if values.dtype.kind == "u" else None
     planes = values[..., 0] if values.shape[2] == 1 else values
     bare = imagecodecs.jpegxl_encode(
@@ -66,11 +66,13 @@ def jxl_file(
     held = {b"Exif": metadata.get("exif"), b"xml ": metadata.get("xmp")}
     first = [box(kind, part) for kind, part in parts if kind in (b"JXL ", b"ftyp", b"jxll")]
     first += [box(kind, content) for kind, content in held.items() if content]
-    peak = _PEAK_NITS.get(depth.transfer, _USUAL_PEAK_NITS)
+    peak = min(peak, _LARGEST_HALF) or HDR_PEAKS.get(depth.transfer, USUAL_PEAK)
     return b"".join(first) + box(b"jxlc", _with_colours(stream, grey, cicp, profile, peak))
 
 
-def _with_colours(stream: bytes, grey: bool, cicp: Cicp | None, profile: bytes, peak: int) -> bytes:
+def _with_colours(
+    stream: bytes, grey: bool, cicp: Cicp | None, profile: bytes, peak: float
+) -> bytes:
     """The size and the channels are copied, and the frame follows at a whole byte."""
     head = memoryview(stream)[len(SIGNATURE) :][:256]
     size, channels, end = Bits(head).layout()

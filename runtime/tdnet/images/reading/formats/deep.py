@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image
 
-from tdnet.images.reading.formats import heif, jxl, others, png_chunks
+from tdnet.images.reading.formats import heif, jpeg2000, jxl, others, png_chunks
 from tdnet.images.reading.samples import Samples, alpha_from_key
 
 _PNG_DEPTH, _PNG_GREY = 24, 0  # where its header states the bits, and then the type of colour
@@ -81,6 +81,12 @@ def _heif(image: Image.Image, file: IO[bytes], bits: int) -> Samples:
     return _samples(np.array(picture), bits, picture.premultiplied_alpha)
 
 
+def _jpeg2000(image: Image.Image, file: IO[bytes], bits: int) -> Samples:
+    samples = jpeg2000.stored_samples(image, file)
+    assert samples is not None
+    return samples
+
+
 def _jxl_bits(image: Image.Image, file: IO[bytes]) -> int:
     header = jxl.header_of(file)
     return 8 if any(header.roles) else header.bits  # imagecodecs takes no extra channel but alpha
@@ -112,6 +118,7 @@ _Read = Callable[[Image.Image, IO[bytes], int], Samples]
 _READERS: dict[str | None, tuple[_Bits, _Read]] = {
     "AVIF": (lambda _, file: heif.av1_bits(memoryview(_content(file))), _avif),
     "HEIF": (lambda image, _: image.info.get("bit_depth", 8), _heif),
+    "JPEG2000": (lambda _, file: jpeg2000.stored_bits(file), _jpeg2000),
     "JXL": (_jxl_bits, _jxl),
     "PNG": (_png_bits, _png),
     "PPM": (lambda _, file: others.pnm_header(file)[1].bit_length(), _pnm),

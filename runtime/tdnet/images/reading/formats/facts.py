@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+from tdnet.bitstream.depth import LightLevels
 from tdnet.images.colour.spaces import Cicp
 from tdnet.images.metadata.move import UPRIGHT
 from tdnet.images.picture import Picture
@@ -15,6 +16,7 @@ class FileFacts:
     file_exif: bytes = b""  # which the caller may have taken out of `info` since
     bits: int | None = None  # of a channel in the file
     cicp: Cicp | None = None
+    light_levels: LightLevels = field(default_factory=LightLevels)
     turned: int = UPRIGHT  # the orientation that the decoder has applied
     is_turn_final: bool = False  # also if that is upright, whatever the file's tags say
     samples: Samples | None = None  # to be used in place of Pillow's

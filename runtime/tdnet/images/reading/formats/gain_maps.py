@@ -1,4 +1,4 @@
-"""This module finds the gain map that follows a JPEG's picture, or lies beside a HEIC's."""
+"""This module finds the gain map that follows a JPEG's picture, or lies in an AVIF or a HEIC."""
 
 import io
 from contextlib import suppress
@@ -9,7 +9,8 @@ from PIL import Image
 
 from tdnet.bitstream.container import Part
 from tdnet.errors import TDNetError
-from tdnet.images.colour.spaces import CICP_CURVES, Curve
+from tdnet.images.colour import profiles
+from tdnet.images.colour.spaces import CICP_CURVES, SRGB_TRANSFER, Cicp, Curve
 from tdnet.images.metadata.gain_parameters import (
     ISO_PREFIX,
     Channel,
@@ -20,12 +21,15 @@ from tdnet.images.metadata.pillow_info import bare_exif
 from tdnet.images.picture import Picture
 from tdnet.images.pixels import Pixels
 from tdnet.images.reading.formats.facts import FileFacts
+from tdnet.images.reading.formats.heif_items import Items, of_kind
 from tdnet.images.reading.formats.jpeg_scans import checked_samples, stream_at
+from tdnet.images.reading.formats.names import open_as
 
 _APPLE_ROLE = "urn:com:apple:photo:2020:aux:hdrgainmap"
 _REC_709 = 1
 _JPEG_START = b"\xff\xd8\xff"
 _MOST_FURTHER_PICTURES = 16
+_UNREADABLE = LookupError, RuntimeError, ValueError, EOFError, SyntaxError, OSError, OverflowError
 
 
 def after_a_jpeg(main: Image.Image, trailer: bytes) -> Picture | None:
@@ -57,18 +61,47 @@ def after_a_jpeg(main: Image.Image, trailer: bytes) -> Picture | None:
     return None
 
 
-def take_from_heic(main: Image.Image, file: IO[bytes], facts: FileFacts) -> None:
-    """libheif gives Apple's map, turned as the picture is. It does not give ISO's."""
-    from pillow_heif import open_heif
-
+def take_from_items(main: Image.Image, file: IO[bytes], facts: FileFacts) -> None:
+    """An AVIF or a HEIC may have ISO's map, and a HEIC Apple's. Newer phones write both."""
     file.seek(0)
     data = file.read()
-    with suppress(LookupError, RuntimeError, ValueError, EOFError, SyntaxError):
-        held = open_heif(data)[main.tell()].get_aux_image(main.info["aux"][_APPLE_ROLE][0])
-        if _suits(held, main):
-            facts.gain_map = _from_apples(np.atleast_3d(np.array(held)), data, main)
+    for find in (_isos, _apples):
+        with suppress(*_UNREADABLE):
+            facts.gain_map = facts.gain_map or (None if facts.crop else find(main, data))
     if facts.gain_map:
         facts.lost_pictures = [name for name in facts.lost_pictures if name != "HDR gain map"]
+
+
+def _isos(main: Image.Image, data: bytes) -> Picture | None:
+    """No library gives this map, but each decodes it once it is named as the main picture."""
+    items = Items(memoryview(data))
+    derived = {start: ends for kind, start, ends in items.references() if kind == b"dimg"}
+    (rendition,) = items.numbers(b"tmap")
+    base, levels = derived[rendition]
+    content = items.content(rendition)  # a version, and then the parameters
+    parameters = None if content[0] else GainParameters.from_iso(content[1:])
+    if not (parameters and base == items.primary and main.info.get("primary", True)):
+        return None
+    image = open_as(main.format or "", io.BytesIO(items.showing(levels)))
+    if not _suits(image, main):
+        return None
+    profile = b""
+    for tag in map(bytes, of_kind(items.properties(rendition), b"colr")):
+        if tag.startswith(b"nclx"):
+            primaries = int.from_bytes(tag[4:6])
+            profile = profile or profiles.from_cicp(Cicp(primaries, SRGB_TRANSFER), grey=False)
+        else:
+            profile = tag[4:]
+    return _picture(np.atleast_3d(np.asarray(image)), parameters, profile)
+
+
+def _apples(main: Image.Image, data: bytes) -> Picture | None:
+    """libheif turns this map as it does the picture."""
+    number = main.info["aux"][_APPLE_ROLE][0]
+    from pillow_heif import open_heif
+
+    held = open_heif(data)[main.tell()].get_aux_image(number)
+    return _from_apples(np.atleast_3d(np.array(held)), data, main) if _suits(held, main) else None
 
 
 def _suits(found: Any, main: Image.Image) -> bool:

@@ -1,23 +1,20 @@
 """This module reads the colour, depth, crop and turn of an AVIF or HEIF, and what comes with it."""
 
 import struct
-from collections.abc import Iterator
 from typing import IO, Any
 
 import numpy as np
 from PIL import Image
 from PIL.ExifTags import Base
 
-from tdnet.bitstream.depth import HDR_NAMES
+from tdnet.bitstream.depth import HDR_NAMES, NIT, LightLevels
 from tdnet.images.colour.spaces import Cicp
 from tdnet.images.metadata.exif_text import exif_bytes
 from tdnet.images.reading.formats.boxes import boxes, child
 from tdnet.images.reading.formats.facts import FileFacts
+from tdnet.images.reading.formats.heif_items import VERSION_AND_FLAGS, Items, Properties, of_kind
 from tdnet.images.reading.turning import turned
 
-Properties = list[tuple[bytes, memoryview]]
-
-_VERSION_AND_FLAGS = 4
 _PICTURE_ITEMS = (b"av01", b"hvc1", b"grid")
 _OTHER_BOXES = {b"mpvd": "video", b"sefd": "data after the picture"}
 
@@ -25,39 +22,38 @@ _OTHER_BOXES = {b"mpvd": "video", b"sefd": "data after the picture"}
 def add_facts(image: Image.Image, file: IO[bytes], facts: FileFacts) -> None:
     file.seek(0)
     data = memoryview(file.read())
-    meta = child(data, b"meta")[_VERSION_AND_FLAGS:]
+    items = Items(data)
     facts.lost_pictures += [_OTHER_BOXES[kind] for kind, _ in boxes(data) if kind in _OTHER_BOXES]
     if not getattr(image, "is_animated", False):
         facts.lost_pictures += ["video"] if child(data, b"moov") or _has_video(data) else []
-    everything = list(boxes(child(child(meta, b"iprp"), b"ipco")))
-    own = list(_primary_properties(meta, everything))
-    _name_companions(meta, everything, facts)
+    own, everything = items.properties(items.primary), items.all_properties
+    _name_companions(items, facts)
     if image.format == "HEIF" and not facts.info.get("primary", True):
         return  # for another of its pictures, the plugin's word has to do
     # A picture made of tiles may leave these to its tiles.
-    colours = _all(own, b"colr") or _all(everything, b"colr")[:1]
+    colours = of_kind(own, b"colr") or of_kind(everything, b"colr")[:1]
     for colour in colours:
         if bytes(colour[:4]) == b"nclx":  # the decoder has undone the matrix and the range
             has_profile = len(colours) > 1 or bool(facts.info.get("icc_profile"))
             _take_cicp(Cicp(*struct.unpack_from(">HH", colour, 4)), has_profile, facts)
-    for depths in (_all(own, b"pixi") or _all(everything, b"pixi"))[:1]:
-        facts.bits = max(depths[_VERSION_AND_FLAGS + 1 :][:3])
-    for ratio in _all(own, b"pasp"):
+    for depths in (of_kind(own, b"pixi") or of_kind(everything, b"pixi"))[:1]:
+        facts.bits = max(depths[VERSION_AND_FLAGS + 1 :][:3])
+    for ratio in of_kind(own, b"pasp"):
         wide, high = struct.unpack_from(">II", ratio)
         facts.info.setdefault("aspect", (high, wide))
     if image.format == "AVIF":
-        for aperture, size in zip(_all(own, b"clap"), _all(own, b"ispe"), strict=False):
-            if image.size == struct.unpack_from(">II", size, _VERSION_AND_FLAGS):
+        for aperture, size in zip(of_kind(own, b"clap"), of_kind(own, b"ispe"), strict=False):
+            if image.size == struct.unpack_from(">II", size, VERSION_AND_FLAGS):
                 facts.crop = _crop(aperture, *image.size)
     else:  # libheif has applied these, where Pillow's AVIF plugin turns them into EXIF
         facts.turned = _orientation(own)
+    facts.light_levels = _light_levels(own)
 
 
 def av1_bits(data: memoryview) -> int:
     """An AVIF's main picture is coded with this many."""
-    meta = child(data, b"meta")[_VERSION_AND_FLAGS:]
-    everything = list(boxes(child(child(meta, b"iprp"), b"ipco")))
-    settings = _all(list(_primary_properties(meta, everything)) + everything, b"av1C")
+    items = Items(data)
+    settings = of_kind(items.properties(items.primary) + items.all_properties, b"av1C")
     flags = settings[0][2] if settings else 0
     return 8 if not flags & 0x40 else 12 if flags & 0x20 else 10
 
@@ -102,19 +98,23 @@ def _has_video(data: memoryview) -> bool:
     return sum(kind == b"ftyp" for kind, _ in boxes(data)) > 1
 
 
-def _count_pictures(meta: memoryview) -> int:
+def _count_pictures(items: Items) -> int:
     """Tiles, thumbnails and alpha do not count. Each of them has a reference to or from another."""
-    table, references = child(meta, b"iinf"), child(meta, b"iref")
-    pictures = set()
-    for _, item in boxes(table[8 if table and table[0] else 6 :]):
-        end = 8 if item[0] > 2 else 6
-        if item[end + 2 : end + 6] in _PICTURE_ITEMS and not item[3] & 1:  # or it is hidden
-            pictures.add(int.from_bytes(item[_VERSION_AND_FLAGS:end]))
-    size = 4 if references and references[0] else 2
-    for kind, link in boxes(references[_VERSION_AND_FLAGS:]):
-        ends = range(size + 2, len(link), size) if kind == b"dimg" else [0] * (kind != b"prem")
-        pictures -= {int.from_bytes(link[start : start + size]) for start in ends}
+    pictures = items.numbers(*_PICTURE_ITEMS, with_hidden=False)
+    for kind, start, ends in items.references():
+        pictures -= set(ends if kind == b"dimg" else [start] * (kind != b"prem"))
     return len(pictures)
+
+
+def _light_levels(properties: Properties) -> LightLevels:
+    levels = LightLevels()
+    for content in of_kind(properties, b"mdcv"):  # its colours are green, blue and red
+        numbers = struct.unpack_from(">8H2I", content)
+        levels = levels._replace(display=(*numbers[4:6], *numbers[:4], *numbers[6:]))
+    for content in of_kind(properties, b"clli"):
+        nits = struct.unpack_from(">2H", content)
+        levels = levels._replace(content=tuple(NIT * each for each in nits))
+    return levels
 
 
 def _take_cicp(cicp: Cicp, has_profile: bool, facts: FileFacts) -> None:
@@ -122,36 +122,12 @@ def _take_cicp(cicp: Cicp, has_profile: bool, facts: FileFacts) -> None:
         facts.cicp = cicp
 
 
-def _all(properties: Properties, kind: bytes) -> list[memoryview]:
-    return [content for name, content in properties if name == kind]
-
-
-def _primary_properties(
-    meta: memoryview, everything: Properties
-) -> Iterator[tuple[bytes, memoryview]]:
-    primary = int.from_bytes(child(meta, b"pitm")[_VERSION_AND_FLAGS:])
-    table = child(child(meta, b"iprp"), b"ipma")
-    if not table:
-        return
-    id_size, index_size = (4 if table[0] else 2), (2 if table[3] & 1 else 1)
-    rest = table[_VERSION_AND_FLAGS + 4 :]
-    while len(rest) > id_size:
-        start, end = id_size + 1, id_size + 1 + rest[id_size] * index_size
-        if int.from_bytes(rest[:id_size]) == primary:
-            for position in range(start, end, index_size):
-                # The top bit says whether the property is essential, and 0 is none.
-                index = int.from_bytes(rest[position : position + index_size])
-                index %= 1 << (8 * index_size - 1)
-                yield from everything[index - 1 : index] if index else ()
-        rest = rest[end:]
-
-
-def _name_companions(meta: memoryview, everything: Properties, facts: FileFacts) -> None:
-    if b"tmap" in bytes(child(meta, b"iinf")):
+def _name_companions(items: Items, facts: FileFacts) -> None:
+    if items.numbers(b"tmap"):
         facts.lost_pictures.append("HDR gain map")
-    elif "primary" not in facts.info and _count_pictures(meta) > 1:  # libheif gives them as frames
+    elif "primary" not in facts.info and _count_pictures(items) > 1:  # libheif gives them as frames
         facts.lost_pictures.append("further pictures")
-    for role in map(bytes, _all(everything, b"auxC")):
+    for role in map(bytes, of_kind(items.all_properties, b"auxC")):
         if b"gainmap" in role:
             facts.lost_pictures.append("HDR gain map")
         elif b"depth" in role or b"auxid:2" in role:

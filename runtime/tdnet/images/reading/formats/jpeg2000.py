@@ -20,8 +20,8 @@ _SIGNED = 0x80
 
 
 def add_facts(image: Image.Image, file: IO[bytes], facts: FileFacts) -> None:
-    data, stream = _file_and_stream(file)
-    facts.bits = stream[42] % _SIGNED + 1  # of the first component, in the SIZ segment
+    data, _ = _file_and_stream(file)
+    facts.bits = stored_bits(file)
     colour = child(child(data, b"jp2h"), b"colr")
     if colour and colour[0] in _BY_PROFILE:
         facts.info.setdefault("icc_profile", bytes(colour[3:]))
@@ -30,6 +30,11 @@ def add_facts(image: Image.Image, file: IO[bytes], facts: FileFacts) -> None:
             facts.info.setdefault(key, bytes(content[16:]))
         elif kind in (b"uuid", b"xml "):
             facts.lost_metadata.append(f"{kind.decode().strip()} box")
+
+
+def stored_bits(file: IO[bytes]) -> int:
+    """They are those of the first component, in the SIZ segment."""
+    return int.from_bytes(_file_and_stream(file)[1][42:43]) % _SIGNED + 1
 
 
 def stored_samples(image: Image.Image, file: IO[bytes]) -> Samples | None:

@@ -1,11 +1,13 @@
 """This module reads the header and the boxes of JPEG XL (ISO/IEC 18181), which its plugin hides."""
 
+import math
+import struct
 from dataclasses import replace
 from typing import IO, NamedTuple
 
 from PIL import Image
 
-from tdnet.bitstream.depth import HLG, PQ, UNSPECIFIED
+from tdnet.bitstream.depth import HLG, NIT, PQ, UNSPECIFIED, LightLevels
 from tdnet.errors import TDNetError, notify
 from tdnet.images.colour.spaces import Cicp
 from tdnet.images.metadata.move import UPRIGHT
@@ -16,9 +18,9 @@ from tdnet.images.reading.samples import samples_of
 from tdnet.limits import Limits
 
 SIGNATURE = b"\xff\x0a"
+USUAL_PEAK, HDR_PEAKS = 255, {PQ: 10_000, HLG: 1000}  # nits, where none is stated
 _HEADER_BYTES = 4096  # the names of extra channels can be long
 _LARGEST_BOX = 1 << 26  # once unpacked
-_HDR_IN_A_NAME = {PQ: "_PeQ", HLG: "_HLG"}
 _LOST_BOXES = {b"Exif": "EXIF", b"xml ": "XMP", b"jumb": "content credentials"}
 # A number is two bits that choose one of four (offset, further bits).
 _SIDE = ((1, 9), (1, 13), (1, 18), (1, 30))
@@ -30,6 +32,8 @@ _EXTRA_CHANNELS = ((0, 0), (1, 0), (2, 4), (1, 12))
 ENUM = ((0, 0), (1, 0), (2, 4), (18, 6))
 _SHIFT = ((0, 0), (3, 0), (4, 0), (1, 3))
 _NAME_SIZE = ((0, 0), (0, 4), (16, 5), (48, 10))
+_COORDINATE = ((0, 19), (0, 19), (0, 20), (0, 21))  # which is only skipped
+_GREY, _XYB, _CUSTOM = 1, 2, 2  # two spaces; a white or primaries
 _RATIOS = (None, (1, 1), (12, 10), (4, 3), (3, 2), (16, 9), (5, 4), (2, 1))
 _ALPHA, _DEPTH, _SPOT_COLOUR, _SELECTION, _BLACK = range(5)
 _LOST_CHANNELS = {_DEPTH: "depth map", _SELECTION: "editing masks"}
@@ -43,6 +47,8 @@ class Header(NamedTuple):
     bits: int = 8
     roles: tuple[int, ...] = ()  # of the channels besides the colours
     is_premultiplied: bool = False
+    transfer: int = UNSPECIFIED  # by the numbers of H.273, unless a profile or a gamma gives it
+    peak: float = USUAL_PEAK
 
 
 def check_header(file: IO[bytes], limits: Limits) -> None:
@@ -106,10 +112,16 @@ def add_facts(image: Image.Image, file: IO[bytes], facts: FileFacts) -> None:
                     facts.add("exif", facts.file_exif)
                 elif has_offset and facts.info.get("exif") == plain:
                     facts.info["exif"] = facts.file_exif
+    if header.transfer in HDR_PEAKS and image.mode[0] != "R":  # a profile for RGB has a tag
+        facts.cicp = Cicp(UNSPECIFIED, header.transfer)
+    if 0 < header.peak < math.inf and header.peak not in (
+        USUAL_PEAK,
+        HDR_PEAKS.get(header.transfer),
+    ):
+        peak = round(NIT * header.peak)  # in PQ, libjxl too takes it for the brightest pixel's
+        is_pq = header.transfer == PQ
+        facts.light_levels = LightLevels(content=(peak, 0)) if is_pq else LightLevels(peak=peak)
     profile = facts.info.get("icc_profile") or b""  # libjxl makes one, and names it for its space
-    for transfer, name in _HDR_IN_A_NAME.items():
-        if image.mode[0] != "R" and name.encode("utf-16-be") in profile:  # one for RGB has a tag
-            facts.cicp = Cicp(UNSPECIFIED, transfer)
     is_linear = "_Lin".encode("utf-16-be") in profile
     if is_linear and (header.bits <= 8 or any(header.roles)):
         notify("the JPEG XL plugin gives it as 8 bits of linear light, which coarsens the shadows.")
@@ -136,8 +148,8 @@ class Bits:
         size = self._size()
         if self.take(1):  # all is as by default
             return Header(size)
-        orientation = UPRIGHT
-        if self.take(1):
+        orientation, peak = UPRIGHT, USUAL_PEAK
+        if has_extra_fields := self.take(1):
             orientation += self.take(3)
             if self.take(1):  # a size to show it at
                 self._size()
@@ -149,12 +161,17 @@ class Bits:
         self.take(1)
         channels = [self._channel() for _ in range(self._number(_EXTRA_CHANNELS))]
         roles = tuple(role for role, _ in channels)
-        return Header(size, orientation, False, bits, roles, (_ALPHA, True) in channels)
+        self.take(1)
+        transfer = self._colours()
+        if has_extra_fields and not self.take(1):
+            (peak,) = struct.unpack("<e", self.take(16).to_bytes(2, "little"))
+        is_premultiplied = (_ALPHA, True) in channels
+        return Header(size, orientation, False, bits, roles, is_premultiplied, transfer, peak)
 
     def layout(self) -> tuple[int, int, int]:
         """These are the bits of the size and of the channels, and the bytes of the whole header.
 
-        It must be as imagecodecs writes it: with no extra fields, and a named colour space.
+        It must be as imagecodecs writes it: with no extra fields.
         """
         self._size()
         size = self._position
@@ -165,15 +182,26 @@ class Bits:
             self._channel()
         self.take(1)
         channels = self._position - size - 2
-        if not self.take(1):
-            self.take(1)
-            is_grey = self._number(ENUM)
-            for _ in range(2 - is_grey):  # the white and the primaries
-                self._number(ENUM)
-            self.take(1)
-            for _ in range(2):  # the transfer and the intent
-                self._number(ENUM)
+        self._colours()
         return size, channels, -(-(self._position + 3) // 8)
+
+    def _colours(self) -> int:
+        """It gives the transfer, if that has a number."""
+        if self.take(1):
+            return UNSPECIFIED
+        has_profile, space = self.take(1), self._number(ENUM)
+        if has_profile:
+            return UNSPECIFIED
+        for coordinates in {_GREY: (2,), _XYB: ()}.get(space, (2, 6)):  # the white, the primaries
+            for _ in range(coordinates * (self._number(ENUM) == _CUSTOM)):
+                self._number(_COORDINATE)
+        transfer = UNSPECIFIED
+        if space != _XYB and self.take(1):
+            self.take(24)  # a gamma
+        elif space != _XYB:
+            transfer = self._number(ENUM)
+        self._number(ENUM)  # the intent
+        return transfer
 
     def _size(self) -> tuple[int, int]:
         return self._sides(((1, 5),), unit=8) if self.take(1) else self._sides(_SIDE)

@@ -47,14 +47,17 @@ _NOT_READ = {
     "a camera raw file": rb"....ftypcrx|FUJIFILM|II(RO|RS|U\0)",
     "a video": rb"....(ftyp|moov|mdat)|\x1a\x45\xdf\xa3|RIFF....AVI ",
     "a cursor (CUR)": rb"\0\0\x02\0[^\0]\0",
-    "an OpenEXR picture": rb"\x76\x2f\x31\x01",
-    "a Radiance HDR picture": rb"#\?(RADIANCE|RGBE)",
     "a PAM picture": rb"P7\n",
-    "a colour PFM picture": rb"PF\s",
     "a GIMP (XCF) file": rb"gimp xcf",
     "a JPEG XR picture": rb"II\xbc",
     "a DICOM file": rb".{128}DICM",
 }
+_FLOATS_NOT_READ = {
+    "an OpenEXR picture": rb"\x76\x2f\x31\x01",
+    "a Radiance HDR picture": rb"#\?(RADIANCE|RGBE)",
+    "a colour PFM picture": rb"PF\s",
+}
+_CURE_FOR_FLOATS = "TDNet does not read; convert it to a TIFF of floats, or give it as an array."
 _CURE = "TDNet does not read; convert it to PNG, TIFF or JPEG first."
 
 
@@ -64,9 +67,10 @@ def format_of(head: bytes) -> str:
     for name, (signature, _) in _READ.items():
         if re.match(signature, head, re.DOTALL):
             return name
-    for kind, signature in _NOT_READ.items():
+    for kind, signature in (_NOT_READ | _FLOATS_NOT_READ).items():
         if re.match(signature, head, re.DOTALL):
-            raise TDNetError(f"this is {kind}, which {_CURE}")
+            cure = _CURE if kind in _NOT_READ else _CURE_FOR_FLOATS
+            raise TDNetError(f"this is {kind}, which {cure}")
     if other := _name_in_pillow(head):
         raise TDNetError(f"this looks like a picture in the format {other}, which {_CURE}")
     raise TDNetError(f"this is not a picture, or is one in a format that {_CURE}")

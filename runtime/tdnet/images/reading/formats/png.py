@@ -1,5 +1,6 @@
-"""This module reads a PNG's cICP, and its repeated and hex-coded text."""
+"""This module reads a PNG's tags for HDR, and its repeated and hex-coded text."""
 
+import struct
 from typing import IO, Any
 
 from PIL import Image, PngImagePlugin
@@ -13,13 +14,16 @@ from tdnet.images.reading.formats.facts import FileFacts
 from tdnet.images.reading.formats.png_chunks import RAW_PROFILE, TEXT_CHUNKS, chunks_of, text_in
 from tdnet.limits import DEFAULT_LIMITS
 
-_READ_CHUNKS = (b"IHDR", b"cICP", b"eXIf", *TEXT_CHUNKS)
+# Drafts of the standard had a small last letter.
+_LIGHT_CHUNKS = dict.fromkeys((b"mDCV", b"mDCv"), ("display", struct.Struct(">8H2I")))
+_LIGHT_CHUNKS |= dict.fromkeys((b"cLLI", b"cLLi"), ("content", struct.Struct(">2I")))
+_READ_CHUNKS = (b"IHDR", b"cICP", b"eXIf", *_LIGHT_CHUNKS, *TEXT_CHUNKS)
 _GAIN_MAP_CHUNKS = (b"gmAP", b"gdAT")
 # Chunks that are kept, that code the pixels, or that are hints for a decoder or an editor.
 _ACCOUNTED_FOR = (
     *(b"PLTE", b"IDAT", b"IEND", b"tRNS", b"acTL", b"fcTL", b"fdAT", b"pHYs", b"iCCP", b"gAMA"),
     *(b"cHRM", b"sRGB", b"sBIT", b"bKGD", b"hIST", b"sPLT", b"tIME", b"iDOT", b"vpAg", b"caNv"),
-    *(b"orNT", b"mDCV", b"cLLI", b"mDCv", b"cLLi"),
+    b"orNT",
 )
 _GREY = 0  # a type of colour
 
@@ -35,6 +39,10 @@ def add_facts(image: Image.Image, file: IO[bytes], facts: FileFacts) -> None:
     is_profile_as_read = (b"iCCP" in content) == ("icc_profile" in info)
     if len(tag := content.get(b"cICP", b"")) == 4 and is_profile_as_read:
         facts.cicp = Cicp(tag[0], tag[1], full_range=bool(tag[3]))
+    for kind, (name, form) in _LIGHT_CHUNKS.items():
+        if len(content.get(kind, b"")) == form.size:
+            stated: dict[str, Any] = {name: form.unpack(content[kind])}
+            facts.light_levels = facts.light_levels._replace(**stated)
     key = info.get("transparency")
     if colour_type == _GREY and bits in (2, 4) and isinstance(key, int) and key < 1 << bits:
         info["transparency"] = key * (255 // ((1 << bits) - 1))  # as Pillow widens the pixels

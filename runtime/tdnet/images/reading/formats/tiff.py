@@ -4,6 +4,7 @@ from collections.abc import Collection
 from dataclasses import replace
 from typing import IO, Any
 
+import numpy as np
 from PIL import Image
 from PIL.ExifTags import IFD, Base
 
@@ -92,7 +93,10 @@ def _stored_samples(page: Page, file: IO[bytes]) -> Samples:
         return stored_samples(file)
     from tdnet.images.reading.formats.tiff_samples import read_samples
 
-    return read_samples(page.odd, file)
+    samples = read_samples(page.odd, file)
+    if page.mask is None:
+        return samples
+    return replace(samples, alpha=page.mask.asarray(maxworkers=1) * np.uint8(255))
 
 
 def _loaded_samples(image: Image.Image, page: Page, file: IO[bytes], orientation: int) -> Samples:

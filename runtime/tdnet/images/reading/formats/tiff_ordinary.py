@@ -12,7 +12,12 @@ from tdnet.limits import Limits
 # None, the three of fax machines, LZW, old and new JPEG and deflate; then rarer ones.
 PILLOWS_CODECS = {*range(1, 9), 32771, 32773, 32809, 32946, 34925, 50000}
 GDAL_NO_DATA, _IMAGE_DEPTH = 42113, 32997
-BLOCK_TAGS = Base.InterColorProfile, Base.XMLPacket, Base.IPTCNAA, Base.ImageResources
+BLOCK_TAGS: tuple[int, ...] = (
+    Base.InterColorProfile,
+    Base.XMLPacket,
+    Base.IPTCNAA,
+    Base.ImageResources,
+)
 _YCBCR, _JPEG, _STRAIGHT_ALPHA, _LARGEST_TILE = 6, 7, 2, 1024
 # An ordinary page has no other value for any of these.
 _USUAL: dict[int, Any] = dict.fromkeys((Base.SubIFDs, Base.DNGVersion, GDAL_NO_DATA, _IMAGE_DEPTH))
@@ -27,6 +32,7 @@ class Page(NamedTuple):
     blocks: Mapping[int, bytes]  # whatever type their tags claim: Photoshop calls IPTC numbers
     odd: Any = None  # tifffile's page, unless it is ordinary
     is_plain: bool = True  # Pillow's image has all that there is
+    mask: Any = None  # another of tifffile's, which is set where the picture is opaque
 
 
 def ordinary_page(file: IO[bytes], limits: Limits) -> Page | None:

@@ -30,7 +30,8 @@ def page_to_encode(file: IO[bytes], frame: int | None, limits: Limits, facts: Fi
     _check_size(page, limits)
     tiff_samples.refuse_bands(page)
     # A picture below its thumbnail leaves the metadata to that.
-    return _described(page, tiff.pages[page.treeindex[0]].aspage(), file, facts)
+    described = _described(page, tiff.pages[page.treeindex[0]].aspage(), file, facts)
+    return described._replace(mask=_mask_of(page, tiff) if frame is None else None)
 
 
 def page_of_an_image(file: IO[bytes], frame: int, limits: Limits, facts: FileFacts) -> Page:
@@ -64,11 +65,21 @@ def _chosen_page(tiff: TiffFile, frame: int | None) -> TiffPage:
     if len(pictures) > 1:
         raise several_frames("TIFF", len(pages))
     chosen = _at_full_size(pictures[0] if pictures else max(pages, key=_area))
-    if any(page.is_mask for page in pages):
-        notify("its transparency mask was left out.")
     if chosen.is_reduced:
         notify("the file marks its only picture as a thumbnail of another.")
     return chosen
+
+
+def _mask_of(page: TiffPage, tiff: TiffFile) -> TiffPage | None:
+    """A map may mark its missing data with a mask, which a deep picture keeps as its alpha."""
+    masks = [other for other in _pages(tiff.pages) if other.is_mask]
+    if tiff_samples.bits_of(page) > 8 and not page.extrasamples:
+        for mask in masks:
+            if mask.shape == (page.imagelength, page.imagewidth) and mask.bitspersample == 1:
+                return mask
+    if masks:
+        notify("its transparency mask was left out.")
+    return None
 
 
 def _page_shown(tiff: TiffFile, frame: int) -> TiffPage:

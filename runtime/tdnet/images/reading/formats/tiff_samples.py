@@ -34,7 +34,7 @@ _FULL_RANGE_YCBCR = (0, 255, 128, 255, 128, 255)
 
 def read_samples(page: TiffPage, file: IO[bytes]) -> Samples:
     """They are as they are stored: no orientation is applied."""
-    if _bits(page) <= 8 and (gap := _no_data(page)) is not None:
+    if bits_of(page) <= 8 and (gap := _no_data(page)) is not None:
         notify(f"its no-data value, {gap:g}, is now a level like any other.")
     if is_plain(page) and (samples := _by_pillow(page, file)):
         return samples
@@ -53,12 +53,12 @@ def read_samples(page: TiffPage, file: IO[bytes]) -> Samples:
 
 def is_plain(page: TiffPage) -> bool:
     """A page is plain if Pillow's image has all that there is."""
-    return _bits(page) <= 8 and pillow_reads_rightly(page)
+    return bits_of(page) <= 8 and pillow_reads_rightly(page)
 
 
 def pillow_reads_rightly(page: TiffPage) -> bool:
     """Pillow may still fail to read the page at all. Of deep colour it keeps the high bytes."""
-    bits, is_compressed = _bits(page), page.compression != COMPRESSION.NONE
+    bits, is_compressed = bits_of(page), page.compression != COMPRESSION.NONE
     is_unsigned = page.sampleformat == SAMPLEFORMAT.UINT
     is_planar = page.tags.valueof(Base.PlanarConfiguration) == PLANARCONFIG.SEPARATE
     if page.imagedepth > 1 or page.compression not in PILLOWS_CODECS or is_beyond_pillow(page):
@@ -94,8 +94,8 @@ def described(page: TiffPage, samples: Samples) -> Samples:
     is_deep = samples.colours.dtype != np.uint8
     return replace(
         samples,
-        bits=_bits(page) if is_deep else 8,
-        file_bits=_bits(page),
+        bits=bits_of(page) if is_deep else 8,
+        file_bits=bits_of(page),
         no_data=_no_data(page) if is_deep else None,
     )
 
@@ -107,14 +107,14 @@ def kind_of(page: TiffPage) -> str:
     colours, packing = (
         getattr(code, "name", code) for code in (page.photometric, page.compression)
     )
-    return f"{layout}{_bits(page)}-bit {number} TIFF (colours {colours}, compression {packing})"
+    return f"{layout}{bits_of(page)}-bit {number} TIFF (colours {colours}, compression {packing})"
 
 
 def _refusal(page: TiffPage, fault: str) -> TDNetError:
     return TDNetError(f"this {kind_of(page)} {fault}.")
 
 
-def _bits(page: TiffPage) -> int:
+def bits_of(page: TiffPage) -> int:
     return int(np.max(page.bitspersample))
 
 
@@ -168,7 +168,7 @@ def _by_pillow(page: TiffPage, file: IO[bytes]) -> Samples | None:
 
 
 def _interpreted(page: TiffPage, channels: NDArray[Any]) -> Samples:
-    mode, bits, place = _MODES[page.photometric], _bits(page), _alpha_channel(page)
+    mode, bits, place = _MODES[page.photometric], bits_of(page), _alpha_channel(page)
     if isinstance(page.bitspersample, tuple):  # such as 5, 6 and 5, which tifffile has widened
         bits = 8 * channels.itemsize
     colours = channels[..., : len(mode)]
@@ -210,4 +210,4 @@ def _lab(page: TiffPage, colours: NDArray[Any], alpha: NDArray[Any] | None) -> S
     narrowed = _high_bytes(colours)
     if page.photometric == PHOTOMETRIC.ICCLAB:
         narrowed[..., 1:] ^= 0x80
-    return Samples("LAB", narrowed, None if alpha is None else _high_bytes(alpha), 8, _bits(page))
+    return Samples("LAB", narrowed, None if alpha is None else _high_bytes(alpha), 8, bits_of(page))
