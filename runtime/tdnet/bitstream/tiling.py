@@ -27,7 +27,7 @@ class Box(NamedTuple):
 
     @property
     def area(self) -> int:
-        return self.width * self.height
+        return (self.right - self.left) * (self.bottom - self.top)
 
     def overlap(self, other: "Box") -> "Box":
         return Box(*map(max, self[:2], other[:2]), *map(min, self[2:], other[2:]))
@@ -61,7 +61,8 @@ class Box(NamedTuple):
 
 def latent_grid(width: int, height: int, block: int) -> Box:
     """A picture's latent is padded to whole blocks of `block` positions."""
-    return Box(0, 0, width, height).to_positions().grown(0, block)
+    side = STRIDE * block
+    return Box(0, 0, -(-width // side) * block, -(-height // side) * block)
 
 
 def tiles_touching(area: Box, grid: Box) -> list[Box]:

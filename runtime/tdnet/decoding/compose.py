@@ -1,8 +1,6 @@
 """Pictures are put together from their layers here, a batch at a time and on any device."""
 
-from collections import defaultdict
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -41,6 +39,8 @@ class Canvas(NamedTuple):
         return box.to_positions() if self.preview else box
 
     def part(self, box: Box) -> Planes:
+        if box == self.box:
+            return self.planes
         return self.planes[self.scaled(box).within(self.scaled(self.box))]
 
 
@@ -144,10 +144,11 @@ def _soften(preview: Planes) -> None:
     """Mean channels are sharper than the means of their squares, by about this much."""
     from PIL import Image, ImageFilter
 
-    taps, pixels = (0.06, 0.88, 0.06), preview.to_host()
+    taps = 0.06, 0.88, 0.06
     kernel = ImageFilter.Kernel((3, 3), [down * across for down in taps for across in taps])
-    image = Image.fromarray(pixels[..., 0] if pixels.shape[2] == 1 else pixels)
-    preview.write(np.atleast_3d(np.asarray(image.filter(kernel))))
+    padded = np.pad(preview.to_host(), ((1, 1), (1, 1), (0, 0)), "edge")  # Pillow skips the rim
+    image = Image.fromarray(padded[..., 0] if padded.shape[2] == 1 else padded)
+    preview.write(np.atleast_3d(np.asarray(image.filter(kernel)))[1:-1, 1:-1])
 
 
 def compose(
@@ -158,14 +159,15 @@ def compose(
 ) -> list[Attempt[None]]:
     """`decoder_for` is asked only where a learned layer is needed, since it loads a model."""
     # Plain photographs need next to nothing here, which a thread would only slow down.
-    each = map if all(isinstance(c, Canvas) and c.is_plain for c in canvases) else workers.map
-    plans = list(each(attempting(partial(_Plan, workers=workers, limits=limits)), canvases))
-    batches: dict[DecodeLearned, list[tuple[int, DecodeJob]]] = defaultdict(list)
+    is_inline = len(canvases) == 1 or all(isinstance(c, Canvas) and c.is_plain for c in canvases)
+    each = map if is_inline else workers.map
+    plans = list(each(attempting(lambda canvas: _Plan(canvas, workers, limits)), canvases))
+    batches: dict[DecodeLearned, list[tuple[int, DecodeJob]]] = {}
     for index, plan in enumerate(plans):
         for job in plan.jobs if isinstance(plan, _Plan) else ():
             decode = attempting(decoder_for)(job.header)
             if callable(decode):
-                batches[decode].append((index, job))
+                batches.setdefault(decode, []).append((index, job))
             else:
                 plans[index] = decode
     for decode, batch in batches.items():

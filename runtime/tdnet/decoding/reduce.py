@@ -15,7 +15,7 @@ from tdnet.support import timing
 from tdnet.support.threads import Workers
 
 FACTORS = (1, 2, 4, 8)
-_COARSEST_STEP_FOR_MEANS = 0.55  # beyond it, the filter moves even the means of squares
+_COARSEST_STEP_FOR_MEANS = 0.3  # up to it, the CID22 validation photographs stay within 38 dB
 _BAND_PIXELS = 1 << 17  # Pillow's copy of them stays in the cache
 
 

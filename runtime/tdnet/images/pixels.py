@@ -37,6 +37,9 @@ def as_image(pixels: Pixels, mode: str, workers: Workers) -> Image.Image:
     """Pillow needs its own copy, of four bytes a pixel. The threads share a large picture's."""
     height, width, _ = pixels.shape
     image = Image.new(mode, (width, height), None)  # fromarray would first clear it
+    if height * width <= _BAND_PIXELS:
+        image.frombytes(cast(bytes, np.ascontiguousarray(pixels).data))
+        return image
     parts = list(bands(pixels))
     left = iter(parts)
 

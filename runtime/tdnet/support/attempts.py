@@ -12,7 +12,7 @@ Attempt: TypeAlias = Result | TDNetError
 def attempting(work: Callable[[Item], Result]) -> Callable[[Attempt[Item]], Attempt[Result]]:
     """The function returns what `work` raises, and passes an earlier refusal on."""
 
-    def attempt(item: Attempt[Item]) -> Attempt[Result]:
+    def attempt(item: "Attempt[Item]") -> "Attempt[Result]":  # unquoted, they cost each call
         try:
             with shortages_named():
                 return item if isinstance(item, TDNetError) else work(item)

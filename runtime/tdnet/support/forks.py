@@ -61,13 +61,15 @@ def held_back(uses_pool: bool = False) -> Iterator[None]:
     token = _own_call.set(call)
     try:
         with _state:
-            _state.wait_for(may_begin)
+            if _forking:
+                _state.wait_for(may_begin)
             _calls[call] = uses_pool
         yield
     finally:
         with _state:
             _calls.pop(call, None)
-            _state.notify_all()
+            if _forking:
+                _state.notify_all()
         _own_call.reset(token)
 
 

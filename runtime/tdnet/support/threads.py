@@ -153,6 +153,9 @@ class Workers:
 
     def together(self, work: Callable[[], None], useful: int) -> None:
         """`work` runs here and on up to `useful` threads in all. Any one call can do all of it."""
+        if useful < 2 or self.available < 2:
+            work()
+            return
         helpers = [self._enqueue(_Task(), work) for _ in range(min(self.available, useful) - 1)]
         try:
             work()

@@ -31,8 +31,13 @@ def record(name: str, milliseconds: float) -> None:
         records.append((name, milliseconds))
 
 
-@contextmanager
-def stage(name: str) -> Iterator[None]:
-    start = time.perf_counter()
-    yield
-    record(name, (time.perf_counter() - start) * 1000)
+class stage:  # noqa: N801 - a class, since a generator would slow every call
+    def __init__(self, name: str) -> None:
+        self._name = name
+
+    def __enter__(self) -> None:
+        self._start = time.perf_counter()
+
+    def __exit__(self, kind: object, error: object, traceback: object) -> None:
+        if error is None:
+            record(self._name, (time.perf_counter() - self._start) * 1000)
