@@ -13,9 +13,9 @@ folder.mkdir(exist_ok=True)
 
 file = folder / "astronaut.tdn"
 file.write_bytes(tdnet.encode(photograph, quality=50))
-restored = tdnet.decode(file.read_bytes())
+restored = tdnet.decode(file)
 restored.save(folder / "astronaut.png")
 
-info = tdnet.info(file.read_bytes())
+info = tdnet.info(file)
 psnr = metrics.peak_signal_noise_ratio(photograph, np.asarray(restored))
 print(f"{file}: {info.size:,} bytes, {info.bpp:.3f} bpp; {folder / 'astronaut.png'}: {psnr:.2f} dB")

@@ -1,10 +1,11 @@
-"""A torch Dataset of .tdn files. With a GPU backend, each picture is made on the device.
+"""Random crops of a folder of .tdn files are decoded a batch at a time, on the CPU or a GPU.
 
 python examples/torch_dataset.py FOLDER
 """
 
-import os
 import sys
+from collections.abc import Iterator, Sequence
+from functools import partial
 from pathlib import Path
 
 import torch
@@ -12,38 +13,50 @@ from torch.utils.data import DataLoader, Dataset
 
 import tdnet
 
+Crop = tuple[bytes, tuple[int, int, int, int]]  # a file, and a region of its picture
 
-class TdnFolder(Dataset[torch.Tensor]):
-    """Random square crops, as uint8 (3, side, side). Only the tiles under a crop are decoded.
 
-    On a GPU, keep the DataLoader's `num_workers` at 0: CUDA does not survive its fork.
-    """
+class RandomSquares(Dataset[Crop]):
+    """It decodes nothing. A square's side is at least half of its picture's shorter one."""
 
-    def __init__(self, folder: Path, side: int, backend: str | None = None) -> None:
+    def __init__(self, folder: Path) -> None:
         self.paths = sorted(folder.rglob("*.tdn"))
-        self.side, self.backend = side, backend
-        self._codecs: dict[int, tdnet.Codec] = {}  # by process, so that each worker opens its own
 
     def __len__(self) -> int:
         return len(self.paths)
 
-    def __getitem__(self, index: int) -> torch.Tensor:
-        if os.getpid() not in self._codecs:
-            self._codecs[os.getpid()] = tdnet.Codec(backend=self.backend, threads=1)
-        data, side = self.paths[index].read_bytes(), self.side
+    def __getitem__(self, index: int) -> Crop:
+        data = self.paths[index].read_bytes()
         info = tdnet.info(data)
-        if min(info.width, info.height) < side:
-            raise ValueError(f"{self.paths[index]} is smaller than a crop of {side} pixels")
+        shorter = min(info.width, info.height)
+        side = int(torch.randint((shorter + 1) // 2, shorter + 1, ()))
         left, top = (int(torch.randint(size - side + 1, ())) for size in (info.width, info.height))
-        region = (left, top, left + side, top + side)
-        array = self._codecs[os.getpid()].decode_array(data, region=region)
-        planes = torch.from_dlpack(array).permute(2, 0, 1)  # no copy
-        return planes[:3] if len(planes) >= 3 else planes[:1].expand(3, -1, -1)
+        return data, (left, top, left + side, top + side)
 
-    def __getstate__(self) -> dict[str, object]:
-        return vars(self) | {"_codecs": {}}  # a Codec cannot be sent to a spawned worker
+
+def decoded(codec: tdnet.Codec, side: int, crops: Sequence[Crop]) -> torch.Tensor:
+    """The result is uint8 (crops, 3, side, side). Only the tiles near a crop are decoded."""
+    files, regions = zip(*crops, strict=True)
+    pixels = codec.decode_batch(files, regions, size=(side, side))
+    return torch.from_dlpack(pixels).permute(0, 3, 1, 2)  # no copy
+
+
+def batches(
+    folder: Path, codec: tdnet.Codec, side: int = 224, batch_size: int = 256, workers: int = 2
+) -> Iterator[torch.Tensor]:
+    """On the CPU the workers decode. CUDA does not survive their fork, so there they only read."""
+    decode, on_cpu = partial(decoded, codec, side), codec.backend == "cpu"
+    loader = DataLoader(
+        RandomSquares(folder),
+        batch_size,
+        shuffle=True,
+        num_workers=workers,
+        collate_fn=decode if on_cpu else list,
+    )
+    return iter(loader) if on_cpu else map(decode, loader)
 
 
 if __name__ == "__main__":
-    for batch in DataLoader(TdnFolder(Path(sys.argv[1]), side=64), batch_size=8, shuffle=True):
-        print(f"{tuple(batch.shape)} on {batch.device}, mean {batch.float().mean():.1f}")
+    with tdnet.Codec(threads=1) as codec:
+        for batch in batches(Path(sys.argv[1]), codec):
+            print(f"{tuple(batch.shape)} on {batch.device}, mean {batch.float().mean():.1f}")

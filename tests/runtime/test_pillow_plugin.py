@@ -1,3 +1,4 @@
+import io
 from unittest import mock
 
 import pytest
@@ -6,7 +7,7 @@ from PIL import Image, ImageFile, ImageSequence, PngImagePlugin
 import tdnet
 from tdnet import default_codec
 from tests.runtime.images.support import animation, notices, opened, saved
-from tests.support import photo
+from tests.support import in_version_1, photo
 
 
 @pytest.mark.parametrize("mode", ["L", "LA", "RGB", "RGBA"])
@@ -90,3 +91,57 @@ def test_other_options_are_honoured_or_named():
     assert back.getchannel("A").getextrema() == (0, 0)
     with pytest.warns(tdnet.TDNetWarning, match="optimize and qualty"):
         saved(image, "TDN", optimize=True, qualty=5)
+
+
+class Counted(io.BytesIO):
+    count = 0
+
+    def read(self, size=-1):
+        self.count += len(piece := super().read(size))
+        return piece
+
+
+@pytest.mark.parametrize("layout", [bytes, in_version_1])
+def test_open_reads_only_the_tables_and_the_metadata(layout):
+    image = Image.fromarray(photo(200, 400))
+    image.info.update(comment=b"at the end", dpi=(72, 72))
+    data = layout(tdnet.encode(image, tune="psnr"))
+    assert Image.open(file := Counted(data)).info == tdnet.decode(data).info == image.info
+    assert file.count < 100
+
+
+def test_a_changed_bit_is_refused_by_verify_and_by_load():
+    data = bytearray(tdnet.encode(photo()))
+    opened(data).verify()
+    data[-9] ^= 1
+    for method in ("verify", "load"):
+        with pytest.raises(OSError, match="checksum"):
+            getattr(opened(data), method)()
+
+
+@pytest.mark.parametrize(
+    ("wanted", "factor"), [((1, 1), 8), ((41, 9), 8), ((42, 9), 4), ((9, 37), 2), ((400, 1), 1)]
+)
+def test_draft_reduces_as_far_as_still_covers_the_size(wanted, factor):
+    image = opened(data := tdnet.encode(photo(75, 331)))
+    assert image.draft("RGB", wanted) == ("RGB", (0, 0, 331 / factor, 75 / factor))
+    assert image.draft("RGB", (1, 1)) is None
+    expected = tdnet.decode(data, reduce=factor)
+    assert (image.size, image.tobytes()) == (expected.size, expected.tobytes())
+
+
+@pytest.mark.parametrize("mode", ["P", "1", "CMYK", "LA"])
+def test_a_thumbnail_keeps_a_lossless_files_mode(mode):
+    image = opened(tdnet.encode(Image.fromarray(photo()).convert(mode), lossless=True))
+    image.thumbnail((12, 12))
+    assert (image.mode, image.size) == (mode, (12, 8))
+
+
+def test_a_drafted_image_counts_as_resized_and_loses_its_location():
+    exif = Image.Exif()
+    exif.get_ifd(0x8825).update({1: "N", 2: (1.0, 2.0, 3.0)})
+    image = opened(saved(Image.fromarray(photo()), "TDN", exif=exif))
+    assert image.getexif().get_ifd(0x8825)
+    image.draft(None, (9, 9))
+    with pytest.warns(tdnet.TDNetWarning, match="location was left out"):
+        assert not tdnet.decode(tdnet.encode(image)).getexif().get_ifd(0x8825)

@@ -1,10 +1,12 @@
-"""Tunes, with a tiny trained model standing in as the shipped one for looks."""
+"""Tunes and ids lead to models. A tiny trained one stands in for a user's, or a shipped one."""
 
 import io
+import os
 import shutil
 from pathlib import Path
 from unittest import mock
 
+import numpy as np
 import pytest
 from PIL import Image
 
@@ -12,7 +14,7 @@ import tdnet
 from tdnet import default_codec
 from tdnet.model import catalogue
 from tdnet.model.folder import Model
-from tests.support import ROOT, SHIPPED_MODELS, photo
+from tests.support import ROOT, SHIPPED_MODELS, levels_apart, photo
 
 TINY, COMPACT = ROOT / "tests/frozen/v1/paper", SHIPPED_MODELS / "compact"
 IDS = {"looks": Model(TINY).manifest.model_id, "psnr": Model(COMPACT).manifest.model_id}
@@ -88,3 +90,66 @@ def test_with_an_engine_folder_a_tune_is_refused_but_a_psnr_target_is_not(cli, t
 def test_an_unknown_tune_is_refused(codec, tune):
     with pytest.raises(tdnet.TDNetError, match="give looks or psnr"):
         codec.encode(PICTURE, tune=tune)
+
+
+@pytest.mark.parametrize("place", [TINY, TINY.parent], ids=["is one", "holds one"])
+def test_a_model_on_the_path_serves_every_way_to_decode(cli, monkeypatch, tmp_path, place):
+    file, expected = (TINY.with_name(f"paper-1.{suffix}") for suffix in ("tdn", "png"))
+    monkeypatch.setattr(default_codec, "_codecs", {})
+    with pytest.raises(tdnet.TDNetError, match=rf"{IDS['looks']}.*TDNET_MODELS \(not set\)"):
+        tdnet.decode(file)
+    monkeypatch.setenv("TDNET_MODELS", os.pathsep.join(["gone", "", str(tmp_path), str(place)]))
+    assert cli("tdnet", "decode", file, "-o", "a.png").code == 0
+    with tdnet.Codec(COMPACT, threads=1) as other:
+        for image in (
+            tdnet.decode(file),
+            Image.open(file),
+            Image.open("a.png"),
+            other.decode(file),
+        ):
+            assert levels_apart(image, Image.open(expected)) <= 1
+
+
+def test_a_codec_with_its_own_model_opens_the_shipped_models_files_too(codec):
+    with tdnet.Codec(TINY, threads=1) as own:
+        files = [own.encode(PICTURE), *(codec.encode(PICTURE, tune=t) for t in catalogue.TUNES)]
+        assert len(set(map(model_of, files))) == len(own.decode_batch(files)) == 3
+        assert list(own.decode_many(files[1:])) == list(map(codec.decode, files[1:]))
+
+
+def test_the_refusal_names_the_id_the_places_and_a_broken_folder(codec, monkeypatch, tmp_path):
+    (shutil.copytree(TINY, tmp_path / "torn") / "manifest.json").write_text("{")
+    monkeypatch.setenv("TDNET_MODELS", str(tmp_path))
+    with tdnet.Codec(COMPACT, threads=1) as own:
+        assert own.decode(codec.encode(PICTURE)).size == (32, 24)
+        with pytest.raises(tdnet.TDNetError) as refusal:
+            own.decode(TINY.with_name("paper-1.tdn"))
+    for words in (IDS["looks"], COMPACT, f"({tmp_path})", "the package", "torn is not a usable"):
+        assert str(words) in str(refusal.value)
+
+
+@pytest.fixture
+def retired(codec, two_shipped, tmp_path):
+    """The real default model is shipped with no tune and no encoder. Its file comes too."""
+    leave_out = shutil.ignore_patterns("encoder.*", "preview.*")
+    folder = shutil.copytree(
+        codec.models.default.folder, tmp_path / "shipped/old", ignore=leave_out
+    )
+    return folder, codec.encode(PICTURE)
+
+
+def test_a_folder_with_no_encoder_decodes_and_refuses_to_encode(codec, cli, retired):
+    folder, data = retired
+    deep = codec.encode(PICTURE * np.uint16(257))
+    for call in (tdnet.decode, tdnet.preview):
+        assert [call(data), call(deep)] == [getattr(codec, call.__name__)(d) for d in (data, deep)]
+    Image.fromarray(PICTURE).save("a.png")
+    assert cli("tdnet", "encode", "a.png", "--engine", folder).refused("can only decode")
+
+
+def test_a_folder_with_no_encoder_serves_every_gpu_backend(gpu, codec, open_on_gpu, retired):
+    folder, data = retired
+    with open_on_gpu(folder, threads=1) as on_gpu:
+        assert levels_apart(on_gpu.decode(data), codec.decode(data)) <= 1
+        with pytest.raises(tdnet.TDNetError, match="can only decode"):
+            on_gpu.encode(PICTURE)
