@@ -87,7 +87,8 @@ def _in_place(tensor: Tensor, place: torch.device) -> torch.Tensor:
 
 def _is_exported_as(codec: TrainableCodec, model: Model) -> bool:
     """What the graphs compute decides it, since a model's id leaves its encoder out."""
-    manifest, graphs = model.manifest, {name: model.graph(name) for name in ("encoder", "decoder")}
+    names = ("encoder", "decoder") if model.can_encode else ("decoder",)
+    manifest, graphs = model.manifest, {name: model.graph(name) for name in names}
     if (codec.settings.arch, codec.network.channels) != (manifest.arch, manifest.channels):
         return False
     try:

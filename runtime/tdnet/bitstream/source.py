@@ -22,7 +22,7 @@ def tdn_bytes(source: TdnFile) -> bytes:
     if type(source) is bytes:
         return source
     given: Any = source
-    with suppress(TypeError, ValueError):  # it is no buffer
+    with suppress(TypeError, ValueError, RuntimeError):  # it is no buffer, nor torch's row of bytes
         return memoryview(given.numpy() if hasattr(given, "numpy") else given).tobytes()
     if isinstance(given, io.TextIOBase):
         raise TDNetError('the file is open as text; open it with mode "rb".')

@@ -34,7 +34,11 @@ def make_request(
 ) -> Request:
     """It refuses whatever can be refused before a picture is read."""
     model = decoder.models.for_encoding(tune, aims_at_psnr=target.psnr is not None)
-    model.require_encoder()
+    if not model.can_encode:
+        raise TDNetError(
+            f"{model.folder} has no encoder.onnx, so model {model.manifest.model_id} can only "
+            "decode; leave out --engine, or give a whole engine folder."
+        )
     needs_no_model = target.lossless and effort in (1, 2, 3)
     passes = 0 if needs_no_model else passes_for(effort, model.manifest)
     rate = target.rate(model)

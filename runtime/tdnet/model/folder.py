@@ -70,12 +70,10 @@ class Model:
                 "with tdnet-export, or convert the picture to 8 bits."
             )
 
-    def require_encoder(self) -> None:
-        if not os.path.exists(os.path.join(self.location, "encoder.onnx")):
-            raise TDNetError(
-                f"{self.folder} has no encoder.onnx, so model {self.manifest.model_id} can only "
-                "decode; leave out --engine, or give a whole engine folder."
-            )
+    @cached
+    def can_encode(self) -> bool:
+        """A model that is kept only for its files has no encoder."""
+        return os.path.exists(os.path.join(self.location, "encoder.onnx"))
 
     @property
     def has_native_weights(self) -> bool:
