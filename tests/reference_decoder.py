@@ -13,22 +13,18 @@ import onnxruntime
 from PIL import Image
 
 from tests import reference_depth, reference_synthesis
+from tests.reference_depth import require
 
 TILE = 40
 HALF = 1 << 31
 NEIGHBOURS = [(0, -1), (-1, 0), (-1, -1), (-1, 1), (0, -2), (-2, 0)]  # W, N, NW, NE, WW, NN
 GREY, GROUP, BLOCKS, EXACT, EXACT_ALPHA, LOSSLESS, COLOUR_FACTOR = (1 << i for i in range(7))
 KINDS = {1: {1, 2, 3, 5, 21, 23, 25, 27, 29}}
-KINDS[2] = KINDS[1] | {4, 6, 7, 8, 12}
+KINDS[2] = KINDS[1] | {4, 6, 7, 8, 12, 31, 33}
 KINDS[3] = KINDS[2] | {9, 10, 14}
 ALPHA_KINDS = {2, 6, 8}
 MODES = ["1", "P", "PA", "La", "YCbCr", "HSV", "LAB", "CMYK", "RGBa", "RGBX"]
 MODE_PLANES = [1, 1, 2, 2, 3, 3, 3, 4, 4, 4]
-
-
-def require(condition, problem):
-    if not condition:
-        raise ValueError(problem)
 
 
 def wrap(a):
@@ -106,7 +102,7 @@ def read_entries(fields, version):
 
 
 def unpack(kind, size, content):
-    if kind not in (4, 6, 7, 8):
+    if kind not in (4, 6, 7, 8, 31):
         inflater = zlib.decompressobj(-15)
         try:
             content = inflater.decompress(content, size + 1)
@@ -122,6 +118,7 @@ def check_parts(flags, parts):
     alphas = len(ALPHA_KINDS & parts.keys())
     require(alphas + bool(flags & EXACT_ALPHA) <= 1, "there is more than one alpha")
     require(not (alphas and 12 in parts), "another mode has an alpha part")
+    require(not (10 in parts and 12 in parts), "a deep picture has another mode")
     if 21 in parts:
         require(len(parts[21]) == 17, "the resolution has the wrong size")
         across, down, unit = struct.unpack("<ddB", parts[21])
@@ -394,19 +391,25 @@ def expand_core(symbols, factors, ranges, manifest):
     return np.einsum("abc,ia,jb,kc->ijk", core, *bases, optimize=True)
 
 
-def run_decoder(path, latent, step):
+def run_decoder(graph, latent, step):
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads = options.inter_op_num_threads = 1
-    session = onnxruntime.InferenceSession(path, options, ["CPUExecutionProvider"])
+    session = onnxruntime.InferenceSession(graph, options, ["CPUExecutionProvider"])
     feed = {"latent": latent[None], "step": np.array([step], np.float32)}
-    return session.run(["image"], feed)[0][0].astype(np.int64)
+    return session.run(["image"], feed)[0][0]
 
 
-def synthesize(folder, manifest, latent, step):
-    if "synthesis.npz" not in manifest["sha256"]:
-        return run_decoder(folder / "decoder.onnx", latent, step)
-    with np.load(folder / "synthesis.npz") as archive:
-        return reference_synthesis.picture(dict(archive), latent, step)
+def synthesize(folder, manifest, latent, step, is_signal):
+    if "synthesis.npz" in manifest["sha256"]:
+        to_samples = reference_synthesis.to_signal if is_signal else reference_synthesis.to_bytes
+        with np.load(folder / "synthesis.npz") as archive:
+            return reference_synthesis.picture(dict(archive), latent, step, to_samples)
+    graph = (folder / "decoder.onnx").read_bytes()
+    if is_signal:
+        twin = Fields((folder / "decoder.float").read_bytes())
+        place, start, size = struct.unpack("<3I", twin.take(12))
+        graph = twin.take(place) + graph[start : start + size] + twin.read()
+    return run_decoder(graph, latent, step).astype(float if is_signal else np.int64)
 
 
 def decode_learned_layer(header, parts, heads, tails, folder, stage):
@@ -441,15 +444,12 @@ def decode_learned_layer(header, parts, heads, tails, folder, stage):
             latent[area][:, :, base:] = expand_core(symbols[:, :, base:], factors, ranges, manifest)
 
     _, _, width, height = header.window
-    if 10 in parts and not header.flags & EXACT:  # only for a light network
-        with np.load(folder / "synthesis.npz") as archive:
-            step, to_signal = 2 ** (header.code / 1024), reference_synthesis.to_signal
-            signal = reference_synthesis.picture(dict(archive), latent, step, to_signal)
-        signal = signal[:height, :width]
-        return tiles, signal.mean(2, keepdims=True) if header.flags & (
-            GREY | COLOUR_FACTOR
-        ) else signal
-    pixels = synthesize(folder, manifest, latent, 2 ** (header.code / 1024))[:height, :width]
+    is_signal = 10 in parts and not header.flags & EXACT
+    pixels = synthesize(folder, manifest, latent, 2 ** (header.code / 1024), is_signal)
+    pixels = pixels[:height, :width]
+    if is_signal:
+        is_grey = header.flags & (GREY | COLOUR_FACTOR)
+        return tiles, pixels.mean(2, keepdims=True) if is_grey else pixels
     if header.flags & COLOUR_FACTOR:
         matrix, offsets = header.colour_factor[:3], header.colour_factor[3]
         pixels = np.clip((((pixels - 128) @ matrix.T + 32) >> 6) + 128 + offsets, 0, 255)
@@ -504,23 +504,41 @@ def join_pieces(content, shape, must_be_full, alpha_is_a_plane=False):
     return layer
 
 
+def has_alpha(header, parts):
+    return header.flags & EXACT_ALPHA or ALPHA_KINDS & parts.keys()
+
+
 def read_alpha(header, parts, folder):
     if 6 in parts:
-        return join_pieces(parts[6], header.shape, must_be_full=True)[:, :, 1]
+        return join_pieces(parts[6], header.shape, must_be_full=True)[:, :, 1].astype(np.uint8)
     if 8 in parts:
         inner, inner_parts, _, _ = read_container(parts[8])
-        require(inner.flags & GREY and 12 not in inner_parts, "the alpha's file is not grey")
-        has_alpha = inner.flags & EXACT_ALPHA or ALPHA_KINDS & inner_parts.keys()
-        require(not has_alpha, "the alpha's file has alpha")
+        require(inner.flags & GREY, "the alpha's file is not grey")
+        require(not {10, 12} & inner_parts.keys(), "the alpha's file does not have plain bytes")
+        require(not has_alpha(inner, inner_parts), "the alpha's file has alpha")
         require(inner.shape == header.shape, "the alpha's file has another size")
         require(inner.model_id == header.model_id, "the alpha's file has another model")
-        return decode(parts[8], folder)[1]
-    height, width = header.shape
-    require(len(parts[2]) == 1 + height * width and parts[2][0] <= 2, "the alpha is damaged")
-    alpha = np.frombuffer(parts[2], np.uint8, offset=1).reshape(height, width)
+        return decode(parts[8], folder)[1].astype(np.uint8)
+    size, rest = divmod(len(parts[2]) - 1, header.shape[0] * header.shape[1])
+    sizes = (1, 2, 4, 8) if 10 in parts else (1,)
+    require(size in sizes and not rest and parts[2][0] <= 2, "the alpha is damaged")
+    by_byte = np.frombuffer(parts[2], np.uint8, offset=1).reshape(size, *header.shape)
+    alpha = sum(plane.astype(f"<u{size}") << 8 * place for place, plane in enumerate(by_byte))
     for axis in range(parts[2][0]):
-        alpha = alpha.cumsum(axis, dtype=np.uint8)
+        alpha = alpha.cumsum(axis, dtype=alpha.dtype)
     return alpha
+
+
+def decode_gain_map(data, folder):
+    """Return the levels, the parameters, and the profile of the space that they are applied in."""
+    header, parts, _, _ = read_container(data)
+    inner, inner_parts, _, _ = read_container(parts[31])
+    require(not has_alpha(inner, inner_parts), "the gain map has alpha")
+    require(np.less_equal(inner.shape, header.shape).all(), "the gain map is too large")
+    require(33 in inner_parts, "the gain map has no parameters")
+    *parameters, is_in_base_space = reference_depth.read_gain_parameters(inner_parts[33])
+    profile = (parts if is_in_base_space else inner_parts).get(1)
+    return decode(parts[31], folder)[1], parameters, profile
 
 
 def read_mode(content, planes):
@@ -542,34 +560,38 @@ def read_mode(content, planes):
     return mode, values[:, :, 0] if values.shape[2] == 1 else values, palette
 
 
-def decode(data, folder, stage="whole"):
+def decode(data, folder, stage="whole", shown=False):
     """Return each tile's symbols, the (height, width, planes) pixels, and the parts by kind.
 
     At the stage "heads" no tile has its tail. At "sketch", the sketch also replaces its tiles.
+    A deep picture has its own values, unless it is to be `shown`.
     """
     require(stage in ("whole", "heads", "sketch"), f"unknown stage {stage}")
     header, parts, heads, tails = read_container(data)
     flags, (left, top, width, height) = header.flags, header.window
     require(not (width and 12 in parts), "another mode needs an empty window")
-    tiles, pixels = [], np.zeros((*header.shape, 1 if flags & GREY else 3), np.int64)
+    tiles, alpha = [], None
+    pixels = np.zeros((*header.shape, 1 if flags & GREY else 3), np.int64)
     if width:
         tiles, learned = decode_learned_layer(header, parts, heads, tails, folder, stage)
-        pixels = pixels.astype(learned.dtype) if 10 in parts and not flags & EXACT else pixels
+        pixels = pixels.astype(learned.dtype)
         pixels[top : top + height, left : left + width] = learned
     if flags & EXACT:
         must_be_full = flags & (EXACT_ALPHA | LOSSLESS) or 12 in parts
         layer = join_pieces(parts[4], header.shape, must_be_full, flags & EXACT_ALPHA)
-        colours, alpha = layer[:, :, [1] if flags & GREY else [0, 1, 2]], layer[:, :, 3:]
+        colours, cover = layer[:, :, [1] if flags & GREY else [0, 1, 2]], layer[:, :, 3:]
         if flags & EXACT_ALPHA:
-            pixels = np.dstack([colours, alpha])
+            pixels, alpha = colours, cover.astype(np.uint8)
         else:
-            pixels = (colours * alpha + pixels * (255 - alpha) + 127) // 255
+            pixels = (colours * cover + pixels * (255 - cover) + 127) // 255
+    if ALPHA_KINDS & parts.keys():
+        alpha = read_alpha(header, parts, folder)
     if 10 in parts:
-        pixels = reference_depth.values_of(pixels / 255 if flags & EXACT else pixels, parts)
-    if len(parts.get(2, b"")) > 1 + pixels[..., 0].size and 10 in parts:
-        pixels = np.dstack([pixels, reference_depth.alpha_of(parts[2], header.shape, pixels.dtype)])
-    elif ALPHA_KINDS & parts.keys():
-        pixels = np.dstack([pixels, read_alpha(header, parts, folder)])
+        finish = reference_depth.shown if shown else reference_depth.values_of
+        pixels = finish(pixels / 255 if flags & EXACT else pixels, parts)
+        alpha = None if alpha is None else reference_depth.alpha_of(alpha, parts, shown)
+    if alpha is not None:
+        pixels = np.dstack([pixels, alpha])
     if 12 in parts:
         mode, _, _ = read_mode(parts[12], pixels)
         require(flags & LOSSLESS or mode in ("P", "PA"), "the mode needs a lossless file")

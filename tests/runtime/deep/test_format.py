@@ -1,11 +1,11 @@
 """Version 3 is as its page says, on every backend, and a damaged file is refused."""
 
-import contextlib
 import io
 
 import imagecodecs
 import numpy as np
 import pytest
+import tifffile
 from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image
 
@@ -15,10 +15,10 @@ from tdnet.bitstream.fields import Packed
 from tdnet.learned.cuda.arrays import DeviceArray
 from tdnet.learned.cuda.device import Device
 from tdnet.learned.cuda.planes import DevicePlanes
-from tests import reference_decoder
+from tests import reference_decoder, reference_depth
 from tests.runtime.deep.support import as_png, decibels, scene, spread
 from tests.runtime.images.support import xmp_with
-from tests.support import ROOT, levels_apart, photo, run_python
+from tests.support import ROOT, drawing, levels_apart, photo, run_python
 
 SMALL = {"height": 24, "width": 40}
 
@@ -30,20 +30,41 @@ def rich():
     return values
 
 
-@pytest.mark.parametrize(
-    "values",
-    [
-        rich(),
-        spread(-70, 900, "i2", planes=1, **SMALL),
-        spread(9, 999, "u2", planes=1, **SMALL).repeat(3, 2),
-    ],
-)
-def test_a_decoder_written_from_the_manual_agrees(codec, values):
-    data = codec.encode(values)
-    _, wanted, _ = reference_decoder.decode(data, codec.models.default.folder)
+def tagged(transfer, values, *chunks):
+    return as_png(values, (b"cICP", bytes([9, transfer, 0, 1])), *chunks)
+
+
+def with_named_gaps():
+    values = spread(-20, 40, "i2", planes=1, **SMALL)[..., 0]
+    values[values == 0], values[5:9], values[20, 20] = 1, 0, 30000
+    tifffile.imwrite(file := io.BytesIO(), values, extratags=[(42113, "s", 0, "0")])
+    return file.getvalue()
+
+
+WITH_A_MASK = np.dstack([spread(0, 60000, "u2", **SMALL), 65535 * (scene(**SMALL, planes=1) > 0.4)])
+KINDS = {
+    "floats": (rich(), {}),
+    "grey as RGB": (spread(9, 999, "u2", planes=1, **SMALL).repeat(3, 2), {}),
+    "gaps and a stray": (with_named_gaps(), {}),
+    "the compact model": (spread(-70, 900, "i2", planes=1, **SMALL), {"tune": "psnr"}),
+    "PQ": (tagged(16, spread(0, 50000, "u2", **SMALL), (b"cLLI", bytes(range(8)))), {}),
+    "HLG with alpha": (tagged(18, WITH_A_MASK.astype("u2")), {}),
+    "lossy alpha": (spread(0, 1, "f2", **SMALL)[..., :2], {"alpha_quality": 30}),
+    "an exact layer": (np.dstack([drawing(), drawing()[..., 0]]) * np.uint16(257), {}),
+}
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_decoder_written_from_the_manual_agrees(codec, kind):
+    source, options = KINDS[kind]
+    data = codec.encode(io.BytesIO(source) if isinstance(source, bytes) else source, **options)
+    folder = codec.models.for_decoding(tdnet.info(data).model_id).folder
+    _, wanted, _ = reference_decoder.decode(data, folder)
     found = codec.decode_array(data, full_depth=True)
-    assert (tdnet.info(data).version, wanted.dtype) == (3, values.dtype)
-    assert_allclose(found, wanted, rtol=1e-3, atol=1e-4 if values.dtype.kind == "f" else 1)
+    assert (tdnet.info(data).version, wanted.dtype) == (3, found.dtype)
+    assert_allclose(found, wanted, rtol=1e-3, atol=1e-4 if found.dtype.kind == "f" else 1)
+    _, shown, _ = reference_decoder.decode(data, folder, shown=True)
+    assert levels_apart(codec.decode_array(data), shown) <= 1
 
 
 def test_damaged_parts_are_refused_or_decode(codec, random):
@@ -54,10 +75,17 @@ def test_damaged_parts_are_refused_or_decode(codec, random):
         for place in random.integers(0, len(content), 2):
             content[place : place + random.choice([1] * 20 + [0, 2])] = random.bytes(1)
         data = pack(file._replace(parts={**file.parts, kind: Packed.of(bytes(content))}))
-        with contextlib.suppress(tdnet.TDNetError), np.errstate(all="raise", under="ignore"):
-            assert codec.decode(data).size == (40, 24)
-            assert codec.decode_array(data, full_depth=True).shape == (24, 40, 4)
+        try:
+            with np.errstate(all="raise", under="ignore"):
+                assert codec.decode(data).size == (40, 24)
+                assert codec.decode_array(data, full_depth=True).shape == (24, 40, 4)
+        except tdnet.TDNetError:
+            if kind == Part.DEPTH:
+                with pytest.raises(ValueError, match=r"damaged|size|unknown|large"):
+                    reference_depth.read_depth(bytes(content))
+        else:
             decoded += 1
+            assert kind != Part.DEPTH or reference_depth.read_depth(bytes(content))
     assert 100 < decoded < 400
 
 
@@ -97,8 +125,7 @@ def test_the_gpu_backends_agree_with_the_cpu(codec, open_on_gpu):
 
 @pytest.mark.usefixtures("gpu")
 def test_a_gpu_shows_hdr_as_the_cpu_does(codec, open_on_gpu):
-    pq = as_png(spread(0, 50000, "u2", **SMALL), (b"cICP", b"\x09\x10\0\1"))
-    hlg = as_png(spread(0, 65535, "u2", planes=1, **SMALL), (b"cICP", b"\x09\x12\0\1"))
+    pq, hlg = KINDS["PQ"][0], tagged(18, spread(0, 65535, "u2", planes=1, **SMALL))
     files = list(map(codec.encode, [io.BytesIO(pq), io.BytesIO(hlg), rich(), photo(24, 40)]))
     assert [tdnet.info(data).hdr for data in files] == ["PQ", "HLG", "linear", None]
     regions = [(3, 2, 38, 21)] * len(files)

@@ -14,6 +14,7 @@ from tdnet.bitstream.container import Part, pack, unpack
 from tdnet.bitstream.fields import Packed
 from tdnet.images.reading.formats.boxes import boxes, child
 from tdnet.images.sources import register_optional_plugins
+from tests import reference_decoder
 from tests.runtime.images.support import (
     ORIENTATION,
     PHOTO_IFD,
@@ -25,7 +26,7 @@ from tests.runtime.images.support import (
     with_segments,
     xmp_with,
 )
-from tests.support import outside_data, photo
+from tests.support import levels_apart, outside_data, photo
 
 HEIGHT, WIDTH = 64, 96
 BASE = Image.fromarray(photo(HEIGHT, WIDTH) // 2 + 64)
@@ -73,6 +74,15 @@ def test_ultra_hdr_comes_back(trip, target):
     wanted = srgb_light(BASE) * 2 ** (2 * SHARES)
     assert stops_apart(rendered(trip(ultra_hdr(), **target)), wanted) < 0.06
     assert stops_apart(srgb_light(BASE), wanted) > 0.5
+
+
+def test_a_decoder_written_from_the_manual_finds_the_map(codec):
+    data = codec.encode(io.BytesIO(ultra_hdr()), quality=95)
+    levels, parameters, profile = reference_decoder.decode_gain_map(
+        data, codec.models.default.folder
+    )
+    assert levels_apart(levels[..., 0], LEVELS) <= 3
+    assert (parameters[0], parameters[1].tolist(), profile) == ([0, 2], [[0, 2, 1, 0, 0]], None)
 
 
 def test_what_libultrahdr_wrote_comes_back(trip):
