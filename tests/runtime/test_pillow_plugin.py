@@ -6,7 +6,7 @@ from PIL import Image, ImageFile, ImageSequence, PngImagePlugin
 
 import tdnet
 from tdnet import default_codec
-from tests.runtime.images.support import animation, notices, opened, saved
+from tests.runtime.images.support import SRGB, animation, notices, opened, saved
 from tests.support import in_version_1, photo
 
 
@@ -145,3 +145,23 @@ def test_a_drafted_image_counts_as_resized_and_loses_its_location():
     image.draft(None, (9, 9))
     with pytest.warns(tdnet.TDNetWarning, match="location was left out"):
         assert not tdnet.decode(tdnet.encode(image)).getexif().get_ifd(0x8825)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("truncated", [False, True])
+def test_open_meets_any_cut_or_changed_byte_as_decode_does(monkeypatch, truncated):
+    """It has no checksum to rely on."""
+    monkeypatch.setattr(ImageFile, "LOAD_TRUNCATED_IMAGES", truncated)
+    image = Image.fromarray(photo(16, 16)).convert("RGBA")
+    image.info.update(comment=b"last", icc_profile=SRGB, dpi=(72, 72))
+    data = tdnet.encode(image, quality=0)
+    for at in range(4, len(data)):
+        for bad in data[:at], data[:at] + bytes([data[at] ^ 0x55]) + data[at + 1 :]:
+            try:
+                expected = tdnet.decode(bad, partial=truncated)
+            except tdnet.TDNetError:
+                with pytest.raises(tdnet.TDNetError):
+                    opened(bad).load()
+            else:
+                found = opened(bad)
+                assert (found.info, found.tobytes()) == (expected.info, expected.tobytes())

@@ -18,20 +18,20 @@ _READ_SIZE = 1 << 16
 
 
 def tdn_bytes(source: TdnFile) -> bytes:
-    """An open file is read from its start if it can seek, and is left open."""
+    """A tensor of bytes counts as a buffer. An open file is read from its start, and left open."""
     if type(source) is bytes:
         return source
     given: Any = source
-    with suppress(TypeError, ValueError, RuntimeError):  # it is no buffer, nor torch's row of bytes
-        return memoryview(given.numpy() if hasattr(given, "numpy") else given).tobytes()
-    if isinstance(given, io.TextIOBase):
-        raise TDNetError('the file is open as text; open it with mode "rb".')
-    is_path = isinstance(given, str | os.PathLike)
-    if not is_path and not hasattr(given, "read"):
-        raise TDNetError(
-            f"cannot decode a {type(given).__name__}; give the bytes of a .tdn file, its path or "
-            "a binary file."
-        )
+    if not (is_path := isinstance(given, str | os.PathLike)):  # NumPy's strings are buffers too
+        with suppress(TypeError, ValueError, RuntimeError):
+            return memoryview(given.numpy() if hasattr(given, "numpy") else given).tobytes()
+        if isinstance(given, io.TextIOBase):
+            raise TDNetError('the file is open as text; open it with mode "rb".')
+        if not hasattr(given, "read"):
+            raise TDNetError(
+                f"cannot decode a {type(given).__name__}; give the bytes of a .tdn file, its path "
+                "or a binary file."
+            )
     try:
         if is_path:
             with open(given, "rb") as file:  # noqa: PTH123 - pathlib is slow to load

@@ -30,15 +30,18 @@ def reduced(
 
         return shrunk(restored(filled(container, box).planes.to_host(), own), own, factor)
     mode = stored_mode(container)
+    # Pillow divides colours by their alpha, and a deep picture is shown through a curve. Both would
+    # magnify a short cut's error.
+    shrink = 1 if container.has_alpha or Part.DEPTH in container.parts else factor
 
     def from_pixels(part: Box) -> Image.Image:
-        pixels = filled(container, part, shrink=factor).planes.to_host()
+        pixels = filled(container, part, shrink=shrink).planes.to_host()
         with timing.stage("assemble"):
             return _reduced_by_bands(pixels, mode, factor, workers)
 
-    if factor != STRIDE or not _means_will_do(container, box):
+    if shrink != STRIDE or not _means_will_do(container, box):
         return from_pixels(box)
-    means = filled(container, box, preview=True, shrink=factor).planes.to_host()
+    means = filled(container, box, preview=True, shrink=shrink).planes.to_host()
     image = as_image(means, mode, workers)
     # A square that the picture ends in has padding in its mean.
     right, bottom = (side - side % STRIDE for side in (box.width, box.height))
@@ -49,14 +52,12 @@ def reduced(
 
 
 def _means_will_do(container: Container, box: Box) -> bool:
-    """Pillow weighs colours by their alpha, and a deep picture is shown through a curve."""
     header = container.header
     return (
         box == header.whole
         and len(container.tiles) > 1  # or its edges would have it parsed all the same
         and header.block > 1  # it has mean channels
         and header.step <= _COARSEST_STEP_FOR_MEANS
-        and not (container.has_alpha or Part.DEPTH in container.parts)
     )
 
 

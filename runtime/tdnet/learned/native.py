@@ -14,18 +14,10 @@ from tdnet_kernels.synthesis.decoder import CodedPicture
 
 _TASKS_A_CALL = 32  # a tenth of a second or so; between calls, Python can notice an interrupt
 # The edge smoother is a quarter of the synthesis, and the filter most of the rest. What they mend
-# grows with the step, and fades as the picture shrinks. Up to these steps, the CID22 validation
-# photographs stay within 39 dB without them. The second is for each time that a side shrinks.
-_COARSEST_UNSMOOTHED_STEP, _COARSEST_UNFILTERED_STEP = 0.45, 0.085
+# grows with the step, and fades as the picture shrinks. Without them, the CID22 validation
+# photographs stay within 38 dB up to these steps, the second for each time that a side shrinks.
+_COARSEST_FINE_STEP, _COARSEST_UNFILTERED_STEP = 0.45, 0.085
 _STAGES = ("cabac", "tucker", "decoder")
-
-
-def last_pass(step: float, shrink: float) -> LastPass:
-    if shrink >= 2:
-        is_fine = step <= shrink * _COARSEST_UNFILTERED_STEP
-        return LastPass.TRANSFORM if is_fine else LastPass.FILTER
-    is_fine = shrink > 1 and step <= _COARSEST_UNSMOOTHED_STEP
-    return LastPass.FILTER if is_fine else LastPass.SMOOTHER
 
 
 class NativeCoder(GraphCoder):
@@ -46,7 +38,7 @@ class NativeCoder(GraphCoder):
         rgb = target if is_packed_rgb else np.empty((*into.shape[:2], 3), into.dtype)
         corner = region.top, region.left
         decoding = self.model.light_decoder.start(
-            picture, rgb, corner, preview, workers.available, last_pass(step, shrink)
+            picture, rgb, corner, preview, workers.available, _last_pass(step, shrink)
         )
         if wanted is not None:
             decoding.keep_to(wanted)
@@ -72,3 +64,11 @@ class NativeCoder(GraphCoder):
 
     def _preview(self, job: DecodeJob) -> None:
         self._decode(job, preview=True)
+
+
+def _last_pass(step: float, shrink: float) -> LastPass:
+    is_fine = step <= _COARSEST_FINE_STEP
+    if shrink < 2:
+        return LastPass.FILTER if is_fine and shrink > 1 else LastPass.SMOOTHER
+    needs_filter = not is_fine or step > shrink * _COARSEST_UNFILTERED_STEP
+    return LastPass.FILTER if needs_filter else LastPass.TRANSFORM

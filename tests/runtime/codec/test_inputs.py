@@ -28,7 +28,7 @@ def forms_of(path):
     data = path.read_bytes()
     yield from (data, bytearray(data), memoryview(data), array("B", data), path, str(path))
     row = np.frombuffer(data, np.uint8)
-    yield from (row, np.repeat(row, 2)[::2], torch.tensor(row), Trickle(data))
+    yield from (row, np.repeat(row, 2)[::2], torch.tensor(row), np.str_(path), Trickle(data))
     with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as mapped:
         file.read()  # as after writing it
         yield from (file, mapped)
