@@ -15,7 +15,7 @@ find_package(nanobind CONFIG REQUIRED)
 # Everything in native/'s folders is free of Python, and needs no flags for its instruction sets.
 file(GLOB sources CONFIGURE_DEPENDS native/*/*.cpp)
 nanobind_add_module(_native NOMINSIZE native/bindings.cpp native/exact_bindings.cpp
-                    native/deep_bindings.cpp ${sources})
+                    native/deep_bindings.cpp native/measure_bindings.cpp ${sources})
 set_source_files_properties(native/bindings.cpp PROPERTIES COMPILE_OPTIONS -Os)
 
 # The GPU's coder shares these headers. The module carries their text, since NVRTC compiles at run

@@ -17,6 +17,7 @@
 #include "entropy/side_syntax.h"
 #include "entropy/symbol_model.h"
 #include "exact_bindings.h"
+#include "measure_bindings.h"
 #include "shared_source.h"  // CMake writes it
 
 namespace nb = nanobind;
@@ -268,6 +269,7 @@ NB_MODULE(_native, module) {
   nb::set_leak_warnings(false);  // a forked child never frees what it inherited
   bind_exact(module);
   bind_deep(module);
+  bind_measure(module);
   nb::exception<DamagedStream>(module, "DamagedStreamError", PyExc_ValueError);
   module.def("instruction_sets", instruction_sets);
   module.def("resize", resize, "source"_a, "target"_a.noconvert());

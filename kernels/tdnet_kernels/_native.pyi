@@ -133,3 +133,20 @@ def write_converted(
     out: NDArray[Any],
     instruction_set: str = ...,
 ) -> None: ...
+def write_light(pixels: _Bytes, light: _Floats, out: _Floats) -> None: ...
+def write_xyb(
+    planes: _Floats,
+    cones: Sequence[Sequence[float]],
+    xyb: Sequence[Sequence[float]],
+    out: _Floats,
+    instruction_set: str = ...,
+) -> None: ...
+def write_error_sums(
+    original: _Floats,
+    decoded: _Floats,
+    window: Sequence[float],
+    floors: tuple[float, float],
+    block: int,
+    out: _Floats,
+    instruction_set: str = ...,
+) -> None: ...

@@ -6,9 +6,6 @@ from functools import partial
 from importlib import import_module, util
 from typing import NamedTuple
 
-import cv2
-import numpy as np
-
 from tdnet.errors import TDNetError
 from tdnet.images.pixels import Pixels
 from tdnet.metrics import ssimulacra2
@@ -33,11 +30,6 @@ def _decibels_below_one(power: float) -> float:
     return -10 * math.log10(power) if power > 0 else math.inf
 
 
-def _quick_blur(plane: ssimulacra2.Plane) -> ssimulacra2.Plane:
-    window = ssimulacra2.WINDOW
-    return np.asarray(cv2.sepFilter2D(plane, -1, window, window, borderType=cv2.BORDER_CONSTANT))
-
-
 def _in_torch(name: str, original: Pixels) -> Score:
     score: Score = getattr(import_module("tdnet_bench.metrics.in_torch"), name)(original)
     return score
@@ -54,7 +46,7 @@ MEASURES = {
     ),
     "ssimulacra2": Measure(
         "SSIMULACRA 2",
-        partial(ssimulacra2.Ssimulacra2, blur=_quick_blur),
+        ssimulacra2.Ssimulacra2,
         "SSIMULACRA 2",
         smallest_side=ssimulacra2.SMALLEST_SIDE,
     ),

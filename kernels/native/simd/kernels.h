@@ -5,6 +5,7 @@
 
 #include "../deep/tables.h"
 #include "../entropy/cabac.h"
+#include "../measure/arguments.h"
 #include "../synthesis/latent.h"
 #include "../synthesis/rows_left.h"
 
@@ -42,6 +43,10 @@ struct Kernels {
   // deep/showing.h and values.h
   void (*show)(const deep::Showing&, const float* signal, size_t pixels, int planes, uint8_t* shown);
   void (*convert)(const deep::Conversion&, deep::Samples from, size_t count, deep::Samples to);
+  // measure/ssimulacra2.h
+  void (*to_xyb)(measure::Colours, measure::Planes<float>, measure::Planes<float> half);
+  void (*compare_planes)(const measure::Comparison&, measure::Planes<const float> original,
+                         const float* decoded, measure::Planes<float> sums);
   // synthesis/float_ops.h
   float (*multiply_flat_out)(int64_t multiplications, float factor);
 };

@@ -10,6 +10,7 @@
 #include <cmath>
 #include <cstring>
 #include <memory>
+#include <numeric>
 #include <optional>
 #include <type_traits>
 #include <utility>
@@ -50,6 +51,7 @@ TDNET_EXPANDED_PRAGMA(GCC target(TDNET_FEATURES))
 // These build on the synthesis.
 #include "../deep/showing.h"
 #include "../deep/values.h"
+#include "../measure/ssimulacra2.h"
 
 #if defined(TDNET_FEATURES) && defined(__clang__)
 #pragma clang attribute pop
@@ -74,10 +76,14 @@ const Kernels& kernels() {
       nullptr,
       nullptr,
       nullptr,
+      nullptr,
+      nullptr,
 #else
       resize,
       show,
       convert,
+      to_xyb,
+      compare_planes,
 #endif
       multiply_flat_out};
   return kKernels;

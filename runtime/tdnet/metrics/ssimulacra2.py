@@ -1,7 +1,7 @@
 """SSIMULACRA 2 (Jon Sneyers, libjxl) scores a picture, and shows where its error lies."""
 
-from collections.abc import Callable, Iterator
-from typing import NamedTuple, TypeAlias
+from collections.abc import Iterator
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,51 +18,50 @@ from tdnet.metrics.perception import (
     XYB,
     XYB_OFFSETS,
 )
-from tdnet.support.cached import cached
+from tdnet_kernels import _native
 
 Plane: TypeAlias = NDArray[np.float32]
 
-_OPSIN, _XYB = np.array(OPSIN, np.float32), np.array(XYB, np.float32)
 SMALLEST_SIDE = 8
+_BLOCK = 8  # pixels a side, over which errors are added up
+_CONES = [(*row, OPSIN_BIAS) for row in OPSIN]
+_TO_XYB = [
+    (*row, offset - sum(row) * OPSIN_BIAS ** (1 / 3))
+    for row, offset in zip(XYB, XYB_OFFSETS, strict=True)
+]
+_LEAST_WEIGHT = 0.003  # the planes that have none above it move a score by less than 0.001
+_BAND_FLOOR = 0.014**2
 
 
-class ErrorMap(NamedTuple):
-    """It maps one kind of error in one plane at one scale, with weights for its two norms."""
+class PlaneErrors(NamedTuple):
+    """The errors of one plane at one scale are added up by blocks, of at least one value."""
 
-    values: Plane
+    plane: int  # X, Y or B
     scale: int  # a value stands for 2^scale pixels a side
-    mean_weight: float
-    norm_weight: float
-
-    def fourth_powers(self) -> Plane:
-        return np.square(np.square(self.values))
+    count: int  # of values
+    weights: NDArray[np.float64]  # (2, 3): of each kind of error's mean, and of its 4-norm
+    sums: Plane  # (2, 3, rows, columns): of each kind of error, and of its fourth power
+    # No part of the score: the squared error of the scale's own detail, over the variance there.
+    masked: Plane
 
     def weighted(self) -> float:
-        norm = float(self.fourth_powers().mean()) ** 0.25
-        return float(self.mean_weight * self.values.mean() + self.norm_weight * norm)
+        means, fourths = self.sums.sum(axis=(2, 3)) / self.count
+        return float(self.weights[0] @ means + self.weights[1] @ fourths**0.25)
 
-
-def blur(plane: Plane) -> Plane:
-    """It applies WINDOW along both axes, and zeros outside."""
-    reach = len(WINDOW) // 2
-    for _ in range(2):
-        windows = np.lib.stride_tricks.sliding_window_view(
-            np.pad(plane, ((reach, reach), (0, 0))), len(WINDOW), axis=0
-        )
-        plane = (windows @ WINDOW).T
-    return plane
+    def slopes(self) -> NDArray[np.float64]:
+        """`weighted` grows by so much for a unit more in each of the sums."""
+        fourths = self.sums[1].sum(axis=(1, 2)) / self.count + 1e-20
+        return np.divide([self.weights[0], self.weights[1] * fourths**-0.75 / 4], self.count)
 
 
 class Ssimulacra2:
     """It scores decoded pictures against one original, whose share of the work is done once.
 
-    100 is for equal pictures, about 90 for visually lossless and 50 for medium quality. A caller
-    that has a quicker `blur` may give it.
+    100 is for equal pictures, about 90 for visually lossless and 50 for medium quality.
     """
 
-    def __init__(self, original: Pixels, blur: Callable[[Plane], Plane] = blur) -> None:
-        self._blur = blur
-        self._planes = self._planes_of(original)
+    def __init__(self, original: Pixels) -> None:
+        self._scales = [*_xyb_scales(original)]
 
     def __call__(self, decoded: Pixels) -> float:
         total = 0.9562383 * self.error(decoded)
@@ -71,55 +70,20 @@ class Ssimulacra2:
 
     def error(self, decoded: Pixels) -> float:
         """The score is a curve of this weighted sum."""
-        return sum(found.weighted() for found in self.error_maps(decoded))
+        return sum(found.weighted() for found in self.errors(decoded))
 
-    def error_maps(self, decoded: Pixels) -> Iterator[ErrorMap]:
+    def errors(self, decoded: Pixels) -> Iterator[PlaneErrors]:
         # As in libjxl, a picture too small for six scales takes the weights in order all the same.
-        weights = np.reshape(SSIMULACRA_WEIGHTS[: len(self._planes)], (-1, 2, 3))
-        for first, second, row in zip(self._planes, self._planes_of(decoded), weights, strict=True):
-            structure, added, lost = row.T.tolist()
-            if any(structure):
-                errors = self._structure_errors(first, second)
-                yield ErrorMap(np.maximum(errors, 0), first.scale, *structure)
-            if any(added) or any(lost):
-                change = second.edges / first.edges - 1
-                yield ErrorMap(np.maximum(change, 0), first.scale, *added)
-                yield ErrorMap(np.maximum(-change, 0), first.scale, *lost)
-
-    def _structure_errors(self, first: "_Statistics", second: "_Statistics") -> Plane:
-        shift = np.square(first.mean - second.mean)
-        # 2 cov / (var + var), in the form that keeps its precision for nearly equal planes.
-        error_variance = self._blur(np.square(first.values - second.values)) - shift
-        similarity = 1 - error_variance / (first.variance + second.variance + SSIM_FLOOR)
-        return np.asarray(1 - (1 - shift) * similarity, np.float32)
-
-    def _planes_of(self, pixels: Pixels) -> list["_Statistics"]:
-        """They come in the order of the weights: all scales of X, then of Y, then of B."""
-        scales = [_xyb(linear) for linear in _linear_scales(pixels)]
-        return [
-            _Statistics(planes[index], scale, self._blur)
-            for index in range(3)
-            for scale, planes in enumerate(scales)
-        ]
-
-
-class _Statistics:
-    """Many weights are zero, so each of a plane's local statistics is made only if it is used."""
-
-    def __init__(self, values: Plane, scale: int, blur: Callable[[Plane], Plane]) -> None:
-        self.values, self.scale, self._blur = values, scale, blur
-
-    @cached
-    def mean(self) -> Plane:
-        return self._blur(self.values)
-
-    @cached
-    def variance(self) -> Plane:
-        return self._blur(np.square(self.values)) - np.square(self.mean)
-
-    @cached
-    def edges(self) -> Plane:
-        return np.asarray(np.abs(self.values - self.mean) + 1)
+        weights = np.reshape(SSIMULACRA_WEIGHTS[: 3 * len(self._scales)], (3, -1, 2, 3))
+        for scale, pair in enumerate(zip(self._scales, _xyb_scales(decoded), strict=True)):
+            block = max(_BLOCK >> scale, 1)
+            for plane, (first, second) in enumerate(zip(*pair, strict=True)):
+                if weights[plane, scale].max() > _LEAST_WEIGHT:
+                    sums = np.empty((7, *(-(-side // block) for side in first.shape)), np.float32)
+                    floors = SSIM_FLOOR, _BAND_FLOOR
+                    _native.write_error_sums(first, second, _WINDOW, floors, block, sums)
+                    own = sums[:6].reshape(2, 3, *sums.shape[1:])
+                    yield PlaneErrors(plane, scale, first.size, weights[plane, scale], own, sums[6])
 
 
 def _window(sigma: float, radius: int) -> NDArray[np.float64]:
@@ -137,28 +101,27 @@ def _window(sigma: float, radius: int) -> NDArray[np.float64]:
     return np.asarray(cosines @ amplitudes)
 
 
-WINDOW = _window(BLUR_SIGMA, BLUR_RADIUS).astype(np.float32)
-
-
-def _linear_scales(pixels: Pixels) -> Iterator[Plane]:
-    levels = np.arange(256) / 255 if pixels.dtype == BYTES else pixels
+def _linear_light(levels: NDArray[Any]) -> Plane:
     light = np.where(levels > 0.04045, ((levels + 0.055) / 1.055) ** 2.4, levels / 12.92)
-    linear = light.astype(np.float32)[pixels] if pixels.dtype == BYTES else light
+    return np.ascontiguousarray(light, np.float32)
+
+
+_WINDOW = _window(BLUR_SIGMA, BLUR_RADIUS).tolist()
+_LIGHT_OF_BYTES = _linear_light(np.arange(256) / 255)
+
+
+def _xyb_scales(pixels: Pixels) -> Iterator[Plane]:
+    """Each is (3, height, width), shifted and scaled to about [0, 1]."""
+    if pixels.dtype == BYTES:
+        planes = np.empty((3, *pixels.shape[:2]), np.float32)
+        _native.write_light(np.ascontiguousarray(pixels), _LIGHT_OF_BYTES, planes)
+    else:
+        planes = _linear_light(pixels.transpose(2, 0, 1))
     for _ in range(SSIMULACRA_SCALES):
-        height, width, _ = linear.shape
+        _, height, width = planes.shape
         if min(height, width) < SMALLEST_SIDE:
             return
-        yield linear
-        even = np.pad(linear, ((0, height % 2), (0, width % 2), (0, 0)), "edge")
-        rows = even[::2] + even[1::2]
-        linear = np.asarray((rows[:, ::2] + rows[:, 1::2]) / 4, np.float32)
-
-
-def _xyb(linear: Plane) -> Plane:
-    """The planes are (3, height, width), shifted and scaled to about [0, 1]."""
-    mixed = _OPSIN @ linear.reshape(-1, 3).T
-    mixed += OPSIN_BIAS
-    np.cbrt(mixed, out=mixed)
-    mixed -= OPSIN_BIAS ** (1 / 3)
-    planes = _XYB @ mixed + np.array(XYB_OFFSETS, np.float32)[:, None]
-    return np.asarray(planes).reshape(3, *linear.shape[:2])
+        half = np.empty((3, -(-height // 2), -(-width // 2)), np.float32)
+        _native.write_xyb(planes, _CONES, _TO_XYB, half)
+        yield planes
+        planes = half

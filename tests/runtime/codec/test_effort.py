@@ -8,6 +8,7 @@ from PIL import Image
 import tdnet
 from tdnet.metrics.psnr import psnr
 from tdnet.metrics.ssimulacra2 import Ssimulacra2
+from tdnet_bench.metrics.measures import Scorer
 from tests.support import photo
 
 
@@ -45,6 +46,22 @@ def test_more_effort_needs_fewer_bits_for_the_same_looks(codec):
     curve = np.polyfit(*zip(*(looks(quality=quality) for quality in (62, 70, 78)), strict=True), 2)
     points = [looks(quality=70, effort=effort) for effort in (2, 3)]
     assert max(size - np.polyval(curve, score) for score, size in points) < -0.005
+
+
+def test_more_effort_does_not_buy_its_own_measure_with_cvvdp(codec):
+    picture = photo(256, 352)
+    scorer = Scorer(picture)
+
+    def seen(**options):
+        data = codec.encode(picture, **options)
+        return scorer.score("cvvdp", codec.decode_array(data)), np.log(len(data))
+
+    def excess(quality):
+        curve = [seen(quality=quality + change) for change in (-6, 0, 6)]
+        score, size = seen(quality=quality, effort=2)
+        return size - np.polyval(np.polyfit(*zip(*curve, strict=True), 2), score)
+
+    assert np.mean([excess(quality) for quality in (30, 50, 70)]) < 0
 
 
 @pytest.mark.parametrize("target", [{"quality": 5}, {"quality": 90}, {"group": 4}], ids=str)

@@ -28,14 +28,16 @@ _ROUNDING_PRICES = (0.105, 0.08, 0.055)  # squared steps a bit
 
 
 class PsnrRefiner(Refiner):
+    _last: tuple[Codes, Pixels] | None = None  # the next pass starts from these
+
     def error_bits(self, codes: Codes) -> float:
-        decibels = psnr(self.rgb, self.decoded(codes, self.whole))
+        decibels = psnr(self.rgb, self._picture(codes))
         squared = self.rgb.size * math.pow(10, -decibels / 10)
         return squared / self.step**2 / SQUARED_STEPS_PER_BIT
 
     def proposals(self, codes: Codes, number: int) -> Iterator[Codes]:
         model, truncation = self.model, self.truncation
-        picture = _error_picture(self.rgb, self.decoded(codes, self.whole))
+        picture = _error_picture(self.rgb, self._picture(codes))
         errors = self.at_full_rank(self.step / _FINENESS, picture)
 
         def round_again(tile: Box, price: float) -> TileCode:
@@ -47,6 +49,11 @@ class PsnrRefiner(Refiner):
             with serial_blas.held():
                 proposal = {tile: round_again(tile, price) for tile in codes}
             yield proposal
+
+    def _picture(self, codes: Codes) -> Pixels:
+        if not self._last or self._last[0] is not codes:
+            self._last = codes, self.decoded(codes, self.whole)
+        return self._last[1]
 
 
 def _error_picture(original: Pixels, decoded: Pixels) -> Pixels:

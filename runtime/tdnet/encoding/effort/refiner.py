@@ -22,7 +22,6 @@ class Refiner(ABC):
         self.log_step = log_step_of(job.header.step_code)
         self.truncation = coder.model.truncation(job.header.group)
         self._coder, self._workers, self._job = coder, workers, job
-        self._decoded: tuple[Codes, dict[Box, Pixels]] = {}, {}
 
     @abstractmethod
     def error_bits(self, codes: Codes) -> float:
@@ -47,15 +46,6 @@ class Refiner(ABC):
         return best
 
     def decoded(self, codes: Codes, region: Box) -> Pixels:
-        """The last codes' pixels are kept, since the next pass starts from those."""
-        if codes is not self._decoded[0]:
-            self._decoded = codes, {}
-        regions = self._decoded[1]
-        if region not in regions:
-            regions[region] = self.synthesised(codes, region)
-        return regions[region]
-
-    def synthesised(self, codes: Codes, region: Box) -> Pixels:
         rgb = HostPlanes.empty((region.height, region.width, 3), self.rgb.dtype)
         result_of(*self._coder.decode([DecodeJob(self.header, codes, region, rgb)]))
         return rgb.to_host()
