@@ -25,7 +25,7 @@ run: $(VENV)/.run
 	$(BIN)/python examples/round_trip.py
 
 # The browser's tests are skipped until `make web` has been run once.
-test: $(VENV)/.dev $(if $(wildcard $(WEB_VENV)/.tools),web)
+test: $(VENV)/.dev $(if $(wildcard $(WEB_VENV)/.tools),runtime/web/dist/built.mjs)
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
 
 lint: $(VENV)/.dev
@@ -35,9 +35,8 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy runtime/web/build.py runtime/web/pack_model.py
 	$(BIN)/lint-imports
 
-web: runtime/web/dist/built.mjs
-
-runtime/web/dist/built.mjs: $(WEB_VENV)/.tools $(WEB_INPUTS)
+# `make web` always builds, since it also packs whichever light models TDNET_MODELS leads to.
+web runtime/web/dist/built.mjs: $(WEB_VENV)/.tools $(WEB_INPUTS)
 	$(WEB_VENV)/bin/python runtime/web/build.py
 
 $(WEB_VENV)/.tools: runtime/web/requirements.txt

@@ -88,16 +88,16 @@ def measure(codec: tdnet.Codec, files: list[bytes], rounds: int) -> dict[str, An
     }
 
 
-def gzipped_sizes() -> dict[str, int]:
-    """A browser loads only one of the two modules, and the viewer only if it is asked for."""
+def gzipped_sizes(model_id: str) -> dict[str, int]:
+    """A browser loads one module, the models that it needs, and the viewer only if asked."""
     sizes = {path.name: len(gzip.compress(path.read_bytes())) for path in DIST.iterdir()}
-    kinds = {"model": "model-", "relaxed SIMD": "relaxed-", "plain SIMD": "simd-"}
+    kinds = {"model": f"model-{model_id}", "relaxed SIMD": "relaxed-", "plain SIMD": "simd-"}
     named = {
         kind: sum(size for name, size in sizes.items() if name.startswith(start))
         for kind, start in kinds.items()
     }
-    total = sum(sizes.values())
-    return named | {"scripts and viewer": total - sum(named.values()), "all": total}
+    scripts = sum(size for name, size in sizes.items() if not name.endswith((".bin", ".wasm")))
+    return named | {"scripts and viewer": scripts, "all": sum(sizes.values())}
 
 
 def main() -> None:
@@ -126,7 +126,7 @@ def main() -> None:
             "quality": options.quality,
             "rounds": options.rounds,
             **measure(codec, files, options.rounds),
-            "gzipped bytes": gzipped_sizes(),
+            "gzipped bytes": gzipped_sizes(codec.model_id),
         }
     text = json.dumps(result, indent=1) + "\n"
     print(text, end="")

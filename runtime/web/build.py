@@ -8,15 +8,17 @@ import shutil
 import subprocess
 import sys
 import tempfile
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from typing import Any
 
-from pack_model import pack_model
+from pack_model import TABLES, WEIGHTS, pack_model
 
 HERE = Path(__file__).resolve().parent
 NATIVE = HERE.parents[1] / "kernels" / "native"
 SHIPPED = HERE.parent / "tdnet" / "model" / "shipped"
-MODEL = SHIPPED / "light"
+MANIFEST = "manifest.json"
 
 # Zig's package holds Clang, a linker, and the C and C++ libraries for WebAssembly.
 COMPILER = [sys.executable, "-m", "ziglang", "c++", "-target", "wasm32-wasi", "-O3", "-s"]
@@ -33,43 +35,56 @@ STACK_BYTES = 1 << 20
 
 def build(dist: Path) -> None:
     """Names of binaries follow their contents, so that a cache cannot mix two builds."""
-    binaries = {name: (module, "wasm") for name, module in compile_modules().items()}
-    binaries["model"] = pack_model(MODEL), "bin"
-    files = {
-        name: f"{name}-{hashlib.sha256(content).hexdigest()[:8]}.{suffix}"
-        for name, (content, suffix) in binaries.items()
-    }
+    binaries, models, others = {}, {}, {}
+    for folder in engine_folders():
+        manifest = checked_manifest(folder)
+        model_id, layer = manifest["model_id"], manifest["layer"]
+        if WEIGHTS not in manifest["sha256"]:
+            others[model_id] = manifest["arch"]
+            print(f"Passed over model {model_id} in {folder}, which is not a light one.")
+        elif model_id not in models:
+            binaries[f"model-{model_id}"] = pack_model(folder), "bin"
+            at_maxima = layer == "paper" and manifest.get("layer_revision") == 2
+            models[model_id] = {"aligned": layer == "aligned", "levelsAtMaxima": at_maxima}
+            print(f"Packed model {model_id} from {folder}.")
+    binaries |= {name: (module, "wasm") for name, module in compile_modules().items()}
     shutil.copytree(HERE / "src", dist, dirs_exist_ok=True)
-    for name, (content, suffix) in binaries.items():
-        for stale in dist.glob(f"{name}-*.{suffix}"):
+    for pattern in ("model-*.bin", *(f"{name}-*.wasm" for name in MODULES)):
+        for stale in dist.glob(pattern):
             stale.unlink()
-        (dist / files[name]).write_bytes(content)
-    (dist / "built.mjs").write_text(facts(files))
-
-
-def facts(files: dict[str, str]) -> str:
-    """What the scripts need to know before they have loaded anything."""
-    manifests = {
-        path.parent.name: json.loads(path.read_text())
-        for path in sorted(SHIPPED.glob("*/manifest.json"))
-    }
-    own = manifests[MODEL.name]
-    model = {
-        "id": own["model_id"],
-        "aligned": own["layer"] == "aligned",
-        "levelsAtMaxima": own["layer"] == "paper" and own["layer_revision"] == 2,
-    }
-    names = {manifest["model_id"]: name for name, manifest in manifests.items()}
-    # Bundlers find a file by this very form.
-    urls = "".join(
-        f'  {name}: new URL("{file}", import.meta.url),\n' for name, file in files.items()
-    )
-    return (
+    urls = ""
+    for name, (content, suffix) in binaries.items():
+        file = f"{name}-{hashlib.sha256(content).hexdigest()[:8]}.{suffix}"
+        (dist / file).write_bytes(content)
+        urls += f'  "{name}": new URL("{file}", import.meta.url),\n'  # bundlers look for this form
+    (dist / "built.mjs").write_text(
         "// Written by build.py.\n"
-        f"export const MODEL = {json.dumps(model)};\n"
-        f"export const MODEL_NAMES = {json.dumps(names)};\n"
+        f"export const MODELS = {json.dumps(models)};\n"
+        f"export const OTHER_MODELS = {json.dumps(others)};\n"
         f"export const FILES = {{\n{urls}}};\n"
     )
+
+
+def engine_folders() -> Iterator[Path]:
+    """They are those that TDNet searches for a file's model."""
+    for place in map(Path, filter(None, os.environ.get("TDNET_MODELS", "").split(os.pathsep))):
+        found = [*place.glob(MANIFEST)] or sorted(place.glob(f"[!.]*/{MANIFEST}"))
+        if not found:
+            sys.exit(f"{place} neither is nor holds an engine folder; check TDNET_MODELS.")
+        yield from (path.parent for path in found)
+    yield from (path.parent for path in sorted(SHIPPED.glob(f"*/{MANIFEST}")))
+
+
+def checked_manifest(folder: Path) -> Any:
+    """Wrong weights would give wrong pictures under the right id."""
+    try:
+        manifest = json.loads((folder / MANIFEST).read_bytes())
+        for name in manifest["sha256"].keys() & {TABLES, WEIGHTS}:
+            if hashlib.sha256((folder / name).read_bytes()).hexdigest() != manifest["sha256"][name]:
+                raise ValueError(f"{name} is damaged or from another export")
+    except (OSError, ValueError, KeyError) as error:
+        sys.exit(f"{folder} is not a usable engine folder ({error}); make one with tdnet-export.")
+    return manifest
 
 
 def compile_modules() -> dict[str, bytes]:

@@ -13,11 +13,13 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
+TABLES, WEIGHTS = "tables.npz", "synthesis.npz"
+
 
 def pack_model(folder: Path) -> bytes:
-    with np.load(folder / "tables.npz") as stored:
+    with np.load(folder / TABLES) as stored:
         tables = {name: _folded(stored[name]) for name in stored}
-    with np.load(folder / "synthesis.npz") as stored:
+    with np.load(folder / WEIGHTS) as stored:
         weights = dict(stored)
     weights |= _in_quarters(weights.pop("synthesis"))
     bits = {name: array.astype("<f4").view("<u4") for name, array in weights.items()}

@@ -13,7 +13,8 @@ from tdnet.bitstream.container import Container, Part, pack
 from tdnet.bitstream.exact_layer import Piece, pack_pieces
 from tdnet.bitstream.fields import Packed, varints
 from tdnet.bitstream.tiling import Box
-from tests.support import ROOT, drawing, levels_apart, on_a_gradient, photo
+from tdnet.model.folder import Model
+from tests.support import ROOT, SHIPPED_MODELS, drawing, levels_apart, on_a_gradient, photo
 from tests.web import samples
 from tests.web.samples import allowed_levels, every_feature, python_rgba, resealed, with_parts
 
@@ -26,8 +27,10 @@ def assert_like_pythons(codec, files, decoded):
         assert levels_apart(pixels, expected) <= allowed_levels(data), name
 
 
-def test_everything_in_dist_is_under_a_megabyte_gzipped(web_browser):
-    assert sum(len(gzip.compress(path.read_bytes())) for path in web_browser.DIST.iterdir()) < 10**6
+def test_dist_is_under_a_megabyte_gzipped_with_any_one_model(web_browser):
+    sizes = {path: len(gzip.compress(path.read_bytes())) for path in web_browser.DIST.iterdir()}
+    models = [sizes.pop(path) for path in web_browser.DIST.glob("model-*")]
+    assert sum(sizes.values()) + max(models) < 10**6
 
 
 def test_the_plain_module_decodes_every_feature_where_there_is_no_relaxed_simd(
@@ -45,10 +48,10 @@ def test_the_plain_module_decodes_every_feature_where_there_is_no_relaxed_simd(
     assert_like_pythons(codec, files, decode_all(files.values(), dist, ["--require", older]))
 
 
-def test_stored_files_of_the_default_model_open(codec, decode_all):
-    model_id = codec.models.default.manifest.model_id
+def test_stored_files_of_every_light_model_open(codec, decode_all):
+    ids = {Model(path.parent).manifest.model_id for path in SHIPPED_MODELS.glob("*/synthesis.npz")}
     stored = {path: path.read_bytes() for path in (ROOT / "tests" / "frozen").glob("*/*.tdn")}
-    files = {path: data for path, data in stored.items() if data[5:9].hex() == model_id}
+    files = {path: data for path, data in stored.items() if data[5:9].hex() in ids}
     assert len(files) > 10
     assert_like_pythons(codec, files, decode_all(files.values()))
 

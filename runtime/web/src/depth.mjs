@@ -136,10 +136,10 @@ class Depth {
     for (let sample = 0, at = 0; sample < this.samples; sample++) {
       if (!(map[Math.floor(sample / 8)] & (128 >> (sample % 8)))) continue;
       const value = this.read(values, at);
-      const isMissing = value !== Infinity && !(Math.abs(value) < LARGEST && value !== this.noData);
+      const isGap = !(Math.abs(value) < LARGEST && value !== this.noData);
       const first = 4 * Math.floor(sample / this.planes) + (sample % this.planes);
-      const level = isMissing ? 0 : 255 * this.#shareOf(value);
-      pixels.fill(level, first, first + 3 / this.planes);
+      const level = isGap && value !== Infinity ? 0 : 255 * this.#shareOf(value);
+      if (isGap || !(this.transfer in TO_LIGHT)) pixels.fill(level, first, first + 3 / this.planes);
       at += stride;
     }
   }

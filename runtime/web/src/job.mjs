@@ -1,4 +1,5 @@
 // One file's decoding, from its first byte to its last. It runs in a worker where there is a page.
+import { MODELS } from "./built.mjs";
 import { Container } from "./container.mjs";
 import { TDNetError } from "./errors.mjs";
 import { checkModel } from "./learned.mjs";
@@ -77,8 +78,9 @@ export class Job {
   async #prepareFor(limits) {
     const file = Container.begun(this.#bytes, limits);
     if (!file) return false;
-    if (!file.header.hasExactLayer) checkModel(file.header);
-    await prepare(file.tiles.length > 0);
+    const { hasExactLayer, modelId } = file.header;
+    if (!hasExactLayer) checkModel(file.header);
+    await prepare(file.tiles.length > 0 && modelId in MODELS ? modelId : null);
     return true;
   }
 

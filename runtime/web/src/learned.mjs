@@ -1,5 +1,5 @@
 // The learned layer, which grows sharper as its tiles arrive.
-import { MODEL, MODEL_NAMES } from "./built.mjs";
+import { MODELS, OTHER_MODELS } from "./built.mjs";
 import { RanOut, Reader } from "./bytes.mjs";
 import { PART, STRIDE, TILE } from "./container.mjs";
 import { damaged, TDNetError } from "./errors.mjs";
@@ -12,11 +12,17 @@ const REACH = 8 * STRIDE; // of a tile, in pixels beyond its edge
 const MOST_BAND_BYTES = 1 << 26; // which bounds the module's memory
 
 export function checkModel({ modelId, hasMeans }) {
-  if (modelId !== MODEL.id) {
-    const name = modelId in MODEL_NAMES ? `the ${MODEL_NAMES[modelId]} model` : "model";
+  if (modelId in OTHER_MODELS) {
     throw new TDNetError(
-      `the file was made with ${name} ${modelId}, and this decoder has only the default model ` +
-        `${MODEL.id}; open it with \`tdnet decode\`, or encode it again with the default model.`,
+      `the file was made with the ${OTHER_MODELS[modelId]} model ${modelId}, which no browser ` +
+        "runs; open it with `tdnet decode`, or encode it again with the default model.",
+    );
+  }
+  if (!(modelId in MODELS)) {
+    throw new TDNetError(
+      `the file was made with model ${modelId}, and this decoder has only ` +
+        `${Object.keys(MODELS).join(", ")}; run \`make web\` again, with that model's engine ` +
+        "folder in TDNET_MODELS, or from a newer release.",
     );
   }
   if (!hasMeans) throw damaged("its flags do not match its model");
@@ -32,7 +38,7 @@ export class LearnedLayer {
    * `areas`, which are boxes of positions, are then right. With a `depth`, the pixels are as it shows them.
    */
   update(file, areas, depth) {
-    const { window, grid } = file.header;
+    const { window, grid, modelId } = file.header;
     const streams = streamsOf(file);
     const isNew = (stream, tile) => stream.stage !== this.#shown[tile];
     if (!streams.some(isNew) || streams.every((stream) => stream.stage === NOTHING)) return false;
@@ -45,13 +51,13 @@ export class LearnedLayer {
     this.pixels ??= new Uint8ClampedArray(4 * window.width * window.height);
     withMachine((machine) => {
       const request = writeRequest(machine, file.header, streams, areas);
-      this.#decodeRows(machine, request, window.width, top, bottom, depth);
+      this.#decodeRows(machine, machine.model(modelId), request, window.width, top, bottom, depth);
     });
     this.#shown = streams.map((stream) => stream.stage);
     return true;
   }
 
-  #decodeRows(machine, request, width, top, bottom, depth) {
+  #decodeRows(machine, model, request, width, top, bottom, depth) {
     const pitch = (depth ? 12 : 4) * width; // bytes: three floats a pixel, or RGBA
     const bandHeight = Math.min(
       Math.ceil(MOST_BAND_BYTES / (pitch * STRIDE)) * STRIDE,
@@ -60,7 +66,7 @@ export class LearnedLayer {
     const band = machine.allocate(pitch * bandHeight);
     for (let from = top; from < bottom; from += bandHeight) {
       const to = Math.min(from + bandHeight, bottom);
-      machine.exports.decode_learned(machine.model, request, width, from, to, band, !!depth);
+      machine.exports.decode_learned(model, request, width, from, to, band, !!depth);
       const rows = this.pixels.subarray(4 * width * from, 4 * width * to);
       if (depth) {
         const signal = new Float32Array(machine.exports.memory.buffer, band, (3 * rows.length) / 4);
@@ -110,7 +116,8 @@ function sketchOf(file) {
 }
 
 /** The Request of native/learned.cpp. Returns its address. */
-function writeRequest(machine, { grid, stepCode, group, grey, colourFactor }, streams, areas) {
+function writeRequest(machine, header, streams, areas) {
+  const { grid, stepCode, group, grey, colourFactor, modelId } = header;
   const copyIn = (numbers) => machine.copyIn(new Uint8Array(Int32Array.from(numbers).buffer));
   const sizeOf = (stream) => stream.chunks.reduce((size, chunk) => size + chunk.length, 0);
   const words = [
@@ -121,8 +128,8 @@ function writeRequest(machine, { grid, stepCode, group, grey, colourFactor }, st
     ...(group?.ranks ?? [0, 0, 0]),
   ];
   words.push(
-    MODEL.aligned,
-    MODEL.levelsAtMaxima,
+    MODELS[modelId].aligned,
+    MODELS[modelId].levelsAtMaxima,
     grey,
     colourFactor ? machine.copyIn(colourFactor) : 0,
   );

@@ -1,4 +1,4 @@
-// The WebAssembly module and the model: loading them, and calling into them.
+// The WebAssembly module and the models: loading them, and calling into them.
 import { FILES } from "./built.mjs";
 import { damaged, TDNetError } from "./errors.mjs";
 
@@ -31,39 +31,30 @@ async function fetched(url) {
   return response;
 }
 
+const [loadings, packedModels] = [new Map(), new Map()];
+let [compiled, current] = [null, null];
+
 /** Loads a file of the decoder's once, or again after a failure. */
-function loader(urlOf, unpack) {
-  let loading = null;
-  return async () => {
-    const url = urlOf();
-    return (loading ??= fetched(url)
-      .then(unpack)
-      .catch((cause) => {
-        loading = null;
-        throw new TDNetError(`${url} did not load (${cause.message}); serve all of dist/.`, {
-          cause,
-        });
-      }));
+function load(name, unpack) {
+  const fail = (cause) => {
+    loadings.delete(name);
+    const message = `${FILES[name]} did not load (${cause.message}); serve all of dist/.`;
+    throw new TDNetError(message, { cause });
   };
+  if (!loadings.has(name)) loadings.set(name, fetched(FILES[name]).then(unpack).catch(fail));
+  return loadings.get(name);
 }
 
-const loadModule = loader(
-  () => FILES[moduleName()],
-  async (response) => WebAssembly.compile(await response.arrayBuffer()),
-);
-const loadModel = loader(
-  () => FILES.model,
-  (response) =>
-    new Response(response.body.pipeThrough(new DecompressionStream("gzip"))).arrayBuffer(),
-);
-
-let [compiled, packedModel, current] = [null, null, null];
-
-/** Must have finished before `withMachine`. Lossless files need no model. */
-export async function prepare(needsModel) {
-  const [module, model] = await Promise.all([loadModule(), needsModel && loadModel()]);
-  compiled = module;
-  if (model) packedModel = new Uint8Array(model);
+/** Must have finished before `withMachine`. The id is null for a file that needs no model. */
+export async function prepare(modelId) {
+  const compile = async (response) => {
+    compiled = await WebAssembly.compile(await response.arrayBuffer());
+  };
+  const inflate = async ({ body }) => {
+    const inflated = new Response(body.pipeThrough(new DecompressionStream("gzip")));
+    packedModels.set(modelId, new Uint8Array(await inflated.arrayBuffer()));
+  };
+  await Promise.all([load(moduleName(), compile), modelId && load(`model-${modelId}`, inflate)]);
 }
 
 /** Calls `use(machine)`, and then frees what that allocated. */
@@ -78,7 +69,7 @@ export function withMachine(use) {
 
 class Machine {
   #allocated = [];
-  #model = 0;
+  #models = {};
 
   constructor() {
     const fail = (message, isDamage) => {
@@ -96,8 +87,8 @@ class Machine {
     this.exports.start();
   }
 
-  get model() {
-    return (this.#model ||= this.exports.load_model(this.copyIn(packedModel)));
+  model(id) {
+    return (this.#models[id] ??= this.exports.load_model(this.copyIn(packedModels.get(id))));
   }
 
   /** The view is good only until the next call into the module, which may move its memory. */

@@ -30,7 +30,7 @@ export class Painter {
     const depth = this.#depth ??= await readDepth(file);
     const isLearned = !isCovered && header.window.width > 0;
     if (isLearned) checkModel(header);
-    await prepare(isLearned);
+    await prepare(isLearned ? header.modelId : null);
 
     let isNew = false;
     if (exactPart) {

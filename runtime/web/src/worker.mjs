@@ -24,4 +24,4 @@ onmessage = ({ data: { id, call, values } }) => {
 };
 
 // This overlaps with the first file's download. If it fails, that file's job tries again.
-prepare(false).catch(() => {});
+prepare(null).catch(() => {});
