@@ -10,6 +10,7 @@ from pathlib import Path
 
 import torch
 from torch.utils.data import DataLoader, Dataset
+from torch.utils.dlpack import from_dlpack
 
 import tdnet
 
@@ -38,7 +39,7 @@ def decoded(codec: tdnet.Codec, side: int, crops: Sequence[Crop]) -> torch.Tenso
     """The result is uint8 (crops, 3, side, side). Only the tiles near a crop are decoded."""
     files, regions = zip(*crops, strict=True)
     pixels = codec.decode_batch(files, regions, size=(side, side))
-    return torch.from_dlpack(pixels).permute(0, 3, 1, 2)  # no copy
+    return from_dlpack(pixels).permute(0, 3, 1, 2)  # no copy
 
 
 def batches(

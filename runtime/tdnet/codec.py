@@ -55,10 +55,14 @@ class Codec:
         self.limits = limits
         self.models = Catalogue(engine_dir)
         self.machine = Machine(backend, device, threads or usable_cores())
-        self._arguments = engine_dir and self.models.default.location, threads, backend
-        self._device = device
+        folder = None if engine_dir is None else self.models.default.location
+        self._reopen = functools.partial(
+            Codec, folder, threads, backend, device=device, limits=limits
+        )
         self._decoder = Decoder(self.models, self.machine, limits)
-        self._calls = Calls(self.machine.workers)
+        is_an_executors = isinstance(device, OneCard)  # whose own threads bound its calls
+        workers = self.machine.workers
+        self._calls = Calls(workers, turns=None if is_an_executors else workers.threads)
         self._release = weakref.finalize(self, self.machine.close)
         # A GPU that was asked for is proved now, while the caller can still choose another way.
         # Otherwise a backend waits for the first picture, which says which model it is for.
@@ -67,7 +71,7 @@ class Codec:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Only the arguments travel, and the copy loads its own models."""
-        return functools.partial(Codec, device=self._device, limits=self.limits), self._arguments
+        return self._reopen, ()
 
     @property
     def backend(self) -> str:

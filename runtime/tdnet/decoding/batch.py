@@ -17,13 +17,18 @@ from tdnet.support import timing
 from tdnet.support.attempts import gathered
 
 _RUNS_ON_A_GPU = 2  # the host prepares one while the device decodes the other
-_ANY_SHRINK = 1.01  # a photograph's crop takes only the short cuts that suit the least shrinking
+_MOST_SHRINK = 1.5
 
 
 class _Crop(NamedTuple):
     number: int  # in the batch
     container: Container
     box: Box
+
+    def shrink(self, width: int, height: int) -> float:
+        """It is understated, so that a photograph's crop stays within 40 dB at any size."""
+        ratio = min(self.box.width / width, self.box.height / height)
+        return min(ratio, _MOST_SHRINK) if self.container.header.window is None else 1
 
 
 def decode_batch(
@@ -101,14 +106,9 @@ def _fill(decoder: Decoder, stack: Planes, height: int, run: Sequence[_Crop]) ->
     width = stack.shape[1]
     canvases = [
         Canvas(
-            container,
-            box,
-            spare.get(number, targets[number]),
-            shrink=_ANY_SHRINK
-            if box.width > width and box.height > height and container.header.window is None
-            else 1,
+            crop.container, crop.box, spare.get(n, targets[n]), shrink=crop.shrink(width, height)
         )
-        for number, (_, container, box) in enumerate(run)
+        for n, crop in enumerate(run)
     ]
     for crop, refusal in zip(run, decoder.fill_colours(canvases), strict=True):
         if refusal:

@@ -1,6 +1,7 @@
 """Pictures are put together from their layers here, a batch at a time and on any device."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -161,7 +162,7 @@ def compose(
     # Plain photographs need next to nothing here, which a thread would only slow down.
     is_inline = len(canvases) == 1 or all(isinstance(c, Canvas) and c.is_plain for c in canvases)
     each = map if is_inline else workers.map
-    plans = list(each(attempting(lambda canvas: _Plan(canvas, workers, limits)), canvases))
+    plans = list(each(attempting(partial(_Plan, workers=workers, limits=limits)), canvases))
     batches: dict[DecodeLearned, list[tuple[int, DecodeJob]]] = {}
     for index, plan in enumerate(plans):
         for job in plan.jobs if isinstance(plan, _Plan) else ():

@@ -14,7 +14,6 @@ from tdnet.images.pixels import Pixels, as_image
 from tdnet.support import timing
 from tdnet.support.threads import Workers
 
-FACTORS = (1, 2, 4, 8)
 _COARSEST_STEP_FOR_MEANS = 0.3  # up to it, the CID22 validation photographs stay within 38 dB
 _BAND_PIXELS = 1 << 17  # Pillow's copy of them stays in the cache
 
@@ -23,7 +22,7 @@ def reduced(
     filled: Callable[..., Canvas], container: Container, box: Box, factor: int, workers: Workers
 ) -> Image.Image:
     """`filled` decodes a box of a container, with a Canvas's options."""
-    if not isinstance(factor, Integral) or factor not in FACTORS:
+    if not isinstance(factor, Integral) or factor not in (2, 4, 8):
         raise TDNetError(f"cannot reduce by {factor!r}; give 1, 2, 4 or 8.")
     if own := own_mode(container):
         from tdnet.images.own_values import restored, shrunk
@@ -70,9 +69,7 @@ def _reduced_by_bands(pixels: Pixels, mode: str, factor: int, workers: Workers) 
 
     def work() -> None:
         for top in left:
-            band = Image.frombuffer(
-                mode, (width, min(rows, height - top)), pixels[top : top + rows], "raw", mode, 0, 1
-            )
+            band = as_image(pixels[top : top + rows], mode, workers)
             image.paste(band.reduce(factor), (0, top // factor))
 
     workers.together(work, len(tops))

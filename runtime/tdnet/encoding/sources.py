@@ -37,7 +37,9 @@ def readable(source: Any, limits: Limits, is_borrowed: bool = False) -> Any:
     itself, unless that `is_borrowed` and may change after this call.
     """
     try:
-        taken = source if isinstance(source, np.ndarray) else _taken(source, limits, is_borrowed)
+        taken: Any = (
+            source if isinstance(source, np.ndarray) else _taken(source, limits, is_borrowed)
+        )
     except (BufferError, RuntimeError, TypeError, ValueError) as error:
         raise TDNetError(
             f"cannot read this {type(source).__name__} ({reason(error)}); give a plain array."

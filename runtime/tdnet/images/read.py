@@ -4,7 +4,7 @@ import os
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeGuard
 
 import numpy as np
 from numpy.typing import NDArray
@@ -80,7 +80,7 @@ def read_picture(
         return picture if full_depth or picture.depth is None else _narrowed(picture, picture.depth)
 
 
-def is_file(source: object) -> bool:
+def is_file(source: object) -> TypeGuard[FileSource]:
     return isinstance(source, str | os.PathLike) or hasattr(source, "read")
 
 

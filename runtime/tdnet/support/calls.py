@@ -12,10 +12,10 @@ from tdnet.support.threads import Workers
 
 
 class Calls:
-    """These are the calls under way in one Codec."""
+    """These are the calls under way in one Codec. So many have `turns` at once, or else all."""
 
-    def __init__(self, workers: Workers) -> None:
-        self._workers = workers
+    def __init__(self, workers: Workers, turns: int | None = None) -> None:
+        self._workers, self._turns = workers, turns
         self._state = threading.Condition()
         self._under_way: set[object] = set()
         self._line: dict[int, object] = {}  # by thread, the calls that have a turn or wait for one
@@ -30,13 +30,13 @@ class Calls:
     def one(self) -> Iterator[Callable[[], None]]:
         """It gives a function that waits for the call's turn, which lasts as long as the block.
 
-        As many calls have a turn as there are threads, which bounds their memory. The threads
-        themselves must take none, since a call that has one may be waiting for them.
+        Turns bound the calls' memory. The workers must take none, since a call that has one may be
+        waiting for them.
         """
         call, thread = object(), threading.get_ident()
 
         def has_turn() -> bool:
-            return thread in islice(self._line, self._workers.threads)
+            return thread in islice(self._line, self._turns)
 
         def take_turn() -> None:
             with self._state:  # a call inside another, as from a signal's handler, shares its turn

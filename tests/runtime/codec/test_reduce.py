@@ -65,7 +65,13 @@ def test_every_kind_of_file_is_reduced(codec):
 
 def test_the_files_of_earlier_releases_are_reduced(codec, monkeypatch):
     monkeypatch.setenv("TDNET_MODELS", str(ROOT / "tests/frozen/v1"))
-    for name in ("v1/tiles", "v1/paper-tiles", "v1/alpha-columns", "v2/blended", "v2/colour-factor"):
+    for name in (
+        "v1/tiles",
+        "v1/paper-tiles",
+        "v1/alpha-columns",
+        "v2/blended",
+        "v2/colour-factor",
+    ):
         check(codec, ROOT / f"tests/frozen/{name}.tdn")
 
 

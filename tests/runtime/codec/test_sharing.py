@@ -64,6 +64,18 @@ def test_only_as_many_calls_work_as_there_are_threads(data, threads):
     assert max(counts) <= threads
 
 
+def test_an_executors_threads_work_side_by_side(data, tmp_path):
+    both, fill = threading.Barrier(2, timeout=60), Decoder._fill
+    for name in "ab":
+        (tmp_path / f"{name}.tdn").write_bytes(data)
+    with (
+        mock.patch.object(Decoder, "_fill", lambda *given: (both.wait(), fill(*given))[1]),
+        ThreadPoolExecutor(2) as executor,
+    ):
+        outcomes = tdnet.decode_files(tmp_path, executor=executor, backend="cpu")
+    assert [outcome.error for outcome in outcomes] == [None, None]
+
+
 def test_streams_and_single_calls_never_wait_for_each_other_for_good(data):
     with tdnet.Codec(threads=2, backend="cpu") as codec, ThreadPoolExecutor(6) as callers:
         calls = [
