@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 from tdnet.bitstream.tiling import Box
-from tdnet_kernels._native import DamagedStreamError, instruction_sets
+from tdnet_kernels._native import DamagedStreamError, LastPass, instruction_sets
 from tdnet_kernels.entropy.coder import TileCoder
 from tdnet_kernels.synthesis.decoder import LightDecoder
 from tdnet_kernels.tiles import Truncation
@@ -236,3 +236,13 @@ def test_a_lopsided_filter_is_refused():
     filters[100, 1, 12, 13] += 0.01
     with pytest.raises(ValueError, match="neither even nor odd"):
         LightDecoder(CODERS[0], WEIGHTS | {"synthesis": filters})
+
+
+def test_a_pass_that_is_left_out_acts_as_one_that_does_nothing():
+    picture, _, latent = coded_picture(CODERS[0], (8, 52), SMOOTHED)
+    unsmoothed = with_idle_smoother(WEIGHTS)
+    idle = {name: 0 * array for name, array in WEIGHTS.items() if name.endswith("_out.weight")}
+    for last, weights in (LastPass.FILTER, unsmoothed), (LastPass.TRANSFORM, unsmoothed | idle):
+        expected = reference_synthesis.picture(weights, latent, SMOOTHED)
+        for decoder in DECODERS:
+            assert_matches(decoded(decoder, picture, last_pass=last), expected)

@@ -36,7 +36,7 @@ def test_the_real_cuda_provider_needs_no_copy_to_the_cpu(half_engine, tmp_path):
     skip_outside_ci(build.what_is_missing())
     onnx.save(onnx.parser.parse_model(_NEEDS_THE_CPU), tmp_path / "planted.onnx")
     folders = [*SHIPPED_MODELS.iterdir(), half_engine, ROOT / "tests/frozen/v1/paper"]
-    graphs = [folder / f"{name}.onnx" for folder in folders for name in ("encoder", "decoder")]
+    graphs = [graph for folder in folders for graph in sorted(folder.glob("??coder.onnx"))]
     placed = placement.placed([*graphs, tmp_path / "planted.onnx"], tmp_path)
     *ours, planted = (
         [node.op_type for node in onnx.load(path).graph.node if node.op_type.startswith("Memcpy")]
