@@ -13,6 +13,7 @@ from tdnet.bitstream.depth import HDR_NAMES, LINEAR, PQ, Depth, pack_depth, pack
 from tdnet.bitstream.fields import Packed
 from tdnet.encoding.rate.target import TOP_QUALITIES
 from tdnet.encoding.request import Request
+from tdnet.errors import notify
 from tdnet.exact.survey import has_graphics
 from tdnet.images.deep.values import (
     alpha_in_bytes,
@@ -48,6 +49,8 @@ def as_coded(picture: Picture, request: Request) -> tuple[Picture, dict[Part, Pa
         return picture, {}
     parts = {}
     if picture.alpha is not None:
+        if not picture.alpha.any() and values.any():  # renderers leave an unused alpha at 0
+            notify("its alpha is 0 throughout, so no colour was kept; drop the alpha to keep them.")
         alpha = alpha_in_bytes(picture.alpha, depth)
         if request.alpha_quality is None and not _is_kept_in(alpha, picture.alpha, depth):
             parts[Part.ALPHA], alpha = pack_alpha(picture.alpha), alpha | (picture.alpha > 0)

@@ -167,6 +167,8 @@ def test_hidden_values_do_not_reach_the_file(codec):
     other = values.copy()
     other[:30, :, :3] = 6000
     assert codec.encode(values) == codec.encode(other)
+    with pytest.warns(tdnet.TDNetWarning, match="alpha is 0 throughout"):
+        codec.encode(values[:30], quality=100)
 
 
 def test_labels_and_widened_drawings_keep_their_exact_layer(codec):

@@ -34,10 +34,17 @@ class Conversion(NamedTuple):
     def of(self, samples: Any) -> Any:
         """It works in double precision, and NaN becomes the least result."""
         with np.errstate(over="ignore", invalid="ignore"):
-            x = np.asarray(samples, float) * self.scale + self.shift
+            x = np.array(samples, float)
+            if (self.scale, self.shift) != (1, 0):
+                x *= self.scale
+                x += self.shift
             if self.power != 1:
-                x = np.copysign((abs(x) + self.lift) ** self.power - self.drop, x)
-            return np.fmin(np.fmax((x - self.start) / self.span, self.least), self.most)
+                np.copysign((abs(x) + self.lift) ** self.power - self.drop, x, out=x)
+            if (self.start, self.span) != (0, 1):
+                x -= self.start
+                x /= self.span
+            np.copyto(x, self.least, where=np.isnan(x))
+            return x.clip(self.least, self.most, out=x)
 
 
 def curve_of(depth: Depth) -> Conversion:
@@ -131,12 +138,15 @@ def _convert(samples: Pixels, conversion: Conversion, depth: Depth, out: Pixels)
         _native.write_converted(samples, conversion, out)
         return
     for rows in bands(samples, _CACHED_PIXELS):
-        band = HostPlanes.empty(samples[rows].shape, samples.dtype)
-        band.write(samples[rows])
         if is_native:
+            band = HostPlanes.empty(samples[rows].shape, samples.dtype)
+            band.write(samples[rows])
             results = np.empty(band.shape, out.dtype)
             _native.write_converted(band.to_host(), conversion, results)
         else:
-            results = conversion.of(band.to_host())
-            results = results if out.dtype.kind == "f" else np.rint(results)
-        HostPlanes(out[rows]).write(results)
+            results = conversion.of(samples[rows])
+            results = results if out.dtype.kind == "f" else np.rint(results, out=results)
+        if out.flags.c_contiguous:
+            out[rows] = results
+        else:
+            HostPlanes(out[rows]).write(results)
