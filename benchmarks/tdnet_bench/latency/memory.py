@@ -23,16 +23,16 @@ def measure_size(
     samples: Sequence[Sample], settings: CodecSettings, tune: str | None, megapixels: float
 ) -> dict[str, Any]:
     """On a 3:2 mosaic of the samples. Each direction has its own process."""
-    mosaic = mosaic_of(samples, megapixels)
+    image = mosaic_of(samples, megapixels)
     row: dict[str, Any] = {"megapixels": megapixels, "threads": settings.threads}
     with tempfile.TemporaryDirectory() as name:
         picture, file = Path(name, "mosaic.ppm"), Path(name, "mosaic.tdn")
-        mosaic.save(picture)
+        image.save(picture)
         for way in ("encode", "decode"):
             found = _probe(way, settings, tune, picture, file)
-            row[f"{way} ms/MP"] = found["seconds"] * 1e9 / (mosaic.width * mosaic.height)
+            row[f"{way} ms/MP"] = found["seconds"] * 1e9 / (image.width * image.height)
             row[f"{way} peak MB"] = found["peak"]
-        return row | {"bpp": bits_per_pixel(file.stat().st_size, *mosaic.size)}
+        return row | {"bpp": bits_per_pixel(file.stat().st_size, *image.size)}
 
 
 def measure_endurance(
@@ -41,14 +41,14 @@ def measure_endurance(
     """Resident memory as pictures of many sizes pass through one Codec."""
     with tempfile.TemporaryDirectory() as name:
         picture = Path(name, "mosaic.ppm")
-        _mosaic(samples, 768, 768).save(picture)
+        mosaic(samples, 768, 768).save(picture)
         rows: list[dict[str, float]] = _probe("endure", settings, tune, picture, count)
     return rows
 
 
 def mosaic_of(samples: Sequence[Sample], megapixels: float) -> Image.Image:
     height = max(round(math.sqrt(megapixels * 1e6 / 1.5)), 1)
-    return _mosaic(samples, height * 3 // 2, height)
+    return mosaic(samples, height * 3 // 2, height)
 
 
 def _probe(task: str, settings: CodecSettings, tune: str | None, *arguments: object) -> Any:
@@ -57,17 +57,17 @@ def _probe(task: str, settings: CodecSettings, tune: str | None, *arguments: obj
     return json.loads(printed.splitlines()[-1])
 
 
-def _mosaic(samples: Sequence[Sample], width: int, height: int) -> Image.Image:
-    mosaic, patches = Image.new("RGB", (width, height)), itertools.cycle(map(_centre, samples))
+def mosaic(samples: Sequence[Sample], width: int, height: int) -> Image.Image:
+    image, patches = Image.new("RGB", (width, height)), itertools.cycle(map(_centre, samples))
     top = 0
     while top < height:
         left, lowest = 0, height
         while left < width:
             patch = next(patches)
-            mosaic.paste(patch, (left, top))
+            image.paste(patch, (left, top))
             left, lowest = left + patch.width, min(lowest, patch.height)
         top += lowest
-    return mosaic
+    return image
 
 
 def _centre(sample: Sample) -> Image.Image:

@@ -12,6 +12,7 @@ from tdnet.support.threads import usable_cores
 from tdnet_bench.environment import environment
 from tdnet_bench.journal import Journal
 from tdnet_bench.latency.batches import measure_batches, why_no_nvjpeg
+from tdnet_bench.latency.calls import measure_calls
 from tdnet_bench.latency.cold import (
     measure_commands,
     measure_pillow_open,
@@ -29,7 +30,7 @@ from tdnet_bench.peers import Peer
 from tdnet_bench.samples import Sample, set_digest
 
 _LEAST_MEGAPIXELS_FOR_FLATNESS = 2  # below that, a picture's fixed costs show
-_IN_NEW_PROCESSES = ("cold", "sizes", "endurance")
+_IN_NEW_PROCESSES = ("cold", "calls", "sizes", "endurance")
 
 
 def measure_latency(
@@ -74,7 +75,7 @@ def _why_not(part: str, settings: CodecSettings) -> str | None:
         return "it compares a GPU with the CPU"
     if part == "crops":
         return why_no_avif()
-    return why_no_pillow_open(settings) if part == "pillow" else None
+    return why_no_pillow_open(settings) if part in ("pillow", "calls") else None
 
 
 def _jobs(
@@ -99,6 +100,7 @@ def _jobs(
             for case in with_threads(1, cores)
         ],
         "pillow": [partial(measure_pillow_open, samples, settings, plan.tune)],
+        "calls": [partial(measure_calls, samples, settings, plan)],
         "sizes": [partial(measure_size, samples, case, plan.tune, size) for case, size in sizes],
         "endurance": [
             partial(measure_endurance, samples, settings, plan.tune, plan.endurance_pictures)

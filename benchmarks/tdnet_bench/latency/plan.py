@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 PARTS = (
-    *("stages", "throughput", "steady", "cold", "pillow", "sizes", "endurance"),
+    *("stages", "throughput", "steady", "cold", "pillow", "calls", "sizes", "endurance"),
     *("batches", "encoding", "single", "crops"),
 )
 MEGAPIXELS = (0.1, 0.4, 2.4, 6.0, 24.0)

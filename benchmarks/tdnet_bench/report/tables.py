@@ -16,6 +16,7 @@ _LATENCY_TITLES = {
     "steady": "Under steady load, on all cores",
     "cold": "Cold start, seconds",
     "pillow": "A new process that opens one file through Pillow, seconds",
+    "calls": "Each call's processor time, over that of the same job with AVIF",
     "sizes": "By picture size",
     "endurance": "Memory over many pictures",
     "batches": "Decoding batches, from files on the host to pixels on each codec's device",

@@ -38,20 +38,20 @@ class PlaneErrors(NamedTuple):
 
     plane: int  # X, Y or B
     scale: int  # a value stands for 2^scale pixels a side
-    count: int  # of values
+    area: int  # in values
     weights: NDArray[np.float64]  # (2, 3): of each kind of error's mean, and of its 4-norm
     sums: Plane  # (2, 3, rows, columns): of each kind of error, and of its fourth power
     # No part of the score: the squared error of the scale's own detail, over the variance there.
     masked: Plane
 
     def weighted(self) -> float:
-        means, fourths = self.sums.sum(axis=(2, 3)) / self.count
+        means, fourths = self.sums.sum(axis=(2, 3)) / self.area
         return float(self.weights[0] @ means + self.weights[1] @ fourths**0.25)
 
     def slopes(self) -> NDArray[np.float64]:
         """`weighted` grows by so much for a unit more in each of the sums."""
-        fourths = self.sums[1].sum(axis=(1, 2)) / self.count + 1e-20
-        return np.divide([self.weights[0], self.weights[1] * fourths**-0.75 / 4], self.count)
+        fourths = self.sums[1].sum(axis=(1, 2)) / self.area + 1e-20
+        return np.divide([self.weights[0], self.weights[1] * fourths**-0.75 / 4], self.area)
 
 
 class Ssimulacra2:

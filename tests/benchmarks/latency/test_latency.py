@@ -6,6 +6,7 @@ import pytest
 from PIL import Image
 
 from tdnet.support.threads import usable_cores
+from tdnet_bench.latency.calls import _timed
 from tdnet_bench.latency.processes import run_python
 from tdnet_bench.latency.steady import what_limits
 
@@ -63,10 +64,30 @@ def test_latency_reports_every_part(cli, folder):
     assert {row["codec"] for row in found["batches"] + found["encoding"]} == {"cpu"}
     assert found["skipped"] == {"part single": "it compares a GPU with the CPU"}
     assert found["cold"][0]["baseline"] > 0
+    calls = {row.pop("call"): row for row in found["calls"]}
+    assert {"encode", "decode, reduce 2", "Pillow's open", "tdnet decode"} < calls.keys()
+    assert all(row.keys() == {"32 x 32", "32 x 32, ms"} for row in calls.values())
     assert found["sizes"][0]["decode peak MB"] > 10
     assert found["endurance"][-1]["pictures"] == 5
     assert found["environment"]["versions"]["pillow"] == Image.__version__
     assert cli("tdnet-bench", "compare", "out", "out").code == 0
+
+
+def test_calls_are_timed_in_order_and_a_shared_one_only_once():
+    clock, made = [0.0], []
+
+    def taking(seconds):
+        def call():
+            clock[0] += seconds
+            made.append(seconds)
+
+        return call
+
+    theirs = taking(0.5)
+    with mock.patch("tdnet_bench.latency.calls._processor_time", lambda: clock[0]):
+        timed = _timed([("slow", taking(2), theirs), ("quick", taking(2**-8), theirs)])
+    assert timed == {"slow": (2, 0.5), "quick": (2**-8, 0.5)}
+    assert made == [2, 0.5, *[2**-8] * 5]
 
 
 def test_a_timed_process_has_bytecode_where_python_is_told_to_write_none(tmp_path, monkeypatch):
