@@ -3,8 +3,6 @@
 import math
 from typing import Any, NamedTuple, TypeAlias
 
-import numpy as np
-
 from tdnet_kernels._native import TILE
 
 # A NumPy array or a torch tensor: the layer is written once, on the array API standard.
@@ -23,6 +21,8 @@ def block_side(mean_planes: int) -> int:
 
 
 def array_namespace(array: Array) -> Any:
+    import numpy as np  # a file's header is read without it
+
     if isinstance(array, np.ndarray):  # NumPy follows the standard itself, and loads faster so
         return np
     import array_api_compat

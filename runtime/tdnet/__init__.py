@@ -1,34 +1,30 @@
 """TDNet is a learned image codec. Importing it also teaches Pillow to open and save .tdn files."""
 
-import gc as _gc
 import os as _os
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
-# These imports, NumPy's among them, make many objects and no garbage. Looking for some would add
-# 1.7 % to the instructions of a process that opens one photograph.
-_was_collecting = _gc.isenabled()
-_gc.disable()
-try:
+from tdnet.support.collector import loading as _loading
+
+with _loading():
     from tdnet import pillow_plugin as _pillow_plugin
-    from tdnet.codec import Codec
-    from tdnet.default_codec import decode, encode, preview
     from tdnet.errors import TDNetError, TDNetWarning
     from tdnet.limits import Limits
-finally:
-    if not _gc.get_freeze_count():  # this makes them old, or the next look would visit them all
-        _gc.freeze()
-        _gc.unfreeze()
-    if _was_collecting:
-        _gc.enable()
+    from tdnet.support.forks import held_back as _held_back
 
-# These load when they are first asked for. That process needs none, and they would add 8 % to it.
+# These load when they are first asked for, and NumPy with them. Reading a header needs neither.
 if _TYPE_CHECKING:
     from tdnet.batch.conversion import decode_files, encode_files
     from tdnet.batch.planning import Outcome
     from tdnet.bitstream.info import Info, info
+    from tdnet.codec import Codec
+    from tdnet.default_codec import decode, encode, preview
 else:
     _LATE = {
+        "Codec": "codec",
+        "decode": "default_codec",
+        "encode": "default_codec",
+        "preview": "default_codec",
         "decode_files": "batch.conversion",
         "encode_files": "batch.conversion",
         "Outcome": "batch.planning",
@@ -39,7 +35,9 @@ else:
     def __getattr__(name: str) -> object:
         if name not in _LATE:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        return getattr(_import_module(f"{__name__}.{_LATE[name]}"), name)
+        with _held_back(), _loading():  # a fork in the middle of an import would leave it locked
+            globals()[name] = getattr(_import_module(f"{__name__}.{_LATE[name]}"), name)
+        return globals()[name]
 
     def __dir__() -> list[str]:
         return sorted({*globals(), *_LATE})

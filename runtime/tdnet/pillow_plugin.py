@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from functools import cache
 from typing import IO, Any
 
 from PIL import Image, ImageFile
 
-from tdnet import default_codec
 from tdnet.bitstream.container import outline, unpack
 from tdnet.bitstream.header import MAGIC
 from tdnet.bitstream.modes import image_mode, own_mode
@@ -16,6 +16,7 @@ from tdnet.images.metadata.decoded import describe
 from tdnet.images.notices import listed, one_notice
 from tdnet.limits import DEFAULT_LIMITS
 from tdnet.support import forks
+from tdnet.support.collector import loading
 
 FORMAT = "TDN"
 _ENCODE_OPTIONS = ("group", "quality", "bpp", "size", "psnr", "alpha_quality", "tune", "effort")
@@ -33,6 +34,15 @@ def _as_pillow_error() -> Iterator[None]:
         yield
     except TDNetError as error:
         raise _PluginError(str(error)) from error
+
+
+@cache
+def _default_codec() -> Any:
+    """That module loads NumPy, which reading a header does without."""
+    with forks.held_back(), loading():
+        from tdnet import default_codec
+
+    return default_codec
 
 
 class TDNetImageFile(ImageFile.ImageFile):
@@ -89,7 +99,7 @@ class _Decoder(ImageFile.PyDecoder):
         assert self.fd is not None
         (factor,), is_partial = self.args or (1,), ImageFile.LOAD_TRUNCATED_IMAGES
         with _as_pillow_error():
-            image = default_codec.decode(self.fd.read(), partial=is_partial, reduce=factor)
+            image = _default_codec().decode(self.fd.read(), partial=is_partial, reduce=factor)
         assert self.im is not None
         self.im.paste(image.im, (0, 0, *image.size))  # raw bytes would be two more copies
         return -1, 0
@@ -115,7 +125,7 @@ def _save(image: Image.Image, file: IO[bytes], filename: str | bytes) -> None:
         picture = read_picture(
             image, **among(_READ_OPTIONS), lossless=lossless, full_depth=True, save_options=metadata
         )
-        data = default_codec.shared_codec().encode(picture, lossless=lossless, **options)
+        data = _default_codec().shared_codec().encode(picture, lossless=lossless, **options)
     file.write(data)
 
 

@@ -11,11 +11,14 @@ from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO, ClassVar, NamedTuple
 
+from PIL import Image
+
 from tdnet.batch.following import Cluster, Report, follow
 from tdnet.batch.planning import Outcome, OutputPolicy, PathLike, Plan, make_plan
-from tdnet.bitstream.container import Part, unpack
+from tdnet.bitstream.container import Container, Part, unpack
 from tdnet.bitstream.depth import Depth, stated_depth
 from tdnet.bitstream.header import DEEP_VERSION, MAGIC
+from tdnet.bitstream.source import read_tdn
 from tdnet.codec import Codec
 from tdnet.decoding.decode import Region
 from tdnet.default_codec import CodecSettings, shared_codec
@@ -51,12 +54,6 @@ class _Counted:
         data = self.file.read(size)
         self.size += len(data)
         return data
-
-
-def read_tdn(file: BinaryIO) -> bytes:
-    """Of any other kind of file, it reads only enough for `unpack` to refuse it."""
-    start = file.read(len(MAGIC))
-    return start + file.read() if start == MAGIC else start
 
 
 @dataclass(frozen=True)
@@ -110,12 +107,15 @@ def notify_if_larger(encoded_size: int, source_size: int) -> None:
 class Decoding:
     region: Region | None = None
     preview: bool = False
+    reduce: int = 1
     partial: bool = False
     format: str | None = None  # a suffix, with or without its dot
     quality: int | None = None
     folder_advice: ClassVar[str] = "give a folder (DIR/), and the pictures' format with --format"
 
     def __post_init__(self) -> None:
+        if self.reduce not in (1, 2, 4, 8):
+            raise TDNetError(f"cannot reduce by {self.reduce}; give 2, 4 or 8.")
         if self.quality is not None and self.quality not in range(101):
             raise TDNetError(f"there is no quality {self.quality}; give a whole number to 100.")
 
@@ -131,8 +131,9 @@ class Decoding:
         self._format_of(Path(), None)  # a bad option is refused once, not once a file
         if self._suffix:
             return self._suffix
+        is_whole = not self.preview and self.reduce == 1
         with suppress(OSError, TDNetError):
-            if not self.preview and source.is_file() and default_format(_depth_in(source)) != "PNG":
+            if is_whole and source.is_file() and default_format(_depth_in(source)) != "PNG":
                 return ".tif"
         return ".png"
 
@@ -161,25 +162,32 @@ class Decoding:
         depth = None if self.preview else stated_depth(held)
         name = self._format_of(output, depth)
         has_gain_map = Part.GAIN_MAP in held.parts and not self.preview
+        keeps_depth = depth and holds_depth(name, depth) and self.reduce == 1
         with one_notice():
-            if depth and holds_depth(name, depth):
+            if keeps_depth:
                 codec.save_deep(held, self.region, buffer, name, self.quality)
             elif has_gain_map and name == "JPEG":
-                image = codec.decode(held, region=self.region)
-                save_with_gain_map(image, codec.gain_map(held, self.region), buffer, self.quality)
+                gain_map = codec.gain_map(held, self.region)
+                image = self._image(codec, held)
+                gain_map = gain_map._replace(levels=gain_map.levels.reduce(self.reduce))
+                save_with_gain_map(image, gain_map, buffer, self.quality)
             else:
-                image = (
-                    codec.preview(held) if self.preview else codec.decode(held, region=self.region)
-                )
-                save_picture(image, buffer, name, Part.EXACT in held.parts, self.quality)
-            if depth and not holds_depth(name, depth):
+                has_copies = Part.EXACT in held.parts
+                save_picture(self._image(codec, held), buffer, name, has_copies, self.quality)
+            if depth and not keeps_depth:
+                cure = f"write a {default_format(depth)}" if self.reduce == 1 else "drop --reduce"
                 notify(
-                    f"{name} was written in 8 bits, as a screen shows the picture; write a "
-                    f"{default_format(depth)} to keep its own values."
+                    f"{name} was written in 8 bits, as a screen shows the picture; {cure} to keep "
+                    "its own values."
                 )
             if has_gain_map and name != "JPEG":
                 notify(f"{name} does not keep the picture's HDR gain map; write a JPEG to keep it.")
         return Converted(buffer.getvalue(), len(data))
+
+    def _image(self, codec: Codec, held: Container) -> Image.Image:
+        if self.preview:
+            return codec.preview(held)
+        return codec.decode(held, region=self.region, reduce=self.reduce)
 
 
 def _depth_in(path: Path) -> Depth | None:
@@ -206,6 +214,7 @@ def decode_files(
     sources: Sources,
     output: PathLike | None = None,
     *,
+    reduce: int = 1,
     partial: bool = False,
     format: str | None = None,
     quality: int | None = None,
@@ -216,7 +225,9 @@ def decode_files(
     The options are `exclude`, `force`, `skip_existing`, `keep_times`, a Codec's arguments and
     `executor`, each of whose processes keeps one Codec on one of the GPUs, and sees the same paths.
     """
-    return _convert(Decoding(None, False, partial, format, quality), sources, output, **options)
+    return _convert(
+        Decoding(None, False, reduce, partial, format, quality), sources, output, **options
+    )
 
 
 def _convert(

@@ -3,9 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from tdnet.bitstream.alpha import check_alpha
-from tdnet.bitstream.container import METADATA_PARTS, Part, unpack
-from tdnet.bitstream.depth import HDR_NAMES, LINEAR, Depth, stated_depth
+from tdnet.bitstream.container import ALPHA_PARTS, METADATA_PARTS, Container, Part, unpack
 from tdnet.bitstream.exact_layer import read_pieces
 from tdnet.bitstream.header import step_of
 from tdnet.bitstream.modes import image_mode
@@ -42,7 +40,10 @@ def info(data: TdnFile, *, limits: Limits = DEFAULT_LIMITS) -> Info:
     data = tdn_bytes(data)
     container = unpack(data, limits)
     header = container.header
-    check_alpha(container, limits)
+    if container.parts.keys() & ALPHA_PARTS:  # only alpha and depth load NumPy
+        from tdnet.bitstream.alpha import check_alpha
+
+        check_alpha(container, limits)
     pieces = read_pieces(container, Part.EXACT) if Part.EXACT in container.parts else []
     group, ranks, chunks = header.group or (None, None, None)
     return Info(
@@ -66,13 +67,15 @@ def info(data: TdnFile, *, limits: Limits = DEFAULT_LIMITS) -> Info:
         exact=sum(piece.held for piece in pieces) / (header.width * header.height),
         lossless=header.lossless,
         colour_factor=header.colours is not None,
-        **_of_depth(stated_depth(container)),
+        **(_of_depth(container) if Part.DEPTH in container.parts else {}),
     )
 
 
-def _of_depth(depth: Depth | None) -> dict[str, Any]:
-    if depth is None:
-        return {}
+def _of_depth(container: Container) -> dict[str, Any]:
+    from tdnet.bitstream.depth import HDR_NAMES, LINEAR, stated_depth
+
+    depth = stated_depth(container)
+    assert depth is not None
     is_bright = depth.transfer == LINEAR and depth.high > depth.white
     hdr = "linear" if is_bright else HDR_NAMES.get(depth.transfer)
     ends = depth.low, depth.high

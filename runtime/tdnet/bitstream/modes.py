@@ -2,8 +2,6 @@
 
 from typing import NamedTuple
 
-import numpy as np
-
 from tdnet.bitstream.container import Container, Part
 from tdnet.bitstream.fields import Packed, damaged
 
@@ -51,6 +49,8 @@ class OwnMode(NamedTuple):
 
 def pack_mode(mode: OwnMode) -> Packed:
     """Most entries of a screenshot's palette are nearly grey, so differences deflate better."""
+    import numpy as np
+
     red, green, blue = np.frombuffer(mode.palette, np.uint8).reshape(-1, 3).T
     planes = np.stack([green, red - green, blue - green]).tobytes()
     return Packed.of(bytes([list(_STORED_AS).index(mode.name)]) + planes + mode.opacities)
@@ -60,6 +60,8 @@ def own_mode(container: Container) -> OwnMode | None:
     part = container.parts.get(Part.MODE)
     if part is None:
         return None
+    import numpy as np  # `info` and `Image.open` mostly do without it
+
     if part.size % 4 != 1 or part.size // 4 > _MOST_ENTRIES:
         raise damaged("its palette has the wrong size")
     content = part.unpack()

@@ -1,49 +1,29 @@
 """This module runs `tdnet encode` and `tdnet decode` on files or streams, and reports on it."""
 
-import os
 import sys
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Sequence
 from dataclasses import asdict, fields
 from pathlib import Path
-from typing import Any, BinaryIO, NamedTuple, TextIO
+from typing import Any, NamedTuple
 
 from tdnet.batch.conversion import Conversion, Converted, Encoding, run_plan, run_plan_on
 from tdnet.batch.following import SCHEDULER_LOST
 from tdnet.batch.planning import Outcome, OutputPolicy, make_plan
 from tdnet.cli.app import require_extra
+from tdnet.cli.streams import STREAM, blocking, opened_input
 from tdnet.codec import Codec
 from tdnet.default_codec import CodecSettings
 from tdnet.encoding.rate.target import RateTarget
 from tdnet.errors import TDNetError, notices_to, reason
-from tdnet.support.files import OutputExistsError, reading, writing
+from tdnet.support.files import OutputExistsError, writing
 from tdnet.support.permissions import FileTraits, traits_of
 from tdnet.support.terminal import print_message, print_result, progress, to_json
 from tdnet.support.threads import interruptibly
-
-STREAM = "-"
 
 
 class Reporting(NamedTuple):
     json: bool
     quiet: bool
-
-
-@contextmanager
-def opened_input(name: str) -> Iterator[BinaryIO]:
-    if name == STREAM:
-        with reading(Path("stdin")):
-            yield _blocking(sys.stdin)
-    else:
-        with reading(Path(name)), Path(name).open("rb") as file:
-            yield file
-
-
-def _blocking(stream: TextIO) -> BinaryIO:
-    """A pipe that another program left non-blocking would seem to end whenever it paused."""
-    with suppress(OSError, AttributeError):  # Windows has no such mode for most streams
-        os.set_blocking(stream.fileno(), True)
-    return stream.buffer
 
 
 def _input_traits(name: str) -> FileTraits | None:
@@ -142,7 +122,7 @@ def _convert_stream(
     outcome = Outcome(source, target, None, False, tuple(notices), size, len(converted))
     if output == STREAM:
         with writing(Path("stdout")):
-            _blocking(sys.stdout).write(converted)
+            blocking(sys.stdout).write(converted)
             sys.stdout.buffer.flush()
     elif not policy.write(target, converted, traits):
         outcome = Outcome(source, target, skipped=True)

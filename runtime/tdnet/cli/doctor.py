@@ -19,6 +19,7 @@ from tdnet.learned.onnx_runtime import REINSTALL, onnx_runtime
 from tdnet.metrics.psnr import psnr
 from tdnet.model.catalogue import Catalogue
 from tdnet.model.folder import Model
+from tdnet.support.attempts import Attempt, result_of
 from tdnet.support.terminal import print_result
 from tdnet_kernels._native import instruction_sets
 
@@ -29,9 +30,12 @@ _ONLY_DECODES = "but only decodes"
 
 def examine(engine: Path | None, device: int | None) -> bool:
     """It prints the report, and returns whether any backend works."""
-    model = Catalogue(engine).default
+    models = Catalogue(engine)
+    model = models.default
     manifest = model.manifest
     print_result(f"TDNet {tdnet.__version__}, model {manifest.model_id} ({manifest.precision})")
+    for each in models.all():
+        _report("model", partial(_model, each))
     _report("entropy coder", lambda: instruction_sets()[0])
     _report("NVIDIA driver", _driver)
     _report("GPU", _gpus)
@@ -56,6 +60,12 @@ def _report(subject: str, check: Callable[[], str]) -> str:
         finding, works = str(error), False
     print_result(f"{'ok  ' if works else 'no  '}{subject}: {finding}")
     return finding if works else ""
+
+
+def _model(found: Attempt[Model]) -> str:
+    model = result_of(found)
+    use = "" if model.can_encode else ", only for decoding"
+    return f"{model.manifest.model_id} ({model.manifest.arch}{use}) in {model.folder}"
 
 
 def _driver() -> str:

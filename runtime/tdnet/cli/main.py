@@ -1,25 +1,26 @@
 """This module defines the `tdnet` command."""
 
 import logging
+import os
 from dataclasses import asdict
 from typing import Annotated
 
-import typer
+from tdnet.support.collector import loading
 
-import tdnet
-from tdnet.batch.conversion import Decoding, Encoding, read_tdn
-from tdnet.batch.planning import OutputPolicy
-from tdnet.cli import options as shared
-from tdnet.cli.app import examples, new_group, run_app
-from tdnet.cli.convert import Reporting, convert, opened_input
-from tdnet.cli.options import flag, number
-from tdnet.decoding.decode import Region
-from tdnet.default_codec import CodecSettings
-from tdnet.encoding.effort import DEFAULT_EFFORT
-from tdnet.encoding.rate.target import RateTarget
-from tdnet.errors import TDNetError
-from tdnet.limits import Limits
-from tdnet.support.terminal import print_message, print_result, to_json
+# Each command imports its own work, since help and `info` are twice as quick without NumPy.
+with loading():
+    import typer
+
+    import tdnet
+    from tdnet.bitstream.source import read_tdn
+    from tdnet.cli import options as shared
+    from tdnet.cli.app import examples, new_group, run_app
+    from tdnet.cli.options import DEFAULT_EFFORT, flag, number
+    from tdnet.cli.streams import opened_input
+    from tdnet.errors import TDNetError
+    from tdnet.limits import Limits
+    from tdnet.model.catalogue import SEARCH_PATH, SHIPPED_FOLDER, folder_of
+    from tdnet.support.terminal import print_message, print_result, to_json
 
 app = new_group(
     "TDNet, a learned image codec.",
@@ -103,6 +104,13 @@ def encode(
     max_metadata: shared.MaxMetadata = Limits.max_metadata,
 ) -> int:
     """Compress pictures to .tdn files. FILES are files, folders, or - for stdin."""
+    with loading():
+        from tdnet.batch.conversion import Encoding
+        from tdnet.batch.planning import OutputPolicy
+        from tdnet.cli.convert import Reporting, convert
+        from tdnet.default_codec import CodecSettings
+        from tdnet.encoding.rate.target import RateTarget
+
     target = RateTarget(group, quality, bpp, size, psnr, lossless)
     options = {**asdict(target), "alpha_quality": alpha_quality, "tune": tune, "effort": effort}
     options |= {"strip": strip, "strip_gps": strip_gps, "frame": frame}
@@ -132,7 +140,8 @@ def decode(
     region: Annotated[
         str | None, typer.Option(metavar="LEFT,TOP,RIGHT,BOTTOM", help="Decode only these pixels.")
     ] = None,
-    preview: Annotated[bool, flag("--preview", help="Quickly, at 1/8 size.")] = False,
+    reduce: Annotated[int, number(metavar="2|4|8", help="Divide the sides by this.")] = 1,
+    preview: Annotated[bool, flag("--preview", help="Roughly and quickly, at 1/8 size.")] = False,
     partial: Annotated[
         bool, flag("--partial", help="Show what a file that is cut short holds, unchecked.")
     ] = False,
@@ -162,14 +171,21 @@ def decode(
 ) -> int:
     """Restore pictures from .tdn files, as PNG or TIFF unless --format or -o says otherwise.
 
-    FILES are files, folders, or - for stdin.
+    FILES are files, folders, or - for stdin. Each names its model, which is looked for in
+    --engine, in the folders that TDNET_MODELS lists, and in the package.
     """
-    if preview and region:
-        raise TDNetError("--preview shows the whole picture; drop it or --region.")
+    with loading():
+        from tdnet.batch.conversion import Decoding
+        from tdnet.batch.planning import OutputPolicy
+        from tdnet.cli.convert import Reporting, convert
+        from tdnet.default_codec import CodecSettings
+
+    if preview and (region or reduce != 1):
+        other = "--region" if region else "--reduce"
+        raise TDNetError(f"--preview shows the whole picture at 1/8 size; drop it or {other}.")
+    box = None if region is None else _parse_region(region)
     return convert(
-        Decoding(
-            None if region is None else _parse_region(region), preview, partial, format, quality
-        ),
+        Decoding(box, preview, reduce, partial, format, quality),
         sources,
         exclude or (),
         output,
@@ -180,7 +196,7 @@ def decode(
     )
 
 
-def _parse_region(text: str) -> Region:
+def _parse_region(text: str) -> tuple[int, int, int, int]:
     try:
         left, top, right, bottom = map(int, text.split(","))
     except ValueError:
@@ -196,7 +212,7 @@ def info(
     max_side: shared.MaxSide = Limits.max_side,
     max_metadata: shared.MaxMetadata = Limits.max_metadata,
 ) -> int:
-    """Check .tdn files, or - for stdin, and show their headers. No model is loaded."""
+    """Check .tdn files, or - for stdin, and show their headers and where their models are."""
     limits = Limits(max_pixels, max_side, max_metadata)
     failed = False
     for source in sources:
@@ -207,13 +223,15 @@ def info(
             print_message(f"error: {source}: {error}")
             failed = True
         else:
-            print_result(
-                to_json({"file": source, **asdict(found)}) if json else _describe(source, found)
-            )
+            folder = folder_of(found.model_id)
+            facts = {"file": source, **asdict(found), "model_folder": folder}
+            print_result(to_json(facts) if json else _describe(source, found, folder))
     return int(failed)
 
 
-def _describe(source: str, found: tdnet.Info) -> str:
+def _describe(source: str, found: "tdnet.Info", folder: str | None) -> str:
+    where = folder or f"not shipped or in {SEARCH_PATH}"
+    where = "shipped" if where.startswith(SHIPPED_FOLDER) else where
     ranks = f"group {found.group} (ranks {found.ranks}, M = {found.chunks})"
     learned = f"{ranks if found.group else 'full rank'}, step {found.step:.4f}, {found.tiles} tiles"
     learned += ", colour factor" if found.colour_factor else ""
@@ -224,13 +242,13 @@ def _describe(source: str, found: tdnet.Info) -> str:
         f"{source}: {found.width}x{found.height} {found.mode}{deep}, {found.size:,} bytes, "
         f"{found.bpp:.4f} bpp, {learned if found.tiles else 'no learned layer'}, {exact}, "
         f"metadata: {' '.join(found.metadata) or 'none'}, "
-        f"model {found.model_id}, format version {found.version}"
+        f"model {found.model_id} ({where}), format version {found.version}"
     )
 
 
 @app.command(epilog=examples("tdnet doctor", "tdnet doctor --engine engine/ --device 1"))
 def doctor(engine: shared.Engine = None, device: shared.Device = None) -> int:
-    """Show which backends work here, and the cure for each that does not."""
+    """Show which models are found and which backends work here, and the cure for the rest."""
     from tdnet.cli.doctor import examine
 
     return int(not examine(engine, device))
@@ -238,4 +256,5 @@ def doctor(engine: shared.Engine = None, device: shared.Device = None) -> int:
 
 def main() -> None:
     logging.disable()  # what Pillow and Dask would log reaches the user as our one line
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # tiles are the unit of parallel work
     run_app(app, leave_at_once=True)

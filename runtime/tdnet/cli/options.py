@@ -6,8 +6,10 @@ from typing import Annotated, Any
 
 import typer
 
-from tdnet.learned.choice import BACKENDS
 from tdnet.model.catalogue import DEFAULT_TUNE, TUNES
+
+# The modules that own these two would load NumPy, which help and completion do without.
+BACKENDS, DEFAULT_EFFORT = ("tensorrt", "cuda", "cpu"), 1
 
 
 def flag(*names: str, help: str) -> Any:
@@ -54,7 +56,8 @@ def output_folder(help: str) -> Any:
 
 
 Engine = Annotated[
-    Path | None, path(metavar="DIR", help="An engine folder, in place of the shipped models.")
+    Path | None,
+    path(metavar="DIR", help="An engine folder to encode with, or to search before TDNET_MODELS."),
 ]
 Backend = Annotated[str | None, choice(among=BACKENDS, help="Default: the best that works.")]
 Threads = Annotated[int | None, number(least=1, help="Default: all cores.")]

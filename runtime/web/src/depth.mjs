@@ -3,7 +3,7 @@ import { viewOf } from "./bytes.mjs";
 import { PART } from "./container.mjs";
 import { damaged } from "./errors.mjs";
 
-const DEPTH_SIZE = 69;
+const DEPTH_SIZES = [69, 105]; // the longer ends with light levels, which only an HDR screen needs
 const LARGEST = 1e38;
 const STEPS = 1 << 14; // of a table from 0 to 1
 const [LINEAR, PQ, HLG] = [8, 16, 18];
@@ -55,7 +55,8 @@ const srgb = (light) => (light > 0.0031308 ? 1.055 * light ** (1 / 2.4) - 0.055 
 /** It is null for a picture of bytes. The file's depth and marks must have arrived. */
 export async function readDepth(file) {
   if (!file.parts.has(PART.depth)) return null;
-  if (file.parts.get(PART.depth).size !== DEPTH_SIZE) throw damaged("its depth has the wrong size");
+  const { size } = file.parts.get(PART.depth);
+  if (!DEPTH_SIZES.includes(size)) throw damaged("its depth has the wrong size");
   const depth = new Depth(await file.unpacked(PART.depth), file.header);
   const marks = file.parts.get(PART.marks);
   if (marks) await depth.readMarks(file, marks);

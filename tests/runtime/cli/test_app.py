@@ -7,9 +7,11 @@ import numpy as np
 import pytest
 
 import tdnet
-from tdnet.cli import app
+from tdnet.cli import app, options
+from tdnet.encoding.effort import DEFAULT_EFFORT
+from tdnet.learned.choice import BACKENDS
 from tests.runtime.cli.folders import files_here
-from tests.support import DEFAULT_MODEL, run_process
+from tests.support import DEFAULT_MODEL, run_process, run_python
 
 
 @pytest.mark.parametrize(
@@ -124,3 +126,25 @@ def test_the_shell_is_offered_completions(line, offered):
 def test_a_misused_option_exits_with_2(cli, arguments, words):
     done = cli(*arguments)
     assert (done.code, done.refused(words)) == (2, True), done
+
+
+@pytest.mark.parametrize(
+    ("arguments", "spared"),
+    [
+        (["encode", "--help"], {"numpy"}),
+        (["info", "a.tdn"], {"numpy"}),
+        (["decode", "a.tdn", "-o", "b.jpg"], {"onnxruntime", "PIL.PdfImagePlugin"}),
+        (["encode", "a.png", "--force"], {"PIL.PdfImagePlugin", "tdnet.batch.fit"}),
+    ],
+)
+def test_a_command_loads_only_what_it_needs(cli, arguments, spared):
+    cli("tdnet", "encode", "a.png")
+    code = "import os, sys; from tdnet.cli import app, main; os.chdir(sys.argv.pop())\n"
+    done = run_python(
+        code + "assert not app.exit_code(main.app); print(*sys.modules)", *arguments, Path.cwd()
+    )
+    assert set(done.stdout.split()) & {"typer", *spared} == {"typer"}, done.stderr
+
+
+def test_the_help_has_the_codecs_backends_and_effort():
+    assert (options.BACKENDS, options.DEFAULT_EFFORT) == (BACKENDS, DEFAULT_EFFORT)

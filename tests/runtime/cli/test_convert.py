@@ -55,10 +55,12 @@ def test_a_dash_is_stdin_or_stdout(cli):
     assert np.array_equal(Image.open("b.png"), tdnet.decode(encoded))
 
 
-def test_region_and_preview(cli):
+def test_region_reduce_and_preview(cli):
     cli("tdnet", "encode", "a.png")
     cli("tdnet", "decode", "a.tdn", "--region", "10,20,40,25", "-o", "region.png")
     cli("tdnet", "decode", "a.tdn", "--preview", "-o", "preview.png")
+    cli("tdnet", "decode", "a.tdn", "--reduce", 4, "-o", "reduced.png")
+    assert np.array_equal(Image.open("reduced.png"), tdnet.decode("a.tdn", reduce=4))
     assert (Image.open("region.png").size, Image.open("preview.png").size) == ((30, 5), (12, 8))
 
 
