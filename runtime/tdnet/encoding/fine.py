@@ -35,6 +35,8 @@ def within_the_limit(job: EncodeJob, request: Request) -> tuple[EncodeJob, Strea
 
 def with_the_worst_marked(data: bytes, picture: Picture, request: Request) -> bytes:
     """If the file of quality 100 falls short, the fewest samples that mend it become exact."""
+    if request.model is not request.decoder.models.default:  # which fine_model.py then tries
+        return data
     file, values = unpack(data, request.limits), picture.pixels
     depth = stated_depth(file)
     assert depth is not None
