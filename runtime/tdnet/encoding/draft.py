@@ -83,7 +83,9 @@ class Draft:
         if layers.header.exact_alpha and self._request.alpha_quality is not None:
             data = min(data, self._writer.file(self.layers.both(rate, may_join=False)), key=len)
         if not (rate.group or self.layers.is_signal):
-            data = self._ceiling.applied_to(data, self.metadata_size, Part.EXACT in layers.parts)
+            runs_left = 1 if layers.tiles else self.layers.share_of_runs_left(rate)
+            has_copies = Part.EXACT in layers.parts
+            data = self._ceiling.applied_to(data, self.metadata_size, has_copies, runs_left)
         if self.is_deep and rate.quality == 100:
             data = with_the_worst_marked(data, self._writer.original, self._request)
         return data

@@ -15,7 +15,7 @@ from tdnet.encoding.rate.target import Rate
 from tdnet.encoding.request import Request
 from tdnet.exact.blends import blends
 from tdnet.exact.ink import ink_pixels
-from tdnet.exact.neighbours import Mask
+from tdnet.exact.neighbours import Mask, count_runs
 from tdnet.exact.pieces import Content, code_pieces, piece_boxes, with_alpha
 from tdnet.exact.repair import ruined_pixels
 from tdnet.exact.segment import exact_pixels
@@ -67,6 +67,7 @@ class LayerEncoder:
             self.has_graphics = not self.is_signal and has_graphics(self.picture.pixels)
         self._boxes = piece_boxes(width, height, self.has_graphics)
         self._ink: Mask | None = None  # the exact pixels that are blended over the learned layer
+        self._runs: dict[Rate, dict[Box, tuple[int, int]]] = {}  # before merging colours, and after
 
     def job(self, rate: Rate) -> EncodeJob | None:
         """The learned layer's share of the picture is None unless it is plainly to be encoded."""
@@ -77,6 +78,11 @@ class LayerEncoder:
     def exact_share(self) -> float:
         exact = self._chosen.exact
         return 0 if exact is None else np.count_nonzero(exact) / exact.size
+
+    def share_of_runs_left(self, rate: Rate) -> float:
+        """Merging near colours left so many of the runs, in the exact layer that `both` made."""
+        before, after = np.sum([(1, 1), *self._runs.get(rate, {}).values()], axis=0)
+        return float(after / before)
 
     def learned(self, rate: Rate) -> Container:
         """It has no exact layer."""
@@ -216,7 +222,8 @@ class LayerEncoder:
                 pixels = pixels * self._visible[area][..., None]
                 loose = loose & self._visible[area]
             if tolerance and loose.any():
-                pixels = simplified(pixels, loose, tolerance)
+                before, pixels = pixels, simplified(pixels, loose, tolerance)
+                self._runs.setdefault(rate, {})[box] = count_runs(before), count_runs(pixels)
             if alpha is not None and with_its_alpha:
                 return with_alpha(pixels, alpha[area]), None
             return self._with_ink(pixels, held * np.uint8(255), box, split, tolerance)

@@ -18,6 +18,9 @@ from tdnet.support import timing
 from tdnet.support.cached import cached
 
 _MOST_LABELS, _MOST_CORNERS = 32, 0.2  # a quantised photograph has more indices, and more corners
+# A drawing's floor is only a third of its estimate, for the short copies that WebP may find. Merged
+# colours that make fewer runs have spoiled none of those, so that file needs no such slack.
+_FEWER_RUNS, _SLACK_FOR_COPIES = 0.9, 3
 
 
 def lossless_container(
@@ -86,9 +89,17 @@ class LosslessCeiling:
         self._file_of = file_of
         self._floors = {False: 0.0, True: 0.0}  # by `has_copies`
 
-    def applied_to(self, data: bytes, metadata_size: int, has_copies: bool) -> bytes:
-        """`has_copies` says that the file has an exact layer, and so gains by what repeats."""
-        if self._lossless_is_larger(len(data) - metadata_size, has_copies):
+    def applied_to(
+        self, data: bytes, metadata_size: int, has_copies: bool, runs_left: float
+    ) -> bytes:
+        """`has_copies` says that the file has an exact layer, and so gains by what repeats.
+
+        If that is all that it has, `runs_left` is the share of the picture's runs that it keeps.
+        """
+        size = len(data) - metadata_size
+        if runs_left < _FEWER_RUNS:
+            size //= _SLACK_FOR_COPIES
+        if self._lossless_is_larger(size, has_copies):
             return data
         return min(self._smallest_file, data, key=len)
 

@@ -55,6 +55,10 @@ def starts_a_run(colours: Colours) -> Mask:
     return starts
 
 
+def count_runs(pixels: Pixels) -> int:
+    return int(np.count_nonzero(starts_a_run(as_colours(pixels))))
+
+
 def in_long_runs(colours: Colours) -> Mask:
     found = np.zeros(colours.shape, bool)
     for values, into in ((colours, found), (colours.T, found.T)):

@@ -8,6 +8,7 @@ from tdnet.bitstream import webp
 from tdnet.bitstream.exact_layer import Piece, cut, pack_pieces
 from tdnet.bitstream.fields import Packed
 from tdnet.bitstream.tiling import Box
+from tdnet.exact.neighbours import as_colours
 from tdnet.images.pixels import Pixels
 from tdnet.support import timing
 from tdnet.support.threads import Workers
@@ -47,7 +48,8 @@ def code_pieces(
 
 
 def with_alpha(pixels: Pixels, alpha: Pixels) -> Pixels:
-    """What is fully transparent becomes black, which costs least and gives nothing away."""
-    joined = np.dstack([pixels, alpha])
-    joined[alpha == 0] = 0
-    return joined
+    """It gives RGBA. What is fully transparent becomes black, which costs least and hides it."""
+    colours = as_colours(pixels)
+    colours |= alpha.astype(np.uint32) << 24
+    colours *= alpha > 0
+    return colours.astype("<u4", copy=False)[..., None].view(np.uint8)

@@ -5,9 +5,11 @@ from unittest import mock
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from PIL import Image, ImageDraw, ImageFont
 
 import tdnet
+from tdnet.bitstream import webp
 from tdnet.encoding.draft import Draft
 from tests.support import drawing, page, photo, size_and_psnr
 
@@ -55,6 +57,18 @@ def test_a_screenshot_is_not_coded_both_ways(codec, quality):
     with mock.patch.object(Draft, "learned_file_at") as learned:
         assert tdnet.info(codec.encode(drawing(), quality=quality)).exact == 1
     assert not learned.called
+
+
+@pytest.mark.parametrize("quality", [20, 70])
+def test_a_plot_is_smaller_than_its_lossless_file_without_making_that(codec, quality):
+    figure = Figure((4, 3))
+    figure.subplots().plot(np.random.default_rng(0).normal(size=(200, 4)).cumsum(axis=0))
+    figure.savefig(png := io.BytesIO(), format="png")
+    plot = Image.open(png).convert("RGB")
+    with mock.patch.object(webp, "compress", wraps=webp.compress) as compress:
+        data = codec.encode(plot, quality=quality)
+    assert compress.call_count == 1
+    assert len(data) < 0.7 * len(codec.encode(plot, lossless=True))
 
 
 def test_faint_text_is_not_given_up_for_a_smaller_file(codec):
