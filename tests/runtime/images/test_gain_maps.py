@@ -164,7 +164,8 @@ def with_isos_map(name, turns, parameters):
     """Item 1 is the picture, the hidden item 2 is its map, and item 3 derives HDR from both."""
     register_optional_plugins()
     coded, properties, links = [], [], b""
-    for number, image in enumerate([BASE, Image.fromarray(LEVELS)], 1):
+    levels = LEVELS * np.uint16(257) if name == "HEIF" and turns else LEVELS  # then of 10 bits
+    for number, image in enumerate([BASE, Image.fromarray(levels)], 1):
         alone = memoryview(saved(image, name, quality=98, chroma=444, subsampling="4:4:4"))
         coded.append(bytes(child(alone, b"mdat")))
         own = boxes(child(child(child(alone, b"meta")[4:], b"iprp"), b"ipco"))

@@ -231,3 +231,17 @@ def test_drawing_on_a_tiff_is_kept_unless_pillow_had_misread_it():
 def test_the_limits_hold_before_a_tiff_is_read():
     with pytest.raises(tdnet.TDNetError, match="past the limit"):
         read(tiff(GREY.astype("f8")), limits=tdnet.Limits(max_pixels=100))
+
+
+@pytest.mark.filterwarnings("error")
+def test_pillow_says_nothing_of_the_files_that_are_beyond_it(caplog):
+    assert read(tiff(RGB, bigtiff=True, byteorder=">"))[1] == ""
+    bands = tiff(np.dstack([RGB] * 4), photometric="minisblack")
+    for data in (
+        bands,
+        tiff(RGB)[:60],
+        saved(Image.fromarray(RGB), "TIFF", compression="lzma")[:99],
+    ):
+        with pytest.raises(tdnet.TDNetError):
+            read(data)
+    assert not [record for record in caplog.records if record.name.startswith("PIL")]

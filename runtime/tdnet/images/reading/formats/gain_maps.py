@@ -19,7 +19,7 @@ from tdnet.images.metadata.gain_parameters import (
 )
 from tdnet.images.metadata.pillow_info import bare_exif
 from tdnet.images.picture import Picture
-from tdnet.images.pixels import Pixels
+from tdnet.images.pixels import BYTES, Pixels
 from tdnet.images.reading.formats.facts import FileFacts
 from tdnet.images.reading.formats.heif_items import Items, of_kind
 from tdnet.images.reading.formats.jpeg_scans import checked_samples, stream_at
@@ -83,8 +83,10 @@ def _isos(main: Image.Image, data: bytes) -> Picture | None:
     if not (parameters and base == items.primary and main.info.get("primary", True)):
         return None
     image = open_as(main.format or "", io.BytesIO(items.showing(levels)))
-    if not _suits(image, main):
+    if not _suits(image, main, "I;16"):  # the plugins narrow deep colour, but not deep grey
         return None
+    held = np.atleast_3d(np.asarray(image))
+    held = held if held.dtype == BYTES else (held >> 8).astype(BYTES)
     profile = b""
     for tag in map(bytes, of_kind(items.properties(rendition), b"colr")):
         if tag.startswith(b"nclx"):
@@ -92,7 +94,7 @@ def _isos(main: Image.Image, data: bytes) -> Picture | None:
             profile = profile or profiles.from_cicp(Cicp(primaries, SRGB_TRANSFER), grey=False)
         else:
             profile = tag[4:]
-    return _picture(np.atleast_3d(np.asarray(image)), parameters, profile)
+    return _picture(held, parameters, profile)
 
 
 def _apples(main: Image.Image, data: bytes) -> Picture | None:
@@ -104,9 +106,9 @@ def _apples(main: Image.Image, data: bytes) -> Picture | None:
     return _from_apples(np.atleast_3d(np.array(held)), data, main) if _suits(held, main) else None
 
 
-def _suits(found: Any, main: Image.Image) -> bool:
+def _suits(found: Any, main: Image.Image, *more_modes: str) -> bool:
     is_within = all(side <= most for side, most in zip(found.size, main.size, strict=True))
-    return is_within and found.mode in ("L", "RGB") and main.mode != "CMYK"
+    return is_within and found.mode in ("L", "RGB", *more_modes) and main.mode != "CMYK"
 
 
 def _from_apples(levels: Pixels, packet: bytes, main: Image.Image) -> Picture | None:

@@ -114,10 +114,8 @@ def add_facts(image: Image.Image, file: IO[bytes], facts: FileFacts) -> None:
                     facts.info["exif"] = facts.file_exif
     if header.transfer in HDR_PEAKS and image.mode[0] != "R":  # a profile for RGB has a tag
         facts.cicp = Cicp(UNSPECIFIED, header.transfer)
-    if 0 < header.peak < math.inf and header.peak not in (
-        USUAL_PEAK,
-        HDR_PEAKS.get(header.transfer),
-    ):
+    is_usual = header.peak in (USUAL_PEAK, HDR_PEAKS.get(header.transfer))
+    if 0 < header.peak < math.inf and not is_usual:
         peak = round(NIT * header.peak)  # in PQ, libjxl too takes it for the brightest pixel's
         is_pq = header.transfer == PQ
         facts.light_levels = LightLevels(content=(peak, 0)) if is_pq else LightLevels(peak=peak)
