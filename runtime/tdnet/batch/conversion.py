@@ -175,10 +175,10 @@ class Decoding:
                 has_copies = Part.EXACT in held.parts
                 save_picture(self._image(codec, held), buffer, name, has_copies, self.quality)
             if depth and not keeps_depth:
-                cure = f"write a {default_format(depth)}" if self.reduce == 1 else "drop --reduce"
+                cure = default_format(depth) + ("" if self.reduce == 1 else " without --reduce")
                 notify(
-                    f"{name} was written in 8 bits, as a screen shows the picture; {cure} to keep "
-                    "its own values."
+                    f"{name} was written in 8 bits, as a screen shows the picture; write a "
+                    f"{cure} to keep its own values."
                 )
             if has_gain_map and name != "JPEG":
                 notify(f"{name} does not keep the picture's HDR gain map; write a JPEG to keep it.")

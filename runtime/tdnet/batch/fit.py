@@ -35,10 +35,8 @@ def fitted(picture: Picture, longest: int) -> Picture:
     small = _shrunk(picture, scale)
     (width, height), metadata = _size_of(small), Metadata.from_parts(picture.metadata)
     move = Move(before, (width, height), shrunk=(before[0] / width, before[1] / height))
-    others = {
-        kind: picture.metadata[kind]
-        for kind in picture.metadata.keys() - metadata.to_parts().keys()
-    }
+    known = metadata.to_parts()
+    others = {kind: content for kind, content in picture.metadata.items() if kind not in known}
     parts = of_a_part(metadata, move).to_parts() | others
     gain_map = picture.gain_map and _shrunk(picture.gain_map, scale)
     return replace(small, metadata=parts, gain_map=gain_map, indexed=None)
@@ -55,7 +53,7 @@ def _shrunk(picture: Picture, scale: float) -> Picture:
         picture = _in_levels(picture, picture.mode)
     if picture.depth:
         return _shrunk_deep(picture, picture.depth, size)
-    colours, alpha = _planes_of(picture.pixels), picture.alpha
+    colours, alpha = np.moveaxis(picture.pixels, 2, 0), picture.alpha
     if alpha is None or picture.mode:  # CMYK has its black in alpha's place
         planes = [_resampled(plane, size) for plane in colours]
         alpha = None if alpha is None else _resampled(alpha, size)
@@ -83,26 +81,26 @@ def _shrunk_deep(picture: Picture, depth: Depth, size: Size) -> Picture:
     # round a bright light.
     is_photograph = depth.dtype.kind == "u" and depth.transfer != LINEAR and not gaps.any()
     kernel = Resampling.LANCZOS if is_photograph else Resampling.BILINEAR
-    cover, opaque = None, 255 if alpha is not None and alpha.dtype == BYTES else depth.opaque
-    if alpha is not None:
-        cover = np.nan_to_num(alpha / opaque).clip(0, 1).astype(np.float32)
-        alpha = _within(
-            _resampled(cover, size, kernel) * np.float64(opaque), 0, opaque, alpha.dtype
-        )
     middles = (
         ((np.arange(after) + 0.5) * before / after).astype(int)
         for before, after in zip(values.shape, size[::-1], strict=False)
     )
     nearest, spread = np.ix_(*middles), depth.high - depth.low or 1
-    small = values[nearest]
-    for plane, missing, out in zip(*map(_planes_of, (values, gaps, small)), strict=True):
-        weights = ~missing if cover is None else cover * ~missing
+    small, is_gap = values[nearest], gaps[nearest]
+    if alpha is not None:
+        opaque = np.float64(255 if alpha.dtype == BYTES else depth.opaque)
+        cover = np.nan_to_num(alpha / opaque).clip(0, 1).astype(np.float32)
+        alpha = _within(_resampled(cover, size, kernel) * opaque, 0, opaque, alpha.dtype)
+        is_gap &= ((cover[nearest] > 0) | (alpha == 0))[..., None]  # a hidden gap stays hidden
+    for n in range(values.shape[2]):
+        weights = ~gaps[..., n] if alpha is None else cover * ~gaps[..., n]
         # Pillow has only single precision, which is finest near 0.
-        shares = np.subtract(plane, centre, np.zeros(plane.shape), where=weights > 0, dtype=float)
+        shares = np.zeros(weights.shape)
+        np.subtract(values[..., n], centre, shares, where=weights > 0, dtype=float)
         shares /= spread
         (means,) = _means([shares], weights, size, kernel)
         means = _within(means * np.float64(spread) + centre, depth.low, depth.high, depth.dtype)
-        np.copyto(out, means, where=~missing[nearest] & (means != depth.no_data))
+        np.copyto(small[..., n], means, where=~is_gap[..., n] & (means != depth.no_data))
     low, high = extremes(small, alpha, depth.no_data)
     return replace(picture, pixels=small, alpha=alpha, depth=depth._replace(low=low, high=high))
 
@@ -114,10 +112,6 @@ def _gaps(values: Pixels, data: NDArray[Any], depth: Depth) -> NDArray[np.bool_]
         if len(np.unique(values[strays & ~gaps])) == 1:
             gaps |= strays
     return gaps
-
-
-def _planes_of(pixels: Pixels) -> Pixels:
-    return np.moveaxis(pixels, 2, 0)
 
 
 def _resampled(plane: Pixels, size: Size, kernel: Resampling = Resampling.LANCZOS) -> Pixels:

@@ -93,7 +93,7 @@ def make_plan(
             f"found nothing to convert in {where or 'the input'}; check the path{patterns}."
         )
     for pattern in exclusions.unused:
-        notify(f"--exclude {pattern!r} matches no file; give each pattern its own --exclude.")
+        notify(f"--exclude {pattern!r} matches no file; check it, and give one pattern each time.")
     return Plan(vet(entries, policy), strays, policy)
 
 

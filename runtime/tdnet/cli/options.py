@@ -25,7 +25,15 @@ def number(
     help: str,
 ) -> Any:
     """With no bounds, the range is checked where the number is used, and finiteness with it."""
-    return typer.Option(*names, min=least, max=most, metavar=metavar, help=help)
+    check = None if least is None else _refuse_nan
+    return typer.Option(*names, min=least, max=most, callback=check, metavar=metavar, help=help)
+
+
+def _refuse_nan(value: float | None) -> float | None:
+    """It passes typer's own check of a range, before version 0.29."""
+    if value != value:
+        raise typer.BadParameter("nan is not a number.")
+    return value
 
 
 def _device_numbers(text: str) -> tuple[int, ...]:

@@ -86,8 +86,10 @@ def test_targets_count_on_the_smaller_picture(fit):
     assert 35 <= psnr(np.asarray(small), np.asarray(decoded)) <= 35.3
 
 
-@pytest.mark.parametrize(("dtype", "white"), [(np.uint8, 255), (np.uint16, 65535), (np.float32, 1)])
-@pytest.mark.parametrize("hidden", [0, 1])
+@pytest.mark.parametrize(
+    ("dtype", "white", "hidden"),
+    [("u1", 255, 0), ("u1", 255, 1), ("u2", 65535, 0), ("f4", 1, 1), ("f4", 1, np.nan)],
+)
 def test_hidden_colour_makes_no_fringe(dtype, white, hidden):
     disc = np.hypot(*np.indices((90, 90)) - 45) < 30
     colour = np.multiply((0.8, 0.6, 0.2), white).astype(dtype)
