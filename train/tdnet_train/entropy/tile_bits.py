@@ -19,6 +19,7 @@ from tdnet_train.networks.base import (
 from tdnet_train.networks.lapped import synthesise_means
 
 _MEANS_CONTEXT = ContextShape(summary=48, state=32)
+_LEAN = 1e-4  # towards the other integer
 _STEEPEST = 12  # bits a unit: far in the tail a logistic overstates what the real coder pays
 
 
@@ -34,7 +35,9 @@ class TileBits(nn.Module):
         log_step, planes = step_feature(step).flatten(), self.planes
         parts = (rounding.symbols, rounding.nudge, rounding.direction)
         symbols, nudge, direction = (to_interleaved(part[:, planes:]) for part in parts)
-        predicted = self.detail(symbols, to_interleaved(slopes), log_step)
+        # A symbol also changes what later ones cost. The lean gives a zero's magnitude a slope.
+        context = symbols + nudge + _LEAN * direction
+        predicted = self.detail(context, to_interleaved(slopes), log_step)
         bits = _bits(symbols, nudge, direction, *predicted)
         total = (bits * to_interleaved(kept[:, planes:])).sum((1, 2, 3))
         if self.means is not None:

@@ -1,4 +1,4 @@
-"""SSIMULACRA 2, ragged edges and speckle as errors with gradients.
+"""SSIMULACRA 2, ragged edges and added detail as errors with gradients.
 
 A crop is nearly all border, so blurs here take the mean of what lies inside it.
 """
@@ -19,6 +19,7 @@ _LUMA = 1  # of X, Y and B
 _LEAST_SIDE = 8
 _SCALES = 5  # of the measure's six, since a crop has no room for the last
 _FLAT = (0.5 / 255) ** 2  # a variance below this is no texture
+_NO_DETAIL = 1e-8  # a variance
 _FAINT_EDGE = (1 / 255) ** 2  # a squared slope, a pixel
 _MASKING_DETAIL = (6 / 255) ** 2  # a variance that hides half of what is added to it
 _SPECKLE_BY_PLANE = (0.5, 1.25, 1.25)  # photographs have grain in brightness, and little in colour
@@ -105,24 +106,46 @@ def _error_norms(ours: Tensor, theirs: Tensor) -> Tensor:
     return torch.stack(means + fourth, 2)
 
 
-def speckle(decoded: Tensor, pictures: Tensor) -> Tensor:
-    """The finest detail that a place has beyond the picture's own, in brightness or in colour.
+class AddedDetail(NamedTuple):
+    """VGG's features reward both kinds, and the eye does not. Each is (B,)."""
 
-    VGG's statistics reward grain near strong edges, where a clean sky or wall shows it at once.
-    """
+    # Fine detail beyond the amount that a place has. A clean sky or wall shows it at once.
+    speckle: Tensor
+    # The finest detail that is not the place's own, at any strength: hatching and ringing.
+    invented: Tensor
+
+
+def added_detail(decoded: Tensor, pictures: Tensor) -> AddedDetail:
     colours = constant(decoded, opponent_colours)
     ours, theirs = ((colours @ rgb.flatten(2)).view(rgb.shape) for rgb in (decoded, pictures))
-    return (_added_detail(ours, theirs) * constant(decoded, _SPECKLE_BY_PLANE)).mean(1)
+    speckle = _speckle(ours, theirs) * constant(decoded, _SPECKLE_BY_PLANE)
+    return AddedDetail(speckle.mean(1), _invented(ours, theirs).mean(1))
 
 
 @fused
-def _added_detail(ours: Tensor, theirs: Tensor) -> Tensor:
+def _speckle(ours: Tensor, theirs: Tensor) -> Tensor:
     def energy(planes: Tensor) -> Tensor:
         return _blur((planes - _blur(planes)).square()) + _FLAT
 
     masking = energy(theirs)
     excess = F.relu(energy(ours).sqrt() - masking.sqrt())
     return (excess.square() / (1 + masking / _MASKING_DETAIL)).mean((2, 3))
+
+
+@fused
+def _invented(ours: Tensor, theirs: Tensor) -> Tensor:
+    """What is left of our detail when the best fitting share of theirs is taken from it."""
+    ours, theirs = _finest_octave(ours), _finest_octave(theirs)
+    energy, shared = _blur(theirs.square()), _blur(ours * theirs)
+    kept = (shared / (energy + _NO_DETAIL)).clamp(0, 1).detach()
+    left = _blur(ours.square()) - 2 * kept * shared + kept.square() * energy
+    return (left / (1 + energy / _MASKING_DETAIL)).mean((2, 3))
+
+
+def _finest_octave(planes: Tensor) -> Tensor:
+    across = planes[..., :-2] + 2 * planes[..., 1:-1] + planes[..., 2:]
+    smooth = across[:, :, :-2] + 2 * across[:, :, 1:-1] + across[:, :, 2:]
+    return planes[:, :, 1:-1, 1:-1] - smooth / 16
 
 
 def _raggedness(ours: Tensor, theirs: Tensor) -> Tensor:

@@ -18,9 +18,8 @@ from tdnet_train.recipes.rate_distortion import RateDistortionRecipe
 from tdnet_train.settings import ModelSettings
 from tdnet_train.trainable import Output, TrainableCodec
 
-# In squared steps. With this value the gradients of the step map and of the dead zone agree best
-# with finite differences of the real loss.
-_CURVATURE = 0.7
+# In squared steps. Finite differences of the looks loss give about 1, but runs do better with less.
+_CURVATURE = 0.55
 
 
 @fused

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from tdnet.model.steps import ssimulacra_price
 from tdnet_train.measures.cvvdp import cvvdp_error
-from tdnet_train.measures.structure import perceived_errors, speckle
+from tdnet_train.measures.structure import added_detail, perceived_errors
 from tdnet_train.measures.texture import TextureMeasure
 from tdnet_train.recipes.distortion import distortion
 from tdnet_train.recipes.rate_distortion import mse_bits
@@ -27,23 +27,26 @@ class _Price(NamedTuple):
         return self.share * self.factor * steps**self.power * error
 
 
-_CVVDP = _Price(0.38, 0.0352, -1.77)
-_STATISTICS = _Price(0.35, 0.0429, -2.09)
-_IN_PLACE = _Price(0.14, 0.0868, -1.51)
-_SSIMULACRA_SHARE, _MSE_SHARE = 0.18, 0.07
-_RAGGEDNESS_WEIGHT, _SPECKLE_WEIGHT = 2, 50  # on top of those, at the price of MSE
+_CVVDP = _Price(0.48, 0.0352, -1.77)
+_STATISTICS = _Price(0.3, 0.0429, -2.09)
+_IN_PLACE = _Price(0.33, 0.0868, -1.51)
+_SSIMULACRA_SHARE, _MSE_SHARE = 0.17, 0.02
+_RAGGEDNESS_WEIGHT, _SPECKLE_WEIGHT = 1.5, 25  # on top of those, at the price of MSE
+_INVENTED_PRICE = 700  # over the step: there is about as much invented detail at any step
 
 
 def looks_bits(decoded: Tensor, pictures: Tensor, steps: Tensor, texture: TextureMeasure) -> Tensor:
     visible = decoded + (decoded.clamp(0, 1) - decoded).detach()
     ssimulacra, raggedness = perceived_errors(visible, pictures)
     statistics, in_place = texture(visible, pictures)
+    speckle, invented = added_detail(visible, pictures)
     mse = _MSE_SHARE * distortion(decoded, pictures, "mse")
-    mse = mse + _RAGGEDNESS_WEIGHT * raggedness + _SPECKLE_WEIGHT * speckle(visible, pictures)
+    mse = mse + _RAGGEDNESS_WEIGHT * raggedness + _SPECKLE_WEIGHT * speckle
     return (
         mse_bits(mse, steps)
         + _SSIMULACRA_SHARE * ssimulacra_price(steps) * ssimulacra
         + _CVVDP.bits(cvvdp_error(visible, pictures), steps)
         + _STATISTICS.bits(statistics, steps)
         + _IN_PLACE.bits(in_place, steps)
+        + _INVENTED_PRICE / steps * invented
     )
