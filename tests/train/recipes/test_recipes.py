@@ -13,7 +13,7 @@ from tdnet_train.entropy.bottleneck import joined
 from tdnet_train.loop.calibration import fit_boundaries
 from tdnet_train.loop.processes import Machine, Processes
 from tdnet_train.loop.updater import Updater
-from tdnet_train.measures.structure import perceived_errors, speckle
+from tdnet_train.measures.structure import added_detail, perceived_errors
 from tdnet_train.recipes import RECIPES
 from tdnet_train.recipes.distortion import distortion
 from tdnet_train.recipes.schedule import Position, Schedule
@@ -105,10 +105,20 @@ def test_the_papers_ms_ssim_is_pytorch_msssims():
 def test_speckle_is_charged_on_a_clean_surface_but_not_for_texture_that_is_lost_or_replaced():
     grain, other = 0.02 * torch.randn(2, 1, 3, 64, 64, generator=torch.Generator().manual_seed(0))
     flat = torch.full((1, 3, 64, 64), 0.5)
-    added = speckle(flat + grain, flat).item()
+    added = added_detail(flat + grain, flat).speckle.item()
     assert added == pytest.approx(0.02**2, rel=0.3)
-    assert speckle(flat, flat + grain) == 0
-    assert speckle(flat + other, flat + grain) < added / 20
+    assert added_detail(flat, flat + grain).speckle == 0
+    assert added_detail(flat + other, flat + grain).speckle < added / 20
+
+
+def test_hatching_in_place_of_texture_is_charged_but_fainter_texture_is_not():
+    grain = 0.02 * torch.randn(1, 1, 64, 64, generator=torch.Generator().manual_seed(0))
+    hatching = 0.02 * (-1) ** (torch.arange(64) + torch.arange(64)[:, None])
+    flat = torch.full((1, 3, 64, 64), 0.5)
+    hatched = added_detail(flat + hatching, flat + grain)
+    assert hatched.invented > 10 * hatched.speckle
+    for share in (0, 0.4, 1):
+        assert added_detail(flat + share * grain, flat + grain).invented < hatched.invented / 1000
 
 
 @pytest.mark.parametrize("arch", RECIPES)
