@@ -114,31 +114,24 @@ def test_the_gpu_backends_agree_with_the_cpu(codec, open_on_gpu):
     values = spread(100, 4000, "u2", **SMALL)
     planes = DevicePlanes.empty(Device(0), values.shape, values.dtype)
     planes.write(values)
-    with open_on_gpu() as on_gpu:
-        data = on_gpu.encode(DeviceArray(planes, values.shape), quality=100)
-        back = np.from_dlpack(on_gpu.decode_array(data, full_depth=True), device="cpu")
-        batch = np.from_dlpack(on_gpu.decode_batch([data := codec.encode(rich())]), device="cpu")
-    assert back.dtype == values.dtype
-    assert decibels(values, back) >= 56
-    assert levels_apart(batch[0], codec.decode(data).convert("RGB")) <= 1
-
-
-@pytest.mark.usefixtures("gpu")
-def test_a_gpu_shows_hdr_as_the_cpu_does(codec, open_on_gpu):
     pq, hlg = KINDS["PQ"][0], tagged(18, spread(0, 65535, "u2", planes=1, **SMALL))
-    files = list(map(codec.encode, [io.BytesIO(pq), io.BytesIO(hlg), rich(), photo(24, 40)]))
+    files = list(map(codec.encode, [io.BytesIO(pq), io.BytesIO(hlg), rich(), values]))
     assert [tdnet.info(data).hdr for data in files] == ["PQ", "HLG", "linear", None]
     regions = [(3, 2, 38, 21)] * len(files)
 
-    def results(each):
+    def shown(each):
         yield each.decode_batch(files)
         yield each.decode_batch(files, regions, size=(20, 12))
         yield from (each.decode_array(data, region=regions[0]) for data in files)
         yield from (np.array(each.preview(data)) for data in files)
 
     with open_on_gpu() as on_gpu:
-        for found, wanted in zip(results(on_gpu), results(codec), strict=True):
+        data = on_gpu.encode(DeviceArray(planes, values.shape), quality=100)
+        back = np.from_dlpack(on_gpu.decode_array(data, full_depth=True), device="cpu")
+        for found, wanted in zip(shown(on_gpu), shown(codec), strict=True):
             assert levels_apart(np.from_dlpack(found, device="cpu"), wanted) <= 1
+    assert back.dtype == values.dtype
+    assert decibels(values, back) >= 56
 
 
 def test_8_bit_pictures_never_import_imagecodecs(tmp_path):

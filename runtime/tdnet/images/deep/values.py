@@ -15,7 +15,8 @@ _CACHED_PIXELS = 1 << 15  # several passes over this many stay in the second-lev
 _SAMPLED_PIXELS, _GOLDEN = 1 << 13, (5**0.5 - 1) / 2
 _PLAIN_FLOATS = 1e-18, 1e18  # single precision can scale a range within these
 _HALF_EXPONENT = 0x7C00  # NumPy is slow to look at half floats as numbers
-_NATIVE_TYPES = np.dtype(np.uint16), np.dtype(np.int16), np.dtype(np.float16), SIGNAL
+_NATIVE_TYPES = {np.dtype(np.uint16), np.dtype(np.int16), np.dtype(np.float16), SIGNAL}
+_FARTHEST_SPANS = 16  # from 0; a range within them loses only a millionth of itself to a float
 
 
 class Conversion(NamedTuple):
@@ -69,6 +70,10 @@ def to_values(depth: Depth) -> Conversion:
 def signal_of(values: NDArray[Any], depth: Depth) -> Pixels:
     """What lies outside the range is clamped, and a gap has no particular signal."""
     signal = np.empty(values.shape, SIGNAL)
+    if values.dtype not in _NATIVE_TYPES and _suits_single_precision(depth):
+        with np.errstate(over="ignore"):  # in the gaps
+            signal[:] = values
+        values = signal
     _convert(values, to_signal(depth), depth, signal)
     return signal
 
@@ -89,7 +94,7 @@ def gaps_in(values: NDArray[Any], no_data: float) -> NDArray[np.bool_]:
     if values.dtype == np.float16:
         gaps = values.view(np.uint16) & _HALF_EXPONENT == _HALF_EXPONENT
     elif values.dtype.kind == "f":
-        gaps = ~(np.abs(values) < LARGEST_VALUE)
+        gaps = ~((values > -LARGEST_VALUE) & (values < LARGEST_VALUE))
     else:
         gaps = np.zeros(values.shape, bool)
     if not np.isnan(no_data):
@@ -131,9 +136,17 @@ def alpha_in_own_type(alpha: NDArray[Any], depth: Depth) -> NDArray[Any]:
     return np.asarray(levels.astype(depth.dtype)[alpha])
 
 
+def _has_a_plain_range(depth: Depth) -> bool:
+    return _PLAIN_FLOATS[0] < depth.high - depth.low < _PLAIN_FLOATS[1]
+
+
+def _suits_single_precision(depth: Depth) -> bool:
+    farthest = max(abs(depth.low), abs(depth.high))
+    return _has_a_plain_range(depth) and farthest < _FARTHEST_SPANS * (depth.high - depth.low)
+
+
 def _convert(samples: Pixels, conversion: Conversion, depth: Depth, out: Pixels) -> None:
-    is_plain = _PLAIN_FLOATS[0] < depth.high - depth.low < _PLAIN_FLOATS[1]
-    is_native = is_plain and samples.dtype in _NATIVE_TYPES and out.dtype in _NATIVE_TYPES
+    is_native = _has_a_plain_range(depth) and {samples.dtype, out.dtype} <= _NATIVE_TYPES
     if is_native and samples.flags.c_contiguous and out.flags.c_contiguous:
         _native.write_converted(samples, conversion, out)
         return
