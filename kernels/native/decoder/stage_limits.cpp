@@ -10,12 +10,13 @@ namespace {
 double seconds_to_read(const std::vector<Decision>& decisions, std::vector<State> states) {
   states.push_back(kEvenOdds);
   std::vector<State> writers_states = states;
-  Encoder encoder;
+  std::vector<uint8_t> stream;
+  Encoder encoder({&stream});
   size_t ones = 0;
   for (const Decision decision : decisions) {
     ones += encoder.bit<SymbolModel::kRate>(writers_states[decision.state], decision.value);
   }
-  const std::vector<uint8_t> stream = encoder.finish();
+  encoder.finish();
 
   Stopwatch watch;
   Decoder decoder(stream.data(), stream.size());

@@ -23,28 +23,40 @@ TDNET_INLINE void adapt(State& state, bool bit) {
   state = bit ? state - (state >> Rate) : state + (~state >> Rate);
 }
 
-// `Bytes` is like a vector of them.
+// `ones` is the bit, repeated in all places.
+template <int Rate>
+TDNET_INLINE void adapt_without_branch(State& state, Register ones) {
+  state += static_cast<State>((~state >> Rate & ~ones) - (state >> Rate & ones));
+}
+
+// `Bytes` points at something like a vector of them.
 template <class Bytes>
 class EncoderTo {
  public:
   static constexpr bool kReads = false;
 
-  explicit EncoderTo(const Bytes& bytes = {}) : bytes_(bytes) {}
+  explicit EncoderTo(const Bytes& bytes) : bytes_(bytes) {}
 
   template <int Rate>
   TDNET_INLINE bool bit(State& state, bool value) {
-    put(split(range_, state), value);
+    const Register zero_share = split(range_, state);
+    if (value) low_ += zero_share;
+    range_ = value ? range_ - zero_share : zero_share;
     adapt<Rate>(state, value);
+    shift_out();
     return value;
   }
 
   template <int Rate>
-  bool even_bit(State& state, bool value) {
-    return bit<Rate>(state, value);
+  TDNET_INLINE bool even_bit(State& state, bool value) {
+    const Register ones = Register{0} - value;
+    put_without_branch(split(range_, state), ones);
+    adapt_without_branch<Rate>(state, ones);
+    return value;
   }
 
-  bool bypass(bool value) {
-    put(range_ >> 1, value);
+  TDNET_INLINE bool bypass(bool value) {
+    put_without_branch(range_ >> 1, Register{0} - value);
     return value;
   }
 
@@ -54,33 +66,35 @@ class EncoderTo {
   // The decoder reads zeros past the end, so the stream stops at the roundest number in range.
   Bytes finish() {
     low_ += kRangeFloor - 1;
-    carry();
-    bytes_.push_back(static_cast<uint8_t>(low_ >> 24));
+    write_top();
     while (bytes_.size() && bytes_[bytes_.size() - 1] == 0) bytes_.pop_back();
-    return static_cast<Bytes&&>(bytes_);
+    return bytes_;
   }
 
  private:
-  TDNET_INLINE void put(Register zero_share, bool value) {
-    if (value) {
-      low_ += zero_share;
-      range_ -= zero_share;
-      carry();
-    } else {
-      range_ = zero_share;
-    }
-    while (range_ < kRangeFloor) {
-      bytes_.push_back(static_cast<uint8_t>(low_ >> 24));
+  TDNET_INLINE void put_without_branch(Register zero_share, Register ones) {
+    low_ += zero_share & ones;
+    range_ = zero_share + ((range_ - 2 * zero_share) & ones);
+    shift_out();
+  }
+
+  TDNET_INLINE void shift_out() {
+    while (__builtin_expect(range_ < kRangeFloor, false)) {
+      write_top();
       low_ = (low_ << 8) & 0xFFFFFFFFu;
       range_ <<= 8;
     }
   }
 
-  void carry() {
-    if (!(low_ >> 32)) return;
-    low_ &= 0xFFFFFFFFu;
-    for (auto count = bytes_.size(); count && ++bytes_[count - 1] == 0; --count) {
+  // The range lies below 2^33, so at most one carry has come since the last byte.
+  TDNET_INLINE void write_top() {
+    if (auto count = bytes_.size()) {
+      const unsigned sum = bytes_[--count] + static_cast<unsigned>(low_ >> 32);
+      bytes_[count] = static_cast<uint8_t>(sum);
+      while (__builtin_expect(sum > 255, false) && count && ++bytes_[--count] == 0) {
+      }
     }
+    bytes_.push_back(static_cast<uint8_t>(low_ >> 24));
   }
 
   uint64_t low_ = 0;
@@ -114,7 +128,7 @@ class Decoder {
   template <int Rate>
   TDNET_INLINE bool even_bit(State& state, bool) {
     const Register ones = get_without_branch(split(range_, state));
-    state += static_cast<State>((~state >> Rate & ~ones) - (state >> Rate & ones));
+    adapt_without_branch<Rate>(state, ones);
     return ones != 0;
   }
 

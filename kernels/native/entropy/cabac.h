@@ -9,7 +9,21 @@
 
 namespace tdnet {
 
-using Encoder = EncoderTo<std::vector<uint8_t>>;
+// With a vector inside it, an encoder could not stay in registers.
+struct BytesOf {
+  size_t size() const { return vector->size(); }
+  uint8_t& operator[](size_t index) const { return (*vector)[index]; }
+  void push_back(uint8_t byte) const { append(*vector, byte); }
+  void pop_back() const { vector->pop_back(); }
+
+  __attribute__((noinline)) static void append(std::vector<uint8_t>& bytes, uint8_t byte) {
+    bytes.push_back(byte);
+  }
+
+  std::vector<uint8_t>* vector;
+};
+
+using Encoder = EncoderTo<BytesOf>;
 
 struct Decision {
   uint16_t state;  // its place in the table that is watched, or one past the table's end

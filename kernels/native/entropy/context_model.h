@@ -190,14 +190,16 @@ class ContextModel {
       const size_t known = own_.count;
       for (size_t k = 0; k < kStage; ++k) {
         int symbol;
-        if (Coder::kReads && __builtin_expect(!all.unusual[k], true)) {
-          symbol = symbols_.code(coder, 0, {kUsualCentre, all.towards[k], context(k)});
+        if (!std::is_same_v<Coder, DryRun> && __builtin_expect(!all.unusual[k], true)) {
+          const int given = Coder::kReads ? 0 : symbols[first + k];
+          symbol = symbols_.code(coder, given, {kUsualCentre, all.towards[k], context(k)});
         } else {
           if (skipped[k]) continue;
           const Prediction predicted{all.centre[k], all.towards[k], context(k)};
           if constexpr (std::is_same_v<Coder, DryRun>) do_tasks(here, first + k, predicted);
           symbol = symbols_.code(coder, Coder::kReads ? 0 : symbols[first + k], predicted);
         }
+        if (!Coder::kReads) symbol = symbols[first + k];  // which need not wait for the coder
         if (__builtin_expect(symbol == 0, true)) continue;
         take_in(first + k, symbol);
         predict_stage(first, skipped);

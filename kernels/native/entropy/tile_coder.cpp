@@ -164,12 +164,13 @@ SparseTile read_tile(const TileCoder& coder, const TileShape& shape, Decoder& me
 }  // namespace
 
 std::vector<uint8_t> TileCoder::encode(const Tile& tile, size_t* head_size) const {
-  Encoder coder;
+  std::vector<uint8_t> stream;
+  Encoder coder({&stream});
   TileSyntax syntax(*this, tile);
   syntax.code_means(coder);
   const size_t needed = tables_.means ? coder.bytes_needed() : 0;
   syntax.code_rest(coder);
-  std::vector<uint8_t> stream = coder.finish();
+  coder.finish();
   if (head_size) *head_size = std::min(needed, stream.size());
   return stream;
 }
