@@ -96,6 +96,15 @@ def squash(values: Tensor) -> Tensor:
     return values / torch.sqrt(1 + 0.5 * values.abs())
 
 
+def affine(features: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
+    """A layer on channels that are last. `bias` is (1, outputs), or (B, 1, 1, outputs).
+
+    It is the weight of one more input, which spares a graph a pass over a wide output.
+    """
+    matrix = torch.cat([weight.T.expand(*bias.shape[:-2], -1, -1), bias], -2)
+    return F.pad(features, (0, 1), value=1) @ matrix
+
+
 def edge_padded(planes: Tensor) -> Tensor:
     """With a border of one that repeats the edge."""
     return F.pad(planes, (1, 1, 1, 1), "replicate")

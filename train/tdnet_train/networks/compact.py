@@ -136,11 +136,9 @@ class CompactNetwork(Network):
         coefficients = lapped.analyse(picture - 0.5, self.analysis.filters, STRIDE)
         coefficients = coefficients / (step * self._gains(log_step))
         means = lapped.analyse(coefficients[:, :PLANES], self.mean_analysis.filters, MEAN_BLOCK)
-        means = means + self.varying * self.mean_shaper(
-            means, squash(means * self.varying), log_step
-        )
+        means = means + self.varying * self.mean_shaper(means, means * self.varying, log_step)
         relative = torch.cat([_relative(coefficients[:, :PLANES]), coefficients[:, PLANES:]], 1)
-        shaped = coefficients + self.shaper(coefficients, squash(channels_last(relative)), log_step)
+        shaped = coefficients + self.shaper(coefficients, channels_last(relative), log_step)
         return channels_last(torch.cat([F.pixel_shuffle(means, MEAN_BLOCK), shaped[:, PLANES:]], 1))
 
     def decode(self, latent: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:

@@ -7,7 +7,6 @@ cuts each into four squares: one for each way to be even or odd in rows and colu
 """
 
 from collections.abc import Sequence
-from itertools import product
 
 import torch
 import torch.nn.functional as F
@@ -17,10 +16,11 @@ from torch import Tensor, nn
 from tdnet_train.networks.lapped import (
     PLANES,
     Frequency,
-    blocks_across,
+    blocks_of,
     border_filter,
     dct_matrix,
     mirror_signs,
+    strips_across,
 )
 
 _WEIGHT_GAIN = 8  # weights are stored this much too large, so that one learning rate suits all
@@ -44,6 +44,9 @@ class InversePair(nn.Module):
         self.unsorting = nn.Buffer(sorting.argsort(), persistent=False)
         self.is_mean = nn.Buffer(row + column == 0, persistent=False)
         self.signs = nn.Buffer(mirror_signs(order), persistent=False)
+        top = torch.eye(block)[: block // 2]
+        folds = torch.stack([top + top.flip(1), top - top.flip(1)])
+        self.folds = nn.Buffer(folds, persistent=False)  # each row plus, and less, its mirror image
 
         smoothing = border_filter(block).inverse().float().contiguous()
         across = basis @ torch.kron(torch.eye(PLANES), torch.kron(smoothing, smoothing)) @ basis.T
@@ -65,26 +68,33 @@ class InversePair(nn.Module):
         with torch.autocast(self.basis.device.type, enabled=False):
             return self._bank(*self._inverses())
 
-    def analyse(self, samples: Tensor, colours: Tensor) -> Tensor:
-        """What the bank gives for the planes `colours` @ samples, with half the multiplications.
+    def analyse(self, samples: Tensor, colours: Tensor, gain: Tensor) -> Tensor:
+        """What the bank gives for the planes `gain` x `colours` @ samples, with channels last.
 
-        Both arrays have channels last.
+        It applies the two matrices in turn, and the first to the even and the odd part of a block's
+        rows apart. That takes three eighths of the bank's multiplications.
         """
-        blocks, half = blocks_across(samples, self.block), self.block // 2
+        block, half = self.block, self.block // 2
         with torch.autocast(samples.device.type, enabled=False):
             within, across = self._inverses()
-            across = (across.view(len(across), PLANES, -1).transpose(1, 2) @ colours).flatten(1)
-            within, across = (
-                rearrange(matrix, "(p i y j x) k -> i j (p y x) k", i=2, y=half, j=2, x=half)
-                for matrix in (within.T, across)
-            )
-            # A block's top left quarter is the bottom right one of the block across that corner.
-            sides = slice(None, -1), slice(1, None)
-            quarters = [
-                F.linear(blocks, across[1 - i, 1 - j])[:, sides[i], sides[j]]
-                for i, j in product(range(2), repeat=2)
-            ]
-            return torch.cat(quarters, 3) @ within.flatten(0, 2)
+            # The top half of a block says all of an even or an odd part.
+            across = across.view(PLANES, block, 2, half, PLANES, block, block)[:, :half]
+            across = torch.einsum("pajbqyx,sdy,qc->sjpabdxc", across, self.folds / 2, colours)
+            strips = strips_across(samples, block)
+            parts = [blocks_of((gain * self.folds[parity]) @ strips, block) for parity in (0, 1)]
+
+            # A block takes its quarters from the four blocks across its corners.
+            before, after, quarters = slice(None, -1), slice(1, None), []
+            for side, columns in ((1, before), (0, after)):
+                even, odd = (
+                    F.linear(part, across[parity, side].flatten(3).flatten(0, 2))
+                    for parity, part in enumerate(parts)
+                )
+                quarters += [(even - odd)[:, before, columns], (even + odd)[:, after, columns]]
+            within = within.view(-1, PLANES, 2, half, 2, half)
+            upper, lower = within[:, :, 0].flip(2), within[:, :, 1]  # `even - odd` is upside down
+            within = rearrange([upper, lower], "i k plane y j x -> k (j i plane y x)")
+            return F.linear(torch.cat(quarters, 3), within)
 
     @torch.no_grad()
     def freeze(self) -> None:

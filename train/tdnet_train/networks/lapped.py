@@ -134,23 +134,29 @@ def _mirrored_ends(array: Tensor, axis: int, count: int) -> tuple[Tensor, Tensor
     return array[(*before, first[::-1])], array[(*before, last[::-1])]
 
 
-def blocks_across(samples: Tensor, block: int) -> Tensor:
-    """The blocks that lie across the corners of the transform's own, each as (y x plane).
+def strips_across(samples: Tensor, block: int) -> Tensor:
+    """(B, strips, block, width x plane): the rows, mirrored for half a block beyond each border.
 
-    Both arrays have channels last, where regrouping moves whole runs.
+    `samples` has channels last, where regrouping moves whole runs.
     """
-    batch, height, width, _ = samples.shape
+    batch, height, _, _ = samples.shape
     for axis in (1, 2):
         first, last = _mirrored_ends(samples, axis, block // 2)
         samples = torch.cat([first, samples, last], axis)
-    rows, columns = height // block + 1, width // block + 1
-    runs = samples.reshape(batch * rows, block, columns, block * PLANES).transpose(1, 2)
-    return runs.reshape(batch, rows, columns, block * block * PLANES)
+    return samples.reshape(batch, height // block + 1, block, -1)
+
+
+def blocks_of(strips: Tensor, block: int) -> Tensor:
+    """(B, strips, columns, y x plane): the strips, cut after every `block` pixels."""
+    batch, rows, run = strips.shape[0], strips.shape[1], block * PLANES
+    height = int(strips.shape[2])
+    runs = strips.reshape(batch * rows, height, -1, run).transpose(1, 2)
+    return runs.reshape(batch, rows, -1, height * run)
 
 
 def analyse(planes: Tensor, filters: Tensor, block: int) -> Tensor:
     """Planes to coefficients, both with channels first."""
-    blocks = blocks_across(to_interleaved(planes), block)
+    blocks = blocks_of(strips_across(to_interleaved(planes), block), block)
     weights = rearrange(filters, "k plane (i y) (j x) -> k (y x plane) i j", i=2, j=2)
     with torch.autocast(planes.device.type, enabled=False):
         return F.conv2d(to_planar(blocks), weights)

@@ -21,7 +21,6 @@ from tdnet_train.networks.base import (
     Network,
     cells_to_pixels,
     scaled,
-    squash,
     step_feature,
     to_bytes,
     to_interleaved,
@@ -86,22 +85,23 @@ class LightNetwork(Network):
         log_step, trust = step_feature(step), _trust(step)
         centred, inside = pixels - white / 2, white * (0.5 - _HALF_LEVEL)
         boost = _OVERSHOOT / _HALF_LEVEL / white  # of what lies beyond `inside`: white or black
-        in_steps = centred * (1 / (white * step) + boost) - centred.clamp(-inside, inside) * boost
-        coefficients = self.transform.analyse(in_steps, self.colours)
+        gain = 1 / (white * step) + boost
+        boosted = centred - centred.clamp(-inside, inside) * (boost / gain)
+        coefficients = self.transform.analyse(boosted, self.colours, gain)  # in steps
         planes, detail = torch.split(coefficients, [PLANES, CHANNELS - PLANES], 3)
 
         means = lapped.analyse(to_planar(planes), self.mean_transform.analysis(), MEAN_BLOCK)
         means = self.mean_scale.compress(means, step, log_step)
-        move = self.mean_shaper(means, squash(means * self.varying), log_step)
+        move = self.mean_shaper(means, means * self.varying, log_step)
         means = means + trust * self.varying * move.clamp(-1, 1)
 
         decoded = self._mean_planes(means.detach().round(), step).detach()
         gains, hints = self.step_map(decoded, step, log_step)
-        values = torch.cat([to_interleaved(relative(decoded)), detail / gains], 3)
-        move = self.shaper.moves(values, squash(values.detach()), log_step, to_interleaved(hints))
-        shaped = values + trust * move.clamp(-1, 1)
+        detail = detail / gains
+        seen = torch.cat([to_interleaved(relative(decoded)), detail.detach()], 3)
+        move = self.shaper.moves(detail, seen, log_step, to_interleaved(hints))
         packed = to_interleaved(F.pixel_shuffle(means, MEAN_BLOCK))
-        return torch.cat([packed, shaped[..., PLANES:]], 3)
+        return torch.cat([packed, detail + trust * move.clamp(-1, 1)], 3)
 
     def decode(self, latent: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
         """The coarse picture is of no use to this network's losses, so it is the final one too."""

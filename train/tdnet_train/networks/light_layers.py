@@ -11,6 +11,7 @@ from tdnet_train.fusion import fused
 from tdnet_train.networks.base import (
     CELL,
     Scaled,
+    affine,
     channels_last,
     edge_padded,
     to_interleaved,
@@ -36,8 +37,8 @@ def relative(planes: Tensor) -> Tensor:
 
 
 @fused
-def _gains(logs: Tensor, shift: Tensor) -> Tensor:
-    return (logs + shift).clamp(-LARGEST_LOG_GAIN, LARGEST_LOG_GAIN).exp()
+def _gains(logs: Tensor) -> Tensor:
+    return logs.clamp(-LARGEST_LOG_GAIN, LARGEST_LOG_GAIN).exp()
 
 
 @fused
@@ -73,11 +74,11 @@ class MeanScale(nn.Module):
 
     def expand(self, symbols: Tensor, step: Tensor, log_step: Tensor) -> Tensor:
         stretch = 1 + self._grown_norms(symbols, step, log_step)
-        return symbols * stretch * _gains(self.bias, self.slope * log_step)
+        return symbols * stretch * _gains(self.bias + self.slope * log_step)
 
     def compress(self, coefficients: Tensor, step: Tensor, log_step: Tensor) -> Tensor:
         """The inverse of `expand`, for which the stretch is the root of a quadratic."""
-        stretched = coefficients / _gains(self.bias, self.slope * log_step)
+        stretched = coefficients / _gains(self.bias + self.slope * log_step)
         stretch = 0.5 + torch.sqrt(0.25 + self._grown_norms(stretched, step, log_step))
         return stretched / stretch
 
@@ -109,9 +110,8 @@ class StepMap(nn.Module):
         with torch.autocast(planes.device.type, enabled=False):
             hidden = F.relu(self.first(channels_last(inputs)) + self.step_bias * log_step)
             hidden = F.relu(self.second(hidden))
-            logs = F.linear(to_interleaved(hidden), self.last.weight.flatten(1))
-            shift = self.last.get_parameter("bias") + self.slope.flatten() * log_step
-            return _gains(logs, shift), hidden
+            bias = self.last.get_parameter("bias") + self.slope.flatten() * log_step
+            return _gains(affine(to_interleaved(hidden), self.last.weight.flatten(1), bias)), hidden
 
 
 class _BlindToFlat(nn.Module):

@@ -7,7 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from tdnet_train.fusion import fused
-from tdnet_train.networks.base import to_interleaved, to_planar
+from tdnet_train.networks.base import affine, to_interleaved, to_planar
 
 _DEAD_ZONE = 0.12  # steps by which a coefficient is drawn towards zero before any training
 _GATE_GAIN, _SHIFT_GAIN = 0.5, 0.15  # steps for a unit of the body's output
@@ -33,17 +33,17 @@ class Body(nn.Module):
         self.step_bias = nn.Parameter(torch.zeros(width, 1, 1))
 
     def forward(self, features: Tensor, log_step: Tensor) -> Tensor:
-        output: Tensor = self.last(to_planar(self.hidden([to_interleaved(features)], log_step)))
+        hidden = self.hidden([(to_interleaved(features), 1)], log_step)
+        output: Tensor = self.last(to_planar(hidden))
         return output.float()
 
-    def hidden(self, inputs: Sequence[Tensor], log_step: Tensor) -> Tensor:
-        """What the last layer takes. Channels are last, and the inputs' follow one another."""
-        dtype = self.step_bias.dtype
-        weights = self.first.weight.flatten(1)
+    def hidden(self, inputs: Sequence[tuple[Tensor, float]], log_step: Tensor) -> Tensor:
+        """What the last layer takes. Each input has the next channels, last, and a factor."""
+        dtype, weights = self.step_bias.dtype, self.first.weight.flatten(1)
         total = self.first.get_parameter("bias") + self.step_bias.flatten() * log_step.to(dtype)
-        for features in inputs:
+        for features, factor in inputs:
             count = int(features.shape[3])
-            total = total + F.linear(features.to(dtype), weights[:, :count])
+            total = total + F.linear(features.to(dtype), factor * weights[:, :count])
             weights = weights[:, count:]
         hidden = F.relu(total)
         return hidden + to_interleaved(F.relu(self.second(to_planar(hidden))))
@@ -61,19 +61,25 @@ class Shaper(nn.Module):
         self.channels = channels
         self.body = Body(2 * channels + hints, width, 2 * channels, size)
 
-    def forward(self, coefficients: Tensor, features: Tensor, log_step: Tensor) -> Tensor:
-        return to_planar(self.moves(*map(to_interleaved, (coefficients, features)), log_step))
+    def forward(self, coefficients: Tensor, seen: Tensor, log_step: Tensor) -> Tensor:
+        return to_planar(self.moves(to_interleaved(coefficients), to_interleaved(seen), log_step))
 
-    def moves(
-        self, coefficients: Tensor, features: Tensor, log_step: Tensor, *hints: Tensor
-    ) -> Tensor:
-        """This is `forward` with channels last."""
-        hidden = self.body.hidden([features, features.abs(), *hints], log_step)
-        weights = self.body.last.weight.view(2, self.channels, -1)
-        biases = self.body.last.get_parameter("bias").view(2, self.channels)
-        gate = F.linear(hidden, _GATE_GAIN * weights[0], _GATE_GAIN * biases[0] - _DEAD_ZONE)
-        shift = F.linear(hidden, _SHIFT_GAIN * weights[1], _SHIFT_GAIN * biases[1])
+    def moves(self, coefficients: Tensor, seen: Tensor, log_step: Tensor, *hints: Tensor) -> Tensor:
+        """This is `forward` with channels last. `coefficients` may leave out leading channels."""
+        squashed = _squashed(seen)
+        inputs = [(squashed, 2**0.5), (squashed.abs(), 2**0.5), *((hint, 1) for hint in hints)]
+        hidden, count = self.body.hidden(inputs, log_step), int(coefficients.shape[3])
+        weights = self.body.last.weight.view(2, self.channels, -1)[:, -count:]
+        biases = self.body.last.get_parameter("bias").view(2, 1, -1)[..., -count:]
+        gate = affine(hidden, _GATE_GAIN * weights[0], _GATE_GAIN * biases[0] - _DEAD_ZONE)
+        shift = affine(hidden, _SHIFT_GAIN * weights[1], _SHIFT_GAIN * biases[1])
         return _move(coefficients, gate, shift)
+
+
+@fused
+def _squashed(values: Tensor) -> Tensor:
+    """This is `squash`, over the root of 2."""
+    return values / torch.sqrt(2 + values.abs())
 
 
 @fused
