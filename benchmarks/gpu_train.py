@@ -25,7 +25,7 @@ WHEELS = (
     "platformdirs",
     "simplejpeg",
     "tensorboard",
-    "typer==0.28.*",  # later ones need pydantic
+    "typer==0.28.*",
 )
 _TOOLS = BUNDLE / "part-1" / "tools"
 

@@ -23,7 +23,7 @@ WHEELS = (
     "platformdirs",
     "polygraphy",
     "simplejpeg",
-    "typer==0.28.*",  # later ones need pydantic
+    "typer==0.28.*",
 )
 
 

@@ -155,6 +155,13 @@ def test_alpha_is_exact_whatever_its_levels(codec, dtype, top, planes):
     assert 35 < decibels(fine, lossy[..., -1:]) < 60
 
 
+@pytest.mark.parametrize("dtype", ["u8", "i8"])
+def test_alpha_may_reach_the_top_of_the_widest_types(codec, dtype):
+    alpha = np.zeros((64, 96), dtype)
+    alpha[30:] = np.iinfo(dtype).max
+    assert_array_equal(trip(codec, np.dstack([spread(0, 10**12, dtype), alpha]))[..., 3], alpha)
+
+
 def test_grey_in_three_channels_stays_grey(codec):
     back = trip(codec, spread(0, 4095, "u2", planes=1).repeat(3, 2), quality=30)
     assert_array_equal(back, back[..., ::-1])

@@ -129,7 +129,7 @@ def alpha_in_bytes(alpha: NDArray[Any], depth: Depth) -> Pixels:
 def alpha_in_own_type(alpha: NDArray[Any], depth: Depth) -> NDArray[Any]:
     if alpha.dtype == depth.dtype:
         return alpha
-    levels = np.arange(256) * depth.opaque / 255
+    levels = np.arange(256.0) * depth.opaque / 255
     if depth.dtype.kind != "f":
         top = np.iinfo(depth.dtype).max
         levels = np.array([min(round(level), top) for level in levels.tolist()], depth.dtype)
