@@ -34,6 +34,19 @@ using TuckerPart =
     std::optional<std::tuple<bool, std::array<int, 3>, std::array<Array<int16_t, nb::ndim<2>>, 3>,
                              Array<int32_t, nb::shape<-1, 2>>>>;
 
+// Each row of `values` is packed, as those of a tile are in a larger latent.
+void write_rounded(const nb::ndarray<const float, nb::ndim<3>, nb::device::cpu>& values,
+                   const Symbols& out) {
+  bool fits = values.stride(2) == 1 && values.stride(1) == static_cast<int64_t>(values.shape(2));
+  for (int axis = 0; axis < 3; ++axis) fits &= values.shape(axis) == out.shape(axis);
+  if (!fits) throw std::invalid_argument("the values are not packed rows of the symbols' shape");
+  const size_t run = values.shape(1) * values.shape(2);
+  const nb::gil_scoped_release unlocked;
+  for (size_t y = 0; y < values.shape(0); ++y)
+    round_to_symbols(values.data() + static_cast<int64_t>(y) * values.stride(0), run,
+                     out.data() + y * run);
+}
+
 Tile view_tile(const TileCoder& coder, const Symbols& symbols, int log_step,
                const TuckerPart& part) {
   const size_t channels = coder.tables().channels;
@@ -273,6 +286,7 @@ NB_MODULE(_native, module) {
   nb::exception<DamagedStream>(module, "DamagedStreamError", PyExc_ValueError);
   module.def("instruction_sets", instruction_sets);
   module.def("resize", resize, "source"_a, "target"_a.noconvert());
+  module.def("write_rounded", write_rounded, "values"_a, "out"_a.noconvert());
   module.def("parse_limit", limit_of_parse, "coder"_a, "symbols"_a, "log_step"_a);
   module.def("synthesis_limit", limit_of_synthesis, "coder"_a, "weights"_a, "symbols"_a);
   // noconvert: a silent copy would take the decoder's output with it.

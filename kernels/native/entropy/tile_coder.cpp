@@ -163,6 +163,15 @@ SparseTile read_tile(const TileCoder& coder, const TileShape& shape, Decoder& me
 
 }  // namespace
 
+void round_to_symbols(const float* values, size_t count, int16_t* symbols) {
+  constexpr float kWhole = 3 << 22;  // a sum with this has no bits left for a fraction
+  for (size_t i = 0; i < count; ++i) {
+    const float rounded = values[i] + kWhole - kWhole;
+    const float low = rounded > -kMaxSymbol ? rounded : -kMaxSymbol;
+    symbols[i] = static_cast<int16_t>(low < kMaxSymbol ? low : kMaxSymbol);
+  }
+}
+
 std::vector<uint8_t> TileCoder::encode(const Tile& tile, size_t* head_size) const {
   std::vector<uint8_t> stream;
   Encoder coder({&stream});

@@ -57,4 +57,7 @@ class TileCoder {
   const Kernels& kernels_;
 };
 
+// To the nearest symbol, and a tie to the even one. The twin of `round_uniformly` in quantizer.py.
+void round_to_symbols(const float* values, size_t count, int16_t* symbols);
+
 }  // namespace tdnet

@@ -4,7 +4,6 @@ A graph is given a section of a picture at a time, which bounds the memory.
 """
 
 from collections.abc import Callable, Iterable, Sequence
-from contextlib import nullcontext
 from functools import partial
 from itertools import islice
 from typing import Any
@@ -22,7 +21,8 @@ from tdnet.model.folder import GRAPH_PORTS, Model
 from tdnet.support import timing
 from tdnet.support.attempts import Attempt, attempting, result_of
 from tdnet.support.threads import Item, Result, Workers, serial_blas, stop_if_unwanted
-from tdnet_kernels._native import TILE
+from tdnet_kernels._native import TILE, write_rounded
+from tdnet_kernels.tiles import TileCode
 
 # The graphs hold about 250 MB for a whole section, and a picture should need less than 1 GB.
 _WHOLE_SECTIONS_AT_ONCE = 3
@@ -87,7 +87,11 @@ class GraphCoder:
             pixels = np.empty((box.height, box.width, 3), job.rgb.dtype)
             pad_into(pixels, job.rgb[box.within(header.whole)].to_host())
         latent = self._graphs["encoder", job.rgb.dtype].run(pixels, step, workers.available)
-        with timing.stage("tucker"), serial_blas.held() if truncation else nullcontext():
+        if truncation is None:
+            with timing.stage("quantizer"):
+                codes = workers.map(lambda tile: _rounded(latent[tile.within(window)]), tiles)
+            return dict(zip(tiles, codes, strict=True))
+        with timing.stage("tucker"), serial_blas.held():
             parts = workers.map(
                 lambda tile: layer.decompose(latent[tile.within(window)], truncation), tiles
             )
@@ -179,3 +183,10 @@ class GraphCoder:
         self, boxes: Sequence[Box]
     ) -> Callable[[Callable[[Item], Result], Sequence[Item]], Iterable[Result]]:
         return self._workers.map if self._fit_side_by_side(boxes) else map
+
+
+def _rounded(latent: np.ndarray) -> TileCode:
+    """This is the whole Tucker layer at full rank, in one pass and with no array in between."""
+    symbols = np.empty(latent.shape, np.int16)
+    write_rounded(latent, symbols)
+    return TileCode(symbols)

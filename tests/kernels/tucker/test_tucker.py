@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.linalg import qr, subspace_angles
 from tensorly.decomposition import tucker as tensorly_tucker
 
+from tdnet_kernels import _native
 from tdnet_kernels.tiles import Truncation
 from tdnet_kernels.tucker import decomposition, factors, layer
 from tests.support import sparse_tile
@@ -13,6 +14,17 @@ from tests.support import sparse_tile
 def restored(tile, truncation):
     code = layer.quantize(layer.decompose(tile, truncation), truncation)
     return layer.reconstruct(layer.dequantize(code, truncation))
+
+
+def test_the_native_rounding_is_the_layers_at_full_rank(random):
+    latent = (random.normal(size=(9, 11, 7)) * 10.0 ** random.integers(9, size=7)).astype("f4")
+    latent[3, 4] = -2.5, -1.5, -0.5, 0.5, 1.5, 16383.5, -np.inf
+    tile = latent[2:7, 3:9]
+    symbols = np.empty(tile.shape, np.int16)
+    _native.write_rounded(tile, symbols)
+    assert_array_equal(symbols, layer.quantize(layer.decompose(tile, None), None).symbols)
+    with pytest.raises(ValueError, match="not packed rows"):
+        _native.write_rounded(tile[:, ::-1], symbols)
 
 
 @pytest.mark.parametrize("mode", range(3))

@@ -98,8 +98,8 @@ class LightNetwork(Network):
         decoded = self._mean_planes(means.detach().round(), step).detach()
         gains, hints = self.step_map(decoded, step, log_step)
         detail = detail / gains
-        seen = torch.cat([to_interleaved(relative(decoded)), detail.detach()], 3)
-        move = self.shaper.moves(detail, seen, log_step, to_interleaved(hints))
+        beside = to_interleaved(relative(decoded)), to_interleaved(hints)
+        move = self.shaper.moves(detail, detail.detach(), log_step, beside)
         packed = to_interleaved(F.pixel_shuffle(means, MEAN_BLOCK))
         return torch.cat([packed, detail + trust * move.clamp(-1, 1)], 3)
 

@@ -33,18 +33,16 @@ class Body(nn.Module):
         self.step_bias = nn.Parameter(torch.zeros(width, 1, 1))
 
     def forward(self, features: Tensor, log_step: Tensor) -> Tensor:
-        hidden = self.hidden([(to_interleaved(features), 1)], log_step)
+        hidden = self.hidden([(to_interleaved(features), self.first.weight.flatten(1))], log_step)
         output: Tensor = self.last(to_planar(hidden))
         return output.float()
 
-    def hidden(self, inputs: Sequence[tuple[Tensor, float]], log_step: Tensor) -> Tensor:
-        """What the last layer takes. Each input has the next channels, last, and a factor."""
-        dtype, weights = self.step_bias.dtype, self.first.weight.flatten(1)
+    def hidden(self, inputs: Sequence[tuple[Tensor, Tensor]], log_step: Tensor) -> Tensor:
+        """What the last layer takes. Channels are last, and each input comes with its weights."""
+        dtype = self.step_bias.dtype
         total = self.first.get_parameter("bias") + self.step_bias.flatten() * log_step.to(dtype)
-        for features, factor in inputs:
-            count = int(features.shape[3])
-            total = total + F.linear(features.to(dtype), factor * weights[:, :count])
-            weights = weights[:, count:]
+        for features, weights in inputs:
+            total = total + F.linear(features.to(dtype), weights)
         hidden = F.relu(total)
         return hidden + to_interleaved(F.relu(self.second(to_planar(hidden))))
 
@@ -64,11 +62,23 @@ class Shaper(nn.Module):
     def forward(self, coefficients: Tensor, seen: Tensor, log_step: Tensor) -> Tensor:
         return to_planar(self.moves(to_interleaved(coefficients), to_interleaved(seen), log_step))
 
-    def moves(self, coefficients: Tensor, seen: Tensor, log_step: Tensor, *hints: Tensor) -> Tensor:
-        """This is `forward` with channels last. `coefficients` may leave out leading channels."""
+    def moves(
+        self,
+        coefficients: Tensor,
+        seen: Tensor,
+        log_step: Tensor,
+        leading_and_hints: tuple[Tensor, Tensor] | None = None,
+    ) -> Tensor:
+        """This is `forward` with channels last. Leading channels that come apart are only seen."""
+        first, count = self.body.first.weight.flatten(1), int(coefficients.shape[3])
+        own = 2**0.5 * first[:, : 2 * self.channels].reshape(len(first), 2, -1)
         squashed = _squashed(seen)
-        inputs = [(squashed, 2**0.5), (squashed.abs(), 2**0.5), *((hint, 1) for hint in hints)]
-        hidden, count = self.body.hidden(inputs, log_step), int(coefficients.shape[3])
+        inputs = [(squashed, own[:, 0, -count:]), (squashed.abs(), own[:, 1, -count:])]
+        if leading_and_hints:
+            leading, hints = _squashed(leading_and_hints[0]), leading_and_hints[1]
+            weights = torch.cat([own[..., :-count].flatten(1), first[:, 2 * self.channels :]], 1)
+            inputs.append((torch.cat([leading, leading.abs(), hints], 3), weights))
+        hidden = self.body.hidden(inputs, log_step)
         weights = self.body.last.weight.view(2, self.channels, -1)[:, -count:]
         biases = self.body.last.get_parameter("bias").view(2, 1, -1)[..., -count:]
         gate = affine(hidden, _GATE_GAIN * weights[0], _GATE_GAIN * biases[0] - _DEAD_ZONE)
