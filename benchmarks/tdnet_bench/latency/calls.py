@@ -1,11 +1,13 @@
 """Each call that users make takes turns with the same job done through Pillow's AVIF."""
 
 import io
+import os
 import resource
 import tempfile
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from statistics import median
@@ -31,11 +33,7 @@ _SIZES = {(32, 32): 8, (256, 256): 8, (768, 512): 8, (6000, 4000): 1}
 _LEAST_SECONDS = 0.01  # a quicker call is repeated
 _BATCH_SIZE, _PSNR = (224, 224), 33
 _AVIF_OPTIONS = DEFAULT_AVIF.options | {"quality": DEFAULT_AVIF.timed_setting}
-_SCRIPT = """
-import sys, PIL.Image, PIL.AvifImagePlugin
-PIL.AvifImagePlugin.DEFAULT_MAX_THREADS = 1
-PIL.Image.open(sys.argv[1]).{}
-"""
+_SCRIPT = "import sys, PIL.Image, PIL.AvifImagePlugin; PIL.Image.open(sys.argv[1]).{}"
 
 
 def measure_calls(
@@ -44,7 +42,7 @@ def measure_calls(
     """A call's row has its median ratio to AVIF at each size, and its own milliseconds."""
     rows: dict[str, dict[str, Any]] = defaultdict(dict)
     sizes = [size for size in _SIZES if size[0] * size[1] <= 1e6 * max(plan.megapixels)]
-    with settings.open() as codec, tempfile.TemporaryDirectory() as folder:
+    with _on_one_core(), settings.open() as codec, tempfile.TemporaryDirectory() as folder:
 
         def turn(first: int, size: tuple[int, int]) -> dict[str, tuple[float, float]]:
             image = mosaic([*samples[first:], *samples[:first]], *size)
@@ -60,6 +58,17 @@ def measure_calls(
                 rows[name][label] = median(ours / theirs for ours, theirs in pairs)
                 rows[name][f"{label}, ms"] = 1000 * median(ours for ours, _ in pairs)
     return [{"call": name, **row} for name, row in rows.items()]
+
+
+@contextmanager
+def _on_one_core() -> Iterator[None]:
+    """Pillow's plugin takes all the cores that it may, and threads that wait also count as time."""
+    cores = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {max(cores)})
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, cores)
 
 
 def _races(image: Image.Image, codec: Codec, flags: list[str], folder: Path) -> Iterator[Race]:

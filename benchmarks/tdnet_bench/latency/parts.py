@@ -1,5 +1,6 @@
 """The parts of `tdnet-bench latency`, put together."""
 
+import sys
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -30,7 +31,7 @@ from tdnet_bench.peers import Peer
 from tdnet_bench.samples import Sample, set_digest
 
 _LEAST_MEGAPIXELS_FOR_FLATNESS = 2  # below that, a picture's fixed costs show
-_IN_NEW_PROCESSES = ("cold", "calls", "sizes", "endurance")
+_IN_NEW_PROCESSES = ("cold", "sizes", "endurance")
 
 
 def measure_latency(
@@ -73,6 +74,8 @@ def _why_not(part: str, settings: CodecSettings) -> str | None:
         return f"it starts programs, which have no {settings.backend} backend"
     if part == "single" and settings.backend == "cpu":
         return "it compares a GPU with the CPU"
+    if part == "calls" and (settings.backend != "cpu" or sys.platform != "linux"):
+        return "it times one core of the cpu backend, on Linux"
     if part == "crops":
         return why_no_avif()
     return why_no_pillow_open(settings) if part in ("pillow", "calls") else None
