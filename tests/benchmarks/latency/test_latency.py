@@ -84,7 +84,7 @@ def test_calls_are_timed_in_order_and_a_shared_one_only_once():
         return call
 
     theirs = taking(0.5)
-    with mock.patch("tdnet_bench.latency.calls._processor_time", lambda: clock[0]):
+    with mock.patch("tdnet_bench.latency.calls._processor_time", side_effect=lambda: clock[0]):
         timed = _timed([("slow", taking(2), theirs), ("quick", taking(2**-8), theirs)])
     assert timed == {"slow": (2, 0.5), "quick": (2**-8, 0.5)}
     assert made == [2, 0.5, *[2**-8] * 5]
