@@ -5,6 +5,7 @@ feature of the format. Never change or remove a folder that has been released.
 """
 
 import hashlib
+import io
 import json
 import shutil
 import subprocess
@@ -14,15 +15,18 @@ import time
 from pathlib import Path
 
 import numpy as np
+import tifffile
 from PIL import Image, ImageCms
 
 import tdnet
-from tdnet.bitstream.container import unpack
+from tdnet.bitstream.container import Part, unpack
 from tdnet.bitstream.tiling import latent_grid, tiles_touching
+from tdnet.images.colour import icc, spaces
 from tdnet.model.steps import log_step_of
 from tdnet_train.data.generated import generated_picture
 from tests import support
-from tests.runtime.images.support import dataset, xmp_with
+from tests.runtime.deep.support import as_png
+from tests.runtime.images.support import dataset, saved, xmp_with
 from tests.support import command_line
 
 BINARY_KEYS = ("icc_profile", "exif", "xmp", "extended_xmp", "comment")
@@ -150,6 +154,14 @@ def store_model(folder, name):
     subprocess.run(command_line("tdnet-export", *export), check=True)
 
 
+def beyond_8_bits(codec, data):
+    """The result is a deep picture's own values, the levels of a gain map, or None."""
+    container = unpack(data, codec.limits)
+    if Part.GAIN_MAP in container.parts:
+        return np.asarray(codec.gain_map(container).levels)
+    return codec.decode_array(data, full_depth=True) if Part.DEPTH in container.parts else None
+
+
 def store(folder, cases_by_engine):
     index = {}
     for engine, cases in cases_by_engine.items():
@@ -160,6 +172,8 @@ def store(folder, cases_by_engine):
                 (folder / f"{name}.tdn").write_bytes(data)
                 stored = Image.fromarray(np.asarray(decoded))  # PNG lacks most other modes
                 stored.save(folder / f"{name}.png", optimize=True)
+                if (values := beyond_8_bits(codec, data)) is not None:
+                    np.save(folder / f"{name}.npy", values)
                 index[name] = {
                     "engine": engine,
                     "symbols": symbols_digest(parsed_symbols(codec, data)),
@@ -191,6 +205,37 @@ def version_2_cases(grainy):
     }
 
 
+def version_3_cases(grainy):
+    """Gain maps came with them, though a file that has one may be of version 2."""
+    shares = grainy[:20, :28] / 255
+    levels = np.rint(60000 * shares).astype("u2")
+    floats = np.dstack([50 * shares**6, 0.1 + shares[..., 0] / 2]).astype("f4")
+    floats[3, 4:9, 1], floats[15, 20, :3] = np.nan, np.inf
+    heights = np.rint(900 * shares[..., 0] + 1).astype("i2")
+    heights[5:9], heights[15, 15] = 0, 30000
+    masked = np.dstack([levels, 65535 * (shares[..., 0] > 0.4)]).astype("u2")
+    linear = icc.build("Linear", spaces.ADOBE_PRIMARIES, spaces.Curve(1.0))
+    hdrgm = 'xmlns:hdrgm="http://ns.adobe.com/hdr-gain-map/1.0/" hdrgm:Version="1.0"'
+    gains = xmp_with(f'{hdrgm} hdrgm:GainMapMax="2" hdrgm:HDRCapacityMax="2"')
+    base = Image.fromarray(grainy)
+
+    def as_tiff(values, **tags):
+        tifffile.imwrite(file := io.BytesIO(), values, **tags)
+        return file.getvalue()
+
+    return {
+        "floats": (floats, {}),
+        "gaps": (as_tiff(heights, extratags=[(42113, "s", 0, "0")]), {}),
+        "deep-psnr": (levels[..., 0], {"tune": "psnr"}),
+        "pq": (as_png(levels, (b"cICP", bytes([9, 16, 0, 1])), (b"cLLI", bytes(range(8)))), {}),
+        "hlg": (as_png(masked, (b"cICP", bytes([9, 18, 0, 1]))), {}),
+        "linear": (as_tiff(floats[5:15, :, :3].astype("f2"), iccprofile=linear), {}),
+        "deep-lossy-alpha": (shares[..., :2].astype("f2"), {"alpha_quality": 30}),
+        "deep-exact": (support.drawing(43, 61) * np.uint16(257), {}),
+        "gain-map": (saved(base, "JPEG") + saved(base.reduce(2), "JPEG", xmp=gains), {}),
+    }
+
+
 def grainy_drawing(side):
     grain = np.random.default_rng(0).normal(0, 2, (side, side, 3))  # keeps it from the exact layer
     return (drawing(side) + grain).clip(0, 255).astype(np.uint8)
@@ -201,7 +246,7 @@ def freeze(folder):
     grainy = grainy_drawing(61)[:43]
     for name in STOPPED_RUNS:
         store_stopped_run(folder, name)
-    cases = {None: shipped_model_cases() | version_2_cases(grainy)}
+    cases = {None: shipped_model_cases() | version_2_cases(grainy) | version_3_cases(grainy)}
     cases[None] |= {f"quality-{quality}": (grainy, {"quality": quality}) for quality in (10, 90)}
     for network in FINISHED_RUNS:
         store_model(folder, network)

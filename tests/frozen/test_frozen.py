@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from numpy.testing import assert_allclose
 from PIL import Image
 
 import tdnet
@@ -23,6 +24,7 @@ from tdnet_train.recipes import recipe_for
 from tests import reference_decoder
 from tests.frozen.freeze import (
     MODES,
+    beyond_8_bits,
     metadata_of,
     parsed_symbols,
     parsed_tiles,
@@ -32,7 +34,7 @@ from tests.frozen.freeze import (
 from tests.support import CHECKPOINT, COMPACT_CHECKPOINT, SHIPPED_MODELS, levels_apart, photo
 
 RELEASES = sorted(index.parent for index in Path(__file__).parent.glob("*/index.json"))
-V1, V2 = (Path(__file__).with_name(name) for name in ("v1", "v2"))
+V1, V2, V3 = (Path(__file__).with_name(name) for name in ("v1", "v2", "v3"))
 STOPPED_RUNS = sorted(Path(__file__).parent.glob("*/*-stopped.pt"))
 FILES = [
     pytest.param(release / f"{name}.tdn", entry, id=f"{release.name}/{name}")
@@ -40,7 +42,8 @@ FILES = [
     for name, entry in json.loads((release / "index.json").read_text()).items()
 ]
 ENGINES = sorted(manifest.parent for manifest in Path(__file__).parent.glob("*/*/manifest.json"))
-SHIPPED_IDS = {Model(folder).manifest.model_id for folder in SHIPPED_MODELS.iterdir()}
+SHIPPED = [Model(folder) for folder in SHIPPED_MODELS.iterdir()]
+VALUES = sorted(Path(__file__).parent.glob("*/*.npy"))
 
 
 def release_and_name(path):
@@ -54,14 +57,16 @@ def tolerance(data):
 
 
 def test_every_shipped_model_has_frozen_files():
-    assert {tdnet.info(case.values[0].read_bytes()).model_id for case in FILES} >= SHIPPED_IDS
+    frozen = {tdnet.info(case.values[0].read_bytes()).model_id for case in FILES}
+    assert frozen >= {model.manifest.model_id for model in SHIPPED}
 
 
-def test_every_shipped_model_has_a_checkpoint_that_still_loads():
+def test_every_shipped_model_that_encodes_has_a_checkpoint_that_still_loads():
     """Users' own checkpoints of these networks are laid out like these."""
     paths = [CHECKPOINT, COMPACT_CHECKPOINT]
     codecs = [load_checkpoint(path)[0] for path in paths]
-    assert {model_id(codec, integer_tables(codec)) for codec in codecs} == SHIPPED_IDS
+    in_use = {model.manifest.model_id for model in SHIPPED if model.can_encode}
+    assert {model_id(codec, integer_tables(codec)) for codec in codecs} == in_use
 
 
 def test_the_files_use_the_rare_parts_of_version_1(codec):
@@ -89,8 +94,24 @@ def test_the_files_use_every_feature_of_version_2(codec):
     data = (V2 / "sketch.tdn").read_bytes()
     with pytest.warns(tdnet.TDNetWarning):
         early = codec.decode(data[: len(data) * 3 // 10], partial=True)
-    _, expected, _ = reference_decoder.decode(data, codec.models.default.folder, "sketch")
+    folder = codec.models.for_decoding(files["sketch"].header.model_id).folder
+    _, expected, _ = reference_decoder.decode(data, folder, "sketch")
     assert levels_apart(early, expected) <= 1
+
+
+def test_the_files_use_every_feature_of_version_3(codec):
+    files = {path.stem: unpack(path.read_bytes(), codec.limits) for path in V3.glob("*.tdn")}
+    deep = {kind for file in files.values() if file.header.version == 3 for kind in file.parts}
+    assert deep >= {Part.DEPTH, Part.MARKS, Part.OWN_ICC, Part.ALPHA, Part.LOSSY_ALPHA, Part.EXACT}
+    assert Part.GAIN_MAP in files["gain-map"].parts
+    assert {tdnet.info(path).hdr for path in V3.glob("*.tdn")} == {None, "PQ", "HLG", "linear"}
+
+
+@pytest.mark.parametrize("stored", VALUES, ids=release_and_name)
+def test_a_stored_file_gives_the_same_values_beyond_8_bits(codec, stored):
+    found, expected = beyond_8_bits(codec, stored.with_suffix(".tdn").read_bytes()), np.load(stored)
+    assert found.dtype == expected.dtype
+    assert_allclose(found, expected, rtol=1e-3, atol=1e-4 if found.dtype.kind == "f" else 1)
 
 
 @pytest.mark.parametrize(("file", "entry"), FILES)
@@ -102,7 +123,8 @@ def test_a_stored_file_gives_the_same_symbols_pixels_and_metadata(file, entry):
     assert (decoded.mode, decoded.size) == (entry.get("mode", expected.mode), expected.size)
     assert decoded.getpalette() == entry.get("palette")
     assert levels_apart(decoded, expected) <= tolerance(data)
-    assert not decoded.mode.endswith("A") or decoded.getchannel("A") == expected.getchannel("A")
+    if decoded.mode.endswith("A"):
+        assert levels_apart(decoded.getchannel("A"), expected.getchannel("A")) == 0
     assert metadata_of(decoded) == entry["metadata"]
 
 
@@ -113,7 +135,7 @@ def test_the_decoder_written_from_the_manual_reads_it_too(file, entry):
         folder = file.parent / entry["engine"]
     else:
         folder = Catalogue().for_decoding(tdnet.info(data).model_id).folder
-    tiles, pixels, parts = reference_decoder.decode(data, folder)
+    tiles, pixels, parts = reference_decoder.decode(data, folder, shown=True)
     assert symbols_digest(tiles) == entry["symbols"]
     if Part.MODE in parts:
         _, pixels, _ = reference_decoder.read_mode(parts[Part.MODE], pixels)

@@ -281,7 +281,7 @@ def test_unfit_arrays_are_refused_in_a_line(driver, codec):
     array = on_device(photo())
     for change, words in (
         ({"typestr": "<c8"}, "complex64"),
-        ({"shape": (3, 64, 96)}, "1 to 4"),
+        ({"shape": (5, 32, 96)}, "1 to 4"),
         ({"shape": (1 << 20, 1 << 20, 3)}, "limit"),
         ({"data": (photo().ctypes.data, False)}, "not on a GPU"),
     ):
