@@ -5,7 +5,7 @@ import time
 
 from on_card.report import DECODING, LAYER, ROUND_TRIP, Outcome, write_report
 from on_card.running import Check, Runner
-from tests.support import ROOT
+from tests.support import ROOT, run_python
 
 
 def python(code):
@@ -84,3 +84,12 @@ def test_with_no_gpu_it_says_why_and_times_nothing(tmp_path, monkeypatch):
     assert "GPU" in report["notes"]["a GPU"]
     assert report["checks"][DECODING] == "skipped"
     assert report["decode"] == {"tdnet": None, "cpu": None, "nvjpeg": None}
+
+
+def test_the_gpu_tests_load_without_what_the_bundle_leaves_out():
+    lacking = "brotli datasets distributed imagecodecs playwright png tensorly webdataset"
+    code = f"""import sys, pytest
+sys.modules.update(dict.fromkeys({lacking.split()}))
+exit(pytest.main(["-m", "gpu", "--collect-only", "-q", "-p", "no:cacheprovider"]))"""
+    done = run_python(code)
+    assert (done.returncode, "[real" in done.stdout) == (0, True), done.stdout

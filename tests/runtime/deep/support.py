@@ -3,7 +3,6 @@
 import io
 
 import numpy as np
-import png
 from scipy.ndimage import gaussian_filter
 
 from tests.runtime.images.support import with_chunks
@@ -24,6 +23,8 @@ def spread(low, high, dtype, **shape):
 
 
 def as_png(values, *chunks):
+    import png  # a GPU host need not have it
+
     height, width, planes = values.shape
     kind = {"greyscale": planes < 3, "alpha": planes % 2 == 0, "bitdepth": 16}
     png.Writer(width, height, **kind).write(file := io.BytesIO(), values.reshape(height, -1))

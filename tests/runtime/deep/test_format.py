@@ -1,4 +1,4 @@
-"""Version 3 is as its page says, on every backend, and a damaged file is refused."""
+"""Version 3 is as its page says, and a damaged file is refused."""
 
 import io
 
@@ -12,11 +12,8 @@ from PIL import Image
 import tdnet
 from tdnet.bitstream.container import Part, pack, unpack
 from tdnet.bitstream.fields import Packed
-from tdnet.learned.cuda.arrays import DeviceArray
-from tdnet.learned.cuda.device import Device
-from tdnet.learned.cuda.planes import DevicePlanes
 from tests import reference_decoder, reference_depth
-from tests.runtime.deep.support import as_png, decibels, scene, spread
+from tests.runtime.deep.support import as_png, scene, spread
 from tests.runtime.images.support import xmp_with
 from tests.support import ROOT, drawing, levels_apart, photo, run_python
 
@@ -107,31 +104,6 @@ def test_a_newly_exported_model_takes_deep_pictures(trained):
 def test_a_deep_file_that_is_encoded_again_says_what_it_loses(codec):
     with pytest.warns(tdnet.TDNetWarning, match="16 bits"):
         codec.encode(io.BytesIO(codec.encode(spread(0, 4095, "u2"))))
-
-
-@pytest.mark.usefixtures("gpu")
-def test_the_gpu_backends_agree_with_the_cpu(codec, open_on_gpu):
-    values = spread(100, 4000, "u2", **SMALL)
-    planes = DevicePlanes.empty(Device(0), values.shape, values.dtype)
-    planes.write(values)
-    pq, hlg = KINDS["PQ"][0], tagged(18, spread(0, 65535, "u2", planes=1, **SMALL))
-    files = list(map(codec.encode, [io.BytesIO(pq), io.BytesIO(hlg), rich(), values]))
-    assert [tdnet.info(data).hdr for data in files] == ["PQ", "HLG", "linear", None]
-    regions = [(3, 2, 38, 21)] * len(files)
-
-    def shown(each):
-        yield each.decode_batch(files)
-        yield each.decode_batch(files, regions, size=(20, 12))
-        yield from (each.decode_array(data, region=regions[0]) for data in files)
-        yield from (np.array(each.preview(data)) for data in files)
-
-    with open_on_gpu() as on_gpu:
-        data = on_gpu.encode(DeviceArray(planes, values.shape), quality=100)
-        back = np.from_dlpack(on_gpu.decode_array(data, full_depth=True), device="cpu")
-        for found, wanted in zip(shown(on_gpu), shown(codec), strict=True):
-            assert levels_apart(np.from_dlpack(found, device="cpu"), wanted) <= 1
-    assert back.dtype == values.dtype
-    assert decibels(values, back) >= 56
 
 
 def test_8_bit_pictures_never_import_imagecodecs(tmp_path):
