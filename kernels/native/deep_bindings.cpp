@@ -42,10 +42,11 @@ void write_shown(Packed<const float, nb::ndim<3>> signal, Packed<const float> li
 Samples samples_at(const void* data, nb::dlpack::dtype type) {
   void* const first = const_cast<void*>(data);
   if (type == nb::dtype<float>()) return static_cast<float*>(first);
+  if (type == nb::dtype<double>()) return static_cast<double*>(first);
   if (type == nb::dtype<uint16_t>()) return static_cast<uint16_t*>(first);
   if (type == nb::dtype<int16_t>()) return static_cast<int16_t*>(first);
   if (type.code == nb::dtype<float>().code && type.bits == 16) return static_cast<Half*>(first);
-  throw std::invalid_argument("the samples have neither 16 bits nor single precision");
+  throw std::invalid_argument("the samples are neither floats nor integers of 16 bits");
 }
 
 void write_converted(Packed<nb::ro> samples, std::array<float, 9> fields, Packed<> out,

@@ -26,11 +26,12 @@ def test_every_number_of_16_bits_survives_the_trip(instructions, dtype):
 
 
 @pytest.mark.parametrize("power", [0.1, 1 / 2.2, 1.5, 10])
-def test_a_curve_is_that_of_double_precision(instructions, power, random):
-    samples = np.append(random.normal(0, 1, 999), [0, np.inf, -np.inf]).astype("f4")
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_a_curve_is_that_of_double_precision(instructions, dtype, power, random):
+    samples = np.append(random.normal(0, 1, 999), [0, np.inf, -np.inf]).astype(dtype)
     for lift in (0, 0.01):
         conversion = Conversion(2, 0, lift, power, lift**power, -1, 3, -2, 9)
-        found = converted(samples, conversion, "f4", instructions)
+        found = converted(samples, conversion, dtype, instructions)
         assert_allclose(found, conversion.of(samples), rtol=1e-5, atol=1e-6)
 
 

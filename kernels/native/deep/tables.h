@@ -30,6 +30,6 @@ struct Half {
   uint16_t bits;
 };
 
-using Samples = std::variant<float*, Half*, uint16_t*, int16_t*>;
+using Samples = std::variant<float*, double*, Half*, uint16_t*, int16_t*>;
 
 }  // namespace tdnet::deep

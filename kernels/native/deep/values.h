@@ -25,6 +25,10 @@ TDNET_INLINE Floats widened(const Sample* from) {
     return (Floats)((bits << 16 & kSignBit) | (bits & 0x7FFF) << kHalfShift) * 0x1p112f;
   } else if constexpr (std::is_same_v<Sample, float>) {
     return load(from);
+  } else if constexpr (std::is_same_v<Sample, double>) {
+    Floats values = {};
+    for (int i = 0; i < kWords; ++i) values[i] = static_cast<float>(from[i]);
+    return values;
   } else {
     const Ints whole = __builtin_convertvector(load_as<Vector<Sample, kWords>>(from), Ints);
     return __builtin_convertvector(whole, Floats);
@@ -51,8 +55,13 @@ TDNET_INLINE void convert_vector(const deep::Conversion& c, const From* from, To
     const Floats size = magnitude(raised(magnitude(x) + c.lift, c.power) - c.drop);
     x = (Floats)((Sums)size | ((Sums)x & kSignBit));
   }
-  const auto result = narrowed<To>(clamped((x - c.start) / c.span, c.least, c.most));
-  std::memcpy(to, &result, sizeof result);
+  x = clamped((x - c.start) / c.span, c.least, c.most);
+  if constexpr (std::is_same_v<To, double>) {
+    for (int i = 0; i < kWords; ++i) to[i] = x[i];
+  } else {
+    const auto result = narrowed<To>(x);
+    std::memcpy(to, &result, sizeof result);
+  }
 }
 
 struct Converter {

@@ -162,6 +162,14 @@ def test_alpha_may_reach_the_top_of_the_widest_types(codec, dtype):
     assert_array_equal(trip(codec, np.dstack([spread(0, 10**12, dtype), alpha]))[..., 3], alpha)
 
 
+@pytest.mark.parametrize(("low", "high"), [(0, 1), (0.7, 1.1), (-0.1, 0.3)])
+def test_doubles_reach_their_range_and_stay_within_it(codec, low, high):
+    values = spread(low - 1, high + 1, "f8").clip(low, high)
+    back = trip(codec, values, quality=30)
+    assert low <= back.min() < low + 2e-7
+    assert high - 2e-7 < back.max() <= high
+
+
 def test_grey_in_three_channels_stays_grey(codec):
     back = trip(codec, spread(0, 4095, "u2", planes=1).repeat(3, 2), quality=30)
     assert_array_equal(back, back[..., ::-1])

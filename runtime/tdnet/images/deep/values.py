@@ -16,6 +16,7 @@ _SAMPLED_PIXELS, _GOLDEN = 1 << 13, (5**0.5 - 1) / 2
 _PLAIN_FLOATS = 1e-18, 1e18  # single precision can scale a range within these
 _HALF_EXPONENT = 0x7C00  # NumPy is slow to look at half floats as numbers
 _NATIVE_TYPES = {np.dtype(np.uint16), np.dtype(np.int16), np.dtype(np.float16), SIGNAL}
+_DOUBLE = np.dtype(np.float64)
 _FARTHEST_SPANS = 16  # from 0; a range within them loses only a millionth of itself to a float
 
 
@@ -70,7 +71,7 @@ def to_values(depth: Depth) -> Conversion:
 def signal_of(values: NDArray[Any], depth: Depth) -> Pixels:
     """What lies outside the range is clamped, and a gap has no particular signal."""
     signal = np.empty(values.shape, SIGNAL)
-    if values.dtype not in _NATIVE_TYPES and _suits_single_precision(depth):
+    if values.dtype not in {*_NATIVE_TYPES, _DOUBLE} and _suits_single_precision(depth):
         with np.errstate(over="ignore"):  # in the gaps
             signal[:] = values
         values = signal
@@ -145,8 +146,20 @@ def _suits_single_precision(depth: Depth) -> bool:
     return _has_a_plain_range(depth) and farthest < _FARTHEST_SPANS * (depth.high - depth.low)
 
 
+def _with_single_bounds(conversion: Conversion) -> Conversion:
+    """They are rounded inwards, so that no double leaves its range."""
+    least, most = np.float32(conversion.least), np.float32(conversion.most)
+    least = least if float(least) >= conversion.least else np.nextafter(least, most)
+    most = most if float(most) <= conversion.most else np.nextafter(most, least)
+    return conversion._replace(least=float(least), most=float(most))
+
+
 def _convert(samples: Pixels, conversion: Conversion, depth: Depth, out: Pixels) -> None:
-    is_native = _has_a_plain_range(depth) and {samples.dtype, out.dtype} <= _NATIVE_TYPES
+    types = {samples.dtype, out.dtype}
+    if _DOUBLE in types and _suits_single_precision(depth):
+        types.remove(_DOUBLE)
+        conversion = _with_single_bounds(conversion)
+    is_native = _has_a_plain_range(depth) and types <= _NATIVE_TYPES
     if is_native and samples.flags.c_contiguous and out.flags.c_contiguous:
         _native.write_converted(samples, conversion, out)
         return
