@@ -45,7 +45,8 @@ def measure(codec: tdnet.Codec, images: list[Image.Image], case: Case) -> dict[s
         with timing.recording() as stages:
             start = time.perf_counter()
             data = codec.encode(image, quality=case.quality)
-            shares.append(stages["exact"] / (1000 * (time.perf_counter() - start)))
+            milliseconds = 1000 * (time.perf_counter() - start)
+        shares.append(stages["exact"] / milliseconds)
         mixed += tdnet.info(data).exact > 0
     return case._asdict() | {
         "median share": median(shares),
