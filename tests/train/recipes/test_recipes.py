@@ -111,6 +111,16 @@ def test_speckle_is_charged_on_a_clean_surface_but_not_for_texture_that_is_lost_
     assert added_detail(flat + other, flat + grain).speckle < added / 20
 
 
+def test_a_faint_grid_is_charged_on_a_smooth_slope_but_not_among_texture():
+    columns = torch.arange(64.0)
+    slope = (0.4 + columns / 600).expand(1, 3, 64, 64)
+    grid = torch.sin(columns * torch.pi / 4) / 255
+    grain = 0.05 * torch.randn(1, 3, 64, 64, generator=torch.Generator().manual_seed(0))
+    on_slope = added_detail(slope + grid, slope)
+    assert on_slope.ripple > 10 * on_slope.invented
+    assert added_detail(slope + grain + grid, slope + grain).ripple < on_slope.ripple / 100
+
+
 def test_hatching_in_place_of_texture_is_charged_but_fainter_texture_is_not():
     grain = 0.02 * torch.randn(1, 1, 64, 64, generator=torch.Generator().manual_seed(0))
     hatching = 0.02 * (-1) ** (torch.arange(64) + torch.arange(64)[:, None])

@@ -19,6 +19,7 @@ _LUMA = 1  # of X, Y and B
 _LEAST_SIDE = 8
 _SCALES = 5  # of the measure's six, since a crop has no room for the last
 _FLAT = (0.5 / 255) ** 2  # a variance below this is no texture
+_SMOOTH = (2 / 255) ** 2  # a variance beyond which a ripple is soon hidden
 _NO_DETAIL = 1e-8  # a variance
 _FAINT_EDGE = (1 / 255) ** 2  # a squared slope, a pixel
 _MASKING_DETAIL = (6 / 255) ** 2  # a variance that hides half of what is added to it
@@ -107,19 +108,21 @@ def _error_norms(ours: Tensor, theirs: Tensor) -> Tensor:
 
 
 class AddedDetail(NamedTuple):
-    """VGG's features reward both kinds, and the eye does not. Each is (B,)."""
+    """VGG's features reward all three kinds, and the eye does not. Each is (B,)."""
 
     # Fine detail beyond the amount that a place has. A clean sky or wall shows it at once.
     speckle: Tensor
     # The finest detail that is not the place's own, at any strength: hatching and ringing.
     invented: Tensor
+    # The same up to a block's width, where the picture is smooth: a grid on a clear sky.
+    ripple: Tensor
 
 
 def added_detail(decoded: Tensor, pictures: Tensor) -> AddedDetail:
     colours = constant(decoded, opponent_colours)
     ours, theirs = ((colours @ rgb.flatten(2)).view(rgb.shape) for rgb in (decoded, pictures))
     speckle = _speckle(ours, theirs) * constant(decoded, _SPECKLE_BY_PLANE)
-    return AddedDetail(speckle.mean(1), _invented(ours, theirs).mean(1))
+    return AddedDetail(speckle.mean(1), _invented(ours, theirs), _ripple(ours, theirs))
 
 
 @fused
@@ -134,12 +137,21 @@ def _speckle(ours: Tensor, theirs: Tensor) -> Tensor:
 
 @fused
 def _invented(ours: Tensor, theirs: Tensor) -> Tensor:
-    """What is left of our detail when the best fitting share of theirs is taken from it."""
-    ours, theirs = _finest_octave(ours), _finest_octave(theirs)
+    left, energy = _unexplained(_finest_octave(ours), _finest_octave(theirs))
+    return (left / (1 + energy / _MASKING_DETAIL)).mean((1, 2, 3))
+
+
+@fused
+def _ripple(ours: Tensor, theirs: Tensor) -> Tensor:
+    left, energy = _unexplained(ours - _blur(_blur(ours)), theirs - _blur(_blur(theirs)))
+    return (left / (1 + energy / _SMOOTH).square()).mean((1, 2, 3))
+
+
+def _unexplained(ours: Tensor, theirs: Tensor) -> tuple[Tensor, Tensor]:
+    """The local energy of our detail less the best fitting share of theirs, and that of theirs."""
     energy, shared = _blur(theirs.square()), _blur(ours * theirs)
     kept = (shared / (energy + _NO_DETAIL)).clamp(0, 1).detach()
-    left = _blur(ours.square()) - 2 * kept * shared + kept.square() * energy
-    return (left / (1 + energy / _MASKING_DETAIL)).mean((2, 3))
+    return _blur(ours.square()) - 2 * kept * shared + kept.square() * energy, energy
 
 
 def _finest_octave(planes: Tensor) -> Tensor:

@@ -32,14 +32,14 @@ _STATISTICS = _Price(0.3, 0.0429, -2.09)
 _IN_PLACE = _Price(0.33, 0.0868, -1.51)
 _SSIMULACRA_SHARE, _MSE_SHARE = 0.17, 0.02
 _RAGGEDNESS_WEIGHT, _SPECKLE_WEIGHT = 1.5, 25  # on top of those, at the price of MSE
-_INVENTED_PRICE = 700  # over the step: there is about as much invented detail at any step
+_INVENTED_PRICE, _RIPPLE_PRICE = 700, 4000  # over the step: there is about as much at any step
 
 
 def looks_bits(decoded: Tensor, pictures: Tensor, steps: Tensor, texture: TextureMeasure) -> Tensor:
     visible = decoded + (decoded.clamp(0, 1) - decoded).detach()
     ssimulacra, raggedness = perceived_errors(visible, pictures)
     statistics, in_place = texture(visible, pictures)
-    speckle, invented = added_detail(visible, pictures)
+    speckle, invented, ripple = added_detail(visible, pictures)
     mse = _MSE_SHARE * distortion(decoded, pictures, "mse")
     mse = mse + _RAGGEDNESS_WEIGHT * raggedness + _SPECKLE_WEIGHT * speckle
     return (
@@ -48,5 +48,5 @@ def looks_bits(decoded: Tensor, pictures: Tensor, steps: Tensor, texture: Textur
         + _CVVDP.bits(cvvdp_error(visible, pictures), steps)
         + _STATISTICS.bits(statistics, steps)
         + _IN_PLACE.bits(in_place, steps)
-        + _INVENTED_PRICE / steps * invented
+        + (_INVENTED_PRICE * invented + _RIPPLE_PRICE * ripple) / steps
     )
