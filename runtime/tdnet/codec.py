@@ -212,14 +212,10 @@ class Codec:
         with forks.held_back():  # a fork in the middle of an import would leave it locked
             from tdnet.encoding.fine_model import encode_with_fit_models
             from tdnet.encoding.sources import pixels_in, readable
-            from tdnet.images.read import read_picture
+            from tdnet.images.read import read_picture, take_reading_options
             from tdnet.images.snapshot import snapshot
 
-        names = options.keys() & {"frame", "strip", "strip_gps"}
-        reading: dict[str, Any] = {"full_depth": True} | {name: options.pop(name) for name in names}
-        read = functools.partial(
-            read_picture, limits=self.limits, lossless=options.get("lossless", False), **reading
-        )
+        read = functools.partial(read_picture, limits=self.limits, **take_reading_options(options))
 
         def take(image: "Source") -> Any:
             return snapshot(readable(image, self.limits, is_borrowed=True), read)

@@ -24,7 +24,13 @@ from tdnet.decoding.decode import Region
 from tdnet.default_codec import CodecSettings, shared_codec
 from tdnet.errors import TDNetError, notices_to, notify, shortages_named
 from tdnet.images.notices import one_notice
-from tdnet.images.read import Source, has_picture_suffix, lift_pillow_limit, read_picture
+from tdnet.images.read import (
+    Source,
+    has_picture_suffix,
+    lift_pillow_limit,
+    read_picture,
+    take_reading_options,
+)
 from tdnet.images.ultra_hdr import save_with_gain_map
 from tdnet.images.write import LOSSY_FORMATS, default_format, format_for, holds_depth, save_picture
 from tdnet.learned.devices import OneCard, named_devices
@@ -88,8 +94,7 @@ class Encoding:
         from tdnet.batch.fit import fitted
 
         options = dict(self.options)
-        how = {name: options.pop(name) for name in options.keys() & {"frame", "strip", "strip_gps"}}
-        how |= {"lossless": options.get("lossless", False), "full_depth": True}
+        how = take_reading_options(options)
         with one_notice():
             picture = fitted(read_picture(source, codec.limits, **how), self.fit)
         return codec.encode(picture, **options)

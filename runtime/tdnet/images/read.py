@@ -80,6 +80,12 @@ def read_picture(
         return picture if full_depth or picture.depth is None else _narrowed(picture, picture.depth)
 
 
+def take_reading_options(options: dict[str, Any]) -> dict[str, Any]:
+    """It moves `read_picture`'s share out of the options of `encode`. Both need `lossless`."""
+    taken = {name: options.pop(name) for name in options.keys() & {"frame", "strip", "strip_gps"}}
+    return taken | {"lossless": options.get("lossless", False), "full_depth": True}
+
+
 def is_file(source: object) -> TypeGuard[FileSource]:
     return isinstance(source, str | os.PathLike) or hasattr(source, "read")
 

@@ -3,6 +3,7 @@
 import math
 
 from tdnet.bitstream.container import ALPHA_PARTS, METADATA_PARTS, Container, Part
+from tdnet.bitstream.info import bits_per_pixel
 from tdnet.errors import TDNetError
 from tdnet.images.colour.profiles import unless_redundant
 
@@ -25,9 +26,10 @@ def size_refusal(size: int, smallest: Container, length: int) -> TDNetError:
     }
     least = _SHARE_WORTH_NAMING * (length - size)
     named = "".join(f", or {cure.format(taken)}" for cure, taken in cures.items() if taken > least)
+    bpp = bits_per_pixel(length, smallest.header.width, smallest.header.height)
     return TDNetError(
         f"{size:,} bytes is impossible for this picture: the smallest file takes {length:,} bytes "
-        f"({8 * length / smallest.header.whole.area:.4g} bpp); ask for at least that{named}."
+        f"({bpp:.4g} bpp); ask for at least that{named}."
     )
 
 

@@ -15,9 +15,7 @@ from tdnet.model.steps import step_code
 
 DEFAULT_QUALITY = 70
 TOP_QUALITIES = 95, 100  # over these, a deep picture's steps part from those of 8 bits
-_FINER_AT_THE_TOP = round(
-    1.9 * STEP_CODES_PER_OCTAVE
-)  # few pictures' symbols then pass their limit
+_FINER_AT_THE_TOP = round(1.9 * STEP_CODES_PER_OCTAVE)  # few symbols then pass their limit
 _HDR_FINER = STEP_CODES_PER_OCTAVE // 2  # an HDR signal spans more light
 
 
