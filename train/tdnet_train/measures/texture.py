@@ -29,7 +29,7 @@ class TextureErrors(NamedTuple):
     # Wasserstein distortion (Ballé and others, arXiv 2412.00505): how far the features' means and
     # deviations in each window have moved. Texture of the right kind will do, wherever it lies.
     statistics: Tensor
-    # The distance between the deeper features' directions, position by position.
+    # The distance between the features' directions, position by position.
     in_place: Tensor
 
 
@@ -61,8 +61,7 @@ class TextureMeasure(nn.Module):
         for stage, (ours, theirs) in enumerate(stages):
             variance = _TYPICAL_VARIANCES[stage]
             statistics = statistics + _moved_statistics(ours, theirs, _CELL >> stage, variance)
-            if stage:
-                in_place = in_place + feature_distance(ours, theirs)
+            in_place = in_place + feature_distance(ours, theirs)
         return TextureErrors(statistics, in_place)
 
     def _stages(self, pictures: Tensor, window: tuple[Tensor, Tensor]) -> list[Tensor]:

@@ -28,9 +28,9 @@ class _Price(NamedTuple):
 
 
 _CVVDP = _Price(0.48, 0.0352, -1.77)
-_STATISTICS = _Price(0.3, 0.0429, -2.09)
-_IN_PLACE = _Price(0.33, 0.0868, -1.51)
-_SSIMULACRA_SHARE, _MSE_SHARE = 0.17, 0.02
+_STATISTICS = _Price(0.4, 0.0429, -2.09)
+_IN_PLACE = _Price(0.3, 0.0868, -1.51)
+_SSIMULACRA_SHARE, _MSE_SHARE = 0.16, 0.02
 _RAGGEDNESS_WEIGHT, _SPECKLE_WEIGHT = 1.5, 25  # on top of those, at the price of MSE
 _INVENTED_PRICE, _RIPPLE_PRICE = 700, 4000  # over the step: there is about as much at any step
 
