@@ -33,9 +33,17 @@ _IN_PLACE = _Price(0.3, 0.0868, -1.51)
 _SSIMULACRA_SHARE, _MSE_SHARE = 0.16, 0.02
 _RAGGEDNESS_WEIGHT, _SPECKLE_WEIGHT = 1.5, 25  # on top of those, at the price of MSE
 _INVENTED_PRICE, _RIPPLE_PRICE = 700, 4000  # over the step: there is about as much at any step
+_MIDDLE_STEP = 0.17  # quality 50
+
+
+def _priced_steps(steps: Tensor) -> Tensor:
+    """The prices alone spend more on middling steps. This is fitted to keep the scale of `-q`."""
+    offset = (steps / _MIDDLE_STEP).log()
+    return steps * (0.157 - 0.052 * offset - 0.0955 * offset.square()).exp()
 
 
 def looks_bits(decoded: Tensor, pictures: Tensor, steps: Tensor, texture: TextureMeasure) -> Tensor:
+    steps = _priced_steps(steps)
     visible = decoded + (decoded.clamp(0, 1) - decoded).detach()
     ssimulacra, raggedness = perceived_errors(visible, pictures)
     statistics, in_place = texture(visible, pictures)
