@@ -130,9 +130,10 @@ def test_the_file_and_its_size_on_the_page_are_those_that_the_browser_would_choo
     ]
     tags = [f"<img srcset='{srcset('?')}' sizes='{each}'>" for each in sizes]
     tags += ["<img srcset='800.? 2x,400.? 1x , 200.? .5x'>", "<img src=200.? srcset='400.? 2x'>"]
+    # In a new frame Firefox at times fetches an eager `src` too, even where there is no script.
     tags += [
         "<picture><source media='(min-width: 500px)' srcset='tall.?#a,b'><source type=image/no "
-        f"srcset=spare.png><source srcset='{srcset('?')}' sizes=55vw><img src=spare.png></picture>"
+        f"srcset=spare.png><source srcset='{srcset('?')}' sizes=55vw><img src=spare.?></picture>"
     ]
     found = {}
     for suffix in ("png", "tdn"):  # each has its own addresses, or a cached file would be reused
