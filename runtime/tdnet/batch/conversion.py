@@ -15,9 +15,8 @@ from PIL import Image
 
 from tdnet.batch.following import Cluster, Report, follow
 from tdnet.batch.planning import Outcome, OutputPolicy, PathLike, Plan, make_plan
-from tdnet.bitstream.container import Container, Part, unpack
+from tdnet.bitstream.container import Container, Part, outline, unpack
 from tdnet.bitstream.depth import Depth, stated_depth
-from tdnet.bitstream.header import DEEP_VERSION, MAGIC
 from tdnet.bitstream.source import read_tdn
 from tdnet.codec import Codec
 from tdnet.decoding.decode import Region
@@ -197,9 +196,7 @@ class Decoding:
 
 def _depth_in(path: Path) -> Depth | None:
     with path.open("rb") as file:
-        if (start := file.read(len(MAGIC) + 1)) != MAGIC + bytes([DEEP_VERSION]):
-            return None
-        return stated_depth(unpack(start + file.read(), _NO_LIMITS, partial=True))
+        return stated_depth(outline(file, _NO_LIMITS, partial=True))
 
 
 Conversion = Encoding | Decoding

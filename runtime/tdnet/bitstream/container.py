@@ -68,7 +68,7 @@ _FROM_VERSION: dict[int, int] = dict.fromkeys(Part, 1)
 _FROM_VERSION |= dict.fromkeys((*_NOT_DEFLATED, Part.MODE), VERSION)
 _FROM_VERSION |= dict.fromkeys((Part.OWN_ICC, Part.DEPTH, Part.MARKS), DEEP_VERSION)
 _LEADING_PARTS = (Part.ICC, Part.SKETCH, Part.DEPTH, Part.MODE)  # the first pixels need these
-_DESCRIBING_PARTS = (*METADATA_PARTS, Part.MODE)
+_DESCRIBING_PARTS = (*METADATA_PARTS, Part.MODE, Part.DEPTH)
 _ALPHA_SIZES = (1, 2, 4, 8)  # bytes a pixel; only a deep picture has more than the first
 ABSENT = MeansStream()  # a tile of which a cut file holds nothing
 
@@ -156,7 +156,7 @@ def unpack(data: bytes, limits: Limits, partial: bool = False) -> Container:
 
 
 def outline(file: IO[bytes], limits: Limits, partial: bool = False) -> Container:
-    """It reads only the header, the mode and the metadata, so it cannot check the checksum.
+    """It reads only the header, mode, depth and metadata, so it cannot check the checksum.
 
     There are no tiles, and other parts are empty.
     """
