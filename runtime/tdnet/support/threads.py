@@ -20,6 +20,8 @@ from tdnet.support import forks
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+_SECONDS_A_WAIT = 0.25  # a signal that comes just as a wait begins is heard only when that ends
+
 
 def usable_cores() -> int:
     """More threads than a container's quota would only be made to wait in turns."""
@@ -101,7 +103,9 @@ def in_order(futures: Iterable[Future[Result]], ahead: int) -> Iterator[Result]:
 
     def oldest() -> Result:
         stop_if_unwanted()
-        pending[0].exception()  # waits while it is still among those that Ctrl-C cancels
+        while not pending[0].done():  # while it is still among those that Ctrl-C cancels
+            with suppress(TimeoutError):
+                pending[0].exception(_SECONDS_A_WAIT)
         return pending.popleft().result()
 
     try:

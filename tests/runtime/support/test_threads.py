@@ -6,6 +6,7 @@ import pytest
 
 from tdnet.support import threads
 from tdnet.support.threads import Workers, cpu_quota, usable_cores
+from tests.support import run_python
 
 
 @pytest.mark.parametrize(
@@ -85,3 +86,16 @@ def test_workers_that_are_dropped_end_their_threads():
     thread = Workers(1).submit(threading.current_thread).result()
     thread.join(30)
     assert not thread.is_alive()
+
+
+def test_a_signal_that_does_not_wake_the_waiting_thread_is_still_heard():
+    code = """import os, signal, threading, time
+from tdnet.support.threads import interruptibly
+def work():
+    time.sleep(0.1)
+    signal.pthread_kill(threading.get_ident(), signal.SIGUSR1)
+    time.sleep(20)
+    os._exit(0)
+signal.signal(signal.SIGUSR1, lambda *_: (print("heard", flush=True), os._exit(0)))
+interruptibly(work)"""
+    assert run_python(code).stdout.split() == ["heard"]
