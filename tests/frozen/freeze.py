@@ -38,7 +38,8 @@ TINY_RUNS = {
     "paper-with-rate": (*_TINY_PAPER, "--loss", "mse+rate"),
     "light": ("--arch", "light", "--width", 0.05, "--crop", 64),
 }
-FINISHED_RUNS = ("paper", "light")
+# A light one takes 5 MB at any width, so add it only when its layout differs from version 2's.
+FINISHED_RUNS = ("paper",)
 # There is one for each optimiser. SOAP's state for a light network takes 9 MB at any width.
 STOPPED_RUNS = ("paper", "paper-with-rate")
 

@@ -59,6 +59,9 @@ def test_a_decoder_written_from_the_manual_agrees(codec, kind):
     _, wanted, _ = reference_decoder.decode(data, folder)
     found = codec.decode_array(data, full_depth=True)
     assert (tdnet.info(data).version, wanted.dtype) == (3, found.dtype)
+    if "alpha_quality" in options:  # it is a learned picture of 8 bits, and may be a level off
+        assert levels_apart(*(np.rint(255 * each[..., -1]) for each in (found, wanted))) <= 1
+        found, wanted = found[..., :-1], wanted[..., :-1]
     assert_allclose(found, wanted, rtol=1e-3, atol=1e-4 if found.dtype.kind == "f" else 1)
     _, shown, _ = reference_decoder.decode(data, folder, shown=True)
     assert levels_apart(codec.decode_array(data), shown) <= 1

@@ -8,6 +8,7 @@ from numpy.testing import assert_array_equal
 from PIL import Image
 
 import tdnet
+from tdnet_kernels._native import MAX_SYMBOL
 from tests.runtime.deep.support import as_png, decibels, scene, spread
 from tests.runtime.images.support import notices, srgb_levels, srgb_light
 from tests.support import drawing, levels_apart, photo
@@ -23,7 +24,7 @@ def trip(codec, values, **options):
 
 
 def green_on_magenta():
-    """Its largest symbol needs a step at which the noise gets under 56 dB."""
+    """Its largest symbol can need a step at which the noise gets under 56 dB."""
     values = np.random.default_rng(0).integers(0, 600, (160, 160, 3), np.uint16)
     values[..., ::2] += 64900
     values[60:100, 60:100] = 65535 - values[60:100, 60:100]
@@ -64,7 +65,9 @@ def test_quality_100_gives_56_db_of_noise_and_of_black_and_white(codec, tune, ra
     assert 40 <= decibels(noise, trip(codec, noise, psnr=40, tune=tune)) <= 40.3
 
 
-def test_samples_made_exact_for_56_db_keep_gaps_and_do_not_show(codec):
+def test_samples_made_exact_for_56_db_keep_gaps_and_do_not_show(codec, monkeypatch):
+    # Other light models meet the real limit with this picture. The default's symbols are smaller.
+    monkeypatch.setattr("tdnet.encoding.fine.MAX_SYMBOL", MAX_SYMBOL // 4)
     values = (green_on_magenta() / 65535).astype("f4")
     values[:20], values[30, 30] = np.nan, 9e9
     back = trip(codec, values, quality=100)

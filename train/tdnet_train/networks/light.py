@@ -53,7 +53,7 @@ class LightNetwork(Network):
     decoder_halo = 8
     section_tiles = 4
     context = ContextShape(summary=64, state=32, band=32)  # a band of one run of the coder's sums
-    quality_steps = ((0, 1.0), (5, 0.535), (50, 0.17), (95, 0.046), (100, 0.012))
+    quality_steps = ((0, 1.0), (5, 0.535), (50, 0.17), (95, 0.046), (100, 0.0095))
 
     def __init__(self, width: float) -> None:
         super().__init__()

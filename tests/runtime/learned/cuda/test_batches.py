@@ -110,10 +110,9 @@ def test_a_damaged_tile_fails_only_the_job_that_needs_it(gpu, open_on_gpu, codec
 
 def test_a_tile_that_lacks_room_on_the_card_is_still_decoded(gpu, open_on_gpu, codec):
     header = unpack(codec.encode(photo(64, 64)), Limits()).header.learned()
-    stream = codec.models.default.coder.encode(
-        TileCode(np.ones((8, 8, CHANNELS), np.int16)), header.step_code >> 4, None
-    )
-    assert 3 * len(stream) + 1024 < 8 * 8 * (CHANNELS - 3)
+    code = TileCode(np.tile(np.arange(CHANNELS) < 128, (8, 8, 1)).astype(np.int16))
+    stream = codec.models.default.coder.encode(code, header.step_code >> 4, None)
+    assert 3 * len(stream) + 1024 < code.symbols[..., 3:].sum()
     with open_on_gpu() as on_gpu, cabac(ON_CARD):
         (found,) = decoded(on_gpu, [header], [[stream]])
     assert levels_apart(found, decoded(codec, [header], [[stream]])[0]) <= 1

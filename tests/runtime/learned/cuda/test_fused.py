@@ -106,9 +106,9 @@ def test_a_damaged_tile_refuses_its_own_job_in_the_cpus_words(on_gpu, parser, co
 
 def test_a_stream_that_holds_far_more_than_its_size_suggests_is_still_decoded(on_gpu, codec):
     job, model = job_of(file_of(codec, (128, 128))), codec.models.default
-    code = TileCode(np.ones((16, 16, 192), np.int16))
+    code = TileCode(np.tile(np.arange(192) < 128, (16, 16, 1)).astype(np.int16))
     job = job._replace(tiles=[model.coder.encode(code, job.header.step_code >> 4, None)])
-    assert 3 * len(job.tiles[0]) + 1024 < code.symbols[..., 3:].size
+    assert 3 * len(job.tiles[0]) + 1024 < code.symbols[..., 3:].sum()
     expected = job._replace(into=HostPlanes.empty(job.into.shape))
     with mock.patch("tdnet.learned.cuda.entropy.HOST_TILES_A_THREAD", 0):
         assert coder_of(on_gpu).decode([job]) == coder_of(codec).decode([expected]) == [None]
