@@ -90,7 +90,8 @@ def test_a_tile_can_stop_after_any_row(gpu, on_host):
 
 
 def test_a_stream_that_holds_more_than_its_size_suggests_asks_for_room(gpu):
-    cheap = case_of(LIGHT, TileCode(np.ones((8, 8, LIGHT.channels.total), np.int16)))
+    ones = np.tile(np.arange(LIGHT.channels.total) < 128, (8, 8, 1))  # the rest are dear
+    cheap = case_of(LIGHT, TileCode(ones.astype(np.int16)))
     cases = [cheap, *sound_cases(LIGHT, [(4, 4, 3)])]
     with card_for(LIGHT) as card:
         from tdnet_kernels.cuda.coder import NO_ROOM
