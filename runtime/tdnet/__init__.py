@@ -43,7 +43,7 @@ else:
         return sorted({*globals(), *_LATE})
 
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "Codec",
     "Info",
