@@ -9,7 +9,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import IO, Any, Protocol, cast
 
-from PIL import Image
+from PIL import Image, ImageFile
 
 from tdnet.errors import TDNetError, reason
 
@@ -64,17 +64,22 @@ def in_memory(source: Readable, check: HeadCheck = len) -> io.BytesIO:
     return copy
 
 
+def is_loaded(image: Image.Image) -> bool:
+    """Until it is, nobody can have changed its pixels."""
+    return not getattr(image, "tile", None) and image._im is not None
+
+
 @contextmanager
 def file_behind(image: Image.Image) -> Iterator[IO[bytes] | None]:
     """An image that was made in memory, or whose file is gone, gives None.
 
     Loading makes Pillow let go of `fp`, so this looks wherever its plugins keep the file.
     """
-    is_loaded = image.format in ("AVIF", "WEBP", "JXL") and not getattr(image, "tile", None)
-    # Once loaded, these have their decoded pixels as `fp`.
+    # Once loaded, these may have their decoded pixels as `fp`.
+    has_pixels = image.format in ("AVIF", "WEBP", "JXL") and is_loaded(image)
     held: list[Any] = [
         getattr(image, "_fp", None),
-        None if is_loaded else getattr(image, "fp", None),
+        None if has_pixels else getattr(image, "fp", None),
     ]
     if isinstance(content := getattr(image, "fc", None), bytes):  # JPEG XL's
         held.insert(0, io.BytesIO(content))
@@ -103,7 +108,17 @@ def register_optional_plugins() -> None:
     with suppress(ImportError):
         import_module("pillow_heif").register_heif_opener()
     with suppress(ImportError):
-        import_module("pillow_jxl")
+        register_jxl_plugin()
+
+
+def register_jxl_plugin() -> None:
+    """pillow-jxl-plugin 1.3 lists its tile as a plain tuple, which Pillow 13.1 cannot load."""
+
+    def load_prepare(image: ImageFile.ImageFile) -> None:
+        image.tile = [ImageFile._Tile(*tile) for tile in image.tile]
+        ImageFile.ImageFile.load_prepare(image)
+
+    import_module("pillow_jxl.JpegXLImagePlugin").JXLImageFile.load_prepare = load_prepare
 
 
 @contextmanager

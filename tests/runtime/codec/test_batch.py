@@ -37,7 +37,7 @@ def files(codec):
 def by_pillow(codec, data, region, size):
     image = codec.decode(data)
     image.info.clear()
-    crop = image.convert("RGB").crop(region)
+    crop = image.convert("RGB").crop(region and tuple(map(int, region)))
     return np.asarray(crop.resize(size or crop.size, Image.Resampling.BILINEAR))
 
 

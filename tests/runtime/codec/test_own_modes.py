@@ -15,7 +15,7 @@ from tdnet.bitstream.fields import Packed
 from tdnet.images.write import save_picture
 from tdnet.limits import DEFAULT_LIMITS
 from tests import reference_decoder
-from tests.runtime.images.support import press_profile
+from tests.runtime.images.support import press_profile, saved
 from tests.support import drawing, levels_apart, photo
 
 MODES = ["1", "P", "PA", "La", "YCbCr", "HSV", "LAB", "CMYK", "RGBa", "RGBX"]
@@ -77,7 +77,12 @@ def test_a_palettes_transparency_comes_back(codec, key):
     image.info["transparency"] = key
     data = codec.encode(image, lossless=True)
     for found in (codec.decode(data), Image.open(io.BytesIO(data))):
-        assert content(found) == content(written(found, "PNG")) == content(image)
+        assert content(found) == content(image)
+        ours, pillows = (
+            (*content(png), png.convert("RGBA").tobytes())
+            for png in (written(found, "PNG"), Image.open(io.BytesIO(saved(image, "PNG"))))
+        )
+        assert ours == pillows
         assert found.convert("RGBA").tobytes() == image.convert("RGBA").tobytes()
         assert written(found, "WEBP").tobytes() == image.convert("RGBA").tobytes()
 
@@ -100,7 +105,8 @@ def test_a_mask_keeps_its_labels_whatever_its_palette(codec, key, options):
 
 
 def test_a_quantised_photograph_is_learned_and_what_a_palette_hides_is_left_out(codec):
-    assert tdnet.info(codec.encode(Image.fromarray(photo(200, 200)).quantize())).exact == 0
+    quantised = Image.fromarray(photo(200, 200)).quantize(method=Image.Quantize.MEDIANCUT)
+    assert tdnet.info(codec.encode(quantised)).exact == 0
     erased = Image.fromarray(drawing()).quantize(9).convert("PA")
     erased.putalpha(0)
     assert len(np.unique(np.asarray(codec.decode(codec.encode(erased))))) <= 2

@@ -127,7 +127,7 @@ def test_a_notice_points_at_the_callers_line(data, monkeypatch):
             lambda: codec.preview(cut, partial=True),
             lambda: codec.decode_array(cut, partial=True),
             lambda: list(codec.decode_many([cut], partial=True)),
-            lambda: Image.open(io.BytesIO(cut)).thumbnail((9, 9)),
+            lambda: Image.open(io.BytesIO(cut)).thumbnail((30, 30)),
             lambda: Image.new("L", (9, 9)).save(io.BytesIO(), "TDN", optimize=True),
         ):
             with warnings.catch_warnings(record=True) as notices:

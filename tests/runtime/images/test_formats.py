@@ -17,6 +17,7 @@ from PIL import Image
 
 import tdnet
 from tdnet.bitstream.container import Part
+from tdnet.images.read import read_picture
 from tdnet.images.sources import register_optional_plugins
 from tests.runtime.images.support import (
     ORIENTATION,
@@ -406,3 +407,11 @@ def test_a_pngs_metadata_is_bound_by_our_limits_and_not_by_pillows():
     texts = with_chunks(saved(IMAGE, "PNG"), *[(b"tEXt", b"a\0")] * 5)
     assert "more than 4 texts" in refusal(texts, limits=tdnet.Limits(max_metadata=1024))
     assert tdnet.info(tdnet.encode(io.BytesIO(texts))).metadata == ("text",)
+
+
+@pytest.mark.parametrize("most", [64 * 64, 1 << 40])
+def test_an_avif_is_bound_by_our_limit_on_pixels_and_not_by_pillows(monkeypatch, most):
+    file = io.BytesIO(saved(Image.fromarray(photo(64, 64)), "AVIF"))
+    expected = np.asarray(Image.open(file))
+    monkeypatch.setattr(Image, "MAX_IMAGE_PIXELS", 64 * 64)
+    assert_array_equal(read_picture(file, tdnet.Limits(max_pixels=most)).pixels, expected)

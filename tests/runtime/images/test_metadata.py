@@ -242,3 +242,20 @@ def test_xmp_may_bind_any_number_of_prefixes():
     bindings = " ".join(f'xmlns:p{n}="http://ns.adobe.com/tiff/1.0/"' for n in range(20_000))
     packet = xmp_with(f'{bindings} p19999:Orientation="6"', " " * 500_000)
     assert read(saved(IMAGE, "WEBP", xmp=packet))[0].pixels.shape == (48, 32, 3)
+
+
+@pytest.mark.filterwarnings("error")
+def test_encoding_leaves_the_callers_exif_as_it_was(codec):
+    exif = Image.Exif()
+    exif[PHOTO_IFD] = {0xA434: "A lens with a long name"}
+    image = opened(saved(IMAGE, "JPEG", exif=exif))
+    assert codec.encode(image) == codec.encode(image)
+    assert image.getexif().get_ifd(PHOTO_IFD) == exif[PHOTO_IFD]
+
+
+def test_a_tiff_whose_file_is_gone_keeps_each_tag_or_names_it():
+    with io.BytesIO(saved(IMAGE, "TIFF", software="A long program name")) as file:
+        (image := Image.open(file)).load()
+    picture, notice = read(image)
+    is_kept = b"A long program name" in picture.metadata.get(Part.EXIF, b"")
+    assert is_kept != ("Software" in notice)

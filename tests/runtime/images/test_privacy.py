@@ -178,6 +178,9 @@ def test_a_location_that_the_caller_removed_stays_removed(kind, removal):
     image = opened(with_location(kind))
     REMOVALS[removal](image)
     assert not leaks(read(image)[0].metadata)
+    if kind == "TIFF":  # Pillow cannot load one whose `info` has lost the XMP
+        (image := opened(with_location(kind))).load()
+        REMOVALS[removal](image)
     assert not leaks(unpacked(saved(image, "TDN")))
 
 

@@ -3,7 +3,6 @@
 Pillow reads each byte of a text as a Latin-1 letter, and writes "?" for any that is not ASCII.
 """
 
-import copy
 import io
 from contextlib import suppress
 from typing import Any, TypeGuard
@@ -30,17 +29,24 @@ def exif_bytes(tags: Image.Exif) -> bytes:
 
 def nested(tags: Image.Exif) -> dict[int, Any]:
     """The result has the main directory's tags, and each inner directory as a dictionary."""
-    tags, looked_into = copy.copy(tags), tags._ifds
-    tags._ifds = dict(looked_into)  # looking into a directory that is not there would create it
     main = dict(tags)
     for pointer in (IFD.Exif, IFD.GPSInfo):
         given = main.pop(pointer, None)
-        inner = dict(given if isinstance(given, dict) else tags.get_ifd(pointer))
+        inner = dict(given) if isinstance(given, dict) else _directory(tags, pointer)
         if isinstance(inner.get(IFD.Interop), int):
-            inner[IFD.Interop] = tags.get_ifd(IFD.Interop)
+            inner[IFD.Interop] = _directory(tags, IFD.Interop)
         if inner:
             main[pointer] = inner
     return main
+
+
+def _directory(tags: Image.Exif, pointer: int) -> dict[int, Any]:
+    """Not through a copy of `tags`: Pillow takes a directory that is read twice for an overlap."""
+    was_read = pointer in tags._ifds
+    found = dict(tags.get_ifd(pointer))
+    if not found and not was_read:  # looking into one that is not there has created it
+        del tags._ifds[pointer]
+    return found
 
 
 def with_whole_texts(value: Any, source: bytes | None = None) -> Any:

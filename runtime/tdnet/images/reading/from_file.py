@@ -85,6 +85,9 @@ def _read(
         limits.check_size(*image.size)
         if name == "PPM":
             others.refuse_pnm_sequence(image, file)
+        elif name == "AVIF":  # loading lets go of its decoder
+            heif.restore_exif_texts(image)
+            heif.bound_decoder(image, limits.max_pixels)
         correct = deep_samples if is_deep(image, file) else _CORRECTIONS.get(name)
         corrected = correct(image, file) if correct else None
         if name != "JPEG" and corrected is None:
@@ -95,8 +98,6 @@ def _read(
             facts.info = split_off | facts.info
             facts.info |= {"exif": facts.file_exif} if facts.file_exif else {}  # even if unloaded
             png.unwrap_raw_profiles(facts)
-        elif name == "AVIF":
-            heif.restore_exif_texts(image, facts)
         if name in ("AVIF", "HEIF") and "HDR gain map" in facts.lost_pictures:
             gain_maps.take_from_items(image, file, facts)
         return samples_to_code(image, facts), facts

@@ -35,7 +35,13 @@ from tdnet.images.reading.formats.names import open_as
 from tdnet.images.reading.formats.png_chunks import RAW_PROFILE
 from tdnet.images.reading.samples import Samples
 from tdnet.images.reading.turning import copy_needs_turning
-from tdnet.images.sources import file_behind, in_memory, position_kept
+from tdnet.images.sources import (
+    file_behind,
+    in_memory,
+    is_loaded,
+    position_kept,
+    register_jxl_plugin,
+)
 from tdnet.limits import Limits
 
 # Pillow loads PostScript by running Ghostscript, and an IPTC file can have PostScript inside.
@@ -62,6 +68,8 @@ def from_image(
         )
     if not is_copy and not hasattr(image, "fp"):  # unpickled, so only its pixels and `info` work
         image = image.copy()
+    if image.format == "JXL":
+        register_jxl_plugin()
     frames.choose_in_image(image, frame, saving)
     limits.check_size(*image.size)
     _remember_size(image)
@@ -107,7 +115,7 @@ def _facts_of(image: Image.Image, limits: Limits) -> FileFacts:
 def _deep_samples_if_unchanged(image: Image.Image, file: IO[bytes]) -> Samples | None:
     if not is_deep(image, file):
         return None
-    if getattr(image, "tile", None):  # not loaded yet
+    if not is_loaded(image):
         return deep_samples(image, file)
     file = in_memory(file)  # loading the image may close its own
     try:
@@ -191,7 +199,7 @@ def _remember_size(image: Image.Image) -> None:
     """`thumbnail` leaves no trace but the size, and loading may let go of the file."""
     if pictures := getattr(image, "_heif_file", None):
         setattr(image, ORIGINAL_SIZE, pictures[image.tell()].size)
-    elif getattr(image, "tile", None) and not getattr(image, "decoderconfig", ()):  # or drafted
+    elif not is_loaded(image) and not getattr(image, "decoderconfig", ()):  # or drafted
         setattr(image, ORIGINAL_SIZE, image.size)
 
 

@@ -1,6 +1,7 @@
 """This module reads the colour, depth, crop and turn of an AVIF or HEIF, and what comes with it."""
 
 import struct
+from types import SimpleNamespace
 from typing import IO, Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from tdnet.images.reading.formats.heif_items import VERSION_AND_FLAGS, Items, Pr
 from tdnet.images.reading.turning import turned
 
 _PICTURE_ITEMS = (b"av01", b"hvc1", b"grid")
+_LIBAVIFS_MOST_PIXELS = 1 << 28
 _OTHER_BOXES = {b"mpvd": "video", b"sefd": "data after the picture"}
 
 
@@ -58,14 +60,22 @@ def av1_bits(data: memoryview) -> int:
     return 8 if not flags & 0x40 else 12 if flags & 0x20 else 10
 
 
-def restore_exif_texts(image: Any, facts: FileFacts) -> None:
+def restore_exif_texts(image: Any) -> None:
     """Pillow writes an AVIF's turn into its EXIF, and so spoils every text that is not ASCII."""
     *_, stored, orientation, _ = image._decoder.get_info()
-    if stored and stored != facts.info.get("exif"):
+    if stored and stored != image.info.get("exif"):
         tags = Image.Exif()
         tags.load(stored)
         tags[Base.Orientation] = orientation
-        facts.info["exif"] = exif_bytes(tags)
+        image.info["exif"] = exif_bytes(tags)
+
+
+def bound_decoder(image: Any, most_pixels: int) -> None:
+    """Pillow 13.1 would stop an AVIF's decoder at 45 megapixels, and phones take more."""
+    decoder, most = image._decoder, min(most_pixels, _LIBAVIFS_MOST_PIXELS)
+    image._decoder = SimpleNamespace(
+        get_frame=lambda frame, *bounds: decoder.get_frame(frame, *(most for _ in bounds))
+    )
 
 
 def take_plugin_info(facts: FileFacts) -> None:

@@ -13,6 +13,7 @@ from PIL import Image
 
 from tdnet.bitstream.header import MAGIC
 from tdnet.errors import TDNetError
+from tdnet.images.sources import register_jxl_plugin
 
 HEAD_SIZE = 512
 # Each format has Pillow's name, its signature, and the module that registers its reader.
@@ -87,6 +88,8 @@ def open_as(name: str, file: IO[bytes]) -> Image.Image:
         ) from error
     if name == "HEIF" and name not in Image.OPEN:
         module.register_heif_opener()
+    elif name == "JXL":
+        register_jxl_plugin()
     file.seek(0)
     return Image.OPEN[name][0](file, "")
 

@@ -1,12 +1,13 @@
 """This module reads a TIFF. Pillow misreads many layouts, so tifffile judges all but the usual."""
 
+import io
 from collections.abc import Collection
 from dataclasses import replace
 from typing import IO, Any
 
 import numpy as np
 from PIL import Image
-from PIL.ExifTags import IFD, Base
+from PIL.ExifTags import IFD, TAGS, Base
 
 from tdnet.errors import TDNetError, notify
 from tdnet.images.metadata import iptc
@@ -16,7 +17,7 @@ from tdnet.images.metadata.move import SIDEWAYS, UPRIGHT
 from tdnet.images.metadata.pillow_info import EXIF_ERRORS, IPTC_RESOURCE, bare_exif
 from tdnet.images.metadata.record import Metadata
 from tdnet.images.metadata.resolution import resolution_in_exif
-from tdnet.images.metadata.tiff_tags import without_storage_tags
+from tdnet.images.metadata.tiff_tags import STORAGE_TAGS, without_storage_tags
 from tdnet.images.reading.formats.facts import FileFacts
 from tdnet.images.reading.formats.tiff_ordinary import Page, ordinary_page, stored_samples
 from tdnet.images.reading.samples import Samples, samples_of
@@ -49,9 +50,9 @@ def read_image(image: Image.Image, file: IO[bytes] | None, limits: Limits) -> Fi
         return _without_its_file(image)
     facts = FileFacts(dict(image.info))
     tags, exif = getattr(image, "tag_v2", {}), image.getexif()
-    # It reads the inner directories only when asked.
-    if getattr(getattr(exif, "fp", None), "closed", False):
-        exif.fp = file
+    # It reads long values and the inner directories only when asked.
+    if exif._info is not None and getattr(exif.fp, "closed", False):
+        exif.fp, exif._info._tag_offset_fp = file, (file, file.seek(0, io.SEEK_END))
     if not (page := ordinary_page(file, limits)):
         from tdnet.images.reading.formats.tiff_pages import page_of_an_image
 
@@ -80,9 +81,13 @@ def _without_its_file(image: Image.Image) -> FileFacts:
     facts.bits = max(tags.get(Base.BitsPerSample, (8,)))
     try:
         facts.add("exif", _exif(image.getexif(), facts))
-    except EXIF_ERRORS:  # only the main directory had been read
+    except EXIF_ERRORS:  # only a part of the main directory had been read
         main, inner = Image.Exif(), (IFD.Exif, IFD.GPSInfo)
-        main.update({tag: tags[tag] for tag in tags if tag not in inner})
+        for tag in sorted(set(tags) - set(inner) - set(STORAGE_TAGS)):
+            try:
+                main[tag] = tags[tag]
+            except EXIF_ERRORS:
+                facts.lost_metadata.append(TAGS.get(tag, f"tag {tag}"))
         facts.add("exif", _exif(main, facts))
         facts.lost_metadata += [f"{tag.name} directory" for tag in inner if tag in tags]
     return facts

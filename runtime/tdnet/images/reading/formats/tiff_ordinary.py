@@ -4,7 +4,7 @@ import io
 from collections.abc import Mapping
 from typing import IO, Any, NamedTuple
 
-from PIL import Image, TiffImagePlugin
+from PIL import Image, TiffImagePlugin, TiffTags
 from PIL.ExifTags import Base
 
 from tdnet.images.reading.samples import Samples, samples_of
@@ -37,7 +37,8 @@ def ordinary_page(file: IO[bytes], limits: Limits) -> Page | None:
     found = _first_directory(file)
     if found is None or found.next:
         return None
-    blocks = {code: found._tagdata.get(code, b"") for code in BLOCK_TAGS}
+    found.tagtype |= dict.fromkeys(BLOCK_TAGS, TiffTags.BYTE)
+    blocks = {code: found.get(code, b"") for code in BLOCK_TAGS}
     try:
         file.seek(0)
         image = TiffImagePlugin.TiffImageFile(file) if _is_ordinary(found) else None
