@@ -69,6 +69,11 @@ def is_loaded(image: Image.Image) -> bool:
     return not getattr(image, "tile", None) and image._im is not None
 
 
+def is_as_in_file(image: Image.Image) -> bool:
+    """It is neither loaded nor drafted, so its pixels and its size are the file's."""
+    return not is_loaded(image) and not getattr(image, "decoderconfig", ())
+
+
 @contextmanager
 def file_behind(image: Image.Image) -> Iterator[IO[bytes] | None]:
     """An image that was made in memory, or whose file is gone, gives None.
@@ -111,6 +116,7 @@ def register_optional_plugins() -> None:
         register_jxl_plugin()
 
 
+@cache
 def register_jxl_plugin() -> None:
     """pillow-jxl-plugin 1.3 lists its tile as a plain tuple, which Pillow 13.1 cannot load."""
 

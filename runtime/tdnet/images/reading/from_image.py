@@ -38,6 +38,7 @@ from tdnet.images.reading.turning import copy_needs_turning
 from tdnet.images.sources import (
     file_behind,
     in_memory,
+    is_as_in_file,
     is_loaded,
     position_kept,
     register_jxl_plugin,
@@ -199,7 +200,7 @@ def _remember_size(image: Image.Image) -> None:
     """`thumbnail` leaves no trace but the size, and loading may let go of the file."""
     if pictures := getattr(image, "_heif_file", None):
         setattr(image, ORIGINAL_SIZE, pictures[image.tell()].size)
-    elif not is_loaded(image) and not getattr(image, "decoderconfig", ()):  # or drafted
+    elif is_as_in_file(image):
         setattr(image, ORIGINAL_SIZE, image.size)
 
 

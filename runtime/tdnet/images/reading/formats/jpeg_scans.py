@@ -13,6 +13,7 @@ from PIL import Image, ImageFile
 from tdnet.errors import TDNetError, notify
 from tdnet.images.pixels import Pixels
 from tdnet.images.reading.samples import Samples, samples_of
+from tdnet.images.sources import is_as_in_file
 
 _MARKER = re.compile(rb"\xff[^\x00\xff\xd0-\xd7]")  # but for the restarts within a scan
 _SPARE_BYTES = re.compile(r"(\d+) extraneous bytes")
@@ -71,7 +72,7 @@ def stream_at(data: bytes, start: int) -> Stream:
 
 def checked_samples(image: Image.Image, stream: Stream) -> Samples | None:
     """None leaves the pixels to Pillow, as it does those that the caller has loaded or drafted."""
-    is_wanted = bool(getattr(image, "tile", None)) and not getattr(image, "decoderconfig", ())
+    is_wanted = is_as_in_file(image)
     space = {"L": "GRAY", "CMYK": "CMYK"}.get(image.mode, "RGB")
     try:
         colours = _decoded(stream, space, {} if is_wanted else {"min_height": 1, "min_width": 1})

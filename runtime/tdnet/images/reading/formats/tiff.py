@@ -22,6 +22,7 @@ from tdnet.images.reading.formats.facts import FileFacts
 from tdnet.images.reading.formats.tiff_ordinary import Page, ordinary_page, stored_samples
 from tdnet.images.reading.samples import Samples, samples_of
 from tdnet.images.reading.turning import turned
+from tdnet.images.sources import is_loaded
 from tdnet.limits import Limits
 
 _PHOTOSHOP_LAYERS = 37724
@@ -64,7 +65,7 @@ def read_image(image: Image.Image, file: IO[bytes] | None, limits: Limits) -> Fi
         facts.info.pop("xmp", None)
     if not removed & {Base.IPTCNAA, Base.ImageResources}:
         _add_photoshop(facts, page)
-    if getattr(image, "tile", None):  # not loaded yet, so the file has the pixels
+    if not is_loaded(image):  # so the file has the pixels
         facts.samples = _stored_samples(page, file)
     else:
         in_xmp = page.blocks[Base.XMLPacket]

@@ -37,7 +37,7 @@ def ordinary_page(file: IO[bytes], limits: Limits) -> Page | None:
     found = _first_directory(file)
     if found is None or found.next:
         return None
-    found.tagtype |= dict.fromkeys(BLOCK_TAGS, TiffTags.BYTE)
+    found.tagtype |= dict.fromkeys(BLOCK_TAGS, TiffTags.BYTE)  # so that they come as stored
     blocks = {code: found.get(code, b"") for code in BLOCK_TAGS}
     try:
         file.seek(0)
